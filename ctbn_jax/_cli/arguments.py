@@ -1,0 +1,104 @@
+"""Arguments that several commands share."""
+
+import argparse
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .._errors import CTBNError
+
+if TYPE_CHECKING:
+    from .._inference.exact import Exact
+    from .._model.network import Network
+
+_MOST_TIMES = 100_000
+
+OBSERVATIONS = """observations:
+  Hungry=no@1                    in this state at time 1
+  Concentration=medium,high@2.5  in one of these states
+  Pain=no:0.2,yes:0.9@2          a noisy reading, with its likelihood in each state
+  Uptake=yes@0..2                in this state from time 0 until 2
+  'Drowsy=no->yes@2.25'          made this jump at this instant (quote the >)"""
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model file, or a bundled model such as drug"
+    )
+
+
+def load_model(arguments: argparse.Namespace) -> "Network":
+    from .._io.model_reader import load
+
+    return load(arguments.model)
+
+
+def add_times(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument(
+        "--at",
+        metavar="TIMES",
+        required=required,
+        action="append",
+        help="times with commas between them; 0:6:0.5 is from 0 to 6 in steps of 0.5",
+    )
+
+
+def read_times(arguments: argparse.Namespace) -> list[float]:
+    from .._data.observation import parse_time
+
+    times = []
+    with blamed("--at"):
+        for part in (part for text in arguments.at or () for part in text.split(",")):
+            numbers = [parse_time(number) for number in part.split(":")]
+            if len(numbers) == 1:
+                times += numbers
+                continue
+            if len(numbers) != 3 or numbers[2] == 0 or numbers[1] < numbers[0]:
+                raise CTBNError(f"{part!r} is not FIRST:LAST:STEP, with a positive step")
+            first, last, step = numbers
+            if (steps := (last - first) / step + 1e-9) > _MOST_TIMES:
+                raise CTBNError(f"{part!r} gives more than the limit of {_MOST_TIMES:,} times")
+            # Rounding lets 0.1 * 3 meet an observation at 0.3.
+            times += [float(f"{first + step * k:.14g}") for k in range(int(steps) + 1)]
+    return times
+
+
+def add_observations(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--observe", metavar="OBS", action="append", default=[], help="an observation; repeatable"
+    )
+    parser.epilog = OBSERVATIONS
+
+
+def add_exact(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("exact inference")
+    group.add_argument(
+        "--engine", choices=("auto", "dense", "matrix-free"), help="default: auto, the cheapest"
+    )
+    group.add_argument(
+        "--tolerance", type=float, metavar="E", help="matrix-free relative error (default: 1e-10)"
+    )
+    group.add_argument(
+        "--max-steps", type=int, metavar="N", help="matrix-free step limit (default: 2000000)"
+    )
+
+
+def read_exact(arguments: argparse.Namespace) -> "Exact":
+    from .._inference.exact import Exact
+
+    return Exact(
+        arguments.engine or "auto", tolerance=arguments.tolerance, max_steps=arguments.max_steps
+    )
+
+
+@contextlib.contextmanager
+def blamed(place: str) -> Iterator[None]:
+    """Put a file's or a flag's name in front of any error that the block raises."""
+    try:
+        yield
+    except CTBNError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
+def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {what} to a .png, .svg or .pdf file")

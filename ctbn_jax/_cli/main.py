@@ -1,0 +1,100 @@
+"""The entry point: parse the arguments, run one command, and turn a user's mistake into exit 2."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._errors import CTBNError, CTBNWarning, position
+
+COMMANDS = {
+    "query": "probabilities of variables at given times, given observations",
+    "stationary": "the long-run probabilities of variables",
+    "passage": "when a set of states is first reached",
+    "sensitivity": "which rates an answer depends on most",
+    "simulate": "draw paths, and summarise them or write them as a table",
+    "score": "the log-likelihood of a table of data",
+    "fit": "estimate a model's rates from a table of data",
+    "predict": "each subject's hidden states, and a forecast",
+    "learn": "find each variable's parents from complete paths",
+    "show": "a model's variables, graph and rates",
+    "convert": "translate a model or paths from or to another format",
+}
+"""Each is a module here with `add_arguments(parser)`, `run(arguments)`, and help as docstring."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise CTBNError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", CTBNWarning)
+            warnings.showwarning = _show_warning
+            _run(sys.argv[1:] if argv is None else list(argv))
+        sys.stdout.flush()
+    except CTBNError as error:
+        print(f"ctbn: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("ctbn: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _run(argv: list[str]) -> None:
+    parser = _Parser(
+        prog="ctbn",
+        description="Continuous time Bayesian networks: query, simulate and fit them.",
+        epilog="Try: ctbn query drug Pain --at 1,2,6 --observe Hungry=no@1 --observe Drowsy=yes@3",
+    )
+    parser.add_argument("--version", action="version", version=f"ctbn {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    if not argv or argv[0].startswith("-"):
+        parser.parse_args(argv or ["--help"])
+    position(argv[0], list(COMMANDS), "a command")
+    command = importlib.import_module(f".{argv[0]}", __package__)
+    parser = _Parser(
+        prog=f"ctbn {argv[0]}",
+        description=command.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # an abbreviation would stop working when a flag is added
+    )
+    command.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    arguments = parser.parse_intermixed_args(_join_negative_values(argv[1:]))
+    from .runtime import configure_jax
+
+    configure_jax()
+    command.run(arguments)
+
+
+def _join_negative_values(argv: list[str]) -> list[str]:
+    """Keep `--at -1,2` from reading as two flags, so that its error can name the real cause."""
+    joined: list[str] = []
+    for word in argv:
+        is_negative = word[:1] == "-" and word[1:].lstrip(".")[:1].isdigit()
+        if is_negative and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"ctbn: warning: {message}", file=sys.stderr)

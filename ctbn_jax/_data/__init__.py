@@ -1,0 +1,1 @@
+"""What is known of a process: evidence, paths and their statistics."""

@@ -1,0 +1,195 @@
+"""Evidence, as text and as arrays."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import CTBNError, find, quoted
+from .._model.network import Network
+from .._model.schedule import Schedule
+from .._model.variable import Variable
+from .._numerics.arrays import concrete, float_type, to_device
+from .observation import Observation, Reading
+
+
+@final
+class Points(eqx.Module):
+    """Readings at an instant: the likelihood of each state, which is 0 or 1 without noise."""
+
+    variables: tuple[int, ...] = eqx.field(static=True)
+    times: Float[Array, " point"]
+    likelihoods: Float[Array, "point state"]
+
+
+@final
+class Intervals(eqx.Module):
+    """The state stays where the mask is 1 throughout [start, end). An empty one says nothing."""
+
+    variables: tuple[int, ...] = eqx.field(static=True)
+    starts: Float[Array, " interval"]
+    ends: Float[Array, " interval"]
+    masks: Float[Array, "interval state"]
+
+
+@final
+class Transitions(eqx.Module):
+    """A jump from a state where `sources` is 1 to one where `targets` is 1."""
+
+    variables: tuple[int, ...] = eqx.field(static=True)
+    times: Float[Array, " transition"]
+    sources: Float[Array, "transition state"]
+    targets: Float[Array, "transition state"]
+
+
+@final
+class BoundEvidence(eqx.Module):
+    """Evidence as arrays, to batch with `vmap` or differentiate in its times.
+
+    Each kind of observation is sorted by variable, and otherwise keeps its order. Its `variables`
+    are positions in `observed`, and its state axis is padded with zeros to the widest of them.
+    Only the number of observations of each kind on each variable causes compilation.
+    """
+
+    observed: tuple[Variable, ...] = eqx.field(static=True)
+    points: Points
+    intervals: Intervals
+    transitions: Transitions
+
+
+@final
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """Observations of a path, in any order.
+
+    >>> Evidence.parse("Hungry=no@1", "Uptake=yes@0..2", "Drowsy=no->yes@2.25")
+    Evidence.parse('Hungry=no@1', 'Uptake=yes@0..2', 'Drowsy=no->yes@2.25')
+    """
+
+    observations: tuple[Observation, ...] = ()
+
+    @classmethod
+    def parse(cls, *texts: str | Iterable[str]) -> "Evidence":
+        """Read observations from their text. Names are checked when they meet a network."""
+        observations = []
+        for text in (t for item in texts for t in ([item] if isinstance(item, str) else item)):
+            with _blamed(text):
+                observations.append(Observation.parse(text))
+        return cls(tuple(observations))
+
+    def bind(self, net: Network | Schedule) -> BoundEvidence:
+        """This evidence as arrays of times and masks."""
+        return bind_with_labels(self, net.networks[0] if isinstance(net, Schedule) else net)[0]
+
+    def __repr__(self) -> str:
+        return f"Evidence.parse({', '.join(repr(seen.text) for seen in self.observations)})"
+
+
+AnyEvidence = Evidence | BoundEvidence | None
+
+
+def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence, list[str] | None]:
+    """Evidence in any form as arrays and, if it came as text, the text of each observation.
+
+    Observations are numbered through the points, then the intervals, then the transitions.
+    """
+    if isinstance(evidence, BoundEvidence):
+        _check_bound(evidence, net)
+        return evidence, None
+    if not isinstance(evidence, Evidence | None):
+        raise CTBNError(f"evidence must come from Evidence.parse, not {quoted(evidence)}")
+    structure = net.structure
+    rows: list[tuple[int, Observation, Reading]] = []
+    for seen in evidence.observations if evidence else ():
+        with _blamed(seen.text):
+            exact = find(seen.variable, structure.names)
+            index = structure.index(seen.variable.strip()) if exact is None else exact
+            rows.append((index, seen, seen.read(structure.variables[index])))
+    _check_times_stay_apart([t for _, s, _ in rows for t in (s.time, s.end) if t is not None])
+    rows.sort(key=lambda row: row[0])
+    observed = {index: place for place, index in enumerate(dict.fromkeys(row[0] for row in rows))}
+    width = max((structure.sizes[index] for index in observed), default=1)
+
+    def owners(kind: Sequence[Any]) -> tuple[int, ...]:
+        return tuple(observed[index] for index, _, _ in kind)
+
+    def times(values: Iterable[float | None]) -> Float[Array, " row"]:
+        return to_device(list(values), "the times of the evidence")
+
+    def padded(values: Sequence[Any]) -> Float[Array, "row state"]:
+        table = np.zeros((len(values), width))
+        for row, value in zip(table, values, strict=True):
+            row[: len(value)] = value
+        return to_device(table, "the likelihoods of the evidence")
+
+    points = [row for row in rows if row[1].end is None and row[2].sources is None]
+    intervals = [row for row in rows if row[1].end is not None]
+    transitions = [row for row in rows if row[2].sources is not None]
+    bound = BoundEvidence(
+        structure.select(observed),
+        Points(
+            owners(points),
+            times(seen.time for _, seen, _ in points),
+            padded([reading.weights for *_, reading in points]),
+        ),
+        Intervals(
+            owners(intervals),
+            times(seen.time for _, seen, _ in intervals),
+            times(seen.end for _, seen, _ in intervals),
+            padded([reading.weights for *_, reading in intervals]),
+        ),
+        Transitions(
+            owners(transitions),
+            times(seen.time for _, seen, _ in transitions),
+            padded([reading.sources for *_, reading in transitions]),
+            padded([reading.weights for *_, reading in transitions]),
+        ),
+    )
+    return bound, [seen.text for _, seen, _ in points + intervals + transitions]
+
+
+def describe_observation(evidence: BoundEvidence, number: int, labels: Sequence[str] | None) -> str:
+    """An observation as the user wrote it or, if it came as arrays, by its variable and time."""
+    if labels is not None:
+        return quoted(labels[number])
+    points, intervals, transitions = evidence.points, evidence.intervals, evidence.transitions
+    kinds = (("reading", points), ("interval", intervals), ("transition", transitions))
+    kind, variable = [(name, v) for name, part in kinds for v in part.variables][number]
+    times = [concrete(t) for t in (points.times, intervals.starts, transitions.times)]
+    known = [t for t in times if t is not None]
+    when = f" at time {np.concatenate(known)[number]:g}" if len(known) == len(times) else ""
+    return f"the {kind} of {evidence.observed[variable].name}{when}"
+
+
+@contextlib.contextmanager
+def _blamed(text: str) -> Iterator[None]:
+    try:
+        yield
+    except CTBNError as error:
+        raise CTBNError(f"observation {quoted(text)}: {error}") from None
+
+
+def _check_bound(evidence: BoundEvidence, net: Network) -> None:
+    if evidence.points.times.ndim != 1:
+        raise CTBNError("this is a batch of evidence; map over it with jax.vmap")
+    for variable in evidence.observed:
+        if net.structure.variables[net.structure.index(variable.name)] != variable:
+            raise CTBNError(f"the evidence was bound to other states of {variable.name}")
+
+
+def _check_times_stay_apart(times: Sequence[float]) -> None:
+    """Rounding two times into one would change what the evidence says."""
+    distinct = np.unique(times)
+    with np.errstate(over="ignore"):
+        rounded = distinct.astype(float_type())
+    for first in np.flatnonzero(rounded[1:] == rounded[:-1]):
+        raise CTBNError(
+            f"the observation times {distinct[first]} and {distinct[first + 1]} cannot be told "
+            f"apart in {float_type()}; enable float64 with jax_enable_x64"
+        )

@@ -1,0 +1,56 @@
+"""The errors that a user can cause, and the look-up of names that suggests a correction."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+
+class CTBNError(ValueError):
+    """Bad input, or a question that cannot be answered. The message gives the place and cause."""
+
+
+class ImpossibleEvidenceError(CTBNError):
+    """No path of the model agrees with the evidence."""
+
+
+class TooLargeError(CTBNError):
+    """The work would not fit in memory, and was not started."""
+
+
+class NumericalError(CTBNError):
+    """The answer exists, but could not be computed to the stated accuracy."""
+
+
+class CTBNWarning(UserWarning):
+    """A result was returned, but it needs a caveat."""
+
+
+def find(name: object, names: Sequence[str]) -> int | None:
+    """The position of a name. Accents match whether they were typed composed or not."""
+    if name in names:
+        return names.index(name)
+    wanted = unicodedata.normalize("NFC", str(name))
+    return next((i for i, n in enumerate(names) if unicodedata.normalize("NFC", n) == wanted), None)
+
+
+def position(name: object, names: Sequence[str], what: str) -> int:
+    """The position of a name, or an error that suggests the nearest one."""
+    index = find(name, names)
+    if index is None:
+        raise CTBNError(f"{quoted(name)} is not {what}; {_suggestion(str(name), names)}")
+    return index
+
+
+def quoted(value: object) -> str:
+    """A user's text as it should appear in a message: quoted, escaped and of bounded length."""
+    text = str(value)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def _suggestion(name: str, names: Sequence[str]) -> str:
+    if not names:
+        return "there are none"
+    folded = {n.casefold(): n for n in names}
+    if nearest := difflib.get_close_matches(name[:200].casefold(), folded, n=1):
+        return f"did you mean {quoted(folded[nearest[0]])}?"
+    return "choose from " + ", ".join(map(quoted, names[:12])) + (", ..." if names[12:] else "")

@@ -1,0 +1,142 @@
+"""The result of inference, whatever the method."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import CTBNError, position
+from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
+from .._numerics.arrays import concrete
+from .._numerics.status import Status
+from .._numerics.tables import spread, sum_to
+from .query import Query
+
+
+class AbstractBelief(eqx.Module):
+    """A method's own representation of the distribution at each query time."""
+
+    @abc.abstractmethod
+    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
+        """The joint distribution of distinct variables, all among those of the query."""
+
+
+@final
+class JointTable(AbstractBelief):
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    probabilities: Float[Array, "time *states"]
+
+    @jax.jit(static_argnums=1)
+    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
+        axes = [self.variables.index(variable) for variable in variables]
+        return sum_to(self.probabilities, axes, len(self.variables))
+
+
+@final
+class Answer(eqx.Module):
+    """The distribution of the query's variables at its times, given the evidence.
+
+    Every result has the shape of `times` in front, so one time given as a number adds no axis.
+    A method builds an answer from the joint table `[time, *states]` of `query.variables`, or from
+    an `AbstractBelief` where that table would be too large.
+    """
+
+    times: Float[Array, "*time"]
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    belief: AbstractBelief
+    log_evidence: Float[Array, ""] | None
+    """The log-probability of all the evidence (a density, if it has transitions), if known."""
+    approximate: bool = eqx.field(static=True)
+    error_bound: Float[Array, ""] | None
+    """A bound on the relative error of every probability, and of the evidence's, if known."""
+    status: Int[Array, ""]
+    """A `Status`. Where it is not `OK`, the results are NaN."""
+    culprit: Int[Array, ""]
+    """The number of the first observation that cannot hold, or -1."""
+
+    def __init__(
+        self,
+        query: Query,
+        belief: AbstractBelief | Float[Array, "time *states"],
+        log_evidence: Float[Array, ""] | None = None,
+        *,
+        approximate: bool = True,
+        error_bound: Float[Array, ""] | None = None,
+        status: Any = Status.OK,
+        culprit: Any = -1,
+    ) -> None:
+        self.times, self.variables = query.times, query.variables
+        is_table = not isinstance(belief, AbstractBelief)
+        self.belief = JointTable(query.variables, belief) if is_table else belief
+        self.log_evidence, self.approximate, self.error_bound = (
+            log_evidence,
+            approximate,
+            error_bound,
+        )
+        self.status, self.culprit = jnp.asarray(status, jnp.int32), jnp.asarray(culprit, jnp.int32)
+
+    def marginal(self, name: str) -> Float[Array, "*time state"]:
+        """The probability of each state of one variable."""
+        return self.joint(name)
+
+    def joint(
+        self, *names: str, given: Mapping[str, States] | None = None
+    ) -> Float[Array, "*time states"]:
+        """The joint distribution, with one axis for each name, in the order given.
+
+        `given` conditions on the states of variables at the same time.
+        """
+        variables = tuple(map(self._variable, names))
+        require_distinct(names_of(variables), "the variables asked for")
+        if not given:
+            return self._table(variables)
+        condition = self._masks(given)
+        scope = tuple(dict.fromkeys([*variables, *condition]))
+        table = self._table(scope) * _indicator(condition, scope)
+        total = sum_to(table, [], len(scope))
+        if (known := concrete(total)) is not None and (known == 0).any():
+            times = concrete(self.times)
+            when = "" if times is None else f" at time {times[known == 0][0]:g}"
+            raise CTBNError(f"the condition {dict(given)} has probability zero{when}")
+        total = total.reshape(*total.shape, *[1] * len(variables))
+        return sum_to(table, range(len(variables)), len(scope)) / total
+
+    def prob(
+        self,
+        states: Mapping[str, States] | None = None,
+        /,
+        *,
+        given: Mapping[str, States] | None = None,
+        **named: States,
+    ) -> Float[Array, "*time"]:
+        """The probability that each variable is in its state, or in one of its listed states.
+
+        `prob(Pain="yes", given={"Drowsy": "no"})`. A name that cannot be a keyword goes in a
+        mapping: `prob({"Blood pressure": ["high", "very high"]})`.
+        """
+        event = self._masks({**(states or {}), **named})
+        table = self.joint(*names_of(event), given=given)
+        return sum_to(table * _indicator(event, tuple(event)), [], len(event))
+
+    def _variable(self, name: str) -> Variable:
+        what = "among the variables of this answer (see `variables` in `infer`)"
+        return self.variables[position(name, names_of(self.variables), what)]
+
+    def _masks(self, states: Mapping[str, States]) -> dict[Variable, np.ndarray]:
+        variables = map(self._variable, states)
+        return {v: v.mask(chosen) for v, chosen in zip(variables, states.values(), strict=True)}
+
+    def _table(self, variables: tuple[Variable, ...]) -> Float[Array, "*time states"]:
+        return self.belief.table(variables).reshape((*self.times.shape, *sizes_of(variables)))
+
+
+def _indicator(masks: Mapping[Variable, np.ndarray], scope: tuple[Variable, ...]) -> np.ndarray:
+    indicator = np.ones([1] * len(scope), bool)
+    for variable, mask in masks.items():
+        indicator = indicator & spread(mask, [scope.index(variable)], len(scope))
+    return indicator

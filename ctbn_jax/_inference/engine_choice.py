@@ -1,0 +1,97 @@
+"""Choosing an exact engine by its cost, and refusing what no engine can do."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import NumericalError
+from .._model.variable import sizes_of
+from .._numerics.arrays import concrete, float_type
+from .._numerics.exponential import TAYLOR_PRODUCTS, DensePropagator
+from .._numerics.memory import format_count, memory_limit, require_memory
+from .._numerics.propagator import AbstractPropagator
+from .._numerics.uniformization import Uniformization
+from .query import Query, relevant
+from .sweep import block_length
+
+_ALWAYS_DENSE = 64
+_BLIND_DENSE_WORK = 16 * 256**3  # slots × states³ that is worth being safe from stiffness
+_MATRICES, _VECTORS = 14, 12  # held at once by each engine
+_MATMUL_ADVANTAGE = 8  # multiply-adds in a matrix product for the price of one elsewhere
+_STEP_OVERHEAD = 20_000  # a step's fixed cost, in those same multiply-adds
+_STEPS_PER_SLOT = 20
+_ADVICE = "ask about fewer variables or times"
+STEP_ADVICE = "raise max_steps, or use the dense engine"
+
+
+class _Work(NamedTuple):
+    slots: int
+    jumps: float | None
+    """An upper bound on the fastest rate × the horizon; None if either is traced."""
+    least_jumps: float
+
+
+def choose_propagator(
+    query: Query, engine: str, tolerance: float | None, max_steps: int | None
+) -> AbstractPropagator:
+    structure, dtype = query.network.structure, float_type()
+    kept = relevant(query)
+    size = math.prod(structure.sizes[variable] for variable in kept)
+    work = _measure(query, kept)
+    double = dtype.itemsize == 8
+    tolerance = tolerance or (1e-10 if double else 1e-6)
+    max_steps = max_steps or (2_000_000 if double else 200_000)
+
+    smoothed = query.evidence.observed and not query.filtered
+    length = block_length(work.slots, size)
+    stored = length + 2 * math.ceil(work.slots / length) if smoothed else 0
+    answer = 2 * len(query.times) * math.prod(sizes_of(query.variables))
+    free_bytes = (answer + size * (stored + _VECTORS)) * dtype.itemsize
+    dense_bytes = free_bytes + _MATRICES * size**2 * dtype.itemsize
+    if engine == "auto":
+        moves = sum(structure.sizes[variable] for variable in kept)
+        fits = dense_bytes <= memory_limit()
+        engine = (
+            "dense" if fits and _dense_is_better(size, moves, work, max_steps) else "matrix-free"
+        )
+
+    what = f"exact inference on {len(kept)} variables with {format_count(size)} joint states"
+    if engine == "dense":
+        require_memory(dense_bytes, f"dense {what}", "use the matrix-free engine")
+        return DensePropagator()
+    require_memory(free_bytes, what, _ADVICE)
+    if work.least_jumps > max_steps:
+        raise NumericalError(
+            f"matrix-free {what} needs at least {work.least_jumps:.3g} steps (the fastest rate × "
+            f"the time), and the step limit is {max_steps:,}; {STEP_ADVICE}"
+        )
+    return Uniformization(tolerance / (2 * work.slots), max_steps)
+
+
+def _dense_is_better(size: int, moves: int, work: _Work, max_steps: int) -> bool:
+    if size <= _ALWAYS_DENSE:
+        return True
+    if work.jumps is None:
+        return work.slots * size**3 <= _BLIND_DENSE_WORK
+    steps = 2 * work.jumps + _STEPS_PER_SLOT * work.slots
+    products = work.slots * (TAYLOR_PRODUCTS + math.log2(size + 2 * work.jumps / work.slots))
+    dense_cost = products * size**3 / _MATMUL_ADVANTAGE
+    return steps > max_steps or dense_cost < steps * (size * moves + _STEP_OVERHEAD)
+
+
+def _measure(query: Query, kept: tuple[int, ...]) -> _Work:
+    evidence, layout = query.evidence, query.network.structure.rate_layout
+    ends = (query.times, evidence.points.times, evidence.intervals.ends, evidence.transitions.times)
+    slots = sum(map(len, (*ends, evidence.intervals.starts, query.schedule.changes)))
+    times = [concrete(part) for part in ends]
+    phases = [[concrete(stack) for stack in net.rate_stacks] for net in query.schedule.networks]
+    if any(part is None for parts in (times, *phases) for part in parts):
+        return _Work(slots, None, 0)
+    horizon = float(np.concatenate(times).max())  # pyright: ignore[reportCallIssue, reportArgumentType]
+    fastest = np.array(
+        [[layout.take(stacks, v).sum(-1).max() for v in kept] for stacks in phases], float
+    )
+    # An interval may rule the fastest states out.
+    least = 0 if evidence.intervals.variables else fastest.max(1).min() * horizon
+    return _Work(slots, fastest.sum(1).max() * horizon, least)

@@ -1,0 +1,104 @@
+"""Exact inference (paper §4)."""
+
+from typing import Literal, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from .._errors import CTBNError, position
+from .._numerics.arrays import concrete
+from .._numerics.loops import batch_max
+from .._numerics.propagator import AbstractPropagator
+from .._numerics.status import Status, raise_on_failure, spoil
+from .answer import Answer
+from .audit import audit
+from .engine_choice import STEP_ADVICE, choose_propagator
+from .joint_process import JointProcess
+from .method import AbstractMethod
+from .query import Query
+from .sweep import Sweep, sweep
+
+ENGINES = ("auto", "dense", "matrix-free")
+_MOST_STEPS = 2**30
+
+
+@final
+class Exact(AbstractMethod):
+    """Exact inference on the joint process of the variables that the query depends on.
+
+    The `"dense"` engine takes matrix exponentials, at a cost that hardly depends on the rates. The
+    `"matrix-free"` one never builds the joint matrix, and takes about as many steps as the fastest
+    rate × the time. `"auto"` picks the cheaper; under `jit` or `vmap` it goes by shapes alone.
+
+    For the matrix-free engine, `tolerance` bounds the relative truncation error of every
+    probability (default: 1e-10, or 1e-6 in float32), and more than `max_steps` steps in one pass
+    are a failure (default: 2,000,000, or 200,000 in float32).
+    """
+
+    engine: Literal["auto", "dense", "matrix-free"] = eqx.field(static=True, default="auto")
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        position(self.engine, ENGINES, "an engine")
+        if self.tolerance is not None and not 1e-20 <= self.tolerance < 1:
+            raise CTBNError(f"the tolerance must be from 1e-20 to below 1, not {self.tolerance}")
+        if self.max_steps is not None and not 1 <= self.max_steps <= _MOST_STEPS:
+            raise CTBNError(f"max_steps must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
+
+    def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        return solve(JointProcess(query), propagator_for(self, query))
+
+
+def propagator_for(method: Exact, query: Query) -> AbstractPropagator:
+    return choose_propagator(query, method.engine, method.tolerance, method.max_steps)
+
+
+def solve(process: JointProcess, propagator: AbstractPropagator) -> Answer:
+    answer, result = _solve(process, propagator)
+    rare = concrete(result.rare)
+    # Outside `jit`, the audit is not even compiled until it is needed.
+    if process.query.evidence.observed and (rare is None or rare):
+        answer = _audited(process, propagator, answer, result)
+    if (status := concrete(answer.status)) is not None and status == Status.STEP_LIMIT:
+        limit = getattr(propagator, "max_steps", None)
+        message = (
+            "rate × time is above 1e18, the limit of the dense engine"
+            if limit is None
+            else f"the step limit of {limit:,} was reached; {STEP_ADVICE}"
+        )
+        raise_on_failure(status, {Status.STEP_LIMIT: message})
+    return answer
+
+
+@jax.jit
+def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answer, Sweep]:
+    result = sweep(process, propagator)
+    table, log_evidence = spoil((result.table, result.log_evidence), result.status)
+    answer = Answer(
+        process.query,
+        table,
+        log_evidence,
+        approximate=False,
+        error_bound=result.error_bound,
+        status=result.status,
+    )
+    return answer, result._replace(table=jnp.zeros(0))
+
+
+@jax.jit
+def _audited(
+    process: JointProcess, propagator: AbstractPropagator, answer: Answer, result: Sweep
+) -> Answer:
+    needed = result.rare & (result.status == Status.OK)
+    passed = (answer.status, answer.culprit)
+    found = lax.cond(batch_max(needed), lambda: audit(process, propagator, result), lambda: passed)
+    status, culprit = (jnp.where(needed, new, old) for new, old in zip(found, passed, strict=True))
+    return eqx.tree_at(
+        lambda answer: (answer.belief, answer.log_evidence, answer.status, answer.culprit),
+        answer,
+        (*spoil((answer.belief, answer.log_evidence), status), status, culprit),
+    )

@@ -1,0 +1,101 @@
+"""The one door to inference."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
+from .._data.timeline import build_timeline, simultaneous_jumps
+from .._errors import CTBNError, quoted
+from .._model.network import Network
+from .._model.schedule import Schedule, as_schedule
+from .._numerics.arrays import as_numbers, as_times, concrete, is_traced
+from .._numerics.status import Status, raise_on_failure
+from .answer import Answer
+from .exact import Exact
+from .method import AbstractMethod
+from .query import Query
+
+_EXACT = Exact()
+
+
+def infer(
+    net: Network | Schedule,
+    times: Any,
+    evidence: AnyEvidence = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    filtered: bool = False,
+    method: AbstractMethod = _EXACT,
+    key: PRNGKeyArray | None = None,
+) -> Answer:
+    """The distribution of the network's state at `times`, given the evidence (paper §4.1).
+
+    `times` is a number or an array, in any order. `variables` names those that will be asked
+    about, so that the rest can be pruned. With `filtered`, each time sees only the evidence up to
+    and including it. Sampling methods need a `key`.
+
+    A failure raises a `CTBNError`; under `jit` or `vmap` it sets `status` and gives NaN.
+
+    >>> import ctbn_jax as ctbn
+    >>> seen = ctbn.Evidence.parse("Hungry=no@1", "Drowsy=yes@3")
+    >>> answer = infer(ctbn.load("drug"), 2.0, seen, variables=["Pain"])
+    >>> round(float(answer.prob(Pain="yes")), 4)
+    0.3501
+    """
+    if not isinstance(method, AbstractMethod):
+        raise CTBNError(f"the method must be a value such as Exact(), not {quoted(method)}")
+    query, labels = prepare_query(net, times, evidence, variables, filtered)
+    answer = method.answer(query, key)
+    raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
+    return eqx.tree_at(lambda answer: answer.times, answer, as_times(times, "the query times"))
+
+
+def prepare_query(
+    net: Network | Schedule,
+    times: Any,
+    evidence: AnyEvidence,
+    variables: str | Iterable[str] | None,
+    filtered: bool,
+) -> tuple[Query, list[str] | None]:
+    """Check all that is concrete. Also returns the observations' texts, for `raise_if_failed`."""
+    schedule = as_schedule(net)
+    structure = schedule.networks[0].structure
+    flat = as_times(as_numbers(times, "the query times").reshape(-1), "the query times")
+    if not flat.size:
+        raise CTBNError("a query needs at least one time")
+    names = [variables] if isinstance(variables, str) else variables
+    asked = sorted(set(map(structure.index, structure.names if names is None else names)))
+    bound, labels = bind_with_labels(evidence, schedule.networks[0])
+    if (bound.intervals.variables or bound.transitions.variables) and not is_traced(bound):
+        with jax.ensure_compile_time_eval():
+            clash = _clash(bound).tolist()
+        if clash[0] >= 0:
+            first, second = (describe_observation(bound, number, labels) for number in clash)
+            raise CTBNError(f"{first} and {second} make two variables jump at one instant")
+    return Query(schedule, flat, bound, structure.select(asked), bool(filtered)), labels
+
+
+def raise_if_failed(
+    status: Int[Array, ""],
+    culprit: Int[Array, ""],
+    evidence: BoundEvidence,
+    labels: Sequence[str] | None,
+) -> None:
+    """Raise on a failure whose status is known, and name the observation that cannot hold."""
+    messages = {}
+    if (number := concrete(culprit)) is not None and number >= 0:
+        messages[Status.IMPOSSIBLE_EVIDENCE] = (
+            f"the evidence is impossible: {describe_observation(evidence, int(number), labels)} "
+            "cannot hold, given the model and the observations before it"
+        )
+    raise_on_failure(status, messages)
+
+
+@jax.jit
+def _clash(evidence: BoundEvidence) -> Int[Array, " 2"]:
+    nothing = evidence.points.times[:0]
+    return simultaneous_jumps(build_timeline(evidence, nothing, nothing))

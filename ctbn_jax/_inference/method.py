@@ -1,0 +1,18 @@
+"""What an inference method must provide."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from .answer import Answer
+from .query import Query
+
+
+class AbstractMethod(eqx.Module):
+    """Subclass this, and pass an instance to `infer`, to add a method."""
+
+    @abc.abstractmethod
+    def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        """Answer a query whose concrete parts are already checked. It is not called under `jit`
+        unless the user's own code is, so it may look at concrete values before it compiles."""

@@ -1,0 +1,82 @@
+"""Reading text however it was saved, and writing files so that a failure loses nothing."""
+
+import codecs
+import contextlib
+import os
+import secrets
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._errors import CTBNError, CTBNWarning
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """A file's content, of which no more than `limit` bytes are ever taken into memory."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            content = b"" if size > limit else file.read(size + 1 if size else limit + 1)
+    except OSError as error:
+        raise CTBNError(f"{path}: cannot read it: {error.strerror or error}") from None
+    if max(size, len(content)) > limit:
+        raise CTBNError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB")
+    return content
+
+
+def decode(content: bytes, path: PathLike) -> str:
+    """Text from UTF-8, UTF-16 or UTF-32 or, with a warning, from Windows-1252."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in (head := content[:4096]):
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    with contextlib.suppress(UnicodeDecodeError):
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    if encoding is None:
+        with contextlib.suppress(UnicodeDecodeError):
+            text = content.decode("cp1252")
+            warnings.warn(f"{path} is not UTF-8; read as Windows-1252", CTBNWarning, stacklevel=2)
+            return text
+    raise CTBNError(f"{path}: this is not text in a known encoding; save it as UTF-8")
+
+
+@contextlib.contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write to, which takes the place of `path` only if the block succeeds."""
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            if Path(path).is_dir():
+                raise CTBNError(f"{path}: cannot write it: it is a directory")
+            yield Path(path)  # a pipe or a device must be written to, never replaced
+            return
+        target = Path(os.path.realpath(path))
+        # The suffix stays, for writers that choose their format by it.
+        draft = target.with_name(f".{target.stem[:100]}-{secrets.token_hex(4)}{target.suffix}")
+        draft.touch(exist_ok=False)
+        try:
+            yield draft
+            with open(draft, "rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise CTBNError(f"{path}: cannot write it: {error.strerror or error}") from None
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")

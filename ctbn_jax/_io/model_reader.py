@@ -1,0 +1,200 @@
+"""From the `ctbn/1` schema to a network."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import CTBNError, position, quoted
+from .._model.cases import Case, case_owners
+from .._model.cim import CIM, check_intensities
+from .._model.initial import Initial, check_probabilities
+from .._model.network import Network
+from .._model.variable import Variable, names_of, require_distinct, sizes_of
+from .._numerics.arrays import concrete, is_traced
+from .._numerics.memory import format_count
+from .document import read_document
+from .files import PathLike
+from .place import Place
+
+FORMAT = "ctbn/1"
+MAX_PARENTS = 24
+MAX_ENTRIES = 2**25
+"""In all the tables of one model, once their cases are written out."""
+
+
+def bundled_models() -> dict[str, Path]:
+    folder = Path(str(resources.files("ctbn_jax") / "models"))
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def load(source: PathLike) -> Network:
+    """Read a network from a YAML or JSON file, or a bundled one by its name.
+
+    >>> list(load("drug").variables)[:3]
+    ['Eating', 'Stomach', 'Hungry']
+    """
+    bundled = bundled_models()
+    if isinstance(source, str) and not Path(source).is_file():
+        if source in bundled:
+            source = bundled[source]
+        elif not Path(source).exists() and not Path(source).suffix[1:].isalpha():
+            position(source, list(bundled), "a file or a bundled model")
+    return _Reader(Place(read_document(source), str(source))).network()
+
+
+def from_dict(model: Mapping[str, Any]) -> Network:
+    """Build a network from names, laid out as in a model file. Its numbers may be traced.
+
+    >>> lamp = {"states": ["on", "off"], "initial": "on", "intensities": [[0, 0.1], [2, 0]]}
+    >>> from_dict({"variables": {"Lamp": lamp}}).variables["Lamp"].states
+    ('on', 'off')
+    """
+    return _Reader(Place({"format": FORMAT, **model}, "")).network()
+
+
+class _Reader:
+    def __init__(self, root: Place) -> None:
+        self.entries = 0
+        written = root.entries().get("format")
+        if written and written.text() != FORMAT:
+            raise written.error(
+                f"the format is {quoted(written.value)}, and only {FORMAT} can be read"
+            )
+        self.top = root.fields(["format", "variables"], ["name", "time_unit"])
+        self.fields: dict[str, dict[str, Place]] = {}
+        self.variables: dict[str, Variable] = {}
+        for name, place in self.top["variables"].entries().items():
+            fields = place.fields(
+                ["states", "intensities"], ["parents", "initial", "misclassification"]
+            )
+            name = Place(name, root.source, "variables", place.line).text()
+            states = [state.text() for state in fields["states"].items()]
+            with fields["states"].blamed():
+                self.variables[name] = Variable(name, states)
+            self.fields[name] = {
+                key: field
+                for key, field in fields.items()
+                if key == "intensities"
+                or not field.is_blank()
+                or (key == "initial" and field.value in states)
+            }
+
+    def network(self) -> Network:
+        cims, initial, errors = [], {}, {}
+        for name, fields in self.fields.items():
+            variable = self.variables[name]
+            cims.append(self.cim(variable, fields))
+            if "initial" in fields:
+                initial[name] = self.initial(variable, fields["initial"])
+            if "misclassification" in fields:
+                errors[name] = _probabilities(fields["misclassification"], variable, [variable])
+        labels = {
+            key: self.top[key].text()
+            for key in ("name", "time_unit")
+            if key in self.top and not self.top[key].is_blank()
+        }
+        with self.top["variables"].blamed():
+            return Network(cims, initial, misclassification=errors, **labels)
+
+    def variable(self, name: str, place: Place) -> Variable:
+        if name not in self.variables:
+            names = list(self.variables)
+            with place.blamed():
+                name = names[position(name, names, "a variable of the model")]
+        return self.variables[name]
+
+    def cim(self, variable: Variable, fields: dict[str, Place]) -> CIM:
+        listed = fields["parents"].items() if "parents" in fields else []
+        parents = [self.variable(item.text(), item) for item in listed]
+        place = fields["intensities"]
+
+        def matrix(place: Place) -> Any:
+            numbers = place.numbers((variable.size, variable.size))
+            if (known := concrete(numbers)) is not None:
+                with place.blamed():
+                    check_intensities(known, [variable])
+            return numbers
+
+        self.check_family(variable, parents, variable.size**2, fields.get("parents", place))
+        table, cases = _table(place, "matrix", matrix, parents)
+        return CIM(variable, table, parents, cases=cases)
+
+    def initial(self, variable: Variable, place: Place) -> Initial:
+        if not place.is_list():
+            state = place.text()
+            with place.blamed():
+                return Initial(variable, state)
+        named = {
+            self.variable(name, state)
+            for case in _cases_in(place)
+            for name, state in _given(case.fields(["probabilities"], ["given"])).items()
+        }
+        parents = [v for v in self.variables.values() if v in named] if named else []
+        self.check_family(variable, parents, variable.size, place)
+        table, cases = _table(
+            place, "probabilities", lambda p: _probabilities(p, variable), parents
+        )
+        return Initial(variable, table, parents, cases=cases)
+
+    def check_family(
+        self, variable: Variable, parents: Sequence[Variable], cell: int, place: Place
+    ) -> None:
+        with place.blamed():
+            if variable in parents:
+                raise CTBNError(f"{variable.name} cannot be its own parent")
+            require_distinct(names_of(parents), "the parents")
+            self.entries += math.prod(sizes_of(parents)) * cell
+            if self.entries > MAX_ENTRIES:
+                raise CTBNError(
+                    f"the model's tables reach {format_count(self.entries)} entries here, and the "
+                    f"limit is {MAX_ENTRIES:,}"
+                )
+            if len(parents) > MAX_PARENTS:
+                raise CTBNError(f"{len(parents)} parents are over the limit of {MAX_PARENTS}")
+
+
+def _table(
+    place: Place, key: str, read: Callable[[Place], Any], parents: Sequence[Variable]
+) -> tuple[Any, list[Case]]:
+    """One entry, or a list of cases, written out over the parents' configurations."""
+    listed = [case.fields([key], ["given"]) for case in _cases_in(place)]
+    cases: list[Case] = [_case(_given(fields), parents) for fields in listed]
+    cases = cases or [(None,) * len(parents)]
+    entries = [read(fields[key]) for fields in listed] or [read(place)]
+    with place.blamed():
+        owners = case_owners(tuple(cases), parents)
+    return (jnp if is_traced(entries) else np).stack(entries)[owners], cases
+
+
+def _cases_in(place: Place) -> list[Place]:
+    has_cases = isinstance(place.value, list | tuple) and any(
+        isinstance(v, Mapping) for v in place.value
+    )
+    return place.items() if has_cases else []
+
+
+def _given(case: dict[str, Place]) -> dict[str, Place]:
+    return case["given"].entries() if "given" in case and not case["given"].is_blank() else {}
+
+
+def _case(given: dict[str, Place], parents: Sequence[Variable]) -> Case:
+    case: list[int | None] = [None] * len(parents)
+    for name, place in given.items():
+        state = place.text()
+        with place.blamed():
+            axis = position(name, names_of(parents), "among the parents")
+            case[axis] = parents[axis].index(state)
+    return tuple(case)
+
+
+def _probabilities(place: Place, variable: Variable, given: Sequence[Variable] = ()) -> Any:
+    numbers = place.numbers(sizes_of([*given, variable]))
+    if (known := concrete(numbers)) is not None:
+        with place.blamed():
+            check_probabilities(known, "the probabilities", given)
+    return numbers

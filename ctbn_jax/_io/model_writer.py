@@ -1,0 +1,103 @@
+"""From a network to the `ctbn/1` schema."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from .._errors import CTBNError
+from .._model.cases import Cases, cases_to_write
+from .._model.cim import off_diagonal
+from .._model.initial import Initial
+from .._model.network import Network, check_network, on_host
+from .._model.variable import Variable
+from .document import MAX_BYTES
+from .files import PathLike, write_text
+from .model_reader import FORMAT, from_dict
+
+
+def to_dict(net: Network) -> dict[str, Any]:
+    """The network as plain data in the layout of a model file; the inverse of `from_dict`."""
+    check_network(net)
+    net = on_host(net)
+    variables = {}
+    for name, cim in net.cims.items():
+        fields: dict[str, Any] = {"states": list(cim.variables[0].states)}
+        if cim.parents:
+            fields["parents"] = [parent.name for parent in cim.parents]
+        fields["initial"] = _initial(net.initial[name])
+        fields["intensities"] = _table(cim.rates, cim.cases, cim.parents, "matrix", _matrix)
+        if name in net.misclassification:
+            fields["misclassification"] = _numbers(net.misclassification[name])
+        variables[name] = fields
+    labels = {"name": net.name, "time_unit": net.time_unit}
+    labels = {key: value for key, value in labels.items() if value is not None}
+    return {"format": FORMAT, **labels, "variables": variables}
+
+
+def save(net: Network, path: PathLike) -> None:
+    """Write a model file atomically: JSON if its name ends in `.json`, else YAML."""
+    model = to_dict(net)
+    from_dict(model)  # never replace a good file with one that cannot be read back
+    if Path(path).suffix.lower() == ".json":
+        text = json.dumps(model, indent=1, ensure_ascii=False) + "\n"
+    else:
+        text = yaml.dump(
+            model,
+            Dumper=_Dumper,
+            sort_keys=False,
+            default_flow_style=None,
+            allow_unicode=True,
+            width=100,
+        )
+    if len(text.encode()) > MAX_BYTES:
+        raise CTBNError(f"{path}: the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
+    write_text(path, text)
+
+
+class _Dumper(yaml.SafeDumper):
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        # Only double quotes keep every kind of line break as it is.
+        style = None if text.isprintable() else '"'
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
+
+
+def _numbers(array: Any) -> Any:
+    """Each number in the fewest digits that read back the same, so float32's 0.1 stays 0.1."""
+    return np.asarray(array).astype(str).astype(float).tolist()
+
+
+def _matrix(rates: Any) -> list[list[float]]:
+    rows = _numbers(off_diagonal(rates) + 0.0)
+    for state, row in enumerate(rows):
+        row[state] = float(f"{0 - sum(row):.12g}")
+    return rows
+
+
+def _initial(initial: Initial) -> Any:
+    table = np.asarray(initial.probabilities)
+    if not initial.parents and np.count_nonzero(table) == 1 and table.max() == 1:
+        return initial.variable.states[int(table.argmax())]
+    return _table(table, initial.cases, initial.parents, "probabilities", _numbers)
+
+
+def _table(
+    table: Any, cases: Cases, parents: Sequence[Variable], key: str, write: Callable[[Any], Any]
+) -> Any:
+    if not parents:
+        return write(table)
+    return [
+        {
+            "given": {
+                p.name: p.states[s] for p, s in zip(parents, case, strict=True) if s is not None
+            },
+            key: write(entry),
+        }
+        for case, entry in cases_to_write(cases, table, parents)
+    ]

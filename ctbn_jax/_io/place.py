@@ -1,0 +1,109 @@
+"""A value in a document together with where it stands, so that every error can say so."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import CTBNError, position, quoted
+from .._numerics.arrays import as_numbers, check_range, is_traced
+
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?\.?(inf|infinity|nan)", re.I)
+_NOTHING = ("", "~", "null", "Null", "NULL")
+
+
+class Place:
+    def __init__(self, value: Any, source: str, path: str = "", line: int | None = None) -> None:
+        self.value, self.source, self.path = value, source, path
+        self.line = getattr(value, "line", line)
+
+    def error(self, cause: object) -> CTBNError:
+        parts = (self.source, self.line and f"line {self.line}", self.path)
+        where = ", ".join(part for part in parts if part)
+        return CTBNError(f"{where}: {cause}" if where else str(cause))
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put this place in front of any error that the block raises."""
+        try:
+            yield
+        except CTBNError as error:
+            raise self.error(error) from None
+
+    def is_blank(self) -> bool:
+        return self.value is None or (isinstance(self.value, str) and self.value in _NOTHING)
+
+    def is_list(self) -> bool:
+        listed = isinstance(self.value, Sequence) and not isinstance(self.value, str)
+        return listed or getattr(self.value, "ndim", 0) > 0
+
+    def text(self) -> str:
+        if self.value is None or self.is_list() or isinstance(self.value, Mapping):
+            raise self.error("expected a name")
+        text = str(self.value)
+        if any("\ud800" <= letter <= "\udfff" for letter in text):
+            raise self.error("the name is not valid Unicode")
+        return text
+
+    def items(self) -> list["Place"]:
+        if not self.is_list():
+            raise self.error("expected a list")
+        return [
+            Place(item, self.source, f"{self.path}[{number}]", self.line)
+            for number, item in enumerate(self.value, 1)
+        ]
+
+    def entries(self) -> dict[str, "Place"]:
+        if not isinstance(self.value, Mapping):
+            raise self.error("expected keys with values")
+        prefix = f"{self.path}." if self.path else ""
+        return {
+            str(key): Place(value, self.source, f"{prefix}{key}", getattr(key, "line", self.line))
+            for key, value in self.value.items()
+        }
+
+    def fields(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, "Place"]:
+        entries = self.entries()
+        for key in self.value:
+            with Place(key, self.source, self.path, self.line).blamed():
+                position(key, [*required, *optional], "a known key")
+        for key in required:
+            if key not in entries:
+                raise self.error(f"the key {key!r} is missing")
+        return entries
+
+    def numbers(self, shape: tuple[int, ...]) -> Any:
+        """An array of exactly this shape: NumPy, unless an entry is traced."""
+        array = as_numbers(self._nested_numbers(shape), self.path)
+        if not is_traced(array):
+            with self.blamed():
+                check_range(array, "a number is unusable")
+        return array
+
+    def _nested_numbers(self, shape: tuple[int, ...]) -> Any:
+        if not shape:
+            return self._number()
+        if not self.is_list() or len(self.value) != shape[0]:
+            found = f"a list of {len(self.value)}" if self.is_list() else quoted(self.value)
+            kind = "rows" if shape[1:] else "numbers"
+            raise self.error(
+                f"wrong shape: expected {shape[0]} {kind}, one for each state, not {found}"
+            )
+        if getattr(self.value, "shape", None) == shape:
+            return self.value
+        return [item._nested_numbers(shape[1:]) for item in self.items()]
+
+    def _number(self) -> Any:
+        if not isinstance(self.value, str):
+            if self.is_list() or isinstance(self.value, Mapping | bool | None):
+                raise self.error(f"expected a number, not {quoted(self.value)}")
+            return self.value
+        text = self.value.strip().replace("\N{MINUS SIGN}", "-")
+        if not (match := _DECIMAL.fullmatch(text)):
+            raise self.error(f"expected a number, not {quoted(self.value)}")
+        number = float(text.replace(".", "") if match[3] else text)
+        if number == 0 and np.float64(match[1]) != 0:
+            raise self.error(f"{quoted(text)} is too small to be told from zero")
+        return number

@@ -1,0 +1,1 @@
+"""Variables, CIMs, the initial distribution and the network (paper §3)."""

@@ -1,0 +1,69 @@
+"""Amalgamation: the product of CIMs (paper §3.3)."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import CTBNError
+from .._numerics.arrays import float_type
+from .._numerics.memory import format_count, require_memory
+from .._numerics.tables import spread
+from .cim import CIM, off_diagonal, unchecked
+from .network import Network
+from .variable import Variable, names_of, require_distinct, sizes_of
+
+
+def amalgamate(*parts: CIM | Network) -> CIM:
+    """Combine CIMs, or all those of a network, into the CIM of their joint process.
+
+    Q(S₁|C₁) ∗ Q(S₂|C₂) = Q(S₁ ∪ S₂ | (C₁ ∪ C₂) − S): each part jumps at its own rates, and no two
+    jump at once (Nodelman, Shelton and Koller 2002, §3.3). The variables are in the order given,
+    the last changing fastest; the remaining parents are in order of first appearance.
+
+    >>> import ctbn_jax as ctbn
+    >>> net = ctbn.load("example-3.4")
+    >>> amalgamate(net.cims["Z"], net.cims["W"]).matrix[0].tolist()
+    [-6.0, 1.0, 5.0, 0.0]
+    """
+    cims = [c for p in parts for c in (p.cims.values() if isinstance(p, Network) else [p])]
+    if not cims:
+        raise CTBNError("amalgamate needs at least one CIM")
+    variables = tuple(variable for cim in cims for variable in cim.variables)
+    require_distinct(names_of(variables), "the variables of the amalgamated CIMs")
+    parents = tuple(dict.fromkeys(p for cim in cims for p in cim.parents if p not in variables))
+    require_distinct(names_of(variables + parents), "the variables, with different states")
+    size, settings = math.prod(sizes_of(variables)), math.prod(sizes_of(parents))
+    require_memory(
+        2 * settings * size**2 * float_type().itemsize,
+        f"a joint intensity matrix over {format_count(size)} states",
+    )
+    rates = _joint_rates(cims, variables, parents)
+    return unchecked(CIM, variables=variables, rates=rates, parents=parents, cases=None)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _joint_rates(
+    cims: Sequence[CIM], variables: tuple[Variable, ...], parents: tuple[Variable, ...]
+) -> Float[Array, "*parents state state"]:
+    scope, size = parents + variables, math.prod(sizes_of(variables))
+    states = np.arange(size)[:, None]
+    rates, targets, stride = [], [], size
+    for cim in cims:
+        own = cim.rates.shape[-1]
+        stride //= own
+        family = cim.parents + cim.variables
+        table = off_diagonal(cim.rates).reshape(*sizes_of(family), own)
+        table = spread(table, [scope.index(variable) for variable in family], len(scope))
+        rates.append(jnp.broadcast_to(table, (*sizes_of(scope), own)).reshape(-1, size, own))
+        targets.append(states + (np.arange(own) - states // stride % own) * stride)
+
+    def row(rates: Float[Array, " move"], targets: Array) -> Float[Array, " state"]:
+        return jnp.zeros(size, rates.dtype).at[targets].add(rates)
+
+    every_row_and_setting = jax.vmap(jax.vmap(row), in_axes=(0, None))
+    joint = every_row_and_setting(jnp.concatenate(rates, -1), jnp.concatenate(targets, -1))
+    return joint.reshape(*sizes_of(parents), size, size)

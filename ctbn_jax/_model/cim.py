@@ -1,0 +1,124 @@
+"""Conditional intensity matrices (paper §3.1)."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import CTBNError
+from .._numerics.arrays import as_numbers, concrete, to_device
+from .cases import Case, Cases, canonical_cases
+from .variable import Variable, as_variables, describe_given, names_of, require_distinct, sizes_of
+
+ROUNDING = 0.02
+"""How far, relatively, a written diagonal or a sum of probabilities may be off."""
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+@final
+class CIM(eqx.Module):
+    """The rates at which one or more variables jump, for each configuration of their parents.
+
+    `intensities` has the axes `[*parents, from, to]`. Its off-diagonal entries are the rates; each
+    diagonal entry is 0, or minus the rest of its row. The joint states of several variables are
+    in row-major order. `cases` groups parent configurations that share their rates: each case
+    gives a state's position, or None for any state, for each parent.
+
+    >>> hungry, eating = Variable("Hungry", ["no", "yes"]), Variable("Eating", ["no", "yes"])
+    >>> cim = CIM(eating, [[[0, 0.01], [10, 0]], [[0, 2], [1, 0]]], parents=[hungry])
+    >>> cim.matrix[1].tolist()
+    [[-2.0, 2.0], [1.0, -1.0]]
+    """
+
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    rates: Float[Array, "*parents state state"]
+    parents: tuple[Variable, ...] = eqx.field(static=True)
+    cases: Cases = eqx.field(static=True)
+
+    def __init__(
+        self,
+        variables: Variable | Sequence[Variable],
+        intensities: Any,
+        parents: Variable | Sequence[Variable] = (),
+        *,
+        cases: Iterable[Case] | None = None,
+    ) -> None:
+        self.variables, self.parents = as_variables(variables), as_variables(parents)
+        what = f"the intensities of {', '.join(names_of(self.variables))}"
+        require_distinct(names_of(self.variables + self.parents), "a CIM's variables and parents")
+        self.cases = canonical_cases(cases, self.parents)
+        intensities = as_numbers(intensities, what)
+        size = math.prod(sizes_of(self.variables))
+        check_shape(intensities, (*sizes_of(self.parents), size, size), what)
+        if (known := concrete(intensities)) is not None:
+            check_intensities(known, self.variables, self.parents, f"{what}: ")
+        self.rates = to_device(off_diagonal(intensities) + 0.0, what)  # adding 0 clears -0.0
+
+    @property
+    def matrix(self) -> Float[Array, "*parents state state"]:
+        """The intensity matrices, whose rows sum to zero."""
+        return with_diagonal(self.rates)
+
+
+def off_diagonal(rates: Any) -> Any:
+    """Rates pass through this on use, which is what keeps a gradient's diagonal at zero."""
+    return rates * ~np.eye(rates.shape[-1], dtype=bool)
+
+
+def with_diagonal(rates: Any) -> Any:
+    """Intensity matrices from rates, on the host or in JAX."""
+    rates = off_diagonal(rates)
+    return rates - rates.sum(-1, keepdims=True) * np.eye(rates.shape[-1], dtype=bool)
+
+
+def unchecked(kind: type[Module], **fields: Any) -> Module:
+    """A module from its fields as they are: a view may hold gradients, or a batch."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def check_shape(array: Any, shape: tuple[int, ...], what: str) -> None:
+    if array.shape != shape:
+        raise CTBNError(f"{what} must have the shape {list(shape)}, not {list(array.shape)}")
+
+
+def check_intensities(
+    matrices: Float[np.ndarray, "*parents state state"],
+    variables: Sequence[Variable],
+    parents: Sequence[Variable] = (),
+    prefix: str = "",
+) -> None:
+    """Raise on the first entry that cannot be a rate, or diagonal that contradicts its row."""
+
+    def state(index: int) -> str:
+        joint = itertools.product(*(variable.states for variable in variables))
+        return repr(",".join(next(itertools.islice(joint, index, None))))
+
+    diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    for *setting, row, column in np.argwhere(~np.isfinite(matrices) | (matrices < 0) & ~diagonal):
+        value = matrices[(*setting, row, column)]
+        raise CTBNError(
+            f"{prefix}the rate from {state(row)} to {state(column)}"
+            f"{describe_given(parents, setting)} is {'negative' if value < 0 else 'not finite'} "
+            f"({value:g})"
+        )
+    written = np.diagonal(matrices, axis1=-2, axis2=-1)
+    with np.errstate(over="ignore"):
+        leaving = off_diagonal(matrices).sum(-1)
+    wrong = (written != 0) & (np.abs(written + leaving) > ROUNDING * (1 + 1e-9) * leaving)
+    for *setting, row in np.argwhere(wrong | np.isinf(leaving)):
+        where, total = (*setting, row), leaving[(*setting, row)]
+        place = f"row {state(row)}{describe_given(parents, setting)}"
+        if np.isinf(total):
+            raise CTBNError(f"{prefix}the rates of {place} do not have a finite sum")
+        raise CTBNError(
+            f"{prefix}the diagonal of {place} is {written[where]:g}; it must be 0, or minus the "
+            f"rest of its row ({0 - total:g})"
+        )

@@ -1,0 +1,221 @@
+"""The network (paper §3.2)."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._errors import CTBNError, quoted
+from .._numerics.arrays import as_numbers, concrete
+from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
+from .initial import Initial, check_probabilities
+from .stacked import Stacks, View
+from .structure import Structure
+from .variable import Variable, names_of, require_distinct
+
+
+@final
+class Network(eqx.Module):
+    """A continuous time Bayesian network: a CIM for each variable, and an initial distribution.
+
+    Names and graphs are static, and rates and probabilities are arrays, so `jax.jit`, `jax.vmap`
+    and `jax.grad` take a network as it is. `initial` maps a variable's name to a state, to
+    probabilities or to an `Initial`; a variable left out starts uniform. `misclassification` maps
+    a name to a matrix [true state, recorded state].
+
+    >>> w, z = Variable("W", ["w1", "w2"]), Variable("Z", ["z1", "z2"])
+    >>> net = Network(
+    ...     [CIM(w, [[0, 1], [2, 0]]), CIM(z, [[[0, 5], [6, 0]], [[0, 7], [8, 0]]], parents=[w])],
+    ...     initial={"W": "w1"},
+    ... )
+    >>> net.cims["Z"].rates.shape
+    (2, 2, 2)
+    """
+
+    structure: Structure = eqx.field(static=True)
+    rate_stacks: Stacks
+    initial_stacks: Stacks
+    misclassification_stacks: Stacks
+
+    def __init__(
+        self,
+        cims: Iterable[CIM] | Mapping[str, CIM],
+        initial: Mapping[str, Any] | None = None,
+        *,
+        misclassification: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        time_unit: str | None = None,
+    ) -> None:
+        cims = list(cims.values() if isinstance(cims, Mapping) else cims)  # pyright: ignore[reportAssignmentType]
+        if not cims or not all(isinstance(c, CIM) and len(c.variables) == 1 for c in cims):
+            raise CTBNError("a network needs one CIM for each of its variables")
+        variables = tuple(cim.variables[0] for cim in cims)
+        require_distinct(names_of(variables), "the variables")
+        count = len(variables)
+        blank = Structure(variables, (), (), (), (), (), None, None)
+        given = {blank.index(key): value for key, value in (initial or {}).items()}
+        starts = [_as_initial(blank, index, given.get(index)) for index in range(count)]
+        errors = {blank.index(key): value for key, value in (misclassification or {}).items()}
+        errors = {index: _as_errors(variables[index], errors[index]) for index in sorted(errors)}
+        self.structure = Structure(
+            variables,
+            tuple(_locate(blank, cim.parents) for cim in cims),
+            tuple(cim.cases for cim in cims),
+            tuple(_locate(blank, start.parents) for start in starts),
+            tuple(start.cases for start in starts),
+            tuple(errors),
+            name,
+            time_unit,
+        )
+        self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in cims])
+        self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
+        self.misclassification_stacks = self.structure.misclassification_layout.stack(errors)
+
+    @property
+    def name(self) -> str | None:
+        return self.structure.name
+
+    @property
+    def time_unit(self) -> str | None:
+        return self.structure.time_unit
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return View(self.structure.positions, self.structure.variables.__getitem__, "a variable")
+
+    @property
+    def cims(self) -> Mapping[str, CIM]:
+        structure = self.structure
+
+        def cim(index: int) -> CIM:
+            return unchecked(
+                CIM,
+                variables=structure.select([index]),
+                rates=structure.rate_layout.take(self.rate_stacks, index),
+                parents=structure.select(structure.parents[index]),
+                cases=structure.cases[index],
+            )
+
+        return View(structure.positions, cim, "a variable")
+
+    @property
+    def initial(self) -> Mapping[str, Initial]:
+        structure = self.structure
+
+        def initial(index: int) -> Initial:
+            return unchecked(
+                Initial,
+                variable=structure.variables[index],
+                probabilities=structure.initial_layout.take(self.initial_stacks, index),
+                parents=structure.select(structure.initial_parents[index]),
+                cases=structure.initial_cases[index],
+            )
+
+        return View(structure.positions, initial, "a variable")
+
+    @property
+    def misclassification(self) -> Mapping[str, Float[Array, "true recorded"]]:
+        structure = self.structure
+        return View(
+            {structure.names[index]: index for index in structure.misclassified},
+            lambda i: structure.misclassification_layout.take(self.misclassification_stacks, i),
+            "a variable with misclassification",
+        )
+
+    def replace(
+        self,
+        *cims: CIM,
+        initial: Mapping[str, Any] | None = None,
+        misclassification: Mapping[str, Any] | None = None,
+    ) -> "Network":
+        """A network with these parts in place of those of the same variables."""
+        own = on_host(self)
+        return Network(
+            {**own.cims, **{cim.variables[0].name: cim for cim in cims}},
+            {**own.initial, **(initial or {})},
+            misclassification={**own.misclassification, **(misclassification or {})},
+            name=self.name,
+            time_unit=self.time_unit,
+        )
+
+
+def on_host(net: Network) -> Network:
+    """The network with NumPy arrays where they are not traced. Its views then compile nothing."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), net)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def rates_of(net: Network, index: int) -> Float[Array, "*parents state state"]:
+    """One variable's rates, ready for use in a kernel."""
+    return off_diagonal(net.structure.rate_layout.take(net.rate_stacks, index))
+
+
+def is_valid(net: Network) -> Bool[Array, ""]:
+    """For kernels: are the numbers usable? A gradient step or `tree.map` may have spoiled them."""
+    rows = (*net.initial_stacks, *net.misclassification_stacks)
+    tables = (*map(off_diagonal, net.rate_stacks), *rows)
+    checks = [jnp.all((table >= 0) & jnp.isfinite(table)) for table in tables]
+    return jnp.all(jnp.stack(checks + [jnp.all(row.sum(-1) > 0) for row in rows]))
+
+
+def check_network(net: Network) -> None:
+    """For the boundary: raise on a batch, or on a bad rate whose value is known, and name it."""
+    if not isinstance(net, Network):
+        raise CTBNError(f"expected a Network, not {quoted(net)}; `load` reads one from a file")
+    structure = net.structure
+    layout = structure.rate_layout
+    for stack, shape, members in zip(net.rate_stacks, layout.shapes, layout.members, strict=True):
+        if stack.ndim != len(shape) + 1:
+            raise CTBNError("this is a batch of networks; map over it with jax.vmap")
+        if (known := concrete(stack)) is None:
+            continue
+        known = np.where(np.eye(shape[-1], dtype=bool), 0, known)
+        for row, *_ in np.argwhere(~(np.isfinite(known) & (known >= 0))):
+            index = members[row]
+            variables, parents = (
+                structure.select([index]),
+                structure.select(structure.parents[index]),
+            )
+            check_intensities(known[row], variables, parents, f"{structure.names[index]}: ")
+
+
+def _locate(structure: Structure, variables: Iterable[Variable]) -> tuple[int, ...]:
+    positions = []
+    for variable in variables:
+        positions.append(structure.index(variable.name))
+        own = structure.variables[positions[-1]]
+        if own != variable:
+            raise CTBNError(f"{own.name} has the states {own.states} and also {variable.states}")
+    return tuple(positions)
+
+
+def _as_initial(structure: Structure, index: int, value: Any) -> Initial:
+    variable = structure.variables[index]
+    if not isinstance(value, Initial):
+        return Initial(
+            variable, np.full(variable.size, 1 / variable.size) if value is None else value
+        )
+    if value.variable != variable:
+        raise CTBNError(f"the initial distribution given for {variable.name} is another variable's")
+    # A file does not list initial parents, so they are kept in the one order that it can imply.
+    order = [int(axis) for axis in np.argsort(_locate(structure, value.parents))]
+    if order == sorted(order):
+        return value
+    return Initial(
+        variable,
+        value.probabilities.transpose(*order, len(order)),
+        [value.parents[axis] for axis in order],
+        cases=value.cases and [tuple(case[axis] for axis in order) for case in value.cases],
+    )
+
+
+def _as_errors(variable: Variable, matrix: Any) -> Float[Array, "true recorded"]:
+    what = f"the misclassification probabilities of {variable.name}"
+    matrix = as_numbers(matrix, what)
+    check_shape(matrix, (variable.size, variable.size), what)
+    if (known := concrete(matrix)) is not None:
+        check_probabilities(known, what, [variable])
+    return matrix

@@ -1,0 +1,78 @@
+"""Arrays of one shape stored as one, so that compile time does not grow with every variable."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import position
+from .._numerics.arrays import is_traced, to_device
+
+Stacks = tuple[Float[Array, "member ..."], ...]
+Item = TypeVar("Item")
+
+
+class Layout:
+    """Where each variable's array lies among the stacks. Variables go by their positions."""
+
+    def __init__(self, shapes: Mapping[int, tuple[int, ...]]) -> None:
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for variable, shape in shapes.items():
+            groups.setdefault(shape, []).append(variable)
+        self.shapes = tuple(groups)
+        self.members = tuple(tuple(members) for members in groups.values())
+        self.places = {
+            variable: (group, row)
+            for group, members in enumerate(self.members)
+            for row, variable in enumerate(members)
+        }
+
+    def stack(self, arrays: Mapping[int, Any] | Sequence[Any]) -> Stacks:
+        groups = [[arrays[variable] for variable in members] for members in self.members]
+        return tuple(
+            jnp.stack(group) if is_traced(group) else to_device(np.stack(group), "the model")
+            for group in groups
+        )
+
+    def take(self, stacks: Sequence[Any], variable: int) -> Any:
+        """One variable's array. Batch axes in front, as `vmap` returns them, are kept."""
+        group, row = self.places[variable]
+        return stacks[group][(..., row, *[slice(None)] * len(self.shapes[group]))]
+
+    def put(self, stacks: Stacks, variable: int, array: Any) -> Stacks:
+        group, row = self.places[variable]
+        return (
+            *stacks[:group],
+            jnp.asarray(stacks[group]).at[row].set(array),
+            *stacks[group + 1 :],
+        )
+
+
+class View(Mapping[str, Item], Generic[Item]):
+    """A read-only mapping in the network's order. A dict would come back from `jit` sorted."""
+
+    def __init__(self, positions: Mapping[str, int], get: Callable[[int], Item], what: str) -> None:
+        self._positions, self._get, self._what = positions, get, what
+
+    def __getitem__(self, name: str) -> Item:
+        if name not in self._positions:
+            names = list(self._positions)
+            try:
+                name = names[position(name, names, self._what)]
+            except ValueError as error:
+                raise KeyError(str(error)) from None
+        return self._get(self._positions[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._positions
+
+    def __repr__(self) -> str:
+        return repr(dict(self))

@@ -1,0 +1,111 @@
+"""All that is static in a network: names, graphs and cases. Variables go by their positions."""
+
+import dataclasses
+import graphlib
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+from .._errors import CTBNError, position
+from .cases import Cases
+from .stacked import Layout
+from .variable import Variable, names_of, sizes_of
+
+Graph = tuple[tuple[int, ...], ...]
+"""The parents of each variable."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    variables: tuple[Variable, ...]
+    parents: Graph
+    cases: tuple[Cases, ...]
+    initial_parents: Graph
+    initial_cases: tuple[Cases, ...]
+    misclassified: tuple[int, ...]
+    name: str | None
+    time_unit: str | None
+
+    def __post_init__(self) -> None:
+        self.initial_order  # noqa: B018 - refuses a cycle now, not on first use
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return f"Structure({self.name or 'unnamed'}: {len(self.variables)} variables)"
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # The cached hash holds in this process only.
+        return Structure, self._fields()
+
+    def _fields(self) -> tuple[object, ...]:
+        return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._fields())  # `jit` asks on every call
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return names_of(self.variables)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return sizes_of(self.variables)
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    @cached_property
+    def children(self) -> Graph:
+        children: list[list[int]] = [[] for _ in self.variables]
+        for child, parents in enumerate(self.parents):
+            for parent in parents:
+                children[parent].append(child)
+        return tuple(map(tuple, children))
+
+    @cached_property
+    def initial_order(self) -> tuple[int, ...]:
+        """The variables, each after its parents in the initial network."""
+        sorter = graphlib.TopologicalSorter(dict(enumerate(self.initial_parents)))
+        try:
+            return tuple(sorter.static_order())
+        except graphlib.CycleError as error:
+            cycle = " -> ".join(self.names[index] for index in error.args[1])
+            raise CTBNError(f"the initial distribution has a cycle: {cycle}") from None
+
+    @cached_property
+    def rate_layout(self) -> Layout:
+        return Layout({i: self._shape(*p, i, i) for i, p in enumerate(self.parents)})
+
+    @cached_property
+    def initial_layout(self) -> Layout:
+        return Layout({i: self._shape(*p, i) for i, p in enumerate(self.initial_parents)})
+
+    @cached_property
+    def misclassification_layout(self) -> Layout:
+        return Layout({i: self._shape(i, i) for i in self.misclassified})
+
+    def _shape(self, *variables: int) -> tuple[int, ...]:
+        return tuple(self.sizes[variable] for variable in variables)
+
+    def index(self, name: str) -> int:
+        """The position of a variable, or an error that suggests the nearest name."""
+        if name in self.positions:
+            return self.positions[name]
+        return position(name, self.names, "a variable of the model")
+
+    def select(self, positions: Iterable[int]) -> tuple[Variable, ...]:
+        return tuple(self.variables[index] for index in positions)
+
+
+def reachable(graph: Sequence[Sequence[int]], start: Iterable[int]) -> tuple[int, ...]:
+    """`start` and all that its links lead to, in order. On a graph of parents: the ancestors."""
+    found = set(start)
+    pending = list(found)
+    while pending:
+        new = set(graph[pending.pop()]) - found
+        found |= new
+        pending.extend(new)
+    return tuple(sorted(found))

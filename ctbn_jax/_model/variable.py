@@ -1,0 +1,83 @@
+"""A variable and its named states."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import final
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._errors import CTBNError, position, quoted
+
+States = str | Sequence[str]
+"""One state's name, or several that mean "any of these"."""
+
+
+@final
+@dataclasses.dataclass(frozen=True, init=False)
+class Variable:
+    """A discrete variable: `Variable("Pain", ["no", "yes"])`. States are always text."""
+
+    name: str
+    states: tuple[str, ...]
+
+    def __init__(self, name: str, states: Iterable[object]) -> None:
+        if not isinstance(name, str) or not name.strip():
+            raise CTBNError(f"a variable's name must be text that is not blank, not {name!r}")
+        if isinstance(states, str) or not isinstance(states, Iterable):
+            raise CTBNError(f"the states of {name} must be a list of names")
+        names = tuple(str(state) for state in states)
+        if not names or not all(state.strip() for state in names):
+            raise CTBNError(f"{name} needs at least one state, and none may be blank")
+        require_distinct(names, f"the states of {name}")
+        object.__setattr__(self, "name", str(name))
+        object.__setattr__(self, "states", names)
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    def index(self, state: str) -> int:
+        """The position of a state, or an error that suggests the nearest name."""
+        return position(state, self.states, f"a state of {self.name}")
+
+    def mask(self, states: States) -> Bool[np.ndarray, " state"]:
+        """True at the named state or states."""
+        several = isinstance(states, Iterable) and not isinstance(states, str)
+        mask = np.zeros(self.size, bool)
+        mask[[self.index(state) for state in (states if several else [str(states)])]] = True
+        return mask
+
+
+def as_variables(variables: Variable | Iterable[Variable]) -> tuple[Variable, ...]:
+    listed = tuple(variables) if isinstance(variables, Iterable) else (variables,)
+    if not all(isinstance(variable, Variable) for variable in listed):
+        raise CTBNError(f"expected Variable objects, not {quoted(variables)}")
+    return listed
+
+
+def names_of(variables: Iterable[Variable]) -> tuple[str, ...]:
+    return tuple(variable.name for variable in variables)
+
+
+def sizes_of(variables: Iterable[Variable]) -> tuple[int, ...]:
+    return tuple(variable.size for variable in variables)
+
+
+def require_distinct(names: Iterable[str], what: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise CTBNError(f"{quoted(name)} appears more than once among {what}")
+
+
+def describe_setting(variables: Sequence[Variable], states: Iterable[int | None]) -> str:
+    """`Stomach=empty, Uptake=yes`, leaving out the variables whose state is None."""
+    pairs = zip(variables, states, strict=True)
+    return ", ".join(f"{v.name}={v.states[state]}" for v, state in pairs if state is not None)
+
+
+def describe_given(parents: Sequence[Variable], states: Iterable[int | None]) -> str:
+    """` given Stomach=empty`, to follow a noun, or nothing if there is no condition."""
+    setting = describe_setting(parents, states)
+    return f" given {setting}" if setting else ""

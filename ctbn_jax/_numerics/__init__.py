@@ -1,0 +1,1 @@
+"""Generators as operators, their exponentials, and how a kernel reports failure."""

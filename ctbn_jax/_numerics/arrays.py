@@ -1,0 +1,74 @@
+"""Crossing between the host and JAX: precision, and values that may or may not be traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+from .._errors import CTBNError
+
+
+def float_type() -> np.dtype:
+    """The caller's precision: float64 if they enabled it, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host. It is known under a bare `grad`, but not under `jit` or `vmap`."""
+    if isinstance(value, Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def as_numbers(value: Any, what: str) -> Any:
+    """A float array that stays on the host unless it is traced, so that nothing compiles."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, float_type())
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        raise CTBNError(f"{what} must be a number or a rectangular array of numbers") from None
+
+
+def to_device(value: Any, what: str) -> Float[Array, "..."]:
+    """An array in the caller's precision. A number that it cannot hold is an error."""
+    value = as_numbers(value, what)
+    if is_traced(value):
+        return value
+    check_range(value, what)
+    return jax.device_put(value.astype(float_type()))
+
+
+def check_range(values: np.ndarray, what: str) -> None:
+    """Refuse finite numbers that the caller's precision would turn into zero or infinity."""
+    limits = np.finfo(float_type())
+    size = np.abs(values[np.isfinite(values) & (values != 0)])
+    if (lost := size[(size < float(limits.tiny)) | (size > float(limits.max))]).size:
+        hint = "; enable float64 with jax_enable_x64" if limits.bits < 64 else ""
+        raise CTBNError(f"{what}: {lost[0]:g} is outside the range of {limits.dtype}{hint}")
+
+
+def as_times(value: Any, what: str) -> Float[Array, "..."]:
+    """Times as an array, checked to be finite and not negative where their values are known."""
+    times = to_device(value, what)
+    known = concrete(times)
+    if known is not None and (bad := known[~(np.isfinite(known) & (known >= 0))]).size:
+        raise CTBNError(f"{what} must be finite and not negative, but one is {bad[0]:g}")
+    return times
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision, which GPUs do not use for float32 by default."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def divide(top: Any, bottom: Any) -> Array:
+    """`top / bottom`, and `top` where `bottom` is zero, with a finite gradient there."""
+    return top / jnp.where(bottom == 0, 1, bottom)

@@ -1,0 +1,109 @@
+"""Loops whose length depends on the data, in forms that `vmap` and `grad` can take."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+State = TypeVar("State")
+Cotangent = TypeVar("Cotangent")
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """The value, or its maximum over every enclosing `vmap`.
+
+    A `cond` on it still skips its work when no member of the batch needs it.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, axis=0)), False
+
+
+def repeat(
+    step: Callable[[State], State], state: State, count: Int[Array, ""], levels: tuple[int, int]
+) -> State:
+    """Apply `step` up to `levels[0] * levels[1]` times, differentiably in both modes.
+
+    Reverse mode keeps `levels[0] + levels[1]` states.
+    """
+    most = batch_max(count)
+
+    def run(body: Callable[[Array, State], State], state: State, starts: Array) -> State:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def guarded(state: State, index: Array) -> tuple[State, None]:
+            return lax.cond(index < most, body, lambda _, state: state, index, state), None
+
+        return lax.scan(guarded, state, starts)[0]
+
+    def once(index: Array, state: State) -> State:
+        return jax.tree.map(lambda new, old: jnp.where(index < count, new, old), step(state), state)
+
+    def block(start: Array, state: State) -> State:
+        return run(once, state, start + jnp.arange(levels[1]))
+
+    return run(block, state, levels[1] * jnp.arange(levels[0]))
+
+
+def reverse_loop(
+    advance: Callable[[Array, State], State],
+    pull_back: Callable[[Array, State, Cotangent], Cotangent],
+    start: State,
+    cotangent: Cotangent,
+    count: Int[Array, ""],
+    slots: int,
+) -> Cotangent:
+    """Call `pull_back(i, state i, cotangent)` for i = count − 1, …, 0, keeping `slots` states.
+
+    State i + 1 is `advance(i, state i)`. States are recomputed from checkpoints placed by the
+    binomial rule of Griewank (1992): once each if all fit, and r times if count ≤ C(slots + r, r).
+    `count` must not be batched.
+    """
+    repeats = jnp.arange(1.0, 17.0)
+
+    def stride(distance: Array, free: Array) -> Array:
+        reach = jnp.cumprod((free + repeats) / repeats)
+        earlier = jnp.max(jnp.where(reach <= distance, reach, 1))
+        share = distance * (1 - free / (free + jnp.sum(reach <= distance)))
+        return jnp.clip(jnp.minimum(earlier, jnp.ceil(share)), 1, distance).astype(jnp.int32)
+
+    def put(stack: State, level: Array, state: State) -> State:
+        return jax.tree.map(
+            lambda s, x: lax.dynamic_update_index_in_dim(s, x, level, 0), stack, state
+        )
+
+    def get(stack: State, level: Array) -> State:
+        return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, level, keepdims=False), stack)
+
+    def visit(done: Array, carry: Any) -> Any:
+        stack, positions, top, cotangent = carry
+        wanted = count - 1 - done
+
+        def push(carry: Any) -> Any:
+            stack, positions, top, state = carry
+            here = positions[top]
+            # The last free slot always takes the state that is wanted.
+            free = slots - 1 - top
+            there = jnp.where(free > 1, here + stride(wanted - here, free), wanted)
+            state = lax.fori_loop(here, there, advance, state)
+            return put(stack, top + 1, state), positions.at[top + 1].set(there), top + 1, state
+
+        stack, positions, top, state = lax.while_loop(
+            lambda carry: carry[1][carry[2]] < wanted,
+            push,
+            (stack, positions, top, get(stack, top)),
+        )
+        return stack, positions, top - 1, pull_back(wanted, state, cotangent)
+
+    count = count.astype(jnp.int32)
+    stack = put(
+        jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), start), jnp.int32(0), start
+    )
+    carry = (stack, jnp.zeros(slots, jnp.int32), jnp.int32(0), cotangent)
+    return lax.fori_loop(jnp.int32(0), count, visit, carry)[3]

@@ -1,0 +1,227 @@
+"""exp(Q t) applied to a vector, matrix-free, with a bound on the relative error of every entry.
+
+With λ the fastest rate and B = (Q + λ I) t ≥ 0, x exp(Q t) = exp(−λ t) Σ x Bᵏ / k!. No term is
+negative. If term K is at most δ times the sum S of those before it, in every entry, then S is low
+by a factor of at most exp(−K δ), in every entry: as a function of time S obeys the equation of
+the full series less a defect, which is at most K δ S / t. The series is cut by that rule, so an
+unlikely state is as accurate as a likely one, and any later evidence keeps the bound.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import divide
+from .generator import Generator, Jumps, Vector
+from .loops import batch_max, reverse_loop
+from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
+
+_STRETCH_CHECKPOINTS = 12
+_TERM_CHECKPOINT_BYTES = 2**29
+_MOST_TERM_CHECKPOINTS = 256
+_SPARE_TERMS = 2  # each derivative of the series needs one more term
+
+
+@final
+class Uniformization(AbstractPropagator):
+    tolerance: float = eqx.field(static=True)
+    """For one call."""
+    max_steps: int = eqx.field(static=True)
+    """For the products with the generator, `steps_taken` included."""
+
+    def propagate(
+        self,
+        generator: Generator,
+        vector: Vector,
+        duration: Float[Array, ""],
+        *,
+        backward: bool = False,
+        focus: Bool[Array, " joint"] | None = None,
+        floor: Vector | None = None,
+        steps_taken: Int[Array, ""] | int = 0,
+    ) -> Propagated:
+        jumps = generator.jumps.transpose() if backward else generator.jumps
+        operator = _Operator(
+            jumps.map(lambda rates: rates * duration), generator.leaving() * duration
+        )
+        budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
+        setting = _Setting(generator.inside, focus, floor, budget)
+        vector, run = _propagate(self.tolerance, operator, generator.restrict(vector), setting)
+        log_scale = run.exponent.astype(vector.dtype) * math.log(2)
+        error = lax.stop_gradient(run.error) + run.steps * jnp.finfo(vector.dtype).eps
+        return Propagated(vector, log_scale, error, run.steps, run.finished)
+
+
+class _Operator(NamedTuple):
+    """Q t, as its jumps and minus its diagonal."""
+
+    jumps: Jumps
+    leaving: Vector
+
+
+class _Setting(NamedTuple):
+    inside: Bool[Array, " joint"] | None
+    focus: Bool[Array, " joint"] | None
+    floor: Vector | None
+    budget: Int[Array, ""]
+
+
+class _Run(NamedTuple):
+    exponent: Int[Array, ""]
+    """The scale, as a power of two, so that rescaling is exact."""
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+    most_terms: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+class _Stretches:
+    """The time cut into equal stretches, over each of which the series cannot overflow."""
+
+    def __init__(
+        self, operator: _Operator, setting: _Setting, share: Callable[[Array], Array]
+    ) -> None:
+        self.setting = setting
+        fastest = lax.stop_gradient(jnp.maximum(operator.leaving.max(), 0))
+        self.affordable = fastest <= setting.budget  # false for NaN too
+        fastest = jnp.where(self.affordable, fastest, 0)
+        needed = jnp.ceil(fastest / longest_stretch(fastest.dtype))
+        self.count = share(jnp.maximum(needed, 1).astype(jnp.int32))
+        self.length = fastest / self.count
+        self.stay = (fastest - operator.leaving) / self.count
+        self.jumps = operator.jumps.map(lambda rates: rates / self.count)
+        self.multiply = self.jumps.multiplier()
+
+    def restrict(self, vector: Vector) -> Vector:
+        return vector if self.setting.inside is None else jnp.where(self.setting.inside, vector, 0)
+
+    def next_term(self, index: Array, term: Vector) -> Vector:
+        return self.restrict(self.multiply(term, self.stay) / (index + 1))
+
+    def add_terms(
+        self, first: Array, last: Array, term: Vector, total: Vector
+    ) -> tuple[Vector, Vector]:
+        def add(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            term = self.next_term(index, carry[0])
+            return term, carry[1] + term
+
+        return lax.fori_loop(first, last, add, (term, total))
+
+    def poisson_terms(self, deviations: float) -> Int[Array, ""]:
+        return jnp.ceil(self.length + deviations * jnp.sqrt(self.length)).astype(jnp.int32)
+
+    def rescale(self, total: Vector) -> tuple[Vector, Int[Array, ""]]:
+        vector, (_, focus, floor, _) = total * jnp.exp(-self.length), self.setting
+        vector = vector if floor is None else vector + floor
+        _, exponent = jnp.frexp(lax.stop_gradient(jnp.sum(vector, where=focus)))
+        vector = vector * jnp.ldexp(jnp.ones((), vector.dtype), -exponent)
+        return vector if focus is None else jnp.minimum(vector, ceiling(vector.dtype)), exponent
+
+
+def _run(
+    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting, spare: int = 0
+) -> tuple[Vector, _Run]:
+    stretches = _Stretches(operator, setting, lambda count: count)
+    # The test costs a pass over the vector, so it starts late and runs every few terms.
+    first_test = batch_max(stretches.poisson_terms(5) + spare)
+    between_tests = batch_max(jnp.ceil(jnp.sqrt(stretches.length) / 2).astype(jnp.int32) + 1)
+    tolerance_each = tolerance / stretches.count
+
+    def stretch(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
+        index, vector, run = carry
+
+        def unfinished(state: Any) -> Array:
+            terms, _, _, error = state
+            return batch_max((error > tolerance_each) & (run.steps + terms <= setting.budget))
+
+        def extend(state: Any) -> Any:
+            terms, term, total, _ = state
+            more = jnp.maximum(terms + between_tests, first_test)
+            term, total = stretches.add_terms(terms, more, term, total)
+            share = lax.stop_gradient(jnp.max(divide(term, total)))
+            return more, term, total, more * share / (1 - share)
+
+        idle = (stretches.length == 0) & (spare == 0)
+        error = jnp.where(idle | ~stretches.affordable, 0, jnp.inf).astype(vector.dtype)
+        terms, _, total, error = lax.while_loop(
+            unfinished, extend, (jnp.int32(0), vector, vector, error)
+        )
+        vector, exponent = stretches.rescale(total)
+        steps = run.steps + terms
+        finished = run.finished & (steps <= setting.budget)
+        most = jnp.maximum(run.most_terms, terms)
+        return (
+            index + 1,
+            vector,
+            _Run(run.exponent + exponent, run.error + error, steps, most, finished),
+        )
+
+    zero = jnp.int32(0)
+    start = (
+        zero,
+        vector,
+        _Run(zero, jnp.zeros((), vector.dtype), zero, zero, stretches.affordable),
+    )
+    return lax.while_loop(lambda c: (c[0] < stretches.count) & c[2].finished, stretch, start)[1:]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _propagate(
+    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting
+) -> tuple[Vector, _Run]:
+    return _run(tolerance, operator, vector, setting)
+
+
+def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
+    result, run = _run(tolerance, operator, vector, setting, _SPARE_TERMS)
+    return (result, run), (operator, vector, setting, run)
+
+
+def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
+    """The adjoint: stretches, and the terms within each, are recomputed from checkpoints."""
+    operator, vector, setting, run = saved
+    stretches = _Stretches(operator, setting, batch_max)
+    multiply_back = stretches.jumps.transpose().multiplier()
+    # A zero rate can open a path that outlasts all those that the value needed.
+    enough = stretches.poisson_terms(7.5) + jnp.where(stretches.length > 0, 10, 0)
+    terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
+    slots = min(max(_TERM_CHECKPOINT_BYTES // vector.nbytes, 8), _MOST_TERM_CHECKPOINTS)
+
+    def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        vector, exponent = stretches.rescale(
+            stretches.add_terms(jnp.int32(0), terms, state[0], state[0])[1]
+        )
+        return vector, state[1] + exponent
+
+    def through_stretch(_: Array, state: tuple[Vector, Array], carry: Any) -> Any:
+        (start, exponent), (later, later_exponent, gradient) = state, carry
+        scale = jnp.ldexp(jnp.exp(-stretches.length), exponent - later_exponent)
+        seed = stretches.restrict(later) * scale
+
+        def through_term(index: Array, term: Vector, carry: Any) -> Any:
+            adjoint, gradient = carry[0] / (index + 1), carry[1]
+            step = _Operator(stretches.jumps.flows(term, adjoint), -term * adjoint)
+            earlier = seed + stretches.restrict(multiply_back(adjoint, stretches.stay))
+            return earlier, jax.tree.map(jnp.add, gradient, step)
+
+        earlier, gradient = reverse_loop(
+            stretches.next_term, through_term, start, (seed, gradient), terms, slots
+        )
+        return earlier, exponent, gradient
+
+    carry = (cotangents[0], run.exponent, jax.tree.map(jnp.zeros_like, operator))
+    count = batch_max(jnp.where(run.finished, stretches.count, 0))
+    earlier, _, gradient = reverse_loop(
+        advance, through_stretch, (vector, jnp.int32(0)), carry, count, _STRETCH_CHECKPOINTS
+    )
+    return jax.tree.map(lambda part: part / stretches.count, gradient), earlier, None
+
+
+_propagate.defvjp(_forward, _backward)

@@ -1,0 +1,69 @@
+"""What all pictures share: Matplotlib as an extra, one look, and users' text kept as text."""
+
+import contextlib
+import importlib.util
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import CTBNError
+from .._io.files import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555")
+_FORMATS = (".png", ".svg", ".pdf")
+_STYLE: Any = {
+    "text.parse_math": False,  # a name with $ in it is not a formula
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "font.size": 10,
+}
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def check_target(path: PathLike | None) -> None:
+    """Refuse a picture that could not be written, before the work that it would show."""
+    if path is None:
+        return
+    _require_matplotlib()
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise CTBNError(f"{path}: a picture's name must end in {', '.join(_FORMATS)}")
+    if not Path(path).parent.is_dir():
+        raise CTBNError(f"{path}: cannot write it: its folder does not exist")
+
+
+@contextlib.contextmanager
+def canvas(width: float, height: float) -> Iterator["Figure"]:
+    """A figure, in inches, to draw on inside the block. It leaves pyplot's state alone."""
+    _require_matplotlib()
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE):
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    check_target(path)
+    import matplotlib
+
+    with matplotlib.rc_context(_STYLE), atomic_path(path) as draft:
+        figure.savefig(draft, dpi=130)
+
+
+def time_label(unit: str | None) -> str:
+    return f"time ({unit})" if unit else "time"
+
+
+def _require_matplotlib() -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise CTBNError('pictures need Matplotlib: in the clone, run pip install ".[plot]"')

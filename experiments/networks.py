@@ -1,0 +1,79 @@
+"""Families of networks for benchmarks, experiments and tests, as data for `ctbn.from_dict`."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Model = dict[str, Any]
+
+
+def spins(parents: Sequence[Sequence[int]], coupling: float = 0.5) -> Model:
+    """Glauber dynamics on any graph, with every spin up at the start. The spins are X0, X1, …"""
+    spin = {"down": -1, "up": 1}
+    variables = {}
+    for index, neighbours in enumerate(parents):
+        names = [f"X{neighbour}" for neighbour in neighbours]
+        cases = []
+        for setting in itertools.product(spin, repeat=len(names)):
+            up = 2 / (1 + math.exp(-2 * coupling * sum(spin[state] for state in setting)))
+            cases.append(
+                {"given": dict(zip(names, setting, strict=True)), "matrix": [[0, up], [2 - up, 0]]}
+            )
+        variables[f"X{index}"] = {
+            "states": list(spin),
+            "parents": names,
+            "intensities": cases,
+            "initial": "up",
+        }
+    return {"format": "ctbn/1", "variables": variables}
+
+
+def ring(count: int) -> Model:
+    return spins([((i - 1) % count, (i + 1) % count) for i in range(count)])
+
+
+def ring_up(time: Any) -> Any:
+    """P(a spin of `ring` is up), for any count from 3."""
+    return (1 + np.exp(-2 * (1 - np.tanh(1)) * np.asarray(time))) / 2
+
+
+def chain(count: int) -> Model:
+    """X0 → X1 → …"""
+    return spins([(), *((i,) for i in range(count - 1))], coupling=1)
+
+
+def tree(count: int) -> Model:
+    """A binary tree, with arcs away from its root X0."""
+    return spins([(), *(((i - 1) // 2,) for i in range(1, count))], coupling=1)
+
+
+def grid(rows: int, columns: int) -> Model:
+    """Each spin follows its neighbours, so every arc has its reverse."""
+    cells = list(itertools.product(range(rows), range(columns)))
+    return spins([[i for i, b in enumerate(cells) if math.dist(a, b) == 1] for a in cells], 0.3)
+
+
+def random_network(sizes: Sequence[int], seed: int = 0) -> Model:
+    """Two random parents each (so, cycles), log-normal rates, and a start in the last state."""
+    rng = np.random.default_rng(seed)
+    states = {f"V{i}": [f"s{j}" for j in range(size)] for i, size in enumerate(sizes)}
+    variables = {}
+    for name, own in states.items():
+        others = [other for other in states if other != name]
+        parents = [str(p) for p in rng.choice(others, min(2, len(others)), replace=False)]
+        cases = []
+        for setting in itertools.product(*(states[parent] for parent in parents)):
+            rates = rng.lognormal(-0.5, 1, (len(own), len(own))) * (1 - np.eye(len(own)))
+            cases.append(
+                {"given": dict(zip(parents, setting, strict=True)), "matrix": rates.tolist()}
+            )
+        variables[name] = {
+            "states": own,
+            "parents": parents,
+            "intensities": cases,
+            "initial": own[-1],
+        }
+    return {"format": "ctbn/1", "variables": variables}

@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import pytest
+
+import ctbn_jax as ctbn
+from ctbn_jax._cli.main import main
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+    def refused(self, *words):
+        """Exit 2, and one message that holds each of these words."""
+        assert (self.code, self.out, self.err.count("\n")) == (2, "", 1), self
+        assert all(word in self.err for word in words), self.err
+        return True
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `ctbn` in this process."""
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return Outcome(code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def drug():
+    return ctbn.load("drug")
+
+
+@pytest.fixture
+def float32():
+    """Request this before any fixture that builds arrays."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("needs other people's files in ../shared, which are not part of the project")
+    return folder
