@@ -1,3 +1,7 @@
 """Public names of one area."""
 
-__all__ = []
+from .._data.paths import Paths
+from .._data.statistics import Statistics
+from .._simulate.simulate import simulate
+
+__all__ = ["Paths", "Statistics", "simulate"]

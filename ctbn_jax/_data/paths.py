@@ -1,0 +1,134 @@
+"""A batch of paths, each a start and a list of jumps."""
+
+import functools
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._errors import CTBNError, position, quoted
+from .._model.flat import rate_cells, unflatten
+from .._model.network import Network
+from .._model.schedule import Schedule
+from .._model.structure import Structure
+from .._model.variable import Variable, names_of
+from .._numerics.arrays import as_times, concrete
+from .._numerics.memory import require_memory
+from .replay import states_at, tally
+from .statistics import Statistics
+
+
+@final
+class Paths(eqx.Module):
+    """Paths from time 0 to `horizon`. Variables and states go by their positions.
+
+    At `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`.
+    Past a path's `num_events`, times are infinite and the other two are -1. Those two may be of a
+    small integer type. Where `complete` is false, the path is known only up to its last event.
+    """
+
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    initial: Int[Array, "path variable"]
+    times: Float[Array, "path event"]
+    movers: Int[Array, "path event"]
+    states: Int[Array, "path event"]
+    num_events: Int[Array, " path"]
+    complete: Bool[Array, " path"]
+    horizon: Float[Array, ""]
+
+    def at(self, times: Any, variable: str | None = None) -> Int[Array, "path ..."]:
+        """The states at some times, as `[path, *time, variable]`, or `[path, *time]` for one name.
+
+        A path is right-continuous. Asking past the horizon, or past the end of an incomplete path,
+        is an error; under `jit` the state there is -1.
+        """
+        require_unbatched(self)
+        column = None
+        if variable is not None:
+            column = position(variable, names_of(self.variables), "a variable of the paths")
+        times = as_times(times, "the times")
+        known, horizon = concrete(times), concrete(self.horizon)
+        if known is not None and horizon is not None and (known > horizon).any():
+            raise CTBNError(f"the time {known.max():g} is past the paths' horizon, {horizon:g}")
+        read = len(self.variables) if column is None else 1
+        require_memory(8 * len(self.num_events) * times.size * read, "reading these paths")
+        states, all_known = _at(self, times, column)
+        if (known := concrete(all_known)) is not None and not known:
+            require_complete(self)
+        return states
+
+    def statistics(self, net: Network | Schedule, *, per_path: bool = False) -> Statistics:
+        """Time in state and counts of jumps, given the parents that each variable has in `net`.
+
+        They are sums over the paths, or with `per_path` have a leading axis of paths. An
+        incomplete path is an error; under `jit` it makes the statistics NaN.
+        """
+        require_unbatched(self)
+        net = net.networks[0] if isinstance(net, Schedule) else net
+        if not isinstance(net, Network):
+            raise CTBNError(f"expected a Network, not {quoted(net)}")
+        if net.structure.variables != self.variables:
+            raise CTBNError("the network must have the paths' variables and states, in their order")
+        require_complete(self)
+        if per_path:
+            cells = rate_cells(net.structure)
+            needed = 16 * len(self.num_events) * (cells.count + cells.entries)
+            require_memory(needed, "a table of statistics for each path")
+        return statistics_between(self, 0.0, np.inf, net.structure, per_path)
+
+
+def require_unbatched(paths: Paths) -> None:
+    if paths.times.ndim != 2:
+        raise CTBNError("this is a batch of sets of paths; map over it with jax.vmap")
+
+
+def require_complete(paths: Paths) -> None:
+    if (complete := concrete(_count_complete(paths.complete))) is None:
+        return
+    if missing := paths.complete.size - int(complete):
+        raise CTBNError(
+            f"{missing:,} of the {paths.complete.size:,} paths are incomplete: they have more than "
+            f"{paths.times.shape[-1]:,} events (raise max_events), or the model is not valid"
+        )
+
+
+_count_complete = jax.jit(jnp.sum)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def statistics_between(
+    paths: Paths, start: Any, end: Any, structure: Structure, per_path: bool
+) -> Statistics:
+    """The statistics of the part of each path from `start` until just before `end`."""
+    paths = _with_a_column(paths)
+    start, end = (jnp.asarray(time, paths.times.dtype) for time in (start, end))
+    time, counts = tally(paths, rate_cells(structure), (start, end), per_path)
+    whole = paths.complete[:, None] if per_path else paths.complete.all()
+    mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
+    layout = structure.rate_layout
+    return Statistics(
+        structure, unflatten(time * mark, layout, -1), unflatten(counts * mark, layout)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _at(paths: Paths, times: Array, column: int | None) -> tuple[Array, Bool[Array, ""]]:
+    paths, flat = _with_a_column(paths), times.ravel()
+    last = jnp.take_along_axis(paths.times, jnp.maximum(paths.num_events - 1, 0)[:, None], 1)
+    reaches = paths.complete[:, None] | (flat < last) & (paths.num_events > 0)[:, None]
+    known = reaches & (flat >= 0) & (flat <= paths.horizon)
+    states = jnp.where(known[..., None], states_at(paths, flat, column), -1)
+    states = states.reshape(len(states), *times.shape, states.shape[-1])
+    return states if column is None else states[..., 0], known.all()
+
+
+def _with_a_column(paths: Paths) -> Paths:
+    """Paths with no room for events get an empty column, so that they can be indexed."""
+    if paths.times.shape[1]:
+        return paths
+    blank = jnp.full((len(paths.times), 1), -1, jnp.int32)
+    never = jnp.full(blank.shape, jnp.inf, paths.times.dtype)
+    return eqx.tree_at(lambda p: (p.times, p.movers, p.states), paths, (never, blank, blank))

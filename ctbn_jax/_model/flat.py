@@ -1,0 +1,107 @@
+"""All the variables' tables end to end, for kernels that pick a variable at run time.
+
+A *cell* is one setting of a variable's parents and its own state. An *entry* is a cell and a state
+to jump to. The code that such a kernel compiles does not grow with the number of variables.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .stacked import Layout, Stacks
+from .structure import Graph, Structure
+
+IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[...]`: leaves out the code that handles other indices."""
+
+
+class Cells:
+    """The cells of one graph, in the order of its stacks. All arrays here are NumPy's."""
+
+    def __init__(self, sizes: Sequence[int], parents: Graph, layout: Layout) -> None:
+        count, widest = len(sizes), 1 + max(map(len, parents))
+        self.sizes = np.array(sizes, np.int32)
+        self.offsets = np.zeros(count, np.int32)
+        self.families = np.zeros((count, widest), np.int32)
+        self.strides = np.zeros((count, widest), np.int32)
+        self.order = [variable for members in layout.members for variable in members]
+        self.lengths = []
+        self.count = 0
+        for variable in self.order:
+            family = [variable, *reversed(parents[variable])]
+            strides = np.cumprod([1, *self.sizes[family]])
+            self.families[variable, : len(family)] = family
+            self.strides[variable, : len(family)] = strides[:-1]
+            self.offsets[variable] = self.count
+            self.lengths.append(int(strides[-1]))
+            self.count += int(strides[-1])
+
+    def locate(self, states: Int[Array, "*batch variable"]) -> Int[Array, "*batch variable"]:
+        """The cell that each variable is in."""
+        return self.offsets + jnp.sum(states[..., self.families] * self.strides, -1, jnp.int32)
+
+    @functools.cached_property
+    def owners(self) -> Int[np.ndarray, " cell"]:
+        return np.repeat(self.order, self.lengths).astype(np.int32)
+
+    @functools.cached_property
+    def own_states(self) -> Int[np.ndarray, " cell"]:
+        within = np.arange(self.count, dtype=np.int32) - self.offsets[self.owners]
+        return within % self.sizes[self.owners]
+
+    @functools.cached_property
+    def first_entries(self) -> Int[np.ndarray, " cell"]:
+        widths = self.sizes[self.owners]
+        return np.cumsum(widths, dtype=np.int32) - widths
+
+    @functools.cached_property
+    def entries(self) -> int:
+        return int(self.sizes[self.owners].sum())
+
+    @functools.cached_property
+    def reach(self) -> tuple[Int[np.ndarray, "variable slot"], Int[np.ndarray, "variable slot"]]:
+        """Whose cells move when a variable goes up one state, and how far.
+
+        The variable itself comes first. Spare slots repeat it, with a stride of 1.
+        """
+        reached = [[(variable, 1)] for variable in range(len(self.sizes))]
+        for child, place in np.argwhere(self.strides[:, 1:]):
+            reached[self.families[child, place + 1]].append((child, self.strides[child, place + 1]))
+        widest = max(map(len, reached))
+        table = np.array([row + row[:1] * (widest - len(row)) for row in reached], np.int32)
+        return table[..., 0], table[..., 1]
+
+
+@functools.lru_cache(maxsize=32)
+def rate_cells(structure: Structure) -> Cells:
+    return Cells(structure.sizes, structure.parents, structure.rate_layout)
+
+
+@functools.lru_cache(maxsize=32)
+def initial_cells(structure: Structure) -> Cells:
+    return Cells(structure.sizes, structure.initial_parents, structure.initial_layout)
+
+
+def flatten(stacks: Sequence[Array]) -> Float[Array, " flat"]:
+    return jnp.concatenate([stack.ravel() for stack in stacks])
+
+
+def unflatten(flat: Any, layout: Layout, last: int | None = None) -> Stacks:
+    """Stacks from the last axis of `flat`, with each table's axes up to `last`."""
+    stacks, start = [], 0
+    for shape, members in zip(layout.shapes, layout.members, strict=True):
+        stacked = (len(members), *shape[:last])
+        end = start + math.prod(stacked)
+        stacks.append(flat[..., start:end].reshape(*flat.shape[:-1], *stacked))
+        start = end
+    return tuple(stacks)
+
+
+def lookup(table: Any, index: Int[Array, "*shape"]) -> Array:
+    """`table[index]` for indices known to be in range."""
+    return jnp.asarray(table).at[index].get(**IN_RANGE)

@@ -1,0 +1,104 @@
+"""Random numbers addressed by path, step and slot, so that none depends on how work is batched.
+
+They are those of `jax.random`'s Threefry generator (Salmon et al., 2011). Its rounds are written
+out here because JAX compiles them for a CPU as a loop, which is several times slower.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from .._numerics.arrays import float_type
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ONE = np.float64(1).view(np.uint64)
+_ROOT_HALF = np.sqrt(np.float64(0.5)).view(np.uint64)
+
+
+class Words(NamedTuple):
+    """64 bits in two halves, since there are no 64-bit integers unless the caller enables them."""
+
+    high: UInt32[Array, "..."]
+    low: UInt32[Array, "..."]
+
+
+def path_keys(key: PRNGKeyArray, indices: UInt32[Array, " path"], stream: Any) -> Words:
+    """A key for each path. Its start is drawn from stream 0, and phase `i` from stream `i + 1`."""
+    seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
+    root = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    data = jax.random.key_data(jax.vmap(lambda index: jax.random.fold_in(root, index))(indices))
+    return Words(data[:, 0], data[:, 1])
+
+
+def threefry(key: Words, step: Any, slot: Any) -> Words:
+    keys = (key.high, key.low, key.high ^ key.low ^ np.uint32(0x1BD11BDA))
+    x, y = keys[0] + jnp.asarray(step, jnp.uint32), keys[1] + jnp.asarray(slot, jnp.uint32)
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ (y << rotation | y >> 32 - rotation)
+        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + np.uint32(group)
+    return Words(x, y)
+
+
+def uniform(words: Words) -> Float[Array, "..."]:
+    """In (0, 1) in steps of 2⁻⁵². In float32: in (0, 1], with steps that shrink to 2⁻⁶⁴ near 0."""
+    if float_type() == np.float32:
+        high, low = (half.astype(jnp.float32) for half in words)
+        return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+    bits = words.high.astype(jnp.uint64) << 20 | words.low.astype(jnp.uint64) >> 12
+    return lax.bitcast_convert_type(bits | _ONE, jnp.float64) - (1 - 2.0**-53)
+
+
+def exponential(words: Words) -> Float[Array, "..."]:
+    """Of mean 1, never 0, and with both tails resolved far below one in a billion."""
+    if float_type() == np.float64:
+        return -logarithm(uniform(words))
+    # A float32 uniform is fine only near 0, so each half of the distribution is drawn from there.
+    tail = uniform(words) / 2
+    return -jnp.where(words.low & 1, jnp.log(tail), jnp.log1p(-tail))
+
+
+def logarithm(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Of a normal float64. On a CPU, `jnp.log` calls the C library for one number at a time."""
+    # x = 2ᵏ m with m in [√½, √2), and log m = 2 atanh s, whose series is short.
+    bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
+    k = ((bits >> 52).astype(jnp.int32) - 1023).astype(jnp.float64)
+    m = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + _ROOT_HALF, jnp.float64)
+    s = (m - 1) * (1 / (m + 1))
+    square, series = s * s, 2 / 19
+    for odd in range(17, 0, -2):
+        series = series * square + 2 / odd
+    return k * np.log(2) + s * series
+
+
+def slots_to_choose(options: int) -> int:
+    """How many random numbers `choose` takes."""
+    return options if float_type() == np.float32 else 1
+
+
+def luck(words: Words) -> Float[Array, "..."]:
+    """Random numbers of the kind that `choose` takes."""
+    return exponential(words) if float_type() == np.float32 else uniform(words)
+
+
+def choose(weights: list[Array], lucks: Float[Array, "slot ..."]) -> Int[Array, "..."]:
+    """A position in proportion to its weight. One of weight 0 is taken only if all are 0."""
+    choice = jnp.zeros(jnp.broadcast_shapes(weights[0].shape, lucks.shape[1:]), jnp.int32)
+    if float_type() == np.float32:
+        # A running sum would lose a weight below 1e-7 of it. A race between clocks loses none.
+        soonest = lucks[0] / weights[0]
+        for position, weight in enumerate(weights[1:], 1):
+            wins = (lucks[position] / weight <= soonest) & (weight > 0)
+            choice = jnp.where(wins, position, choice)
+            soonest = jnp.minimum(soonest, lucks[position] / weight)
+        return choice
+    mark, passed = lucks[0] * sum(weights[1:], weights[0]), weights[0]
+    for position, weight in enumerate(weights[1:], 1):
+        choice = jnp.where((mark >= passed) & (weight > 0), position, choice)
+        passed = passed + weight
+    return choice
