@@ -2,10 +2,12 @@
 
 import argparse
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from .._errors import CTBNError
+from .._errors import CTBNError, CTBNWarning, position, quoted
+from .output import printable
 
 if TYPE_CHECKING:
     from .._inference.exact import Exact
@@ -21,16 +23,58 @@ OBSERVATIONS = """observations:
   'Drowsy=no->yes@2.25'          made this jump at this instant (quote the >)"""
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
+def add_model(parser: argparse.ArgumentParser, *, covariate_values: bool = True) -> None:
+    """Commands that read covariates from a table have a `--covariate` of their own."""
     parser.add_argument(
         "model", metavar="MODEL", help="a model file, or a bundled model such as drug"
     )
+    if covariate_values:
+        parser.add_argument(
+            "--covariate",
+            dest="covariate_values",
+            metavar="NAME=VALUE",
+            action="append",
+            default=[],
+            help="the value of one of a fitted model's covariates; repeatable",
+        )
 
 
-def load_model(arguments: argparse.Namespace) -> "Network":
+def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "Network":
+    """The model at the given covariate values. With `keep_effects` and no values, as it is."""
     from .._io.model_reader import load
 
-    return load(arguments.model)
+    net, texts = load(arguments.model), getattr(arguments, "covariate_values", None)
+    if texts is None or (not texts and (keep_effects or not net.covariates)):
+        return net
+    with blamed("--covariate"):
+        values = _covariate_values(texts, list(net.covariates))
+        unset = {n: (levels or ["0"])[0] for n, levels in net.covariates.items() if n not in values}
+        net = net.with_covariates(values | unset)
+    if unset:
+        assumed = ", ".join(f"{name}={value}" for name, value in unset.items())
+        message = f"assuming {printable(assumed)}; set each with --covariate NAME=VALUE"
+        warnings.warn(message, CTBNWarning, stacklevel=2)
+    return net
+
+
+def _covariate_values(texts: list[str], names: list[str]) -> dict[str, str]:
+    values = {}
+    for text in texts:
+        name, value = split_name(text, names, "a covariate of the model")
+        if not value:
+            raise CTBNError(f"expected NAME=VALUE, not {quoted(text)}")
+        if name in values:
+            raise CTBNError(f"{quoted(name)} is given twice")
+        values[name] = value
+    return values
+
+
+def split_name(text: str, names: list[str], what: str) -> tuple[str, str]:
+    """`NAME=REST` or `NAME`, where the name is one of `names` and may itself hold a `=`."""
+    exact = [name for name in names if f"{text}=".startswith(f"{name}=")]
+    written = max(exact, key=len) if exact else text.partition("=")[0]
+    name = written if exact else names[position(written.strip(), names, what)]
+    return name, text[len(written) + 1 :]
 
 
 def add_times(parser: argparse.ArgumentParser, required: bool = True) -> None:

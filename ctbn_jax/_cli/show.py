@@ -6,10 +6,13 @@ example:
 
 import argparse
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import arguments as shared
 from .output import number, print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from .._model.network import Network
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .._io.model_writer import to_dict
     from .._numerics.memory import format_count
 
-    net = shared.load_model(arguments)
+    net = shared.load_model(arguments, keep_effects=True)
     model = to_dict(net)
     if arguments.json:
         print_json(model)
@@ -57,6 +60,29 @@ def run(arguments: argparse.Namespace) -> None:
                 states,
                 variable["misclassification"],
             )
+    _print_annotations(net)
+
+
+def _print_annotations(net: "Network") -> None:
+    import numpy as np
+
+    from .._model.covariates import term_name
+    from .._model.rate_sets import describe_rates
+
+    structure = net.structure
+    groups = [("fixed", structure.fixed), *(("tied", group) for group in structure.tied)]
+    for title, group in groups:
+        if group:
+            print(f"\n{title}: {printable(describe_rates(structure, group))}")
+    if structure.effects:
+        baseline = ", ".join(f"{n}={(levels or [0])[0]}" for n, levels in structure.covariates)
+        print(f"\nThe rates above are at {printable(baseline)}.\n")
+        ratios = np.exp(np.asarray(net.log_hazard_ratios))
+        rows = [
+            [term_name(name, level), describe_rates(structure, rates), ratio]
+            for (name, level, rates), ratio in zip(structure.effects, ratios, strict=True)
+        ]
+        print_table(["covariate", "rates", "hazard ratio"], rows)
 
 
 def _start(initial: Any) -> str:

@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__ = []
+from .._model.parameters import Parameters
+
+__all__ = ["Parameters"]

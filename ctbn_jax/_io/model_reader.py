@@ -17,6 +17,7 @@ from .._model.network import Network
 from .._model.variable import Variable, names_of, require_distinct, sizes_of
 from .._numerics.arrays import concrete, is_traced
 from .._numerics.memory import format_count
+from .annotations import KEYS, read_annotations
 from .document import read_document
 from .files import PathLike
 from .place import Place
@@ -65,7 +66,7 @@ class _Reader:
             raise written.error(
                 f"the format is {quoted(written.value)}, and only {FORMAT} can be read"
             )
-        self.top = root.fields(["format", "variables"], ["name", "time_unit"])
+        self.top = root.fields(["format", "variables"], ["name", "time_unit", *KEYS])
         self.fields: dict[str, dict[str, Place]] = {}
         self.variables: dict[str, Variable] = {}
         for name, place in self.top["variables"].entries().items():
@@ -99,7 +100,8 @@ class _Reader:
             if key in self.top and not self.top[key].is_blank()
         }
         with self.top["variables"].blamed():
-            return Network(cims, initial, misclassification=errors, **labels)
+            net = Network(cims, initial, misclassification=errors, **labels)
+        return read_annotations(net, self.top)
 
     def variable(self, name: str, place: Place) -> Variable:
         if name not in self.variables:

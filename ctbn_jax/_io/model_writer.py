@@ -14,6 +14,7 @@ from .._model.cim import off_diagonal
 from .._model.initial import Initial
 from .._model.network import Network, check_network, on_host
 from .._model.variable import Variable
+from .annotations import write_annotations
 from .document import MAX_BYTES
 from .files import PathLike, write_text
 from .model_reader import FORMAT, from_dict
@@ -35,7 +36,7 @@ def to_dict(net: Network) -> dict[str, Any]:
         variables[name] = fields
     labels = {"name": net.name, "time_unit": net.time_unit}
     labels = {key: value for key, value in labels.items() if value is not None}
-    return {"format": FORMAT, **labels, "variables": variables}
+    return {"format": FORMAT, **labels, "variables": variables, **write_annotations(net)}
 
 
 def save(net: Network, path: PathLike) -> None:

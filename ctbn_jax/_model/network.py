@@ -1,5 +1,6 @@
 """The network (paper §3.2)."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, final
 
@@ -10,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError, quoted
-from .._numerics.arrays import as_numbers, concrete
+from .._numerics.arrays import as_numbers, concrete, to_device
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
+from .covariates import design_row, rates_at
 from .initial import Initial, check_probabilities
+from .rate_sets import carry_over, unflatten
 from .stacked import Stacks, View
 from .structure import Structure
 from .variable import Variable, names_of, require_distinct
@@ -27,6 +30,9 @@ class Network(eqx.Module):
     probabilities or to an `Initial`; a variable left out starts uniform. `misclassification` maps
     a name to a matrix [true state, recorded state].
 
+    A fitted network may also hold the effects of covariates. Its rates are then those where each
+    covariate is 0 or at its first level, and `with_covariates` gives the network at other values.
+
     >>> w, z = Variable("W", ["w1", "w2"]), Variable("Z", ["z1", "z2"])
     >>> net = Network(
     ...     [CIM(w, [[0, 1], [2, 0]]), CIM(z, [[[0, 5], [6, 0]], [[0, 7], [8, 0]]], parents=[w])],
@@ -40,6 +46,7 @@ class Network(eqx.Module):
     rate_stacks: Stacks
     initial_stacks: Stacks
     misclassification_stacks: Stacks
+    log_hazard_ratios: Float[Array, " effect"] | None
 
     def __init__(
         self,
@@ -74,6 +81,7 @@ class Network(eqx.Module):
         self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in cims])
         self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
         self.misclassification_stacks = self.structure.misclassification_layout.stack(errors)
+        self.log_hazard_ratios = None
 
     @property
     def name(self) -> str | None:
@@ -126,6 +134,25 @@ class Network(eqx.Module):
             "a variable with misclassification",
         )
 
+    @property
+    def covariates(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each covariate; a numeric one has none."""
+        return dict(self.structure.covariates)
+
+    def with_covariates(
+        self, values: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> "Network":
+        """The plain network of a subject with these values: each rate times exp(β · x).
+
+        Every covariate needs a value: a number, which may be traced, or the name of a level.
+        """
+        row = design_row(self.structure, {**(values or {}), **named})
+        rates = rates_at(self, row)
+        if (known := concrete(rates)) is not None and not np.isfinite(known).all():
+            raise CTBNError("a rate overflows at these values of the covariates")
+        plain = annotated(self, None, covariates=(), effects=())
+        return with_fields(plain, rate_stacks=unflatten(self.structure.rate_layout, rates))
+
     def replace(
         self,
         *cims: CIM,
@@ -134,13 +161,26 @@ class Network(eqx.Module):
     ) -> "Network":
         """A network with these parts in place of those of the same variables."""
         own = on_host(self)
-        return Network(
+        net = Network(
             {**own.cims, **{cim.variables[0].name: cim for cim in cims}},
             {**own.initial, **(initial or {})},
             misclassification={**own.misclassification, **(misclassification or {})},
             name=self.name,
             time_unit=self.time_unit,
         )
+        return annotated(net, self.log_hazard_ratios, **carry_over(self.structure, net.structure))
+
+
+def with_fields(net: Network, **fields: Any) -> Network:
+    own = {field.name: getattr(net, field.name) for field in dataclasses.fields(net)}
+    return unchecked(Network, **own | fields)
+
+
+def annotated(net: Network, log_hazard_ratios: Any, **parts: Any) -> Network:
+    """The network with other `fixed`, `tied`, `covariates` or `effects` in its structure."""
+    structure = dataclasses.replace(net.structure, **parts)
+    values = to_device(log_hazard_ratios, "the log hazard ratios") if structure.effects else None
+    return with_fields(net, structure=structure, log_hazard_ratios=values)
 
 
 def on_host(net: Network) -> Network:

@@ -4,14 +4,38 @@ import dataclasses
 import graphlib
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from .._errors import CTBNError, position
-from .cases import Cases
+from .cases import Case, Cases
 from .stacked import Layout
 from .variable import Variable, names_of, sizes_of
 
 Graph = tuple[tuple[int, ...], ...]
 """The parents of each variable."""
+
+
+class RateSet(NamedTuple):
+    """Some of one variable's rates. None stands for any state."""
+
+    variable: int
+    case: Case
+    source: int | None
+    target: int | None
+
+
+class Covariate(NamedTuple):
+    name: str
+    levels: tuple[str, ...]
+    """Empty for a number. The first level is the reference, and has no effects."""
+
+
+class Effect(NamedTuple):
+    """One log hazard ratio: of a numeric covariate, or of one level, on these rates."""
+
+    covariate: str
+    level: str | None
+    rates: tuple[RateSet, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +48,10 @@ class Structure:
     misclassified: tuple[int, ...]
     name: str | None
     time_unit: str | None
+    fixed: tuple[RateSet, ...] = ()
+    tied: tuple[tuple[RateSet, ...], ...] = ()
+    covariates: tuple[Covariate, ...] = ()
+    effects: tuple[Effect, ...] = ()
 
     def __post_init__(self) -> None:
         self.initial_order  # noqa: B018 - refuses a cycle now, not on first use
@@ -56,6 +84,15 @@ class Structure:
     @cached_property
     def positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.names)}
+
+    @cached_property
+    def terms(self) -> tuple[tuple[str, str | None], ...]:
+        """The columns of a design matrix: each numeric covariate, and each level but the first."""
+        return tuple(
+            (name, level)
+            for name, levels in self.covariates
+            for level in (levels[1:] if levels else [None])
+        )
 
     @cached_property
     def children(self) -> Graph:

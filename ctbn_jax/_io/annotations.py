@@ -1,0 +1,99 @@
+"""The keys of a model file that concern fitting: `fixed`, `tied` and `covariates`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import position
+from .._model.network import Network, annotated
+from .._model.rate_sets import RATE_KEYS, cells_of, parse_rates, rate_fields
+from .._model.structure import Covariate, Effect, RateSet, Structure
+from .._model.variable import require_distinct
+from .._numerics.arrays import concrete
+from .place import Place
+
+KEYS = ("fixed", "tied", "covariates")
+
+
+def read_annotations(net: Network, top: Mapping[str, Place]) -> Network:
+    top = {key: top[key] for key in KEYS if key in top and not top[key].is_blank()}
+    if not top:
+        return net
+    structure = net.structure
+    fixed = _rate_sets(structure, top["fixed"]) if "fixed" in top else ()
+    tied = tuple(_rate_sets(structure, g) for g in top["tied"].items()) if "tied" in top else ()
+    covariates, effects, values = [], [], []
+    for name, place in top["covariates"].entries().items() if "covariates" in top else ():
+        fields = place.fields(["effects"], ["levels"])
+        name = Place(name, place.source, "covariates", place.line).text()
+        covariates.append(Covariate(name, _levels(fields["levels"]) if "levels" in fields else ()))
+        taken: dict[str | None, set[int]] = {}
+        for item in fields["effects"].items():
+            effect, value = _effect(structure, covariates[-1], item)
+            cells = set(cells_of(structure, effect.rates).tolist())
+            if cells & taken.setdefault(effect.level, set()):
+                raise item.error("an earlier effect of this covariate acts on the same rate")
+            taken[effect.level] |= cells
+            effects.append(effect)
+            values.append(value)
+    return annotated(
+        net, values, fixed=fixed, tied=tied, covariates=tuple(covariates), effects=tuple(effects)
+    )
+
+
+def write_annotations(net: Network) -> dict[str, Any]:
+    structure = net.structure
+
+    def listed(sets: Iterable[RateSet]) -> list[dict[str, Any]]:
+        return [rate_fields(structure, rates) for rates in sets]
+
+    covariates: dict[str, Any] = {
+        name: {"levels": list(levels), "effects": []} if levels else {"effects": []}
+        for name, levels in structure.covariates
+    }
+    for number, (name, level, rates) in enumerate(structure.effects):
+        value = float(str(np.asarray(net.log_hazard_ratios)[number]))
+        effect = {"level": level, "rates": listed(rates), "log_hazard_ratio": value}
+        covariates[name]["effects"].append({k: v for k, v in effect.items() if v is not None})
+    parts = (listed(structure.fixed), [listed(group) for group in structure.tied], covariates)
+    return {key: part for key, part in zip(KEYS, parts, strict=True) if part}
+
+
+def _rate_sets(structure: Structure, place: Place) -> tuple[RateSet, ...]:
+    found = []
+    for item in place.items() if place.is_list() else [place]:
+        if isinstance(item.value, Mapping):
+            rates: Any = {
+                key: {name: state.text() for name, state in field.entries().items()}
+                if key == "given"
+                else field.text()
+                for key, field in item.fields(RATE_KEYS[:1], RATE_KEYS[1:]).items()
+            }
+        else:
+            rates = item.text()
+        with item.blamed():
+            found.append(parse_rates(structure, rates))
+    return tuple(found)
+
+
+def _levels(place: Place) -> tuple[str, ...]:
+    levels = tuple(level.text() for level in place.items())
+    if len(levels) < 2:
+        raise place.error("a categorical covariate needs at least two levels")
+    with place.blamed():
+        require_distinct(levels, "the levels")
+    return levels
+
+
+def _effect(structure: Structure, covariate: Covariate, place: Place) -> tuple[Effect, Any]:
+    fields = place.fields(["level"] * bool(covariate.levels) + ["rates"], ["log_hazard_ratio"])
+    level = None
+    if covariate.levels:
+        level, others = fields["level"].text(), covariate.levels[1:]
+        with fields["level"].blamed():
+            level = others[position(level, others, "a level other than the first")]
+    value = fields["log_hazard_ratio"].numbers(()) if "log_hazard_ratio" in fields else 0.0
+    if (known := concrete(value)) is not None and not np.isfinite(known):
+        raise place.error("the log hazard ratio must be finite")
+    return Effect(covariate.name, level, _rate_sets(structure, fields["rates"])), value

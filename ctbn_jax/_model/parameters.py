@@ -1,0 +1,184 @@
+"""The map between a network and a vector of unconstrained numbers."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import CTBNError
+from .._numerics.arrays import is_traced, to_device
+from .cim import check_shape
+from .covariates import term_name
+from .initial import normalised
+from .network import Network, check_network, on_host, with_fields
+from .rate_sets import Rates, cell_count, cell_numbers, cells_of, describe_rates, flatten, unflatten
+from .structure import RateSet, Structure
+from .ties import Chosen, constrained, free_rates, shared_entries, with_effects
+from .variable import describe_setting
+
+
+class _Free(NamedTuple):
+    label: str
+    start: float
+    entries: Any
+
+
+@final
+class Parameters(eqx.Module):
+    """A network's free numbers as one vector, any value of which gives a valid network.
+
+    The vector holds log rates, then log hazard ratios, then the log odds of misclassification
+    (against a correct reading), and with `initial` those of the initial distribution (against
+    the likeliest state). A zero stays zero, and rates that share a case share a parameter.
+
+    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
+    `fixed` keep their values. Each group in `tied` shares one, which starts at their geometric
+    mean. `covariates` are names, each to act on every free rate with a coefficient of its own,
+    or map a name to the rates it acts on; `levels` lists the levels of the categorical ones.
+    All this adds to what the network's file says, and the networks that come out remember it.
+
+    >>> import ctbn_jax as ctbn
+    >>> parameters = Parameters(ctbn.load("example-4.1"), fixed="Z")
+    >>> parameters.labels
+    ('Y=y1->y2', 'Y=y2->y1')
+    >>> parameters.network(parameters.start + jnp.log(10)).cims["Y"].rates.round(3).tolist()
+    [[0.0, 10.0], [20.0, 0.0]]
+    """
+
+    labels: tuple[str, ...] = eqx.field(static=True)
+    start: Float[Array, " parameter"]
+    """The values that give the network back."""
+    template: Network
+    sources: Int[Array, " entry"]
+    """The parameter behind each of the network's numbers, in the order of `parts`, or -1."""
+    constants: Float[Array, " entry"]
+    rate_groups: tuple[tuple[RateSet, ...], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        net: Network,
+        *,
+        fixed: Rates | Iterable[Rates] = (),
+        tied: Iterable[Rates | Iterable[Rates]] = (),
+        covariates: str | Iterable[str] | Chosen = (),
+        levels: Mapping[str, Sequence[str]] | None = None,
+        misclassification: bool = True,
+        initial: bool = False,
+    ) -> None:
+        check_network(net)
+        if is_traced(net):
+            raise CTBNError("make Parameters outside jit, grad and vmap: it must see the zeros")
+        net = with_effects(constrained(net, fixed, tied), as_chosen(covariates), levels or {})
+        structure, host = net.structure, on_host(net)
+        groups, rates = free_rates(net)
+        _, effects, errors, starts = parts(structure)
+        constants = np.concatenate(
+            [
+                rates,
+                flatten([host.log_hazard_ratios] if structure.effects else []),
+                flatten([*map(normalised, host.misclassification_stacks + host.initial_stacks)]),
+            ]
+        )
+        free = []
+        for group in groups:
+            cells = cells_of(structure, group)
+            free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))
+        for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
+            label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
+            free.append(_Free(label, constants[entry], entry))
+        rows = itertools.chain(
+            _error_rows(structure, errors.start) if misclassification else (),
+            _initial_rows(host, starts.start) if initial else (),
+        )
+        for labels, entries, preferred in rows:
+            row = constants[entries[0]]
+            reference = preferred if preferred is not None and row[preferred] else row.argmax()
+            constants[entries] = row = row / row[reference]
+            others = (state for state in np.flatnonzero(row) if state != reference)
+            free += [_Free(labels[s], np.log(row[s]), entries[:, s]) for s in others]
+        sources = np.full(len(constants), -1, np.int32)
+        for number, parameter in enumerate(free):
+            sources[parameter.entries] = number
+        self.labels = tuple(parameter.label for parameter in free)
+        self.start = to_device([parameter.start for parameter in free], "the parameters")
+        self.template, self.rate_groups = net, tuple(groups)
+        self.sources, self.constants = jax.device_put(sources), to_device(constants, "the model")
+
+    def network(self, values: Float[Array, " parameter"]) -> Network:
+        """The network at these values. It is differentiable, and `vmap` makes a batch."""
+        values = jnp.asarray(values, float)
+        check_shape(values, (len(self.labels),), "the parameters")
+        return _network(self, values)
+
+
+def as_chosen(covariates: str | Iterable[str] | Chosen) -> Chosen:
+    if isinstance(covariates, Mapping):
+        return covariates  # pyright: ignore[reportReturnType]
+    return dict.fromkeys([covariates] if isinstance(covariates, str) else covariates)
+
+
+def parts(structure: Structure) -> tuple[slice, ...]:
+    """Where the rates, effects, misclassification and initial probabilities lie among entries."""
+    counts = (
+        cell_count(structure.rate_layout),
+        len(structure.effects),
+        cell_count(structure.misclassification_layout),
+        cell_count(structure.initial_layout),
+    )
+    ends = itertools.accumulate(counts, initial=0)
+    return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def assemble(template: Network, entries: Any) -> Network:
+    """A network from all of its numbers, on the host or in JAX. Probabilities are normalised."""
+    structure = template.structure
+    rates, effects, errors, starts = (entries[..., part] for part in parts(structure))
+    return with_fields(
+        template,
+        rate_stacks=unflatten(structure.rate_layout, rates),
+        log_hazard_ratios=effects if structure.effects else None,
+        misclassification_stacks=tuple(
+            map(normalised, unflatten(structure.misclassification_layout, errors))
+        ),
+        initial_stacks=tuple(map(normalised, unflatten(structure.initial_layout, starts))),
+    )
+
+
+@jax.jit
+def _network(parameters: Parameters, values: Float[Array, " parameter"]) -> Network:
+    is_effect = np.zeros(len(parameters.sources), bool)
+    is_effect[parts(parameters.template.structure)[1]] = True
+    raw = jnp.append(values, 0)[parameters.sources]
+    entries = jnp.where(is_effect, raw, jnp.exp(jnp.where(is_effect, 0, raw)))
+    entries = jnp.where(parameters.sources < 0, parameters.constants, entries)
+    return assemble(parameters.template, entries)
+
+
+_Row = tuple[list[str], Int[np.ndarray, "copy state"], int | None]
+"""The labels of a row of probabilities, its entries, and the state to measure odds against."""
+
+
+def _error_rows(structure: Structure, offset: int) -> Iterable[_Row]:
+    for index in structure.misclassified:
+        name, states = structure.names[index], structure.variables[index].states
+        for true, cells in enumerate(cell_numbers(structure.misclassification_layout, index)):
+            labels = [f"{name}={states[true]} read as {state}" for state in states]
+            yield labels, offset + cells[None], true
+
+
+def _initial_rows(net: Network, offset: int) -> Iterable[_Row]:
+    structure, layout = net.structure, net.structure.initial_layout
+    stacks: Any = net.initial_stacks
+    for index, variable in enumerate(structure.variables):
+        parents = structure.select(structure.initial_parents[index])
+        cases = structure.initial_cases[index]
+        for case, _, cells in shared_entries(layout, stacks, index, cases, parents):
+            given = describe_setting(parents, case)
+            given = given and f"|{given}"
+            labels = [f"initial {variable.name}={state}{given}" for state in variable.states]
+            yield labels, offset + cells, None

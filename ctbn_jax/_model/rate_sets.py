@@ -1,0 +1,150 @@
+"""Naming rates, as in `Pain=no->yes|Barometer=falling`, and numbering all of a network's rates.
+
+A cell is one entry of the rate stacks, which are numbered as if laid end to end.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from .._errors import CTBNError, find, position, quoted
+from .._numerics.arrays import is_traced
+from .cases import case_index
+from .stacked import Layout
+from .structure import RateSet, Structure
+from .variable import Variable, describe_setting, names_of
+
+Rates = str | Mapping[str, Any]
+"""Text, or the keys `variable` and any of `from`, `to` and `given`."""
+
+RATE_KEYS = ("variable", "given", "from", "to")
+
+
+def flatten(stacks: Sequence[Any]) -> Any:
+    """Stacks laid end to end; on the host, unless they are traced."""
+    numbers = jnp if is_traced(stacks) else np
+    return numbers.concatenate([numbers.zeros(0), *(numbers.asarray(s).ravel() for s in stacks)])
+
+
+def unflatten(layout: Layout, cells: Any) -> tuple[Any, ...]:
+    """The inverse of `flatten`, along the last axis."""
+    stacks, start = [], 0
+    for shape, members in zip(layout.shapes, layout.members, strict=True):
+        end = start + len(members) * math.prod(shape)
+        stacks.append(cells[..., start:end].reshape(*cells.shape[:-1], len(members), *shape))
+        start = end
+    return tuple(stacks)
+
+
+def cell_count(layout: Layout) -> int:
+    return sum(len(m) * math.prod(s) for s, m in zip(layout.shapes, layout.members, strict=True))
+
+
+@functools.lru_cache(maxsize=16)
+def _numbered(layout: Layout) -> tuple[Any, ...]:
+    return unflatten(layout, np.arange(cell_count(layout)))
+
+
+def cell_numbers(layout: Layout, variable: int) -> Int[np.ndarray, "..."]:
+    """The number of each entry of one variable's table."""
+    return layout.take(_numbered(layout), variable)
+
+
+def cells_of(structure: Structure, sets: Iterable[RateSet]) -> Int[np.ndarray, " cell"]:
+    found = [np.zeros(0, int)]
+    for variable, case, source, target in sets:
+        index = case_index((*case, source, target))
+        found.append(np.ravel(cell_numbers(structure.rate_layout, variable)[index]))
+    return np.unique(np.concatenate(found))
+
+
+def parse_rates(structure: Structure, rates: Rates) -> RateSet:
+    """`Pain` is all of its rates; `*` is any state; parents after the `|` narrow the choice."""
+    fields = rates if isinstance(rates, Mapping) else _split(structure, str(rates))
+    for key in fields:
+        position(key, RATE_KEYS, "a known key")
+    if "variable" not in fields:
+        raise CTBNError("the key 'variable' is missing")
+    index = structure.index(str(fields["variable"]))
+    variable, parents = structure.variables[index], structure.select(structure.parents[index])
+    case: list[int | None] = [None] * len(parents)
+    given = fields.get("given") or {}
+    if not isinstance(given, Mapping):
+        raise CTBNError("'given' must map parents to states")
+    for name, state in given.items():
+        axis = position(name, names_of(parents), f"a parent of {variable.name}")
+        case[axis] = parents[axis].index(str(state))
+    source, target = (_state(variable, fields.get(key)) for key in ("from", "to"))
+    if source == target and source is not None:
+        raise CTBNError("a transition must change the state")
+    return RateSet(index, tuple(case), source, target)
+
+
+def parse_all(structure: Structure, rates: Rates | Iterable[Rates]) -> tuple[RateSet, ...]:
+    found = []
+    for item in [rates] if isinstance(rates, str | Mapping) else rates:
+        try:
+            found.append(parse_rates(structure, item))
+        except CTBNError as error:
+            raise CTBNError(f"the rates {quoted(item)}: {error}") from None
+    return tuple(found)
+
+
+def rate_fields(structure: Structure, rates: RateSet) -> dict[str, Any]:
+    """The inverse of `parse_rates`."""
+    variable = structure.variables[rates.variable]
+    pairs = zip(structure.select(structure.parents[rates.variable]), rates.case, strict=True)
+    fields: dict[str, Any] = {"variable": variable.name}
+    if given := {parent.name: parent.states[s] for parent, s in pairs if s is not None}:
+        fields["given"] = given
+    ends = {"from": rates.source, "to": rates.target}
+    return fields | {key: variable.states[s] for key, s in ends.items() if s is not None}
+
+
+def describe_rates(structure: Structure, sets: Iterable[RateSet]) -> str:
+    texts = []
+    for index, case, *ends in sets:
+        variable = structure.variables[index]
+        move = "->".join("*" if state is None else variable.states[state] for state in ends)
+        given = describe_setting(structure.select(structure.parents[index]), case)
+        texts.append(f"{variable.name}={move}" + (given and f"|{given}"))
+    return " & ".join(texts)
+
+
+def carry_over(old: Structure, new: Structure) -> dict[str, Any]:
+    """What `old` says of its rates, matched by name to those of `new`."""
+
+    def moved(sets: Iterable[RateSet]) -> tuple[RateSet, ...]:
+        return parse_all(new, [rate_fields(old, rates) for rates in sets])
+
+    return {
+        "fixed": moved(old.fixed),
+        "tied": tuple(map(moved, old.tied)),
+        "covariates": old.covariates,
+        "effects": tuple(effect._replace(rates=moved(effect.rates)) for effect in old.effects),
+    }
+
+
+def _state(variable: Variable, name: object) -> int | None:
+    if name is None or (name == "*" and "*" not in variable.states):
+        return None
+    return variable.index(str(name))
+
+
+def _split(structure: Structure, text: str) -> dict[str, Any]:
+    if find(text, structure.names) is not None:
+        return {"variable": text}
+    head, _, tail = text.partition("|")
+    name, equals, move = head.partition("=")
+    source, arrow, target = move.partition("->")
+    pairs = [part.partition("=") for part in tail.split(",") if tail]
+    if (equals and not arrow) or not all(sign for _, sign, _ in pairs):
+        raise CTBNError("expected VARIABLE=FROM->TO, with |PARENT=STATE,... after it if needed")
+    ends = {"from": source.strip(), "to": target.strip()} if equals else {}
+    given = {parent.strip(): state.strip() for parent, _, state in pairs}
+    return {"variable": name.strip(), "given": given, **ends}
