@@ -1,0 +1,49 @@
+"""A table of data, checked and in order."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from .._model.variable import Variable, names_of
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """What `read_table` returns: NumPy arrays with one row per subject and time, in that order.
+
+    Subject `k` has the rows `starts[k]:starts[k + 1]`. `masks[name][row]` is true at each state
+    that the row allows, so it is all true where the variable was not observed. A covariate is
+    numbers (NaN where blank) or text (empty where blank).
+    """
+
+    variables: tuple[Variable, ...]
+    subjects: Sequence[str]
+    starts: Int[np.ndarray, " subject_plus_1"]
+    times: Float[np.ndarray, " row"]
+    masks: dict[str, Bool[np.ndarray, "row state"]]
+    covariates: dict[str, Shaped[np.ndarray, " row"]]
+    lines: Int[np.ndarray, " row"]
+    source: str
+    time_unit: str | None = None
+    line_word: str = "line"
+    """What `lines` counts: a text file has lines, and a sheet or a frame has rows."""
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self):,} rows, {len(self.subjects):,} subjects"
+        return f"Table({self.source}: {counts}, variables {', '.join(names_of(self.variables))})"
+
+    def place(self, row: int) -> str:
+        """Where a row came from, for a message: `data.csv, line 12 (subject 7)`."""
+        subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
+        return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"
+
+
+def describe_subject(subject: str) -> str:
+    return f"subject {subject if subject.isprintable() else ascii(subject):.80}"
