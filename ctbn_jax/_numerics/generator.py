@@ -1,10 +1,4 @@
-"""A network's generator as an operator: applied to a vector without ever being built.
-
-A vector over the joint states is viewed as [*slow variables, row], where a row holds all the
-states of the last few variables. A slow variable's jump then reads whole other rows, and a fast
-one's reads the same vector at a fixed offset. Both are contiguous reads times a small table, so
-XLA fuses a whole product into one vectorised, parallel loop, on a CPU or a GPU.
-"""
+"""A network's generator as an operator: applied to a vector without ever being built."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,13 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .arrays import matmul
+from .multiplier import Multiplier, Rows, Vector
 from .tables import spread, sum_to
-
-_ROW = 256
-_MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
-
-Vector = Float[Array, " joint"]
 
 
 @final
@@ -49,7 +38,7 @@ class Jumps(eqx.Module):
 
     def over_joint(self, tables: Sequence[Float[Array, "*parents state"]]) -> Vector:
         """The sum of one table for each family, at every joint state."""
-        layout = _Layout(self.sizes)
+        layout = Rows(self.sizes)
         total = sum(
             layout.spread(t, family) for t, family in zip(tables, self.families, strict=True)
         )
@@ -59,30 +48,9 @@ class Jumps(eqx.Module):
         """R 1: the total rate of jumping out of each joint state."""
         return self.over_joint([rates.sum(-1) for rates in self.rates])
 
-    def multiplier(self) -> Callable[..., Vector]:
+    def multiplier(self) -> Multiplier:
         """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
-        layout = _Layout(self.sizes)
-        terms, wide = [], []
-        for family, rates in zip(self.families, self.rates, strict=True):
-            if rates.shape[-1] > _MOST_UNROLLED_STATES:
-                wide.append((family, rates))
-            else:
-                terms.extend(layout.terms(family, rates))
-
-        def multiply(vector: Vector, diagonal: Vector | None = None) -> Vector:
-            def fused(vector: Vector, padded: Array) -> Vector:
-                total = jnp.zeros_like(vector) if diagonal is None else vector * diagonal
-                total = total.reshape(layout.shape)
-                for coefficients, read in terms:
-                    total = total + coefficients * read(vector.reshape(layout.shape), padded)
-                return total.reshape(-1)
-
-            total = _alone(fused, vector, jnp.pad(vector, layout.row))
-            for family, rates in wide:
-                total = total + _wide_jumps(vector, rates, family, self.sizes)
-            return total
-
-        return multiply
+        return Multiplier(self.sizes, self.families, self.rates)
 
     def flows(self, left: Vector, right: Vector) -> "Jumps":
         """The derivative of left · R · right in every rate, the diagonals included."""
@@ -141,69 +109,3 @@ class Generator(eqx.Module):
         return lax.while_loop(
             lambda state: state[1], grow, (self.restrict(start), jnp.array(True))
         )[0]
-
-
-_Read = Callable[[Array, Array], Array]
-
-
-class _Layout:
-    def __init__(self, sizes: tuple[int, ...]) -> None:
-        self.sizes = sizes
-        self.slow = next(n for n in range(len(sizes) + 1) if math.prod(sizes[n:]) <= _ROW)
-        self.row = math.prod(sizes[self.slow :])
-        self.shape = (*sizes[: self.slow], self.row)
-
-    def spread(self, table: Array, family: Sequence[int]) -> Array:
-        table = spread(table, family, len(self.sizes))
-        slow_shape = table.shape[: self.slow]
-        if max(family) >= self.slow:
-            table = jnp.broadcast_to(table, (*slow_shape, *self.sizes[self.slow :]))
-        return table.reshape(*slow_shape, -1)
-
-    def terms(self, family: tuple[int, ...], rates: Array) -> list[tuple[Array, _Read]]:
-        """Coefficients, and how to read the entries they multiply, for one variable's jumps."""
-        axis, size = family[-1], rates.shape[-1]
-        if axis < self.slow and size > 2:
-            return [
-                (
-                    self.spread(rates[..., source, :], family),
-                    lambda x, _, source=source: lax.slice_in_dim(x, source, source + 1, axis=axis),
-                )
-                for source in range(size)
-            ]
-        target = np.arange(size)
-        return [
-            (
-                self.spread(rates[..., (target + shift) % size, target], family),
-                (lambda x, _: jnp.flip(x, axis))
-                if axis < self.slow
-                else self._shifted(axis, shift),
-            )
-            for shift in range(1, size)
-        ]
-
-    def _shifted(self, axis: int, shift: int) -> _Read:
-        size, stride = self.sizes[axis], math.prod(self.sizes[axis + 1 :])
-        wraps = np.arange(self.row) // stride % size + shift >= size
-
-        def read(vector: Array, padded: Array) -> Array:
-            def at(offset: int) -> Array:
-                return padded[self.row + offset :][: vector.size].reshape(self.shape)
-
-            return jnp.where(wraps, at((shift - size) * stride), at(shift * stride))
-
-        return read
-
-
-def _alone(function: Callable[..., Vector], *arguments: Array) -> Vector:
-    return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
-
-
-def _wide_jumps(
-    vector: Vector, rates: Array, family: tuple[int, ...], sizes: tuple[int, ...]
-) -> Vector:
-    others = [axis for axis in range(len(sizes)) if axis not in family]
-    order = [*family[:-1], *others, family[-1]]
-    moved = vector.reshape(sizes).transpose(order)
-    product = matmul(moved.reshape(*rates.shape[:-2], -1, rates.shape[-1]), rates)
-    return product.reshape(moved.shape).transpose(np.argsort(order).tolist()).reshape(-1)

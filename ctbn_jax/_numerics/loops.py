@@ -107,3 +107,43 @@ def reverse_loop(
     )
     carry = (stack, jnp.zeros(slots, jnp.int32), jnp.int32(0), cotangent)
     return lax.fori_loop(jnp.int32(0), count, visit, carry)[3]
+
+
+def reverse_by_windows(
+    advance: Callable[[Array, Array], Array],
+    pull_back: Callable[[Array, Array, Cotangent], Cotangent],
+    start: Array,
+    cotangent: Cotangent,
+    count: Int[Array, ""],
+    slots: int,
+) -> Cotangent:
+    """As `reverse_loop`, for steps so cheap that its bookkeeping would show.
+
+    Each window of `slots` states is recomputed from the start, so `count` should be a small
+    multiple of `slots` at most.
+    """
+
+    def window(number: Array, carry: Any) -> Any:
+        stack, cotangent = carry
+        end = count - number * slots
+        first = jnp.maximum(end - slots, 0)
+
+        def fill(index: Array, carry: Any) -> Any:
+            stack, state = carry
+            state = advance(index, state)
+            return lax.dynamic_update_index_in_dim(
+                stack, state, jnp.maximum(index + 1 - first, 0), 0
+            ), state
+
+        def drain(done: Array, cotangent: Cotangent) -> Cotangent:
+            index = end - 1 - done
+            return pull_back(
+                index, lax.dynamic_index_in_dim(stack, index - first, keepdims=False), cotangent
+            )
+
+        stack, _ = lax.fori_loop(zero, end - 1, fill, (stack.at[0].set(start), start))
+        return stack, lax.fori_loop(zero, end - first, drain, cotangent)
+
+    zero, count = jnp.int32(0), count.astype(jnp.int32)
+    stack = jnp.zeros((slots, *start.shape), start.dtype)
+    return lax.fori_loop(zero, -(-count // slots), window, (stack, cotangent))[1]

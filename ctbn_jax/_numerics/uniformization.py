@@ -20,12 +20,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import divide
 from .generator import Generator, Jumps, Vector
-from .loops import batch_max, reverse_loop
+from .loops import batch_max, reverse_by_windows, reverse_loop
+from .multiplier import Padded
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
 
 _STRETCH_CHECKPOINTS = 12
-_TERM_CHECKPOINT_BYTES = 2**29
-_MOST_TERM_CHECKPOINTS = 256
+_TERM_BYTES = 2**29
+_TERM_SLOTS = (24, 112)  # the fewest and the most terms that the adjoint stores
 _SPARE_TERMS = 2  # each derivative of the series needs one more term
 
 
@@ -54,8 +55,10 @@ class Uniformization(AbstractPropagator):
         budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
         setting = _Setting(generator.inside, focus, floor, budget)
         vector, run = _propagate(self.tolerance, operator, generator.restrict(vector), setting)
+        # A custom rule gives even a flag a tangent, which `all` cannot take; comparing drops it.
+        run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
         log_scale = run.exponent.astype(vector.dtype) * math.log(2)
-        error = lax.stop_gradient(run.error) + run.steps * jnp.finfo(vector.dtype).eps
+        error = run.error + run.steps * jnp.finfo(vector.dtype).eps
         return Propagated(vector, log_scale, error, run.steps, run.finished)
 
 
@@ -102,15 +105,17 @@ class _Stretches:
     def restrict(self, vector: Vector) -> Vector:
         return vector if self.setting.inside is None else jnp.where(self.setting.inside, vector, 0)
 
-    def next_term(self, index: Array, term: Vector) -> Vector:
-        return self.restrict(self.multiply(term, self.stay) / (index + 1))
+    def next_term(self, index: Array, term: Padded) -> Vector:
+        return self.restrict(
+            self.multiply.product(term, self.stay, 1 / (index + 1).astype(term.dtype))
+        )
 
     def add_terms(
-        self, first: Array, last: Array, term: Vector, total: Vector
-    ) -> tuple[Vector, Vector]:
-        def add(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        self, first: Array, last: Array, term: Padded, total: Vector
+    ) -> tuple[Padded, Vector]:
+        def add(index: Array, carry: tuple[Padded, Vector]) -> tuple[Padded, Vector]:
             term = self.next_term(index, carry[0])
-            return term, carry[1] + term
+            return self.multiply.refill(carry[0], term), carry[1] + term
 
         return lax.fori_loop(first, last, add, (term, total))
 
@@ -132,7 +137,7 @@ def _run(
     # The test costs a pass over the vector, so it starts late and runs every few terms.
     first_test = batch_max(stretches.poisson_terms(5) + spare)
     between_tests = batch_max(jnp.ceil(jnp.sqrt(stretches.length) / 2).astype(jnp.int32) + 1)
-    tolerance_each = tolerance / stretches.count
+    tolerance_each, multiply = tolerance / stretches.count, stretches.multiply
 
     def stretch(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
         index, vector, run = carry
@@ -145,13 +150,13 @@ def _run(
             terms, term, total, _ = state
             more = jnp.maximum(terms + between_tests, first_test)
             term, total = stretches.add_terms(terms, more, term, total)
-            share = lax.stop_gradient(jnp.max(divide(term, total)))
+            share = lax.stop_gradient(jnp.max(divide(multiply.unpad(term), total)))
             return more, term, total, more * share / (1 - share)
 
         idle = (stretches.length == 0) & (spare == 0)
         error = jnp.where(idle | ~stretches.affordable, 0, jnp.inf).astype(vector.dtype)
         terms, _, total, error = lax.while_loop(
-            unfinished, extend, (jnp.int32(0), vector, vector, error)
+            unfinished, extend, (jnp.int32(0), multiply.pad(vector), vector, error)
         )
         vector, exponent = stretches.rescale(total)
         steps = run.steps + terms
@@ -188,40 +193,49 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     """The adjoint: stretches, and the terms within each, are recomputed from checkpoints."""
     operator, vector, setting, run = saved
     stretches = _Stretches(operator, setting, batch_max)
-    multiply_back = stretches.jumps.transpose().multiplier()
+    multiply, multiply_back = stretches.multiply, stretches.jumps.transpose().multiplier()
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = stretches.poisson_terms(7.5) + jnp.where(stretches.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
-    slots = min(max(_TERM_CHECKPOINT_BYTES // vector.nbytes, 8), _MOST_TERM_CHECKPOINTS)
+    slots = min(max(_TERM_BYTES // vector.nbytes, _TERM_SLOTS[0]), _TERM_SLOTS[1])
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        vector, exponent = stretches.rescale(
-            stretches.add_terms(jnp.int32(0), terms, state[0], state[0])[1]
-        )
+        _, total = stretches.add_terms(jnp.int32(0), terms, multiply.pad(state[0]), state[0])
+        vector, exponent = stretches.rescale(total)
         return vector, state[1] + exponent
 
+    def next_term(index: Array, term: Padded) -> Padded:
+        return multiply.refill(term, stretches.next_term(index, term))
+
     def through_stretch(_: Array, state: tuple[Vector, Array], carry: Any) -> Any:
-        (start, exponent), (later, later_exponent, gradient) = state, carry
+        (start, exponent), (later, later_exponent, flows) = state, carry
         scale = jnp.ldexp(jnp.exp(-stretches.length), exponent - later_exponent)
         seed = stretches.restrict(later) * scale
 
-        def through_term(index: Array, term: Vector, carry: Any) -> Any:
-            adjoint, gradient = carry[0] / (index + 1), carry[1]
-            step = _Operator(stretches.jumps.flows(term, adjoint), -term * adjoint)
-            earlier = seed + stretches.restrict(multiply_back(adjoint, stretches.stay))
-            return earlier, jax.tree.map(jnp.add, gradient, step)
+        def through_term(index: Array, term: Padded, carry: Any) -> Any:
+            # Horner's rule. The adjoint comes already divided by the number of the next term.
+            adjoint, flows = carry
+            flows = multiply.add_flows(flows, term, multiply.unpad(adjoint))
+            earlier = seed + stretches.restrict(multiply_back.product(adjoint, stretches.stay))
+            return multiply.refill(
+                adjoint, earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype))
+            ), flows
 
-        earlier, gradient = reverse_loop(
-            stretches.next_term, through_term, start, (seed, gradient), terms, slots
+        carry = (multiply.pad(seed / terms), flows)
+        earlier, flows = reverse_by_windows(
+            next_term, through_term, multiply.pad(start), carry, terms, slots
         )
-        return earlier, exponent, gradient
+        return multiply.unpad(earlier), exponent, flows
 
-    carry = (cotangents[0], run.exponent, jax.tree.map(jnp.zeros_like, operator))
+    carry = (cotangents[0], run.exponent, multiply.no_flows())
     count = batch_max(jnp.where(run.finished, stretches.count, 0))
-    earlier, _, gradient = reverse_loop(
-        advance, through_stretch, (vector, jnp.int32(0)), carry, count, _STRETCH_CHECKPOINTS
+    start = (vector, jnp.int32(0))
+    earlier, _, flows = reverse_loop(
+        advance, through_stretch, start, carry, count, _STRETCH_CHECKPOINTS
     )
-    return jax.tree.map(lambda part: part / stretches.count, gradient), earlier, None
+    rates, stay = jax.tree.map(lambda part: part / stretches.count, multiply.collect(flows))
+    jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates)
+    return _Operator(jumps, -stay), earlier, None
 
 
 _propagate.defvjp(_forward, _backward)
