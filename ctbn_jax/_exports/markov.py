@@ -1,3 +1,7 @@
 """Public names of one area."""
 
-__all__ = []
+from .._inference.expected import expected_statistics
+from .._markov.phase_type import PhaseType
+from .._markov.process import MarkovProcess
+
+__all__ = ["MarkovProcess", "PhaseType", "expected_statistics"]

@@ -1,0 +1,173 @@
+"""Expected time in each state and expected transition counts, given any evidence.
+
+Both are derivatives of the log-evidence. Add a rate of dying in a state, and the derivative in it
+is minus the expected time there. Weight each jump of one kind by 1 + η, with the diagonal left as
+it is, and the derivative in η is the expected number of those jumps.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._data.evidence import AnyEvidence
+from .._data.statistics import Statistics
+from .._data.timeline import Timeline
+from .._errors import CTBNError, quoted
+from .._model.network import Network
+from .._model.schedule import Schedule
+from .._numerics.arrays import as_numbers, concrete
+from .._numerics.exponential import DensePropagator
+from .._numerics.generator import Generator, Jumps, Vector
+from .._numerics.propagator import AbstractPropagator
+from .._numerics.status import Status, spoil
+from .._numerics.tables import sum_to
+from .exact import Exact, propagator_for, solve
+from .infer import prepare_query, raise_if_failed
+from .joint_process import JointProcess
+from .method import AbstractMethod
+from .query import Query, relevant
+from .sweep import sweep
+
+_EXACT = Exact()
+
+
+class Expectations(NamedTuple):
+    """Over the relevant variables of a query, up to its one time."""
+
+    times: Vector
+    counts: tuple[Float[Array, "*parents state state"], ...]
+
+
+def expected_statistics(
+    net: Network | Schedule,
+    horizon: Any,
+    evidence: AnyEvidence = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    method: AbstractMethod = _EXACT,
+    key: PRNGKeyArray | None = None,
+) -> Statistics:
+    """The expected time in each state, and number of each transition, from 0 to `horizon`.
+
+    They are conditioned on all the evidence, also any after the horizon. `variables` names those
+    that will be asked about, so that the rest can be pruned; a pruned variable's entries are NaN.
+
+    >>> import ctbn_jax as ctbn
+    >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
+    >>> expected = expected_statistics(ctbn.load("barometer"), 10.0, seen)
+    >>> round(float(expected.time["Barometer"].sum()), 6)
+    10.0
+    """
+    query, labels = horizon_query(net, horizon, evidence, variables)
+    if isinstance(method, Exact):
+        return _as_statistics(query, expectations(query, labels, method))
+    if not hasattr(method, "statistics"):
+        name = type(method).__name__ if isinstance(method, AbstractMethod) else quoted(method)
+        raise CTBNError(f"{name} gives no expected statistics; use Exact() or a sampling method")
+    return method.statistics(query, key)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def horizon_query(
+    net: Network | Schedule,
+    horizon: Any,
+    evidence: AnyEvidence,
+    variables: str | Iterable[str] | None,
+) -> tuple[Query, list[str] | None]:
+    if as_numbers(horizon, "the horizon").ndim:
+        raise CTBNError("the horizon must be one number; map over several with jax.vmap")
+    return prepare_query(net, horizon, evidence, variables, False)
+
+
+def expectations(query: Query, labels: list[str] | None, method: Exact) -> Expectations:
+    query = dataclasses.replace(query, filtered=True)  # the derivative is the backward pass
+    propagator = propagator_for(method, query)
+    found, status, rare = _expectations(query, propagator)
+    doubtful = concrete(rare | (status != Status.OK))
+    if doubtful is None or doubtful:
+        # Inference tells impossible evidence from underflow, and words the errors.
+        answer = solve(JointProcess(lax.stop_gradient(query)), propagator)
+        raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
+        found = spoil(found, answer.status)
+    return found
+
+
+@final
+class _Tilted(JointProcess):
+    """Until the query's time, `killing` applies and each jump is weighted by 1 + its `weights`."""
+
+    weights: tuple[Array, ...] = ()
+
+    def jumps(self, slot: Timeline) -> Jumps:
+        plain = super().jumps(slot)
+        rates = (old + new for old, new in zip(plain.rates, self._extra(slot).rates, strict=True))
+        return Jumps(plain.sizes, plain.families, tuple(rates))
+
+    def generator(self, slot: Timeline) -> Generator:
+        generator = super().generator(slot)
+        killing = self.killing * self._counted(slot) - self._extra(slot).leaving()  # pyright: ignore[reportOptionalOperand]
+        return Generator(generator.jumps, killing, generator.inside)
+
+    def _counted(self, slot: Timeline) -> Array:
+        return slot.time <= self.query.times[0]
+
+    def _extra(self, slot: Timeline) -> Jumps:
+        plain, counted = super().jumps(slot), self._counted(slot)
+        rates = (r * w * counted for r, w in zip(plain.rates, self.weights, strict=True))
+        return Jumps(plain.sizes, plain.families, tuple(rates))
+
+
+def _no_tilt(query: Query) -> Expectations:
+    layout = query.network.structure.rate_layout
+    shapes = (layout.shapes[layout.places[variable][0]] for variable in relevant(query))
+    return Expectations(jnp.zeros(JointProcess(query).size), tuple(map(jnp.zeros, shapes)))
+
+
+def _log_evidence(tilt: Expectations, query: Query, propagator: AbstractPropagator) -> Any:
+    result = sweep(_Tilted(query, -tilt.times, tilt.counts), propagator)
+    return result.log_evidence, (result.status, result.rare)
+
+
+def _derivatives(propagator: AbstractPropagator, query: Query) -> Any:
+    return jax.grad(_log_evidence, has_aux=True)(_no_tilt(query), query, propagator)
+
+
+_adjoint_derivatives = jax.custom_vjp(_derivatives, nondiff_argnums=(0,))
+
+
+def _pull_back(propagator: AbstractPropagator, query: Query, cotangents: Any) -> tuple[Query]:
+    """The adjoint has no adjoint of its own. But mixed derivatives commute, so none is needed."""
+
+    def gradient(tilt: Expectations) -> Query:
+        return jax.grad(_log_evidence, 1, has_aux=True)(tilt, query, propagator)[0]
+
+    return (jax.jvp(gradient, (_no_tilt(query),), (cotangents[0],))[1],)
+
+
+_adjoint_derivatives.defvjp(lambda engine, query: (_derivatives(engine, query), query), _pull_back)
+
+
+@jax.jit
+def _expectations(query: Query, propagator: AbstractPropagator) -> tuple[Expectations, Any, Any]:
+    derive = _derivatives if isinstance(propagator, DensePropagator) else _adjoint_derivatives
+    found, (status, rare) = derive(propagator, query)
+    # A count of 0 is a difference here, and rounding must not leave it negative.
+    found = jax.tree.map(lambda x: x - lax.stop_gradient(jnp.minimum(x, 0)), found)
+    return spoil(found, status), status, rare
+
+
+@jax.jit
+def _as_statistics(query: Query, found: Expectations) -> Statistics:
+    structure, kept = query.network.structure, relevant(query)
+    layout, joint = structure.rate_layout, found.times.reshape(JointProcess(query).sizes)
+    counts = {v: jnp.full(layout.shapes[group], jnp.nan) for v, (group, _) in layout.places.items()}
+    times = {variable: table[..., 0] for variable, table in counts.items()}
+    for variable, table in zip(kept, found.counts, strict=True):
+        family = [kept.index(member) for member in (*structure.parents[variable], variable)]
+        times[variable], counts[variable] = sum_to(joint, family, len(kept)), table
+    return Statistics(structure, layout.stack(times), layout.stack(counts))

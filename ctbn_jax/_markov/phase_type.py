@@ -1,0 +1,209 @@
+"""The time until a Markov process reaches a set of states (paper §2.3)."""
+
+import math
+import operator
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._errors import CTBNError, NumericalError
+from .._model.cim import check_intensities, check_shape, off_diagonal, unchecked
+from .._model.variable import Variable
+from .._numerics.arrays import as_numbers, as_times, concrete, float_type, is_traced, to_device
+from .._numerics.generator import Jumps, Vector
+from .._numerics.memory import format_count, require_memory
+from .._numerics.status import Status, first_failure, raise_on_failure, spoil
+from .classes import stopped
+from .curves import Curves, Race, curves, or_infinite, quantiles
+from .draws import DIGITS, draw_times
+from .engine import Engine
+from .long_run import Absorbed, absorption, is_usable
+from .solver import as_jumps
+
+_AUTO = Engine()
+_STEP_LIMIT = (
+    "rate × time is past the engine's limit: max_steps if matrix-free, and 1e18 if dense; "
+    "raise max_steps, or use the dense engine"
+)
+
+
+@final
+class PhaseType(eqx.Module):
+    """The distribution of the time until a process leaves a subsystem, F(t) = 1 − P⁰ exp(U t) e.
+
+    `entrance` is P⁰; what it lacks of 1 has left at time 0. `matrix` is U, and what its rows lack
+    of zero are the rates of leaving. The time is infinite on paths that never leave. `passage`
+    and `MarkovProcess.passage` return one of these too (Nodelman, Shelton and Koller 2002, §2.3).
+
+    >>> wait = PhaseType([0.5, 0.5], [[-0.1, 0.05], [0.2, -0.21]])
+    >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
+    (0.1584, 25.4545)
+    """
+
+    race: Race
+    engine: Engine = eqx.field(static=True)
+
+    def __init__(self, entrance: Any, matrix: Any) -> None:
+        entrance = as_numbers(entrance, "the entrance distribution")
+        matrix = square_matrix(matrix, "the subsystem's matrix")
+        check_shape(entrance, matrix.shape[:1], "the entrance distribution")
+        xp = jnp if is_traced((entrance, matrix)) else np
+        exits = _remainder(-matrix.sum(1), -matrix.diagonal())
+        initial = xp.append(entrance, _remainder(1 - entrance.sum(), 1))
+        rates = xp.pad(xp.column_stack([off_diagonal(matrix), exits]), ((0, 1), (0, 0)))
+        if (known := concrete(rates)) is not None:
+            for row in np.flatnonzero(known[:, -1] < 0):
+                raise CTBNError(f"row {row} of the subsystem's matrix sums to more than 0")
+            check_intensities(known, [Variable("phase", [*range(len(matrix)), "outside"])])
+        if (known := concrete(initial)) is not None and not (known >= 0).all():
+            raise CTBNError("the entrance probabilities must not be negative, nor sum to over 1")
+        target = np.arange(len(rates)) == len(matrix)
+        rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
+        self.race, self.engine = Race(as_jumps(rates), initial, target), _AUTO
+
+    def cdf(self, times: Any) -> Float[Array, "*time"]:
+        """P(T ≤ t)."""
+        return self._curves(times).cdf
+
+    def survival(self, times: Any) -> Float[Array, "*time"]:
+        """P(T > t), which stays accurate where 1 − `cdf` would round to 0."""
+        return self._curves(times).survival
+
+    def pdf(self, times: Any) -> Float[Array, "*time"]:
+        """The density. It leaves out the probability `cdf(0)` that T is 0."""
+        return self._curves(times).pdf
+
+    def probability(self) -> Float[Array, ""]:
+        """P(T < ∞)."""
+        return _share(self._absorbed().entry, self.race.target)
+
+    def mean(self) -> Float[Array, ""]:
+        """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
+        return self.moment(1)
+
+    def moment(self, order: int) -> Float[Array, ""]:
+        """E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e."""
+        if not isinstance(order, int | np.integer) or not 1 <= order <= 100:
+            raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
+        return _total(self._absorbed(int(order)), self.race.target)
+
+    def variance(self) -> Float[Array, ""]:
+        second, mean = self.moment(2), self.mean()
+        return second - jnp.where(jnp.isinf(mean), 0, mean) ** 2
+
+    def quantile(self, levels: Any) -> Float[Array, "*level"]:
+        """The first time at which `cdf` reaches each level, or infinity if it never does."""
+        levels = to_device(levels, "the levels of quantiles")
+        if (known := concrete(levels)) is not None and not ((known >= 0) & (known <= 1)).all():
+            raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
+        absorbed = self._absorbed()
+        ever, scale = _share(absorbed.entry, self.race.target), absorbed.times.sum()
+        propagator = self.engine.propagator(self.race.jumps, 2 * scale, 1)
+        times, status = quantiles(propagator, self.race, levels, ever, scale)
+        raise_on_failure(status, {Status.STEP_LIMIT: _STEP_LIMIT})
+        return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Exact draws. They use the dense engine, and have no gradient."""
+        shape = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
+        if min(shape, default=0) < 0:
+            raise CTBNError(f"the shape of a sample cannot be {shape}")
+        size, count = self.race.jumps.size, math.prod(shape)
+        require_memory(
+            (2 * DIGITS * size**2 + 4 * count) * float_type().itemsize,
+            f"drawing {format_count(count)} times over {format_count(size)} joint states",
+            "simulate paths instead",
+        )
+        # The draws look no further than 2 ** DIGITS steps, which must be all but for ever.
+        steps = self._absorbed().times.sum() * self.race.jumps.leaving().max()
+        status = first_failure((~(steps < 2.0 ** (DIGITS - 16)), Status.STEP_LIMIT))
+        if concrete(status) == Status.STEP_LIMIT:
+            raise NumericalError("the fastest rate × the mean time is above 1e24, the most to draw")
+        return spoil(draw_times(self.race, key, count).reshape(shape), status)
+
+    def _curves(self, times: Any) -> Curves:
+        times = as_times(times, "the times")
+        if not times.size:
+            return Curves(times, times, times)
+        propagator = self.engine.propagator(self.race.jumps, times, times.size)
+        points, status = curves(propagator, self.race, times)
+        raise_on_failure(status, {Status.STEP_LIMIT: _STEP_LIMIT})
+        return points
+
+    def _absorbed(self, power: int = 1) -> Absorbed:
+        jumps, initial, _ = self.race
+        return self.engine.solve(absorption, jumps.size, jumps, initial, power).value  # pyright: ignore[reportReturnType]
+
+
+def first_passage(
+    jumps: Jumps | Float[Array, "state state"],
+    initial: Vector,
+    target: Bool[Any, "*sizes"],
+    engine: Engine = _AUTO,
+) -> PhaseType:
+    """The time until a process, given by its jumps or its matrix of rates, is in `target`.
+
+    `target` has one axis for each variable, of length 1 where that variable does not matter.
+    """
+    jumps = jumps if isinstance(jumps, Jumps) else as_jumps(off_diagonal(jumps))
+    return unchecked(PhaseType, race=_race(jumps, initial, target), engine=engine)
+
+
+def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
+    """The distribution of the state in which the target is reached, given that it is.
+
+    Also the bound on its error, and its status.
+    """
+    jumps, initial, target = wait.race
+    solved = wait.engine.solve(absorption, jumps.size, jumps, initial, 1)
+    states, status = _on_arrival(solved.value, target, solved.status)
+    if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
+        raise CTBNError("those states are never reached")
+    raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
+    return states, solved.error, status
+
+
+def square_matrix(matrix: Any, what: str) -> Any:
+    matrix = as_numbers(matrix, what)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise CTBNError(f"{what} must be a square matrix, not of the shape {list(matrix.shape)}")
+    return matrix
+
+
+def _remainder(value: Any, scale: Any) -> Any:
+    """A difference that should be 0 must not open, by its rounding, a way out that is not there."""
+    noise = abs(value) <= 4 * np.finfo(float_type()).eps * abs(scale)
+    return value - (jax.lax.stop_gradient(value) if is_traced(value) else value) * noise
+
+
+@jax.jit
+def _race(jumps: Jumps, initial: Vector, target: Array) -> Race:
+    initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
+    everywhere = jnp.broadcast_to(target, jumps.sizes).reshape(-1).astype(initial.dtype)
+    return Race(stopped(jumps, target), initial, everywhere)
+
+
+@jax.jit
+def _share(entry: Vector, target: Vector) -> Float[Array, ""]:
+    hit, miss = jnp.sum(entry * target), jnp.sum(entry * (1 - target))
+    return hit / (hit + miss)
+
+
+@jax.jit
+def _total(absorbed: Absorbed, target: Vector) -> Float[Array, ""]:
+    return or_infinite(absorbed.times.sum(), jnp.any(absorbed.possible & (target == 0)))
+
+
+@jax.jit
+def _on_arrival(absorbed: Absorbed, target: Vector, status: Array) -> tuple[Vector, Array]:
+    entry = absorbed.entry * target
+    status = first_failure(
+        (status != Status.OK, status),
+        (~jnp.any(absorbed.possible & (target > 0)), Status.IMPOSSIBLE_EVIDENCE),
+        (entry.sum() == 0, Status.UNDERFLOW),
+    )
+    return spoil(entry / entry.sum(), status), status

@@ -1,0 +1,96 @@
+"""Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import matmul
+from .._numerics.elimination import occupancy_matrix
+from .._numerics.generator import Generator, Jumps, Vector
+from .._numerics.krylov import bounded_solve, embedded_step
+
+Rows = Float[Array, "row joint"]
+_Solve = Callable[[Any, Rows], tuple[Rows, Float[Array, ""]]]
+
+
+class Solver(NamedTuple):
+    """Static settings. The last two are for the matrix-free engine."""
+
+    dense: bool
+    tolerance: float
+    max_steps: int
+
+    def prepare(self, jumps: Jumps) -> Jumps:
+        """The form that `solve` takes: for the dense engine, the jumps of a single variable."""
+        return as_jumps(as_matrix(jumps)) if self.dense else jumps
+
+    def solve(self, chain: Generator, sources: Rows) -> tuple[Rows, Float[Array, ""]]:
+        """sources (−U)⁻¹, and a bound on the relative error of every entry.
+
+        Every state inside must lead to death. A solve that misses the tolerance gives NaN, and so
+        does the gradient if its own solve misses it.
+        """
+        leaving, multiply = chain.leaving(), jax.vmap(chain.jumps.multiplier())
+
+        def apply(rows: Rows) -> Rows:
+            return rows * leaving - chain.restrict(multiply(chain.restrict(rows)))
+
+        fixed = lax.stop_gradient(chain)
+        forward, backward = _eliminating(fixed) if self.dense else _iterating(fixed, self)
+        rows, error = lax.custom_linear_solve(
+            apply, chain.restrict(sources), forward, backward, has_aux=True
+        )
+        return chain.restrict(rows), lax.stop_gradient(error)
+
+
+def as_jumps(rates: Float[Array, "state state"]) -> Jumps:
+    return Jumps((len(rates),), ((0,),), (rates,))
+
+
+def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
+    return jumps.rates[0] if len(jumps.sizes) == 1 else jumps.dense()
+
+
+def rate_into(jumps: Jumps, states: Array) -> Vector:
+    """The rate at which each state jumps to one of `states`."""
+    return jumps.transpose().multiplier()(states.astype(jumps.rates[0].dtype))
+
+
+def death_rate(chain: Generator) -> Vector:
+    """The rate of dying in each state inside, by killing or by a jump out."""
+    rate = jnp.zeros(chain.jumps.size) if chain.killing is None else chain.killing
+    if chain.inside is not None:
+        rate = rate + rate_into(chain.jumps, ~chain.inside)
+    return chain.restrict(rate)
+
+
+def _eliminating(chain: Generator) -> tuple[_Solve, _Solve]:
+    inside = chain.restrict(jnp.ones(chain.jumps.size, bool))
+    rates = as_matrix(chain.jumps) * (inside[:, None] & inside)
+    inverse = occupancy_matrix(rates, jnp.where(inside, death_rate(chain), 1))
+    rounding = jnp.asarray(4 * len(rates) * jnp.finfo(rates.dtype).eps, rates.dtype)
+    return (
+        lambda _, rows: (matmul(rows, inverse), rounding),
+        lambda _, rows: (matmul(rows, inverse.T), rounding),
+    )
+
+
+def _iterating(chain: Generator, solver: Solver) -> tuple[_Solve, _Solve]:
+    terms = sum(chain.jumps.sizes)
+
+    def solve(rows: Rows, backward: bool) -> tuple[Rows, Float[Array, ""]]:
+        follow, leaving = embedded_step(chain, backward)
+        rows = chain.restrict(rows / leaving if backward else rows)
+        # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
+        parts, errors = lax.map(
+            lambda source: bounded_solve(follow, source, terms, solver.max_steps),
+            jnp.maximum(jnp.concatenate([rows, -rows]), 0),
+        )
+        solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)
+        return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()
+
+    return lambda _, rows: solve(rows, False), lambda _, rows: solve(rows, True)
