@@ -1,12 +1,56 @@
 """The flags of `--method clique-tree`."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING
+
+from .arguments import blamed
+
+if TYPE_CHECKING:
+    from .._inference.clique_tree.method import CliqueTree
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    group = parser.add_argument_group("the clique tree")
+    group.add_argument(
+        "--marginalize",
+        choices=("linear", "subsystem", "occupancy"),
+        help="how messages eliminate variables (default: occupancy)",
+    )
+    group.add_argument(
+        "--every",
+        type=float,
+        metavar="DT",
+        help="recalculate the dynamics this often (default: only at observations)",
+    )
+    group.add_argument(
+        "--t-star",
+        type=float,
+        metavar="T",
+        help="when, in each segment, subsystems take their entrance distribution (default: 0)",
+    )
+    group.add_argument(
+        "--horizon",
+        type=float,
+        metavar="T",
+        help="the end of the last segment (default: the latest time or observation)",
+    )
+    group.add_argument(
+        "--together",
+        metavar="VAR",
+        nargs="+",
+        action="append",
+        help="keep these variables in one clique; repeatable",
+    )
 
 
-def read_method(arguments: argparse.Namespace) -> Any:
-    raise NotImplementedError
+def read_method(arguments: argparse.Namespace) -> "CliqueTree":
+    from .._inference.clique_tree.method import CliqueTree
+
+    with blamed("--method clique-tree"):
+        return CliqueTree(
+            arguments.marginalize or "occupancy",
+            every=arguments.every,
+            t_star=arguments.t_star,
+            horizon=arguments.horizon,
+            together=arguments.together or (),
+        )

@@ -1,3 +1,6 @@
 """Public names of one area."""
 
-__all__ = []
+from .._inference.clique_tree.method import CliqueTree
+from .._model.marginalize import marginalize
+
+__all__ = ["CliqueTree", "marginalize"]

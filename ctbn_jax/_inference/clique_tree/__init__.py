@@ -1,0 +1,1 @@
+"""Approximate inference on a tree of cliques (paper §5)."""

@@ -1,0 +1,152 @@
+"""A query as a sequence of steps, for the tree to scan.
+
+The dynamics are recalculated at each *cut*: an observation, a change of rates, or a point of the
+grid. A query is no cut. It branches off its segment, and leaves the other answers as they are.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.arrays import divide
+from ..query import Query, timeline_of
+
+
+class Steps(NamedTuple):
+    """A step is a motion from the last cut (time passes, or `jumper` jumps), and then `weights`.
+
+    Variables go by their positions in the network. One more row stands for no variable.
+    """
+
+    active: Bool[Array, " step"]
+    """False for the padding at the end."""
+    is_cut: Bool[Array, " step"]
+    since: Float[Array, " step"]
+    """The time since the last cut."""
+    length: Float[Array, " step"]
+    """The length of the segment that began there."""
+    until: Float[Array, " step"]
+    """The time until the next cut, or 0 if there is none."""
+    phase: Int[Array, " step"]
+    allowed: Bool[Array, "step variable state"]
+    jumper: Int[Array, " step"]
+    weights: Float[Array, "step variable state"]
+    observation: Int[Array, " step"]
+
+
+class Course(NamedTuple):
+    steps: Steps
+    rows: Int[Array, " time"]
+    """The step of each query time."""
+    log_gain: Float[Array, ""]
+    """The log of what the weights were divided by."""
+    valid: Bool[Array, ""]
+    has_room: Bool[Array, ""]
+    """Whether the grid reaches the horizon."""
+
+
+def event_times(query: Query) -> tuple[Array, ...]:
+    evidence = query.evidence
+    intervals = evidence.intervals
+    return evidence.points.times, intervals.starts, intervals.ends, evidence.transitions.times
+
+
+def count_steps(query: Query, grid: int, merge: bool) -> int:
+    """Enough steps, rounded up so that other times and evidence seldom need a new kernel."""
+    instants = (*event_times(query), query.schedule.changes)
+    cuts = len(np.unique(np.concatenate(instants))) if merge else sum(map(len, instants))
+    return round_up(grid + cuts + 2 * _possible_jumps(query) + len(query.times))
+
+
+def round_up(count: int) -> int:
+    return max(32, 1 << (count - 1).bit_length())
+
+
+@jax.jit(static_argnames=("grid", "count", "merge"))
+def build_steps(
+    query: Query,
+    every: Float[Array, ""] | None,
+    horizon: Float[Array, ""] | None,
+    *,
+    grid: int,
+    count: int,
+    merge: bool,
+) -> Course:
+    """With `merge`, observations of one instant share a step, and their times have no derivative."""
+    latest = jnp.max(jnp.concatenate([query.times, *event_times(query)]))
+    horizon = latest if horizon is None else horizon
+    asked = len(query.times)
+    timeline, valid = timeline_of(
+        eqx.tree_at(lambda q: q.times, query, jnp.append(query.times, horizon))
+    )
+    slots = jnp.arange(len(timeline.time))
+
+    # A point of the grid goes before the events that it meets, or misses only by rounding.
+    points = jnp.zeros(0) if every is None else every * jnp.arange(1, grid + 2)
+    slack = 4 * jnp.finfo(points.dtype).eps
+    ahead = jnp.minimum(jnp.searchsorted(timeline.time, points * (1 - slack)), len(slots) - 1)
+    met = lax.stop_gradient(timeline.time[ahead])
+    points = jnp.where(met <= points * (1 + slack), met, points)
+
+    # A jump takes no time, so a cut of its own goes before it.
+    jumps = jnp.nonzero(timeline.jumps, size=_possible_jumps(query), fill_value=-1)[0]
+
+    slot = jnp.concatenate([ahead, jumps, slots])
+    kind = np.repeat(np.arange(3), [len(ahead), len(jumps), len(slots)])
+    time = jnp.concatenate([points, timeline.time[jumps], timeline.time])
+    used = jnp.concatenate([points < horizon, jumps >= 0, timeline.query != asked])
+    order = jnp.lexsort((3 * slot + kind, lax.stop_gradient(time), ~used))
+    slot, kind, time, used = slot[order], jnp.asarray(kind)[order], time[order], used[order]
+    entries = jax.tree.map(lambda column: column[slot], timeline)
+    asks = (kind == 2) & (entries.query >= 0)
+    jumping = (kind == 2) & entries.jumps
+    joins = (jnp.diff(time, prepend=-1) == 0) & ~asks & ~jnp.roll(asks, 1) & ~jumping
+    opens = used & ~(joins & merge)
+    step = jnp.where(used, jnp.cumsum(opens) - 1, count)
+    first = jnp.nonzero(opens, size=count, fill_value=0)[0]
+    active = jnp.arange(count) < opens.sum()
+
+    structure = query.network.structure
+    observed = [structure.positions[variable.name] for variable in query.evidence.observed]
+    shape = (count, len(structure.variables) + 1, max(structure.sizes))
+    variable = jnp.array([*observed, shape[1] - 1])[entries.variable]
+    seen = used & (kind > 0) & (entries.variable >= 0)
+    weights = jnp.where((kind == 1)[:, None], entries.before, entries.after)
+    largest = lax.stop_gradient(jnp.where(seen, weights.max(1), 1))
+    own = slice(weights.shape[1])
+    weights = (
+        jnp.ones(shape)
+        .at[jnp.where(seen, step, count), variable, own]
+        .multiply(divide(weights, largest[:, None]), mode="drop", unique_indices=not merge)
+    )
+    allowed = timeline.allowed[slot[first]] | ~active[:, None, None]
+
+    is_cut, time = active & ~asks[first], time[first]
+    cuts, edges = jnp.arange(count), jnp.concatenate([time, jnp.stack([horizon, 0])])
+    before = jnp.roll(lax.cummax(jnp.where(is_cut, cuts, -1)), 1).at[0].set(-1)
+    end = lax.cummin(jnp.where(is_cut, cuts, count), reverse=True)
+    after = jnp.append(end[1:], count)
+    valid &= latest <= horizon
+    steps = Steps(
+        active=active,
+        is_cut=is_cut,
+        since=jnp.where(valid & active, time - edges[before], 0),
+        length=jnp.where(valid & active, edges[end] - edges[before], 0),
+        until=jnp.where(valid & (after < count), edges[after] - time, 0),
+        phase=entries.phase[first],
+        allowed=jnp.ones(shape, bool).at[:, np.array(observed, int), own].set(allowed),
+        jumper=jnp.where(active & jumping[first], variable[first], -1),
+        weights=weights,
+        observation=jnp.where(seen, entries.observation, -1)[first],
+    )
+    rows = jnp.zeros(asked, int).at[jnp.where(asks, entries.query, asked)].set(step, mode="drop")
+    return Course(steps, rows, jnp.log(largest).sum(), valid, jnp.all(points[-1:] >= horizon))
+
+
+def _possible_jumps(query: Query) -> int:
+    return len(query.evidence.intervals.variables) + len(query.evidence.transitions.variables)
