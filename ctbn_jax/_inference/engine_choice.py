@@ -21,7 +21,10 @@ _MATRICES, _VECTORS = 14, 12  # held at once by each engine
 _MATMUL_ADVANTAGE = 8  # multiply-adds in a matrix product for the price of one elsewhere
 _STEP_OVERHEAD = 20_000  # a step's fixed cost, in those same multiply-adds
 _STEPS_PER_SLOT = 20
-_ADVICE = "ask about fewer variables or times"
+_ADVICE = (
+    "ask about fewer variables or times, or use an approximate method: Gibbs() or Importance(), "
+    "which give error bars, or CliqueTree() (--method gibbs, importance or clique-tree)"
+)
 STEP_ADVICE = "raise max_steps, or use the dense engine"
 
 
@@ -75,7 +78,7 @@ def _dense_is_better(size: int, moves: int, work: _Work, max_steps: int) -> bool
     if work.jumps is None:
         return work.slots * size**3 <= _BLIND_DENSE_WORK
     steps = 2 * work.jumps + _STEPS_PER_SLOT * work.slots
-    products = work.slots * (TAYLOR_PRODUCTS + math.log2(size + 2 * work.jumps / work.slots))
+    products = work.slots * (TAYLOR_PRODUCTS + math.log2(16 + 16 * work.jumps / work.slots / size))
     dense_cost = products * size**3 / _MATMUL_ADVANTAGE
     return steps > max_steps or dense_cost < steps * (size * moves + _STEP_OVERHEAD)
 

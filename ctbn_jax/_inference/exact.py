@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, position
-from .._numerics.arrays import concrete
+from .._numerics.arrays import concrete, is_traced
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, raise_on_failure, spoil
@@ -17,6 +17,7 @@ from .answer import Answer
 from .audit import audit
 from .engine_choice import STEP_ADVICE, choose_propagator
 from .joint_process import JointProcess
+from .lookahead import with_implied_intervals
 from .method import AbstractMethod
 from .query import Query
 from .sweep import Sweep, sweep
@@ -50,7 +51,14 @@ class Exact(AbstractMethod):
             raise CTBNError(f"max_steps must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
-        return solve(JointProcess(query), propagator_for(self, query))
+        answer = solve(JointProcess(query), propagator_for(self, query))
+        # The second try drops paths that a filter must keep, and that a derivative could open.
+        retry = (
+            not (query.filtered or is_traced(query)) and concrete(answer.status) == Status.UNDERFLOW
+        )
+        if retry and (narrowed := with_implied_intervals(query)):
+            return solve(JointProcess(narrowed), propagator_for(self, narrowed))
+        return answer
 
 
 def propagator_for(method: Exact, query: Query) -> AbstractPropagator:

@@ -47,6 +47,8 @@ def read_document(path: PathLike) -> Any:
         return _YamlReader(text, path).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        if "nesting" in str(error.problem):  # the scanner reads ahead, and has a limit of its own
+            raise CTBNError(f"{path}, line {line + 1}: {_TOO_DEEP}") from None
         hint = (
             "; indent with spaces, not tabs" if "\t" in "".join(text.split("\n")[line:][:1]) else ""
         )

@@ -6,7 +6,7 @@ renormalising stops rounding from compounding, and the log stops a long interval
 """
 
 import math
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import matmul
 from .generator import Generator, Vector
-from .loops import repeat
+from .loops import batch_max, repeat
 from .propagator import AbstractPropagator, Propagated, ceiling
 
 _DEGREE, _BLOCK = 16, 4
 _LEVELS = (8, 8)
 MOST_SQUARINGS = math.prod(_LEVELS)
 TAYLOR_PRODUCTS = 6
+_FEWEST_TO_SPLIT = 128
 
 
 class Exponential(NamedTuple):
@@ -39,20 +40,22 @@ def exponential(
     *,
     focus: Bool[Array, " state"] | None = None,
     floor: Float[Array, " state"] | None = None,
+    parts: int = 1,
 ) -> tuple[Exponential, Int[Array, ""]]:
     """exp(Q duration) for jump `rates` (zero diagonal) and `killing`, and the squarings needed.
 
     The result is void if those are more than `MOST_SQUARINGS`, near rate × time = 1e19. Rows in
     `focus` keep small `log_masses`, and so full precision, however much of the process dies.
+    With `parts`, the result covers that fraction of the duration, to be applied that many times.
     """
     size = len(rates)
     leaving = rates.sum(1) + (0 if killing is None else killing)
     fastest = lax.stop_gradient(leaving.max())
     # Each piece must hold few jumps, also of a path that hurries through every state.
-    pieces = lax.stop_gradient(2 * fastest * duration + (size - 1) / 2 * (duration > 0))
+    pieces = lax.stop_gradient(2 * fastest * duration + (size - 1) / 2 * (duration > 0)) / parts
     squarings = jnp.log2(jnp.clip(jnp.nan_to_num(pieces), 1, 2.0**MOST_SQUARINGS * 2))
     squarings = jnp.ceil(squarings).astype(jnp.int32)
-    step = duration * jnp.ldexp(jnp.ones((), rates.dtype), -squarings)
+    step = duration / parts * jnp.ldexp(jnp.ones((), rates.dtype), -squarings)
     shifted = rates + jnp.diag(fastest - leaving)
     if killing is not None:  # death is one more, absorbing, state
         shifted = jnp.block([[shifted, killing[:, None]], [jnp.zeros((1, size)), fastest]])
@@ -103,25 +106,46 @@ class DensePropagator(AbstractPropagator):
         floor: Vector | None = None,
         steps_taken: Int[Array, ""] | int = 0,
     ) -> Propagated:
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        size = len(vector)
+        # Repeating a product with the vector is cheaper than the last few squarings.
+        parts = 1 if size < _FEWEST_TO_SPLIT else size // 8
+        rounding = math.sqrt(size) * jnp.finfo(vector.dtype).eps
+
         def run(generator: Generator, vector: Vector, duration: Array) -> Propagated:
             rates, killing = dense_parts(generator)
-            vector = generator.restrict(vector)
-            starts = generator.restrict(jnp.ones(len(vector), bool) if focus is None else focus)
+            starts = generator.restrict(jnp.ones(size, bool) if focus is None else focus)
             starts = starts if backward else vector > 0
-            result, squarings = exponential(rates, duration, killing, focus=starts, floor=floor)
-            if backward:
-                vector, scale = _weigh(matmul(result.rows, vector), result.log_masses, starts)
-                vector = generator.restrict(jnp.minimum(vector, ceiling(vector.dtype)))
-            else:
-                vector, scale = _weigh(vector, result.log_masses)
-                vector = matmul(vector, result.rows)
-            products = TAYLOR_PRODUCTS + squarings
-            rounding = products * math.sqrt(len(vector)) * jnp.finfo(vector.dtype).eps
-            finished = squarings <= MOST_SQUARINGS
-            return Propagated(vector, scale + result.offset, rounding, jnp.int32(0), finished)
+            part, squarings = exponential(
+                rates, duration, killing, focus=starts, floor=floor, parts=parts
+            )
 
-        return run(generator, vector, duration)
+            def apply(vector: Vector, _: None) -> tuple[Vector, Array]:
+                if backward:
+                    vector, scale = _weigh(matmul(part.rows, vector), part.log_masses, starts)
+                    return generator.restrict(jnp.minimum(vector, ceiling(vector.dtype))), scale
+                vector, scale = _weigh(vector, part.log_masses)
+                return matmul(vector, part.rows), scale
+
+            vector, scales = lax.scan(apply, vector, length=parts)
+            error = ((TAYLOR_PRODUCTS + squarings + parts) * rounding).astype(vector.dtype)
+            log_scale = scales.sum() + parts * part.offset
+            return Propagated(vector, log_scale, error, jnp.int32(0), squarings <= MOST_SQUARINGS)
+
+        def stand_still(generator: Generator, vector: Vector, duration: Array) -> Propagated:
+            # No time passes, but the first two derivatives in the duration must be right.
+            matrix = (generator.jumps.dense() - jnp.diag(generator.leaving())) * duration
+            matrix = matrix.T if backward else matrix
+            first = generator.restrict(matmul(vector, matrix))
+            vector = vector + first + generator.restrict(matmul(first, matrix)) / 2
+            zero = jnp.zeros((), vector.dtype)
+            return Propagated(vector, zero, zero, jnp.int32(0), jnp.array(True))
+
+        def either(*arguments: Any) -> Propagated:
+            if size < _FEWEST_TO_SPLIT:
+                return run(*arguments)
+            return lax.cond(batch_max(arguments[-1] > 0), run, stand_still, *arguments)
+
+        return jax.checkpoint(either)(generator, generator.restrict(vector), duration)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def dense_parts(generator: Generator) -> tuple[Float[Array, "joint joint"], Vector | None]:

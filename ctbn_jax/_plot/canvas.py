@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555")
 _FORMATS = (".png", ".svg", ".pdf")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _STYLE: Any = {
     "text.parse_math": False,  # a name with $ in it is not a formula
     "text.usetex": False,
@@ -58,6 +60,8 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
 
     with matplotlib.rc_context(_STYLE), atomic_path(path) as draft:
         figure.savefig(draft, dpi=130)
+        if draft.suffix.lower() == ".svg":  # a name may hold characters that XML forbids
+            draft.write_text(_NOT_XML.sub("\ufffd", draft.read_text("utf-8")), "utf-8")
 
 
 def time_label(unit: str | None) -> str:

@@ -1,0 +1,51 @@
+"""Run the examples of the README and docs: `python` blocks, and `$ ctbn` in `console` blocks."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import ctbn_jax as ctbn
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pages
+def test_examples(page, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, caption, block in re.findall(
+        r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    ):
+        if named := re.fullmatch(r'title="(.+)"', caption):
+            Path(named[1]).write_text(block, "utf-8")
+        elif language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        elif language == "console":
+            for example in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.M)[1:]:
+                line, _, shown = example.partition("\n")
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "ctbn"
+                outcome = command(*arguments)
+                assert outcome.code == 2 * shown.startswith("ctbn: error"), outcome.err
+                printed = (outcome.err if outcome.code else outcome.out).split()
+                start, *skipped = re.split(r"^\.\.\.$", shown, flags=re.M)
+                if shown.strip():
+                    assert (
+                        printed[: len(start.split())] if skipped else printed
+                    ) == start.split(), line
+
+
+@pages
+def test_links(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_page_and_public_name_is_listed():
+    readme, names = ((ROOT / path).read_text("utf-8") for path in ("README.md", "docs/api.md"))
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [name for name in ctbn.__all__ if f"`{name}`" not in names] == []
