@@ -56,8 +56,13 @@ def grid(rows: int, columns: int) -> Model:
     return spins([[i for i, b in enumerate(cells) if math.dist(a, b) == 1] for a in cells], 0.3)
 
 
-def random_network(sizes: Sequence[int], seed: int = 0) -> Model:
-    """Two random parents each (so, cycles), log-normal rates, and a start in the last state."""
+def random_network(
+    sizes: Sequence[int], seed: int = 0, span: Sequence[float] | None = None
+) -> Model:
+    """Two random parents each (so, cycles), log-normal rates, and a start in the last state.
+
+    With a `span`, the rates are log-uniform between its two ends instead.
+    """
     rng = np.random.default_rng(seed)
     states = {f"V{i}": [f"s{j}" for j in range(size)] for i, size in enumerate(sizes)}
     variables = {}
@@ -66,7 +71,9 @@ def random_network(sizes: Sequence[int], seed: int = 0) -> Model:
         parents = [str(p) for p in rng.choice(others, min(2, len(others)), replace=False)]
         cases = []
         for setting in itertools.product(*(states[parent] for parent in parents)):
-            rates = rng.lognormal(-0.5, 1, (len(own), len(own))) * (1 - np.eye(len(own)))
+            shape = (len(own), len(own))
+            logs = rng.uniform(*np.log(span), shape) if span else rng.normal(-0.5, 1, shape)
+            rates = np.exp(logs) * (1 - np.eye(len(own)))
             cases.append(
                 {"given": dict(zip(parents, setting, strict=True)), "matrix": rates.tolist()}
             )

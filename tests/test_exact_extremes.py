@@ -173,6 +173,8 @@ def test_the_step_limit_fails_loudly():
     answer = jax.jit(lambda time: ctbn.infer(net, time, method=method))(1e9)
     assert answer.status == ctbn.Status.STEP_LIMIT
     assert np.isnan(answer.marginal("X")).all()
+    gradient = jax.jit(jax.grad(lambda net: ctbn.infer(net, 1e9, method=method).prob(X="a")))(net)
+    assert np.isnan(gradient.cims["X"].rates[0, 1])
     with pytest.raises(ctbn.NumericalError, match="limit of the dense engine"):
         ctbn.infer(net, 1e30)
 

@@ -1,6 +1,7 @@
 """The entry point: parse the arguments, run one command, and turn a user's mistake into exit 2."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -31,6 +32,15 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise CTBNError(f"{message} (see `{self.prog} --help`)")
+
+
+def run_process() -> NoReturn:
+    """Run `main` as the whole process, without the time that Python would spend tidying up."""
+    # Importing and tracing make millions of objects and almost no garbage.
+    gc.set_threshold(1_000_000)
+    code = main()
+    gc.freeze()  # spares the collections at exit
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

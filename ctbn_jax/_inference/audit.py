@@ -16,7 +16,7 @@ from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, first_failure
 from .joint_process import JointProcess
 from .query import timeline_of
-from .sweep import Sweep, step_forward
+from .sweep import Sweep, is_inaccurate, step_forward
 
 _TERMS = 256  # about as many as can each lose the smallest number between two rescalings
 _SLACK = 32
@@ -49,6 +49,7 @@ def audit(
     status = first_failure(
         (~possible.all(), Status.IMPOSSIBLE_EVIDENCE),
         (~upper.finished.all(), Status.STEP_LIMIT),
+        (is_inaccurate(propagator, result.error_bound), Status.NOT_CONVERGED),
         (~agree, Status.UNDERFLOW),
     )
     return status, jnp.where(possible.all(), -1, timeline.observation[jnp.argmin(possible)])

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .._errors import CTBNError, position
+from .._errors import CTBNError, NumericalError, position
 from .._numerics.arrays import concrete, is_traced
+from .._numerics.implicit import ImplicitPropagator
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
-from .._numerics.status import Status, raise_on_failure, spoil
+from .._numerics.status import Status, spoil
+from .._numerics.uniformization import Uniformization
 from .answer import Answer
 from .audit import audit
 from .engine_choice import STEP_ADVICE, choose_propagator
@@ -22,8 +24,9 @@ from .method import AbstractMethod
 from .query import Query
 from .sweep import Sweep, sweep
 
-ENGINES = ("auto", "dense", "matrix-free")
+ENGINES = ("auto", "dense", "matrix-free", "implicit")
 _MOST_STEPS = 2**30
+_MOST_PIECES = 16
 
 
 @final
@@ -32,14 +35,18 @@ class Exact(AbstractMethod):
 
     The `"dense"` engine takes matrix exponentials, at a cost that hardly depends on the rates. The
     `"matrix-free"` one never builds the joint matrix, and takes about as many steps as the fastest
-    rate × the time. `"auto"` picks the cheaper; under `jit` or `vmap` it goes by shapes alone.
+    rate × the time. `"implicit"` is for networks both too large for the first and too stiff for
+    the second. `"auto"` picks by cost; under `jit` or `vmap` it goes by shapes alone.
 
     For the matrix-free engine, `tolerance` bounds the relative truncation error of every
     probability (default: 1e-10, or 1e-6 in float32), and more than `max_steps` steps in one pass
-    are a failure (default: 2,000,000, or 200,000 in float32).
+    are a failure (default: 2,000,000, or 200,000 in float32). For the implicit engine it limits
+    the estimated absolute error (default: 1e-6).
     """
 
-    engine: Literal["auto", "dense", "matrix-free"] = eqx.field(static=True, default="auto")
+    engine: Literal["auto", "dense", "matrix-free", "implicit"] = eqx.field(
+        static=True, default="auto"
+    )
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -67,19 +74,31 @@ def propagator_for(method: Exact, query: Query) -> AbstractPropagator:
 
 def solve(process: JointProcess, propagator: AbstractPropagator) -> Answer:
     answer, result = _solve(process, propagator)
+    while (
+        isinstance(propagator, ImplicitPropagator)
+        and propagator.pieces < _MOST_PIECES
+        and concrete(result.status) == Status.NOT_CONVERGED
+    ):
+        propagator = ImplicitPropagator(4 * propagator.pieces, propagator.tolerance)
+        answer, result = _solve(process, propagator)
     rare = concrete(result.rare)
     # Outside `jit`, the audit is not even compiled until it is needed.
     if process.query.evidence.observed and (rare is None or rare):
         answer = _audited(process, propagator, answer, result)
-    if (status := concrete(answer.status)) is not None and status == Status.STEP_LIMIT:
-        limit = getattr(propagator, "max_steps", None)
-        message = (
-            "rate × time is above 1e18, the limit of the dense engine"
-            if limit is None
-            else f"the step limit of {limit:,} was reached; {STEP_ADVICE}"
-        )
-        raise_on_failure(status, {Status.STEP_LIMIT: message})
+    if concrete(answer.status) in (Status.STEP_LIMIT, Status.NOT_CONVERGED):
+        raise NumericalError(_why_unfinished(propagator))
     return answer
+
+
+def _why_unfinished(propagator: AbstractPropagator) -> str:
+    if isinstance(propagator, Uniformization):
+        return f"the step limit of {propagator.max_steps:,} was reached; {STEP_ADVICE}"
+    if isinstance(propagator, ImplicitPropagator):
+        return (
+            f"the implicit engine did not converge to {propagator.tolerance:g} of the evidence's "
+            "probability; raise the tolerance, or use the matrix-free engine with more max_steps"
+        )
+    return "rate × time is above 1e18, the limit of the dense engine"
 
 
 @jax.jit

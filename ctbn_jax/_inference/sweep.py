@@ -90,15 +90,29 @@ def sweep(process: JointProcess, propagator: AbstractPropagator) -> Sweep:
         both = [records, back]
     finished = jnp.stack([r.finished.all() for r in both]).all()
     log_share = records.log_share.sum()
+    rare = ~(log_share > -math.log(ceiling(table.dtype)))
+    error = sum(r.error.sum() for r in both)
+    error = (
+        jnp.expm1(error) if propagator.absolute_tolerance is None else error * jnp.exp(-log_share)
+    )
     return Sweep(
         table=table,
         log_evidence=log_share + records.log_gain.sum(),
-        error_bound=jnp.expm1(sum(r.error.sum() for r in both)),
-        status=first_failure((~valid, Status.INVALID_INPUT), (~finished, Status.STEP_LIMIT)),
-        rare=~(log_share > -math.log(ceiling(table.dtype))),
+        error_bound=lax.stop_gradient(error),
+        status=first_failure(
+            (~valid, Status.INVALID_INPUT),
+            (~finished, Status.STEP_LIMIT),
+            (is_inaccurate(propagator, error) & ~rare, Status.NOT_CONVERGED),
+        ),
+        rare=rare,
         records=records,
         disagreement=lax.stop_gradient(disagreement),
     )
+
+
+def is_inaccurate(propagator: AbstractPropagator, error: Float[Array, ""]) -> Bool[Array, ""]:
+    tolerance = propagator.absolute_tolerance
+    return jnp.array(False) if tolerance is None else ~(error <= tolerance)
 
 
 def _store(table: Array, slot: Timeline, row: Array) -> Array:

@@ -23,6 +23,11 @@ class Propagated(NamedTuple):
 
 
 class AbstractPropagator(eqx.Module):
+    @property
+    def absolute_tolerance(self) -> float | None:
+        """Set by an engine whose `error` is absolute: the most that an answer's may come to."""
+        return None
+
     @abc.abstractmethod
     def propagate(
         self,

@@ -233,7 +233,8 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     earlier, _, flows = reverse_loop(
         advance, through_stretch, start, carry, count, _STRETCH_CHECKPOINTS
     )
-    rates, stay = jax.tree.map(lambda part: part / stretches.count, multiply.collect(flows))
+    share = jnp.where(run.finished, 1 / stretches.count.astype(vector.dtype), jnp.nan)
+    rates, stay = jax.tree.map(lambda part: part * share, multiply.collect(flows))
     jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates)
     return _Operator(jumps, -stay), earlier, None
 
