@@ -31,6 +31,8 @@ class Table:
     time_unit: str | None = None
     line_word: str = "line"
     """What `lines` counts: a text file has lines, and a sheet or a frame has rows."""
+    unread: tuple[str, ...] = ()
+    """The names of the source's other columns."""
 
     def __len__(self) -> int:
         return len(self.times)

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -50,13 +50,14 @@ def _utf8_lines(content: bytes, source: str) -> bytes:
     return b"".join([memoryview(content)[:end], b"\n", bytes(PADDING)])
 
 
-def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+def _reader(text: str, separator: str, strict: bool) -> Any:
     lines = io.StringIO(text, newline="")
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif strict:  # a stray space after a closing quote is no reason to refuse a file
-        stray = re.compile(f'(?<=[^"{re.escape(separator)}]") +(?=[{re.escape(separator)}\n])')
-        lines = (stray.sub("", line) if '" ' in line else line for line in lines)
+        mark = re.escape(separator)
+        stray = re.compile(f'(?<![^{mark}]) *+("(?:[^"]|"")*+") ++(?=[{mark}\n])')
+        lines = (stray.sub(r"\1", line) if '" ' in line else line for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
@@ -137,13 +138,17 @@ def _split_any(text: str, source: str, names: list[str], separator: str, header:
                 rows.append([seen.setdefault(cell, cell) for cell in row])
                 lines.append(line)
                 check_cells(len(rows) * len(names), source)
-            line = header + 1 + reader.line_num  # pyright: ignore[reportAttributeAccessIssue]
+            start, line = line, header + 1 + reader.line_num
+            if line > start + 1 and any(_holds_rows(cell, separator, len(names)) for cell in row):
+                warn(
+                    f"{source}, line {start}: a quoted cell runs on to line {line - 1}, and holds "
+                    "what look like rows of data; check its quotes"
+                )
     except csv.Error as error:
         raise CTBNError(
             f"{source}, line {line}: a quoted cell is not closed properly, or is too long ({error})"
         ) from None
-    if rows and all(len(row) == len(names) + 1 and row[-1].strip() for row in rows[:1]):
-        names = _with_row_names(names, rows)
+    names = _with_row_names(names, rows)
     named = max(index for index, name in enumerate(names, 1) if name.strip())
     for row, line in zip(rows, lines, strict=True):
         if len(row) > len(names) and (extra := "".join(row[len(names) :]).strip()):
@@ -162,4 +167,8 @@ def _split_any(text: str, source: str, names: list[str], separator: str, header:
 def _with_row_names(names: list[str], rows: list[list[str]]) -> list[str]:
     """R's `write.table` starts each row with its number, and gives that column no name."""
     numbered = all(len(r) == len(names) + 1 and r[0] == str(n) for n, r in enumerate(rows, 1))
-    return ["", *names] if numbered and len(rows) > 1 else names
+    return ["", *names] if numbered and len(rows) > 1 and any(r[-1] for r in rows) else names
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    return any(line.count(separator) >= width - 1 for line in cell.split("\n")[1:])

@@ -5,11 +5,44 @@ from jaxtyping import Bool, Int
 
 from ..._errors import CTBNError, position, quoted
 from ..._model.variable import Variable, names_of
-from .grid import is_missing, warn
-from .rows import Arrangement
+from .grid import Grid, folded_name, is_header, is_missing, warn
+from .rows import Arrangement, Masks, require_room
 from .states import Names, Readings, discover, read_states, usual_spellings
 
 PYAGRUM = ("IdSample", "time", "var", "state")
+
+
+def log_columns(
+    grid: Grid, layout: str | None, known: tuple[Variable, ...] | None
+) -> tuple[int, int] | None:
+    """The columns that name the variable and its state, if the table is a log."""
+    name = "var" if grid.find("variable") is None and grid.find("var") is not None else "variable"
+    if layout is None:
+        is_variable = name in map(folded_name, names_of(known or ()))
+        layout = (
+            "events" if is_header(grid.names, [(name, "state")]) and not is_variable else "wide"
+        )
+    return None if layout == "wide" else (grid.require(name), grid.require("state"))
+
+
+def read_log(
+    log: "EventLog",
+    known: tuple[Variable, ...] | None,
+    chosen: list[str] | None,
+    layout: str | None,
+    carry: bool,
+) -> Masks:
+    given = {variable.name: variable for variable in known or ()}
+    masks = {}
+    for name in chosen or log.names:
+        require_room(len(log.rows.order) * len(log.names) * getattr(given.get(name), "size", 2))
+        variable, mask = log.read(
+            name, given.get(name), states_left=layout == "pyagrum", carry=carry
+        )
+        masks[variable] = mask
+    if layout is None and carry:
+        log.warn_if_states_left()
+    return masks
 
 
 class EventLog:

@@ -12,6 +12,8 @@ from ..._model.variable import Variable
 from .grid import Grid
 from .states import Readings
 
+Masks = dict[Variable, Bool[np.ndarray, "row state"]]
+
 
 @dataclasses.dataclass(frozen=True)
 class Arrangement:
@@ -79,3 +81,10 @@ def arrange(
         steps = np.diff(times[order])
     heads = np.flatnonzero(np.concatenate([[True], ~same | (steps != 0)]))
     return Arrangement(grid, names, subjects, times, order, heads)
+
+
+def require_room(mask_bytes: int) -> None:
+    if mask_bytes > 2**26:  # a small table need not wait for JAX to start
+        from ..._numerics.memory import require_memory
+
+        require_memory(2 * mask_bytes, "the table")

@@ -12,6 +12,7 @@ from .states import plain, usual_spellings
 
 _WHOLE = re.compile(r"-?\d+(?=[.,]0+$)")
 _SMALL_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\n)*+")
+_NO_ID = {"", "NA", "N/A", "#N/A", "<NA>", "nan", "NaN", "NULL", "null", "None"}
 _DIGITS = re.compile(r"[0-9]+")
 
 
@@ -25,7 +26,7 @@ def read_subjects(grid: Grid, index: int | None) -> tuple[Int[np.ndarray, " row"
         ids, ranks = np.unique(np.array(cells.texts, np.int64), return_inverse=True)
         return ranks[cells.codes], list(map(str, ids.tolist()))
     names = [text if text.isalnum() and text.isascii() else _id(text) for text in cells.texts]
-    if blank := [code for code, name in enumerate(names) if name in ("", "NA", "#N/A", "NULL")]:
+    if blank := [code for code, name in enumerate(names) if name in _NO_ID]:
         row = int(np.argmax(np.isin(cells.codes, blank)))
         raise grid.error(row, f"the column {quoted(grid.names[index])} names no subject")
     keys = {

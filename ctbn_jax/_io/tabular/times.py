@@ -8,6 +8,7 @@ from .dates import is_instant, read_instants
 from .grid import Grid, is_missing, warn
 from .numbers import read_numbers
 
+_LARGEST = 1e200  # sums of gaps must stay finite
 _DAY = 86_400.0
 _SECONDS = {
     name: seconds
@@ -87,6 +88,8 @@ def _read_cells(
     for row in np.flatnonzero(np.isnan(numbers))[:1]:
         cause = "is not a number, as the times above it are" if row else "is not a number or a date"
         raise blame(column.coded.codes[row], cause)
+    if np.abs(numbers).max() > _LARGEST:
+        raise blame(column.coded.codes[np.argmax(np.abs(numbers))], "is too large to be a time")
     if (dates := _compact_dates(numbers)) is None:
         return numbers
     warn(f"{grid.source}: the column {name} is read as dates written YYYYMMDD")
