@@ -1,0 +1,120 @@
+"""Translate a model, or a table of data, to another format. What is left behind is reported.
+
+A model is read from our YAML or JSON, from causal-hub's JSON, or by its bundled name. A table is
+read as every command reads one, so it may be an event log or a pyAgrum trajectory file.
+
+The end of OUT's name chooses the format, unless --to does:
+  .yaml .yml .json   a model file           .dot .gv    the graph alone, for Graphviz
+  .causal-hub.json   a model for causal-hub .csv .tsv   a table with a column per variable
+
+examples:
+  ctbn convert drug drug.causal-hub.json
+  ctbn convert drug.causal-hub.json drug.yaml
+  ctbn convert trajectories.csv paths.csv
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import CTBNError, CTBNWarning, quoted
+from . import arguments as shared
+from . import table_flags
+from .output import print_json, printable
+
+if TYPE_CHECKING:
+    from .._model.network import Network
+
+_ENDINGS = {
+    "causal-hub": (".causal-hub.json",),
+    "ctbn": (".yaml", ".yml", ".json"),
+    "dot": (".dot", ".gv"),
+    "table": (".csv", ".tsv"),
+}
+_TABLE_ENDINGS = (*_ENDINGS["table"], ".xlsx", ".parquet", ".csv.gz")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="IN", help="a model or a table")
+    parser.add_argument("out", metavar="OUT", help="the file to write")
+    parser.add_argument("--to", choices=list(_ENDINGS), help="the format (default: by OUT's name)")
+    parser.add_argument("--model", help="for a table: its variables, states and time unit")
+    parser.add_argument(
+        "--covariate",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="for a table: keep this column too; repeatable",
+    )
+    table_flags.add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    source, out = Path(arguments.data), Path(arguments.out)
+    named = (kind for kind, ends in _ENDINGS.items() if out.name.lower().endswith(ends))
+    if (kind := arguments.to or next(named, None)) is None:
+        endings = ", ".join(end for ends in _ENDINGS.values() for end in ends)
+        raise CTBNError(f"{out}: the name must end in one of {endings}, unless --to is given")
+    if source.is_file() and out.is_file() and out.samefile(source):
+        raise CTBNError(f"{out}: this is the file being read; write to another")
+    with warnings.catch_warnings(record=True) as caught:
+        counts = _convert_table(arguments) if kind == "table" else _convert_model(arguments, kind)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    if arguments.json:
+        notes = [str(warning.message) for warning in caught if warning.category is CTBNWarning]
+        print_json({"out": arguments.out, "format": kind, **counts, "warnings": notes})
+    else:
+        summary = ", ".join(f"{n:,} {what[:-1] if n == 1 else what}" for what, n in counts.items())
+        print(printable(f"wrote {arguments.out}: {summary}"))
+
+
+def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
+    from .._io.causal_hub import save_causal_hub
+    from .._io.dot import to_dot
+    from .._io.files import write_text
+    from .._io.losses import report
+    from .._io.model_writer import save
+
+    net = _load_any(arguments.data)
+    if kind == "dot":
+        write_text(arguments.out, to_dot(net))
+        report(f"{arguments.out}: DOT", ["states, rates, or anything but the graph"])
+    else:
+        (save_causal_hub if kind == "causal-hub" else save)(net, arguments.out)
+    return {"variables": len(net.variables), "arcs": sum(map(len, net.structure.parents))}
+
+
+def _load_any(source: str) -> "Network":
+    from .._io.causal_hub import load_causal_hub
+    from .._io.document import read_document
+    from .._io.model_reader import load
+
+    if source.lower().endswith(_TABLE_ENDINGS):
+        raise CTBNError(
+            f"{source}: a table converts only to .csv or .tsv; `ctbn learn` makes a model from one"
+        )
+    document = read_document(source) if Path(source).is_file() else None
+    is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
+    return load_causal_hub(source) if is_foreign else load(source)
+
+
+def _convert_table(arguments: argparse.Namespace) -> dict[str, Any]:
+    from .._io.model_reader import bundled_models
+    from .._io.table_writer import write_table
+
+    source = arguments.data
+    is_bundled = source in bundled_models() and not Path(source).is_file()
+    if is_bundled or source.lower().endswith(_ENDINGS["ctbn"]):
+        raise CTBNError(f"{source}: a model is not a table; `ctbn simulate` draws paths from one")
+    net = shared.load_model(arguments) if arguments.model else None
+    table = table_flags.read(arguments, net, arguments.covariate)
+    write_table(table, arguments.out)
+    if table.unread:
+        columns = ", ".join(map(quoted, table.unread))
+        message = f"{arguments.out} leaves out the columns {columns}; --covariate keeps one"
+        warnings.warn(message, CTBNWarning, stacklevel=1)
+    if table.time_unit and not arguments.json:
+        print(printable(f"times are in the unit {quoted(table.time_unit)}"))
+    return {"subjects": len(table.subjects), "rows": len(table), "variables": len(table.variables)}

@@ -1,0 +1,97 @@
+"""Complete paths for structure learning, and the network that they give once it has a graph."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from .._data.complete import Gaps, complete_gaps
+from .._data.paths import Paths, require_complete, require_unbatched
+from .._data.table import Table
+from .._errors import CTBNError, CTBNWarning, quoted
+from .._io.table_reader import read_table
+from .._model.cim import CIM
+from .._model.network import Network
+from .._model.variable import Variable, describe_given, sizes_of
+from .._numerics.memory import require_memory
+
+
+class Complete(NamedTuple):
+    variables: tuple[Variable, ...]
+    gaps: Gaps
+    initial: Int[np.ndarray, "variable path"]
+    time_unit: str | None
+
+
+def as_complete(data: Any) -> Complete:
+    if isinstance(data, Paths):
+        complete, source = _from_paths(data), "the paths"
+    else:
+        table = data if isinstance(data, Table) else read_table(data)
+        initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
+        complete = Complete(
+            table.variables, complete_gaps(table), np.stack(initial), table.time_unit
+        )
+        source = table.source
+    if not complete.gaps.durations.any():
+        raise CTBNError(f"{source}: no time passes on any path, so there is nothing to learn from")
+    return complete
+
+
+def _from_paths(paths: Paths) -> Complete:
+    require_unbatched(paths)
+    require_complete(paths)
+    events, initial = np.asarray(paths.num_events), np.asarray(paths.initial).T
+    sizes, count = sizes_of(paths.variables), int(events.sum()) + len(events)
+    require_memory(count * (3 * len(sizes) + 80), "learning from these paths")
+    # Each path has a gap that ends with each of its events, and a last one that ends with none.
+    lasts = np.cumsum(events + 1) - 1
+    firsts, jumps = lasts - events, np.delete(np.arange(count), lasts)
+    happened = np.arange(paths.times.shape[1]) < events[:, None]
+    times, movers, states = (
+        np.asarray(part)[happened] for part in (paths.times, paths.movers, paths.states)
+    )
+    opens, closes = np.zeros(count), np.full(count, float(paths.horizon))
+    opens[jumps + 1] = closes[jumps] = times
+    before = np.empty((len(sizes), count), np.min_scalar_type(-max(sizes)))
+    for variable, own in enumerate(before):
+        moves = movers == variable
+        known = np.sort(np.concatenate([firsts, jumps[moves] + 1]))
+        own[firsts], own[jumps[moves] + 1] = initial[variable], states[moves]
+        own[:] = np.repeat(own[known], np.diff(known, append=count))
+    after = before.copy()
+    after[movers, jumps] = states
+    gaps = Gaps(np.arange(count), closes - opens, before, after, sizes)
+    return Complete(paths.variables, gaps, initial, None)
+
+
+def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:
+    """Maximum-likelihood rates, and each variable's share of first rows as its initial state."""
+    cims, initial, unseen = [], {}, []
+    for index, (variable, chosen) in enumerate(zip(data.variables, graph, strict=True)):
+        parents = [data.variables[parent] for parent in chosen]
+        time, counts = data.gaps.tally(index, chosen)
+        settings = tuple(range(len(parents)))
+        overall = time.sum(settings)[:, None]
+        pooled = counts.sum(settings) / np.where(overall > 0, overall, 1)
+        rates = np.broadcast_to(pooled, counts.shape).copy()
+        np.divide(counts, time[..., None], out=rates, where=time[..., None] > 0)
+        cims.append(CIM(variable, rates, parents))
+        starts = np.bincount(data.initial[index], minlength=variable.size)
+        initial[variable.name] = starts / starts.sum()
+        unseen += [(variable, parents, cell) for cell in np.argwhere(time == 0)]
+    if unseen:
+        named = "; ".join(
+            f"{v.name} in {quoted(v.states[cell[-1]])}{describe_given(parents, cell[:-1])}"
+            for v, parents, cell in unseen[:3]
+        )
+        more = f"; and {len(unseen) - 3:,} more" * (len(unseen) > 3)
+        warnings.warn(
+            f"no time was spent with {named}{more}. The data do not determine the rates out of "
+            "these, so each is set to that jump's rate over all the data, or to 0",
+            CTBNWarning,
+            stacklevel=3,
+        )
+    return Network(cims, initial, time_unit=data.time_unit)
