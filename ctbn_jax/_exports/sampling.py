@@ -1,3 +1,6 @@
 """Public names of one area."""
 
-__all__ = []
+from .._inference.sampling.gibbs import Gibbs
+from .._inference.sampling.importance import Importance
+
+__all__ = ["Gibbs", "Importance"]

@@ -1,7 +1,7 @@
 """The result of inference, whatever the method."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import CTBNError, position
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
-from .._numerics.arrays import concrete
+from .._numerics.arrays import concrete, divide
 from .._numerics.status import Status
 from .._numerics.tables import spread, sum_to
+from .diagnostics import Diagnostics, jackknife
 from .query import Query
 
 
@@ -24,6 +25,17 @@ class AbstractBelief(eqx.Module):
     @abc.abstractmethod
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
         """The joint distribution of distinct variables, all among those of the query."""
+
+
+class AbstractSampledBelief(AbstractBelief):
+    """A belief estimated from independent groups of samples."""
+
+    resolution: eqx.AbstractVar[Float[Array, " time"]]
+    """The probability that one effective sample stands for."""
+
+    @abc.abstractmethod
+    def replicates(self, variables: tuple[Variable, ...]) -> Float[Array, "group time *states"]:
+        """The table with each group left out in turn."""
 
 
 @final
@@ -58,6 +70,9 @@ class Answer(eqx.Module):
     """A `Status`. Where it is not `OK`, the results are NaN."""
     culprit: Int[Array, ""]
     """The number of the first observation that cannot hold, or -1."""
+    diagnostics: Diagnostics | None
+    """How far a sampled answer can be trusted."""
+    _log_evidence_error: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -69,6 +84,8 @@ class Answer(eqx.Module):
         error_bound: Float[Array, ""] | None = None,
         status: Any = Status.OK,
         culprit: Any = -1,
+        diagnostics: Diagnostics | None = None,
+        log_evidence_error: Float[Array, ""] | None = None,
     ) -> None:
         self.times, self.variables = query.times, query.variables
         is_table = not isinstance(belief, AbstractBelief)
@@ -79,6 +96,13 @@ class Answer(eqx.Module):
             error_bound,
         )
         self.status, self.culprit = jnp.asarray(status, jnp.int32), jnp.asarray(culprit, jnp.int32)
+        self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
+
+    @property
+    def stderr(self) -> "StandardErrors | None":
+        """For a sampled answer: `answer.stderr.marginal("Pain")` is the standard error of
+        `answer.marginal("Pain")`, and so for `joint`, `prob` and `log_evidence`."""
+        return StandardErrors(self) if isinstance(self.belief, AbstractSampledBelief) else None
 
     def marginal(self, name: str) -> Float[Array, "*time state"]:
         """The probability of each state of one variable."""
@@ -91,20 +115,13 @@ class Answer(eqx.Module):
 
         `given` conditions on the states of variables at the same time.
         """
-        variables = tuple(map(self._variable, names))
-        require_distinct(names_of(variables), "the variables asked for")
-        if not given:
-            return self._table(variables)
-        condition = self._masks(given)
-        scope = tuple(dict.fromkeys([*variables, *condition]))
-        table = self._table(scope) * _indicator(condition, scope)
-        total = sum_to(table, [], len(scope))
+        table, total = self._conditional(self.belief.table, names, given)
         if (known := concrete(total)) is not None and (known == 0).any():
             times = concrete(self.times)
             when = "" if times is None else f" at time {times[known == 0][0]:g}"
-            raise CTBNError(f"the condition {dict(given)} has probability zero{when}")
-        total = total.reshape(*total.shape, *[1] * len(variables))
-        return sum_to(table, range(len(variables)), len(scope)) / total
+            fault = "has probability zero" if self.stderr is None else "holds in no sample"
+            raise CTBNError(f"the condition {dict(given or {})} {fault}{when}")
+        return table / _in_front(total, table) if given else table
 
     def prob(
         self,
@@ -120,8 +137,26 @@ class Answer(eqx.Module):
         mapping: `prob({"Blood pressure": ["high", "very high"]})`.
         """
         event = self._masks({**(states or {}), **named})
-        table = self.joint(*names_of(event), given=given)
-        return sum_to(table * _indicator(event, tuple(event)), [], len(event))
+        return _chance(self.joint(*names_of(event), given=given), event)
+
+    def _conditional(
+        self,
+        tables: Callable[[tuple[Variable, ...]], Array],
+        names: tuple[str, ...],
+        given: Mapping[str, States] | None,
+    ) -> tuple[Array, Any]:
+        """P(names, given) and P(given), after any axes that `tables` puts before the time."""
+        variables = tuple(map(self._variable, names))
+        require_distinct(names_of(variables), "the variables asked for")
+        condition = self._masks(given or {})
+        scope = tuple(dict.fromkeys([*variables, *condition]))
+        table = tables(scope)
+        front = table.shape[: table.ndim - len(scope) - 1]
+        table = table.reshape((*front, *self.times.shape, *sizes_of(scope)))
+        if not condition:
+            return table, 1
+        table = table * _indicator(condition, scope)
+        return sum_to(table, range(len(variables)), len(scope)), sum_to(table, [], len(scope))
 
     def _variable(self, name: str) -> Variable:
         what = "among the variables of this answer (see `variables` in `infer`)"
@@ -131,8 +166,62 @@ class Answer(eqx.Module):
         variables = map(self._variable, states)
         return {v: v.mask(chosen) for v, chosen in zip(variables, states.values(), strict=True)}
 
-    def _table(self, variables: tuple[Variable, ...]) -> Float[Array, "*time states"]:
-        return self.belief.table(variables).reshape((*self.times.shape, *sizes_of(variables)))
+
+@final
+class StandardErrors(eqx.Module):
+    """The standard errors of an answer's figures, by a jackknife over its groups of samples.
+
+    One effective sample's worth of probability is added in quadrature, so that an event that was
+    never sampled is not reported as certain not to happen.
+    """
+
+    _answer: Answer
+
+    @property
+    def log_evidence(self) -> Float[Array, ""] | None:
+        return self._answer._log_evidence_error
+
+    def marginal(self, name: str) -> Float[Array, "*time state"]:
+        return self.joint(name)
+
+    def joint(
+        self, *names: str, given: Mapping[str, States] | None = None
+    ) -> Float[Array, "*time states"]:
+        return self._error(lambda table: table, names, given)
+
+    def prob(
+        self,
+        states: Mapping[str, States] | None = None,
+        /,
+        *,
+        given: Mapping[str, States] | None = None,
+        **named: States,
+    ) -> Float[Array, "*time"]:
+        event = self._answer._masks({**(states or {}), **named})
+        return self._error(lambda table: _chance(table, event), names_of(event), given)
+
+    def _error(
+        self,
+        figure: Callable[[Array], Array],
+        names: tuple[str, ...],
+        given: Mapping[str, States] | None,
+    ) -> Array:
+        answer, belief = self._answer, self._answer.belief
+        assert isinstance(belief, AbstractSampledBelief)
+        tables, totals = answer._conditional(belief.replicates, names, given)
+        floor = belief.resolution.reshape(answer.times.shape)
+        if given:
+            tables, floor = divide(tables, _in_front(totals, tables)), floor / answer.prob(given)
+        error = jackknife(figure(tables))
+        return jnp.minimum(jnp.hypot(error, _in_front(floor, error)), 1)
+
+
+def _in_front(values: Array, like: Array) -> Array:
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def _chance(table: Array, event: Mapping[Variable, np.ndarray]) -> Array:
+    return sum_to(table * _indicator(event, tuple(event)), [], len(event))
 
 
 def _indicator(masks: Mapping[Variable, np.ndarray], scope: tuple[Variable, ...]) -> np.ndarray:

@@ -1,0 +1,46 @@
+"""How far a sampled answer can be trusted."""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+LEAST_EFFECTIVE_SAMPLES = 100
+LEAST_EFFECTIVE_GROUPS = 8
+MOST_R_HAT = 1.1
+
+
+@final
+class Diagnostics(eqx.Module):
+    """Figures for a whole run, each the worst over its times and variables."""
+
+    samples: int = eqx.field(static=True)
+    groups: int = eqx.field(static=True)
+    """The independent particle filters or chains, whose spread gives the standard errors."""
+    effective_samples: Float[Array, ""]
+    """The number of independent draws that would be as precise."""
+    effective_groups: Float[Array, ""] | None
+    """For particle filters: how many groups share the weight."""
+    r_hat: Float[Array, ""] | None
+    """For chains: the split R-hat of each state's indicator and each variable's count of jumps."""
+    tied: Bool[Array, ""]
+    """For chains: whether zeros tie variables that are not moved together."""
+
+    @property
+    def settled(self) -> Bool[Array, ""]:
+        """Whether the run is past the faults that more samples can cure."""
+        settled = self.effective_samples >= LEAST_EFFECTIVE_SAMPLES
+        if self.effective_groups is not None:
+            settled &= self.effective_groups >= LEAST_EFFECTIVE_GROUPS
+        return settled if self.r_hat is None else settled & (self.r_hat <= MOST_R_HAT)
+
+    @property
+    def reliable(self) -> Bool[Array, ""]:
+        """False if the run collapsed or did not mix. Outside `jit`, that also gives a warning."""
+        return self.settled & ~self.tied
+
+
+def jackknife(replicates: Float[Array, "group *shape"]) -> Float[Array, "*shape"]:
+    """The standard error of an estimate, from its value with each group left out in turn."""
+    return jnp.sqrt((len(replicates) - 1) * replicates.var(0))

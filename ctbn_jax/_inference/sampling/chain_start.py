@@ -1,0 +1,96 @@
+"""A first path for each chain, from a small particle filter of its own.
+
+Such a path agrees with the evidence and takes no jump of rate zero, and it is already close to a
+draw from the posterior. The chains share nothing, so their spread stays an honest error.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._numerics.arrays import concrete
+from ..._numerics.status import Status, first_failure
+from ..query import Query
+from .chance import peak, pick
+from .clusters import Clusters, impossible_observation
+from .groups import group_keys, map_groups
+from .guide import Guide
+from .importance import LOOKAHEAD, MAX_STEPS
+from .particles import ParticleFilter, require_room_for_particles
+from .problem import Problem, Scope, flat_problem, until
+from .records import USUAL_ROOM, Tracks, grown, tracks_bytes
+
+_ATTEMPTS = ((16, LOOKAHEAD), (256, 4 * LOOKAHEAD))
+"""The particles for each chain, and their look-ahead. Under `jit`, only the first is made."""
+
+
+class Start(NamedTuple):
+    tracks: Tracks
+    """With the axes `[run, chain]`."""
+    status: Int[Array, ""]
+
+
+def last_slots(query: Query, problem: Problem) -> Int[Array, " run"]:
+    """Where each run ends: smoothing takes one, and filtering takes one for each query time."""
+    if query.filtered and query.evidence.observed:
+        return jnp.argsort(problem.slots.query)[-len(query.times) :]
+    return jnp.array([len(problem.slots.time) - 1])
+
+
+def first_paths(query: Query, key: PRNGKeyArray, chains: int, room: int | None) -> Start:
+    def attempt(particles: int, lookahead: int) -> Start:
+        def draw(room: int) -> tuple[Start, Tracks]:
+            start = _search(query, key, chains, particles, lookahead, room)
+            return start, start.tracks
+
+        return grown(draw, room, USUAL_ROOM)
+
+    start = attempt(*_ATTEMPTS[0])
+    if concrete(start.status) == Status.NOT_CONVERGED and impossible_observation(query) < 0:
+        return attempt(*_ATTEMPTS[1])
+    return start
+
+
+@jax.jit(static_argnums=(2, 3, 4, 5))
+def _search(
+    query: Query, key: PRNGKeyArray, chains: int, particles: int, lookahead: int, room: int
+) -> Start:
+    scope = Scope(query)
+    clusters = Clusters(scope, lookahead)
+    require_room_for_particles(query, clusters, chains, particles, tracks_bytes(scope, room))
+    problem = flat_problem(query, scope)
+    blank = functools.partial(Tracks.starting, capacity=room)
+
+    def search(last: Array) -> Any:
+        part = until(problem, last)
+        swarm = ParticleFilter(part, Guide(part, clusters, False), MAX_STEPS)
+
+        def one(key: PRNGKeyArray) -> Any:
+            filter_key, pick_key = jax.random.split(key)
+            run = swarm.run(filter_key, particles, len(query.times), False, blank)
+            logs = run.log_weights[-1]
+            chosen = pick(jnp.exp(logs - peak(logs)), 1 - jax.random.uniform(pick_key))
+            return (
+                jax.tree.map(lambda x: x[chosen], run.record),
+                logs.max() > -jnp.inf,
+                run.finished,
+            )
+
+        return map_groups(one, particles, group_keys(jax.random.fold_in(key, last), 0, chains))
+
+    lasts = last_slots(query, problem)
+    runs = len(lasts)
+    if query.filtered and query.evidence.observed:  # evidence after the last time must be possible
+        lasts = jnp.append(lasts, len(problem.slots.time) - 1)
+    tracks, found, finished = lax.map(search, lasts)
+    tracks = jax.tree.map(lambda x: x[:runs], tracks)
+    status = first_failure(
+        (~problem.valid, Status.INVALID_INPUT),
+        (~finished.all() | (tracks.counts.max() > room), Status.STEP_LIMIT),
+        (~found[:runs].all() | ~found[-1].any(), Status.NOT_CONVERGED),
+    )
+    return Start(tracks, status)

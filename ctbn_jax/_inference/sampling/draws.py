@@ -1,0 +1,169 @@
+"""Samples in independent groups, and the estimates, standard errors and diagnostics they give.
+
+A group is one particle filter or one chain. Whatever resampling or autocorrelation does within a
+group, the spread between groups measures it, so every standard error is a jackknife over them.
+"""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._model.variable import Variable, names_of, sizes_of
+from ..._numerics.arrays import divide
+from ..._numerics.memory import format_count, require_memory
+from ..answer import AbstractSampledBelief
+from ..diagnostics import Diagnostics, jackknife
+from ..query import Query
+from .chance import peak
+from .records import Record
+
+
+class Draws(NamedTuple):
+    """`log_weights` has one row for each time, or one for all, and may have one column for all."""
+
+    states: Int[Array, "group time draw asked"]
+    log_weights: Float[Array, "group #time #draw"]
+    log_evidence: Float[Array, " group"] | None
+    jumps: Int[Array, "group draw variable"] | None
+    """Only chains have these. They show slow mixing in variables that were not asked about."""
+    record: Record
+    """Each group's mean statistics, or its paths."""
+    tied: Bool[Array, ""]
+    status: Int[Array, ""]
+
+
+def require_room_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
+    times = len(query.times)
+    each = times * len(query.variables) + 8 * (times if query.filtered else 1) + bytes_each
+    what = f"keeping {samples:,} samples at {times:,} times"
+    require_memory(3 * samples * each, what, "take fewer, or ask about fewer variables or times")
+
+
+def normalised_weights(log_weights: Float[Array, "group time draw"]) -> Array:
+    """They sum to 1 at each time."""
+    weights = jnp.exp(log_weights - peak(log_weights.max(0)))
+    return weights / weights.sum((0, 2), keepdims=True)
+
+
+def leaving_one_out(sums: Float[Array, "group *shape"], weights: Array) -> tuple[Array, Array]:
+    """The ratio of two sums over the groups, and the same without each group in turn."""
+    weights = weights.reshape(*weights.shape, *[1] * (sums.ndim - weights.ndim))
+
+    def others(parts: Array) -> Array:
+        # Subtracting from the total would lose the other groups when one of them dominates.
+        blank = jnp.zeros_like(parts[:1])
+        earlier = jnp.concatenate([blank, lax.cumsum(parts[:-1])])
+        return earlier + jnp.concatenate([lax.cumsum(parts[1:], reverse=True), blank])
+
+    return sums.sum(0) / weights.sum(0), divide(others(sums), others(weights))
+
+
+@final
+class SampledBelief(AbstractSampledBelief):
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    states: Int[Array, "group time draw variable"]
+    weights: Float[Array, "group #time #draw"]
+    resolution: Float[Array, " time"]
+
+    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
+        return self._tables(variables)[0]
+
+    def replicates(self, variables: tuple[Variable, ...]) -> Float[Array, "group time *states"]:
+        return self._tables(variables)[1]
+
+    @jax.jit(static_argnums=1)
+    def _tables(self, variables: tuple[Variable, ...]) -> tuple[Array, Array]:
+        groups, times, _, _ = self.states.shape
+        joint, size = jnp.zeros(self.states.shape[:-1], jnp.int32), 1
+        for variable in variables:
+            size *= variable.size
+            what = f"a table of {', '.join(names_of(variables))} with {format_count(size)} states"
+            require_memory(32 * groups * times * size, what, "ask about fewer variables at once")
+            joint = joint * variable.size + self.states[..., self.variables.index(variable)]
+        sums = _weighted_counts(joint, self.weights, size)
+        return leaving_one_out(sums.reshape(groups, times, *sizes_of(variables)), sums.sum(-1))
+
+
+class Summary(NamedTuple):
+    belief: SampledBelief
+    diagnostics: Diagnostics
+    log_evidence: Float[Array, ""] | None
+    log_evidence_error: Float[Array, ""] | None
+    largest_error: Float[Array, ""]
+    """Of any marginal probability."""
+
+
+@jax.jit(static_argnums=1)
+def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
+    groups, times, count, _ = draws.states.shape
+    width = max(sizes_of(variables), default=1)
+    weights = normalised_weights(draws.log_weights)
+    spread = (count // weights.shape[-1]) / jnp.sum(weights**2, (0, 2))
+
+    def at_time(time: Array) -> tuple[Array, Array, Array]:
+        states = draws.states[:, time].transpose(0, 2, 1)
+        own = weights[:, time if weights.shape[1] > 1 else 0, None]
+        sums = _weighted_counts(states, own, width)
+        estimate, replicates = leaving_one_out(sums, sums.sum(-1))
+        variance, single = jackknife(replicates) ** 2, jnp.sum(estimate * (1 - estimate), -1)
+        varies = jnp.sum(estimate > 0, -1) > 1
+        effective = jnp.min(single / variance.sum(-1), where=varies, initial=jnp.inf)
+        r_hat = jnp.ones(())
+        if draws.jumps is not None:
+            shares = _weighted_counts(_halves(states, -1), jnp.ones(1), width) / (count // 2)
+            r_hat = _r_hat(shares, shares * (1 - shares), count // 2)
+        return variance.max(initial=0), effective, r_hat
+
+    variance, effective, r_hats = lax.map(at_time, jnp.arange(times))
+    effective = jnp.minimum(effective, spread)
+    r_hat = log_evidence = error = effective_groups = None
+    if draws.jumps is not None:
+        halves = _halves(draws.jumps.astype(weights.dtype), 1)
+        r_hat = jnp.maximum(r_hats.max(), _r_hat(halves.mean(1), halves.var(1), count // 2))
+    if draws.log_evidence is not None:
+        shares = jnp.exp(draws.log_evidence - draws.log_evidence.max())
+        mean, replicates = leaving_one_out(shares, jnp.ones_like(shares))
+        log_evidence = draws.log_evidence.max() + jnp.log(mean)
+        error = jackknife(jnp.log(jnp.maximum(replicates, jnp.finfo(shares.dtype).tiny)))
+        by_time = 1 / jnp.sum(weights.sum(-1) ** 2, 0).max()
+        effective_groups = jnp.minimum(shares.sum() ** 2 / jnp.sum(shares**2), by_time)
+    diagnostics = Diagnostics(
+        samples=groups * count,
+        groups=groups,
+        effective_samples=effective.min(),
+        effective_groups=effective_groups,
+        r_hat=r_hat,
+        tied=draws.tied,
+    )
+    belief = SampledBelief(variables, draws.states, weights, 1 / effective)
+    return Summary(
+        belief, diagnostics, log_evidence, error, jnp.sqrt(variance + effective**-2).max()
+    )
+
+
+def _weighted_counts(values: Int[Array, "*batch draw"], weights: Array, size: int) -> Array:
+    """The weight of each value from 0 to below `size`, as `[*batch, size]`."""
+    weights = jnp.broadcast_to(weights, values.shape)
+    if size <= 8:
+        return jnp.stack([jnp.sum(weights * (values == k), -1) for k in range(size)], -1)
+    flat = (x.reshape(-1, values.shape[-1]) for x in (weights, values.astype(jnp.int32)))
+    sums = jax.vmap(lambda w, v: jax.ops.segment_sum(w, v, size))(*flat)
+    return sums.reshape(*values.shape[:-1], size)
+
+
+def _halves(values: Array, axis: int) -> Array:
+    """Each chain as two, which shows one that is still drifting."""
+    half = values.shape[axis] // 2
+    parts = (lax.slice_in_dim(values, k * half, (k + 1) * half, axis=axis) for k in (0, 1))
+    return jnp.concatenate(list(parts))
+
+
+def _r_hat(means: Float[Array, "chain *shape"], variances: Array, length: int) -> Array:
+    """The largest split R-hat. It is infinite for chains that never move and yet disagree."""
+    within, between = variances.mean(0) * length / (length - 1), means.var(0, ddof=1)
+    agree = means.max(0) == means.min(0)
+    return jnp.sqrt(jnp.max((length - 1) / length + between / within, where=~agree, initial=1))

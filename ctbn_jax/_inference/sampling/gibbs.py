@@ -1,0 +1,186 @@
+"""Gibbs sampling of whole paths."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._errors import CTBNError, quoted
+from ..._numerics.arrays import concrete
+from ..._numerics.memory import require_memory
+from ..._numerics.status import Status, first_failure
+from ..diagnostics import MOST_R_HAT, Diagnostics
+from ..query import Query
+from .blocks import MOST_BLOCK_STATES, Blocks, choose_blocks, crosses, is_tied, known_ties
+from .chain import Chain, most_stops
+from .chain_start import Start, first_paths, last_slots
+from .draws import Draws, require_room_for_draws
+from .groups import group_keys, map_groups
+from .problem import Scope, flat_problem, until
+from .records import Tracks, room_for, tracks_bytes
+from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
+
+_FEWEST_DRAWS = 4  # R-hat needs two in each half of a chain
+_MOST_ROOM = 2**16
+
+
+def _as_blocks(blocks: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
+    listed = list(blocks) if isinstance(blocks, Iterable) else [blocks]
+    if any(isinstance(block, str) or not isinstance(block, Iterable) for block in listed):
+        raise CTBNError(f'blocks must be lists of names, as in [["A", "B"]], not {quoted(blocks)}')
+    return tuple(tuple(map(str, block)) for block in listed)
+
+
+@final
+class Gibbs(AbstractSampler):
+    """Markov chains that redraw one variable's whole path at a time (Rao and Teh 2013).
+
+    The `samples` sweeps are shared among `chains`, each of which first discards `warmup` more.
+    With a `precision`, the chains run on until no marginal's standard error is above it, or until
+    `max_samples`. The variables in each of `blocks` are redrawn together, as are those that zero
+    rates tie. `max_jumps` fixes the room for each variable's jumps, which otherwise grows as
+    needed. There is no log-evidence, and filtering takes a separate run for each query time.
+
+    >>> import ctbn_jax as ctbn
+    >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
+    >>> net, key = ctbn.load("barometer"), jax.random.key(0)
+    >>> answer = ctbn.infer(net, 2.0, seen, method=Gibbs(precision=0.005), key=key)
+    >>> print(f"{answer.prob(Barometer='falling'):.1f}", answer.log_evidence)
+    0.3 None
+    """
+
+    samples: int = eqx.field(static=True, default=20_000)
+    precision: float | None = eqx.field(static=True, default=None, kw_only=True)
+    chains: int = eqx.field(static=True, default=32, kw_only=True)
+    warmup: int = eqx.field(static=True, default=100, kw_only=True)
+    blocks: tuple[tuple[str, ...], ...] = eqx.field(
+        static=True, default=(), kw_only=True, converter=_as_blocks
+    )
+    max_samples: int = eqx.field(static=True, default=2_000_000, kw_only=True)
+    max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_whole(self.chains, "chains", FEWEST_GROUPS)
+        require_whole(self.warmup, "warmup", 0)
+        if self.max_jumps is not None:
+            require_whole(self.max_jumps, "max_jumps", 1, _MOST_ROOM)
+
+    def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
+        scope = Scope(query)
+        blocks = choose_blocks(query, scope, self.blocks)
+        paths = math.ceil(paths / self.chains)
+        draws = max(math.ceil(self.samples / self.chains), paths, _FEWEST_DRAWS)
+        require_room_for_draws(query, self.chains * draws, 4 * len(scope.kept))
+        start = first_paths(query, key, self.chains, self.max_jumps)
+        for number in itertools.count(1):
+            require_room_for_draws(query, number * self.chains * draws, 4 * len(scope.kept))
+            warmup = self.warmup if number == 1 else 0
+            while True:
+                result, later = _sample(
+                    query, start, key, number, warmup, blocks, draws, keep, paths
+                )
+                # No random number depends on the room, so running again is the same chain.
+                room = start.tracks.capacity
+                short = concrete(result.status) == Status.STEP_LIMIT and not concrete(start.status)
+                if not short or self.max_jumps or room >= _MOST_ROOM:
+                    break
+                start = start._replace(tracks=start.tracks.widened(room_for(2 * room)))
+            start = later
+            yield result
+
+    def _joined(self, rounds: list[Draws]) -> Draws:
+        return rounds[0]._replace(
+            states=np.concatenate([draws.states for draws in rounds], 2),
+            jumps=np.concatenate([np.asarray(draws.jumps) for draws in rounds], 1),
+            record=jax.tree.map(lambda *means: np.mean(means, 0), *(d.record for d in rounds)),
+            status=np.int32(max(int(draws.status) for draws in rounds)),
+        )
+
+    def _chosen(self, draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
+        return jax.tree.map(
+            lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:paths], draws.record
+        )
+
+    def _failures(self) -> dict[Status, str]:
+        return {
+            Status.NOT_CONVERGED: "no starting path that agrees with all the evidence was found "
+            "for some chains, so the evidence is impossible or very rare",
+            Status.STEP_LIMIT: f"a variable needs room for more than {self.max_jumps or _MOST_ROOM:,} "
+            "jumps, real or virtual (max_jumps); Gibbs sampling does not suit very fast rates",
+            Status.UNDERFLOW: "two jumps came too close to tell apart in this floating-point "
+            "precision; enable float64 with jax_enable_x64",
+        }
+
+    def _doubts(self, query: Query, diagnostics: Diagnostics) -> Iterator[str]:
+        if diagnostics.tied:
+            scope = Scope(query)
+            pairs = known_ties(query, scope)
+            pair = pairs[crosses(choose_blocks(query, scope, self.blocks), pairs).argmax()]
+            child, parent = (scope.structure.names[scope.kept[place]] for place in pair)
+            yield (
+                f"zeros tie {child} to {parent}, in a set of more than {MOST_BLOCK_STATES} joint "
+                "states that cannot be redrawn together, so the chains may be unable to reach some "
+                "paths; check the answer by importance sampling"
+            )
+        if not diagnostics.settled:
+            yield (
+                f"the chains have not mixed: R-hat is {diagnostics.r_hat:.3g} (it should be at most "
+                f"{MOST_R_HAT}), and {diagnostics.samples:,} samples count as "
+                f"{diagnostics.effective_samples:.0f}. Do not trust the answer or its standard "
+                "errors; raise samples and warmup, or put closely coupled variables in a block"
+            )
+
+
+@jax.jit(static_argnums=(5, 6, 7, 8))
+def _sample(
+    query: Query,
+    start: Start,
+    key: PRNGKeyArray,
+    number: Any,
+    warmup: Any,
+    blocks: Blocks,
+    draws: int,
+    keep: Keep,
+    paths: int,
+) -> tuple[Draws, Start]:
+    scope = Scope(query)
+    runs, chains = start.tracks.counts.shape[:2]
+    each = tracks_bytes(scope, start.tracks.capacity) * (32 + 2 * runs + 2 * paths)
+    require_memory(chains * each, f"room for {start.tracks.capacity:,} jumps of each variable")
+    problem = flat_problem(query, scope)
+    stops = most_stops(query, scope, blocks)
+    separate = query.filtered and bool(query.evidence.observed)
+
+    def run(inputs: tuple[Int[Array, ""], Tracks]) -> Any:
+        last, tracks = inputs
+        chain = Chain(until(problem, last), scope, blocks, stops)
+        times = problem.slots.time[last, None] if separate else query.times
+
+        def one(key: PRNGKeyArray, tracks: Tracks) -> Any:
+            failed = start.status != Status.OK
+            return chain.run(
+                key, tracks, times, warmup, draws, keep is Keep.STATISTICS, paths, failed
+            )
+
+        keys = group_keys(jax.random.fold_in(key, last), number, chains)
+        return map_groups(one, chain.real.shape[1] * 16, keys, tracks)
+
+    lasts = last_slots(query, problem)
+    result = lax.map(run, (lasts, start.tracks))
+    status = first_failure(
+        (start.status != Status.OK, start.status),
+        (~result.fits.all(), Status.STEP_LIMIT),
+        (~result.found.all(), Status.UNDERFLOW),
+    )
+    states = result.states.transpose(1, 0, 3, 2, 4).reshape(chains, len(query.times), draws, -1)
+    jumps, record = jax.tree.map(lambda x: x[jnp.argmax(lasts)], (result.jumps, result.record))
+    tied = is_tied(query, scope, blocks)
+    found = Draws(states, jnp.zeros((chains, 1, 1)), None, jumps, record, tied, status)
+    return found, Start(result.tracks, status)

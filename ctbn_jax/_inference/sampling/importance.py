@@ -1,0 +1,173 @@
+"""Importance sampling with resampling: a particle filter and smoother."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._model.flat import rate_cells
+from ..._numerics.status import Status, first_failure
+from ..diagnostics import Diagnostics
+from ..query import Query
+from .chance import peak, systematic
+from .clusters import Clusters
+from .draws import Draws, normalised_weights, require_room_for_draws
+from .groups import group_keys, map_groups
+from .guide import Guide
+from .particles import ParticleFilter, require_room_for_particles
+from .problem import Problem, Scope, flat_problem
+from .records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
+from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
+
+LOOKAHEAD, MAX_STEPS = 64, 200_000
+
+
+@final
+class Importance(AbstractSampler):
+    """Weighted paths that are steered to agree with the evidence (Fan, Xu and Shelton 2010).
+
+    The `samples` particles run as `groups` independent particle filters. With a `precision`,
+    rounds of that many are added until no marginal's standard error is above it, or until
+    `max_samples`. Each observed variable steers itself and its nearest ancestors, up to `lookahead`
+    joint states. A path of more than about `max_steps` jumps is a failure. `max_jumps` fixes the
+    room for each variable's jumps in posterior paths, which otherwise grows as needed.
+
+    >>> import ctbn_jax as ctbn
+    >>> seen = ctbn.Evidence.parse("Barometer=rising@0.01")
+    >>> net, key = ctbn.load("barometer"), jax.random.key(0)
+    >>> answer = ctbn.infer(net, 2.0, seen, method=Importance(), key=key)
+    >>> print(f"{answer.log_evidence:.1f}", answer.diagnostics.reliable)
+    -9.2 True
+    """
+
+    samples: int = eqx.field(static=True, default=10_000)
+    precision: float | None = eqx.field(static=True, default=None, kw_only=True)
+    groups: int = eqx.field(static=True, default=32, kw_only=True)
+    lookahead: int = eqx.field(static=True, default=LOOKAHEAD, kw_only=True)
+    max_samples: int = eqx.field(static=True, default=10_000_000, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS, kw_only=True)
+    max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_whole(self.groups, "groups", FEWEST_GROUPS)
+        require_whole(self.lookahead, "lookahead", 1, 2048)
+        require_whole(self.max_steps, "max_steps", 1)
+        if self.max_jumps is not None:
+            require_whole(self.max_jumps, "max_jumps", 1)
+
+    def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
+        size = math.ceil(max(self.samples, 2 * paths) / self.groups)
+        settings = (self.groups, size, self.lookahead, self.max_steps, keep)
+
+        def draw(number: int, room: int) -> tuple[Draws, Any]:
+            draws = _sample(query, key, number, *settings, room)
+            return draws, draws.record
+
+        for number in itertools.count():
+            require_room_for_draws(query, (number + 1) * self.groups * size)
+            if keep is Keep.PATHS:
+                yield grown(functools.partial(draw, number), self.max_jumps, USUAL_ROOM)
+            else:
+                yield draw(number, 0)[0]
+
+    def _joined(self, rounds: list[Draws]) -> Draws:
+        # A round in which every particle died is a fair part of the estimate, not a failure.
+        statuses = (int(draws.status) for draws in rounds)
+        status = max(code for code in statuses if code != Status.NOT_CONVERGED)
+        groups = (draws._replace(tied=None, status=None) for draws in rounds)
+        draws = jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
+        return draws._replace(tied=rounds[0].tied, status=np.int32(status))
+
+    def _chosen(self, draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
+        return _resampled(draws, key, paths)
+
+    def _failures(self) -> dict[Status, str]:
+        return {
+            Status.NOT_CONVERGED: "no particle agreed with all the evidence, so it is impossible "
+            "or too rare for this run; raise samples or lookahead",
+            Status.STEP_LIMIT: f"a path has more jumps than max_steps ({self.max_steps:,})"
+            + (
+                f", or a variable more than max_jumps ({self.max_jumps:,})"
+                if self.max_jumps
+                else ""
+            ),
+        }
+
+    def _doubts(self, query: Query, diagnostics: Diagnostics) -> Iterator[str]:
+        if not diagnostics.settled:
+            yield (
+                f"the particles have collapsed: {diagnostics.samples:,} count as "
+                f"{diagnostics.effective_samples:.0f}, and {diagnostics.groups:,} groups as "
+                f"{diagnostics.effective_groups:.1f}. Do not trust the answer or its standard "
+                "errors; raise samples or lookahead, or use Gibbs sampling"
+            )
+
+
+@jax.jit(static_argnums=(3, 4, 5, 6, 7, 8))
+def _sample(
+    query: Query,
+    key: PRNGKeyArray,
+    number: Any,
+    groups: int,
+    size: int,
+    lookahead: int,
+    max_steps: int,
+    keep: Keep,
+    room: int,
+) -> Draws:
+    scope = Scope(query)
+    clusters = Clusters(scope, lookahead)
+    record_bytes = {
+        Keep.NOTHING: 0,
+        Keep.STATISTICS: 8 * rate_cells(scope.structure).count * (scope.width + 1),
+        Keep.PATHS: tracks_bytes(scope, room),
+    }
+    require_room_for_particles(query, clusters, groups, size, record_bytes[keep])
+    problem = flat_problem(query, scope)
+    filtered = query.filtered and bool(query.evidence.observed)
+    particles = ParticleFilter(problem, Guide(problem, clusters, filtered), max_steps)
+
+    def group(key: PRNGKeyArray) -> tuple[Draws, Array]:
+        blank = functools.partial(_blank_record, problem, keep, room)
+        run = particles.run(key, size, len(query.times), filtered, blank)
+        log_weights = run.log_weights + run.log_scales[:, None]
+        record, finished = run.record, run.finished
+        if isinstance(record, Tally):
+            weights = jnp.exp(run.log_weights[-1] - peak(run.log_weights[-1]))
+            record = jax.tree.map(
+                lambda x: jnp.average(x, 0, weights + (weights.max() == 0)), record
+            )
+        elif isinstance(record, Tracks):
+            finished &= record.counts.max() <= room
+        log_evidence = run.log_scales[-1] + jax.nn.logsumexp(run.log_weights[-1], b=1 / size)
+        log_weights = log_weights[:-1] if filtered else log_weights
+        return Draws(run.states, log_weights, log_evidence, None, record, None, None), finished
+
+    draws, finished = map_groups(group, size, group_keys(key, number, groups))
+    status = first_failure(
+        (~problem.valid, Status.INVALID_INPUT),
+        (~finished.all(), Status.STEP_LIMIT),
+        (~jnp.isfinite(draws.log_evidence.max()), Status.NOT_CONVERGED),
+    )
+    return draws._replace(tied=jnp.array(False), status=status)
+
+
+def _blank_record(problem: Problem, keep: Keep, room: int, state: Array) -> Record:
+    if keep is Keep.NOTHING:
+        return None
+    return Tally.empty(problem) if keep is Keep.STATISTICS else Tracks.starting(state, room)
+
+
+@jax.jit(static_argnums=2)
+def _resampled(draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
+    luck, order = jax.random.split(jax.random.fold_in(key, 1))
+    weights = normalised_weights(draws.log_weights).ravel()
+    chosen = jax.random.permutation(order, systematic(weights, paths, 1 - jax.random.uniform(luck)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[chosen], draws.record)

@@ -1,0 +1,137 @@
+"""What a sampler can keep of one path as it grows: all of its jumps, or only its statistics."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._model.flat import lookup
+from ..._numerics.arrays import concrete
+from .problem import Problem, Scope
+
+Result = TypeVar("Result")
+
+USUAL_ROOM = 32
+_MOST_COMPARED = 64  # past this many times, bisection beats comparing with them all
+
+
+class Move(NamedTuple):
+    """A path stays in `cells` for `elapsed`, and then, if `jumped`, one variable changes."""
+
+    cells: Int[Array, " variable"]
+    elapsed: Float[Array, ""]
+    jumped: Bool[Array, ""]
+    time: Float[Array, ""]
+    mover: Int[Array, ""]
+    target: Int[Array, ""]
+    counted: Bool[Array, ""]
+    """Whether this is within the horizon."""
+
+
+class Tally(NamedTuple):
+    time: Float[Array, "*batch cell"]
+    counts: Float[Array, "*batch cell state"]
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Tally":
+        return cls(jnp.zeros_like(problem.leaving[0]), jnp.zeros_like(problem.rates[0]))
+
+    def note(self, move: Move) -> "Tally":
+        jumps = (move.jumped & move.counted).astype(self.counts.dtype)
+        return Tally(
+            self.time.at[move.cells].add(move.elapsed * move.counted),
+            self.counts.at[move.cells[move.mover], move.target].add(jumps),
+        )
+
+
+class Tracks(NamedTuple):
+    """Each variable's own jumps: it enters `states[v, j + 1]` at `times[v, j]`.
+
+    Spare times are infinite. `counts` goes on past the capacity, so it shows what would be enough.
+    """
+
+    times: Float[Array, "*batch variable jump"]
+    states: Int[Array, "*batch variable jump+1"]
+    counts: Int[Array, "*batch variable"]
+
+    @classmethod
+    def starting(cls, state: Int[Array, " variable"], capacity: int) -> "Tracks":
+        return cls(
+            jnp.full((len(state), capacity), jnp.inf, float),
+            jnp.pad(state[:, None], [(0, 0), (0, capacity)]),
+            jnp.zeros(len(state), jnp.int32),
+        )
+
+    @property
+    def capacity(self) -> int:
+        return self.times.shape[-1]
+
+    def note(self, move: Move) -> "Tracks":
+        return self.jump(move.jumped, move.time, move.mover, move.target)
+
+    def jump(self, jumped: Array, time: Array, mover: Array, target: Array) -> "Tracks":
+        place = jnp.where(jumped, lookup(self.counts, mover), self.capacity)
+        return Tracks(
+            self.times.at[mover, place].set(time, mode="drop"),
+            self.states.at[mover, place + 1].set(target.astype(self.states.dtype), mode="drop"),
+            self.counts + (jumped & (jnp.arange(len(self.counts)) == mover)),
+        )
+
+    def widened(self, capacity: int) -> "Tracks":
+        padding = [(0, 0)] * self.counts.ndim + [(0, capacity - self.capacity)]
+        times = jnp.pad(self.times, padding, constant_values=jnp.inf)
+        return Tracks(times, jnp.pad(self.states, padding), self.counts)
+
+    def at(self, variable: Array, times: Float[Array, " time"]) -> Int[Array, " time"]:
+        method = "compare_all" if self.capacity <= _MOST_COMPARED else "scan"
+        passed = jnp.searchsorted(self.times[variable], times, side="right", method=method)
+        return lookup(self.states[variable], passed)
+
+    def tally(self, problem: Problem, scope: Scope) -> Tally:
+        horizon = problem.horizon
+
+        def cells(offset: Array, family: Array, strides: Array, times: Array) -> Array:
+            states = jax.vmap(self.at, (0, None))(family, times)
+            return offset + jnp.sum(states * strides[:, None], 0, jnp.int32)
+
+        def own(offset: Array, family: Array, strides: Array) -> tuple[Array, ...]:
+            changes = jnp.where(strides[:, None] > 0, self.times[family], jnp.inf)
+            starts = jnp.minimum(jnp.sort(jnp.append(changes, 0)), horizon)
+            times, states = self.times[family[0]], self.states[family[0]]
+            sources = cells(offset, family[1:], strides[1:], times) + states[:-1]
+            stays = cells(offset, family, strides, starts)
+            return stays, jnp.diff(starts, append=horizon), sources
+
+        stays, lengths, sources = jax.vmap(own)(*map(jnp.asarray, scope.rates))
+        time, counts = Tally.empty(problem)
+        real = (self.times <= horizon).astype(counts.dtype)
+        return Tally(time.at[stays].add(lengths), counts.at[sources, self.states[:, 1:]].add(real))
+
+
+Record = Tally | Tracks | None
+
+
+def room_for(jumps: float) -> int:
+    """A capacity, rounded up so that similar problems share one compiled kernel."""
+    return max(16, 2 ** math.ceil(math.log2(max(jumps, 1))))
+
+
+def grown(draw: Callable[[int], tuple[Result, Tracks]], capacity: int | None, guess: int) -> Result:
+    """Draw again with more room until the tracks fit, unless the room is given or `jit` is on.
+
+    No random number depends on the room, so this does not favour short paths.
+    """
+    room = capacity or guess
+    while True:
+        result, tracks = draw(room)
+        counts = concrete(tracks.counts)
+        if capacity or counts is None or counts.max() <= room:
+            return result
+        room = room_for(counts.max())
+
+
+def tracks_bytes(scope: Scope, capacity: int) -> int:
+    return len(scope.kept) * (capacity + 1) * (8 + scope.state_type.itemsize)

@@ -1,0 +1,197 @@
+"""What the sampling methods share: running to a precision, failing, warning, and reporting."""
+
+import abc
+import enum
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._data.statistics import Statistics
+from ..._errors import CTBNError, CTBNWarning, quoted
+from ..._numerics.arrays import concrete
+from ..._numerics.status import Status, raise_on_failure, spoil
+from ..answer import Answer
+from ..diagnostics import Diagnostics
+from ..infer import raise_if_failed
+from ..method import AbstractMethod
+from ..query import Query
+from .clusters import impossible_observation
+from .draws import Draws, Summary, summarise
+from .records import Tracks
+from .statistics import Estimates, estimate_statistics
+
+FEWEST_GROUPS = 16  # with fewer, a standard error is itself too uncertain for a 95% interval
+_MOST_GROWTH = 16  # between two looks at the precision
+_PATIENCE = 16  # rounds to wait for a precise run to settle
+_MARGIN = 1.15
+
+
+class Keep(enum.Enum):
+    """What a run keeps, beside the states at the query times."""
+
+    NOTHING = enum.auto()
+    STATISTICS = enum.auto()
+    PATHS = enum.auto()
+
+
+class AbstractSampler(AbstractMethod):
+    samples: eqx.AbstractVar[int]
+    precision: eqx.AbstractVar[float | None]
+    max_samples: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
+        """Rounds of `samples` samples each, without end, all from one compiled kernel."""
+
+    @abc.abstractmethod
+    def _joined(self, rounds: list[Draws]) -> Draws: ...
+
+    @abc.abstractmethod
+    def _chosen(self, draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
+        """Paths of equal weight."""
+
+    @abc.abstractmethod
+    def _failures(self) -> dict[Status, str]: ...
+
+    @abc.abstractmethod
+    def _doubts(self, query: Query, diagnostics: Diagnostics) -> Iterator[str]: ...
+
+    def __check_init__(self) -> None:
+        require_whole(self.samples, "samples", 1)
+        require_whole(self.max_samples, "max_samples", 1, 2**40)
+        precision = self.precision
+        if precision is not None and not (
+            isinstance(precision, numbers.Real) and 0 < precision < 1
+        ):
+            raise CTBNError(f"the precision must be above 0 and below 1, not {quoted(precision)}")
+
+    def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        draws, summary, culprit = self._run(query, key, Keep.NOTHING)
+        status = draws.status if culprit < 0 else Status.IMPOSSIBLE_EVIDENCE
+        return _answer(query, summary, status, culprit)
+
+    def statistics(self, query: Query, key: PRNGKeyArray | None) -> Statistics:
+        """The expected statistics up to the query's one time."""
+        return self.estimates(query, key).mean
+
+    def estimates(
+        self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None = None
+    ) -> Estimates:
+        """The expected statistics, with their standard errors and the run's diagnostics."""
+
+        def error(draws: Draws, summary: Summary) -> Array:
+            return estimate_statistics(query, draws, summary.diagnostics)[1]
+
+        draws, summary, culprit = self._run(query, key, Keep.STATISTICS, error)
+        _raise_if_impossible(query, culprit, labels)
+        return estimate_statistics(query, draws, summary.diagnostics)[0]
+
+    def tracks(
+        self, query: Query, key: PRNGKeyArray, paths: int, labels: list[str] | None
+    ) -> tuple[Tracks, Array]:
+        """Paths from the posterior, and the status."""
+        if self.precision is not None:
+            raise CTBNError("a precision applies to estimates, not to paths; give samples")
+        draws, _, culprit = self._run(query, key, Keep.PATHS, paths=paths)
+        _raise_if_impossible(query, culprit, labels)
+        return self._chosen(draws, key, paths), draws.status
+
+    def _run(
+        self,
+        query: Query,
+        key: PRNGKeyArray | None,
+        keep: Keep,
+        error: Callable[[Draws, Summary], Float[Array, ""]] = lambda _, s: s.largest_error,
+        paths: int = 0,
+    ) -> tuple[Draws, Summary, int]:
+        """Also returns the observation that cannot hold, or -1. Other failures are raised."""
+        rounds = self._rounds(query, require_key(key, f"{type(self).__name__}()"), keep, paths)
+        done = [next(rounds)]
+        while True:
+            draws = done[0] if len(done) == 1 else self._joined(done)
+            summary = summarise(draws, query.variables)
+            if (status := concrete(draws.status)) is None:
+                if self.precision is not None:
+                    raise CTBNError(
+                        "under jit or vmap the work must be fixed: give samples, not a precision"
+                    )
+                return draws, summary, -1
+            if status == Status.NOT_CONVERGED and (culprit := impossible_observation(query)) >= 0:
+                return draws, summary, culprit
+            raise_on_failure(status, self._failures())
+            if self.precision is None:
+                break
+            reached = float(error(draws, summary))
+            most = self.max_samples * len(done) // summary.diagnostics.samples
+            wanted = min(most, _rounds_wanted(len(done), reached / self.precision, summary))
+            if wanted <= len(done):
+                if reached > self.precision:
+                    _warn(
+                        f"the precision of {self.precision:g} was not reached: a standard error is "
+                        f"{reached:.2g} after {summary.diagnostics.samples:,} samples; raise max_samples"
+                    )
+                break
+            done += [next(rounds) for _ in range(wanted - len(done))]
+        for doubt in self._doubts(query, summary.diagnostics):
+            _warn(doubt)
+        return draws, summary, -1
+
+
+def require_whole(value: Any, name: str, least: int, most: int = 2**30) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= most
+    ):
+        raise CTBNError(
+            f"{name} must be a whole number from {least:,} to {most:,}, not {quoted(value)}"
+        )
+
+
+def require_key(key: Any, who: str) -> PRNGKeyArray:
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if (
+        not isinstance(key, jax.Array)
+        or key.shape
+        or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    ):
+        raise CTBNError(f"{who} needs one key, such as key=jax.random.key(0)")
+    return key
+
+
+def _rounds_wanted(done: int, shortfall: float, summary: Summary) -> int:
+    if shortfall > 1:
+        return math.ceil(done * min(_MARGIN * shortfall**2, _MOST_GROWTH))
+    return done if summary.diagnostics.settled or done >= _PATIENCE else 2 * done
+
+
+def _raise_if_impossible(query: Query, culprit: int, labels: list[str] | None) -> None:
+    if culprit >= 0:
+        status = jnp.int32(Status.IMPOSSIBLE_EVIDENCE)
+        raise_if_failed(status, jnp.int32(culprit), query.evidence, labels)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CTBNWarning, stacklevel=5)
+
+
+@jax.jit
+def _answer(query: Query, summary: Summary, status: Any, culprit: Any) -> Answer:
+    summary = spoil(summary, status)
+    return Answer(
+        query,
+        summary.belief,
+        summary.log_evidence,
+        status=status,
+        culprit=culprit,
+        diagnostics=summary.diagnostics,
+        log_evidence_error=summary.log_evidence_error,
+    )
