@@ -17,7 +17,7 @@ from .._model.structure import Structure
 from .._model.variable import Variable, names_of
 from .._numerics.arrays import as_times, concrete
 from .._numerics.memory import require_memory
-from .replay import states_at, tally
+from .replay import Record, states_at, tally
 from .statistics import Statistics
 
 
@@ -66,12 +66,10 @@ class Paths(eqx.Module):
         They are sums over the paths, or with `per_path` have a leading axis of paths. An
         incomplete path is an error; under `jit` it makes the statistics NaN.
         """
-        require_unbatched(self)
         net = net.networks[0] if isinstance(net, Schedule) else net
         if not isinstance(net, Network):
             raise CTBNError(f"expected a Network, not {quoted(net)}")
-        if net.structure.variables != self.variables:
-            raise CTBNError("the network must have the paths' variables and states, in their order")
+        require_variables(self, net)
         require_complete(self)
         if per_path:
             cells = rate_cells(net.structure)
@@ -81,8 +79,16 @@ class Paths(eqx.Module):
 
 
 def require_unbatched(paths: Paths) -> None:
+    if not isinstance(paths, Paths):
+        raise CTBNError(f"expected Paths, not {quoted(paths)}")
     if paths.times.ndim != 2:
         raise CTBNError("this is a batch of sets of paths; map over it with jax.vmap")
+
+
+def require_variables(paths: Paths, net: Network) -> None:
+    require_unbatched(paths)
+    if net.structure.variables != paths.variables:
+        raise CTBNError("the network must have the paths' variables and states, in their order")
 
 
 def require_complete(paths: Paths) -> None:
@@ -103,9 +109,7 @@ def statistics_between(
     paths: Paths, start: Any, end: Any, structure: Structure, per_path: bool
 ) -> Statistics:
     """The statistics of the part of each path from `start` until just before `end`."""
-    paths = _with_a_column(paths)
-    start, end = (jnp.asarray(time, paths.times.dtype) for time in (start, end))
-    time, counts = tally(paths, rate_cells(structure), (start, end), per_path)
+    time, counts = tally(_record(paths), rate_cells(structure), start, end, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
     mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
     layout = structure.rate_layout
@@ -116,19 +120,18 @@ def statistics_between(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _at(paths: Paths, times: Array, column: int | None) -> tuple[Array, Bool[Array, ""]]:
-    paths, flat = _with_a_column(paths), times.ravel()
-    last = jnp.take_along_axis(paths.times, jnp.maximum(paths.num_events - 1, 0)[:, None], 1)
+    record, flat = _record(paths), times.ravel()
+    last = jnp.take_along_axis(record.times, jnp.maximum(paths.num_events - 1, 0)[:, None], 1)
     reaches = paths.complete[:, None] | (flat < last) & (paths.num_events > 0)[:, None]
     known = reaches & (flat >= 0) & (flat <= paths.horizon)
-    states = jnp.where(known[..., None], states_at(paths, flat, column), -1)
+    states = jnp.where(known[..., None], states_at(record, flat, column), -1)
     states = states.reshape(len(states), *times.shape, states.shape[-1])
     return states if column is None else states[..., 0], known.all()
 
 
-def _with_a_column(paths: Paths) -> Paths:
-    """Paths with no room for events get an empty column, so that they can be indexed."""
-    if paths.times.shape[1]:
-        return paths
-    blank = jnp.full((len(paths.times), 1), -1, jnp.int32)
-    never = jnp.full(blank.shape, jnp.inf, paths.times.dtype)
-    return eqx.tree_at(lambda p: (p.times, p.movers, p.states), paths, (never, blank, blank))
+def _record(paths: Paths) -> Record:
+    (count, width), events = paths.times.shape, (paths.times, paths.movers, paths.states)
+    if not width:  # an array with no column cannot be indexed
+        blank = jnp.full((count, 1), -1, jnp.int32)
+        events = jnp.full((count, 1), jnp.inf, paths.times.dtype), blank, blank
+    return Record(paths.initial, *events, paths.num_events, paths.horizon, count, 1)

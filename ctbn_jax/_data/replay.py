@@ -1,35 +1,38 @@
 """Kernels that go through recorded events again: to read states, and to add up statistics."""
 
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.flat import IN_RANGE, Cells, lookup
+from .._numerics.batching import lanes_for
+from .._numerics.loops import batch_max
 
-if TYPE_CHECKING:
-    from .paths import Paths
 
+class Record(NamedTuple):
+    """The arrays of `Paths`. Only the first `paths` count, and each may take several `rows`."""
 
-def lanes_for(paths: int, numbers: int) -> int:
-    """How many paths to take together, if each holds this many numbers while it is worked on."""
-    # A CPU wants them all in its cache. An accelerator wants enough to keep busy.
-    on_cpu = jax.default_backend() == "cpu"
-    least, most, room = (16, 512, 2**16) if on_cpu else (256, 2**17, 2**26)
-    return min(paths, max(least, min(most, 1 << (room // numbers).bit_length() >> 1)))
+    initial: Int[Array, "path variable"]
+    times: Float[Array, "row column"]
+    movers: Int[Array, "row column"]
+    states: Int[Array, "row column"]
+    num_events: Int[Array, " path"]
+    horizon: Float[Array, ""]
+    paths: Any
+    rows: Any
 
 
 def states_at(
-    paths: "Paths", times: Float[Array, " time"], column: int | None
+    paths: Record, times: Float[Array, " time"], column: int | None
 ) -> Int[Array, "path time variable"]:
     """The states of all the variables, or of the one in `column`."""
     order = jnp.argsort(times)
     ordered, places = times[order], jnp.argsort(order)
     count, width = paths.times.shape
-    shape = (len(times), len(paths.variables) if column is None else 1)
+    shape = (len(times), paths.initial.shape[1] if column is None else 1)
 
     def read(path: tuple[Array, ...]) -> Array:
         initial, moments, movers, states = path
@@ -53,42 +56,43 @@ def _divisor(count: int, size: int) -> int:
 
 
 def tally(
-    paths: "Paths", cells: Cells, window: tuple[Array, Array], per_path: bool
+    record: Record, cells: Cells, start: Any, end: Any, per_path: bool
 ) -> tuple[Float[Array, "*path cell"], Float[Array, "*path entry"]]:
-    """The time in each cell and the count of each entry, between two times."""
-    count, dtype = len(paths.num_events), paths.times.dtype
+    """The time in each cell and the count of each entry, from `start` until just before `end`."""
+    count, dtype = len(record.initial), record.times.dtype
+    start, end = jnp.asarray(start, dtype), jnp.asarray(end, dtype)
     # In float32, one running sum for many paths would lose its small terms.
     apart = per_path or dtype != np.float64
     lanes = lanes_for(count, 2 * len(cells.sizes) + apart * (cells.count + cells.entries))
-    rows = (paths.initial, paths.times, paths.movers, paths.states, paths.num_events)
 
     def add_chunk(chunk: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        start = jnp.minimum(chunk * lanes, count - lanes)  # the last chunk overlaps the one before
-        part = [lax.dynamic_slice_in_dim(row, start, lanes) for row in rows]
-        wanted = per_path | (start + jnp.arange(lanes) >= chunk * lanes)
-        limits = jnp.where(wanted, window[1], window[0])[:, None]
-        sums = _tally_lanes(cells, part, window[0], limits, paths.horizon, apart)
-        pairs = zip(totals, sums, strict=True)
+        first = jnp.minimum(chunk * lanes, count - lanes)  # the last chunk overlaps the one before
+        paths = first + np.arange(lanes, dtype=np.int32)
+        wanted = per_path | (paths >= chunk * lanes) & (paths < record.paths)
+        limits = jnp.where(wanted, end, start)[:, None]
+        pairs = zip(totals, _tally_lanes(record, cells, paths, start, limits, apart), strict=True)
         if per_path:
-            return tuple(lax.dynamic_update_slice_in_dim(t, s, start, 0) for t, s in pairs)
+            return tuple(lax.dynamic_update_slice_in_dim(t, s, first, 0) for t, s in pairs)
         return tuple(t + s.sum(0) for t, s in pairs)
 
     front = (count,) if per_path else ()
     totals = tuple(jnp.zeros((*front, size), dtype) for size in (cells.count, cells.entries))
-    time, counts = lax.fori_loop(0, -(-count // lanes), add_chunk, totals)
+    chunks = jnp.asarray(-(-record.paths // lanes), jnp.int32)
+    time, counts = lax.fori_loop(jnp.int32(0), chunks, add_chunk, totals)
     return time, counts
 
 
 def _tally_lanes(
+    record: Record,
     cells: Cells,
-    part: list[Array],
+    paths: Int[Array, " lane"],
     start: Float[Array, ""],
     limits: Float[Array, "lane 1"],
-    horizon: Float[Array, ""],
     apart: bool,
 ) -> tuple[Array, Array]:
-    initial, times, movers, states, num_events = part
-    ends = jnp.maximum(start, jnp.minimum(limits, horizon)).astype(times.dtype)
+    """Each jump closes the stays of its variable and of that variable's children."""
+    initial, times = record.initial[paths], record.times
+    ends = jnp.maximum(start, jnp.minimum(limits, record.horizon)).astype(times.dtype)
     lanes, variables = initial.shape
     lane = np.arange(lanes, dtype=np.int32)[:, None]
     row, rows = (lane, lanes) if apart else (np.int32(0), 1)
@@ -97,9 +101,9 @@ def _tally_lanes(
 
     def visit(event: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         where, since, time, counts = carry
-        moment, mover, state = (
-            lax.dynamic_slice_in_dim(column, event, 1, 1) for column in (times, movers, states)
-        )
+        down, column = jnp.divmod(event, np.int32(times.shape[1]))
+        place = paths[:, None] * record.rows + down, column
+        moment, mover, state = (a.at[place].get(mode="clip") for a in record[1:4])
         happens, mover = mover >= 0, jnp.maximum(mover[:, 0], 0).astype(jnp.int32)
         now = jnp.where(happens, jnp.clip(moment, start, ends), ends)
         places = lane * variables + lookup(reached, mover)
@@ -120,8 +124,10 @@ def _tally_lanes(
         jnp.zeros(rows * cells.count, times.dtype),
         jnp.zeros(rows * cells.entries, times.dtype),
     )
-    last = jnp.minimum(num_events.max(), times.shape[1]).astype(jnp.int32)
-    where, since, time, counts = lax.fori_loop(jnp.int32(0), last, visit, carry)
+    last = jnp.minimum(record.num_events[paths].max(), record.rows * times.shape[1])
+    where, since, time, counts = lax.fori_loop(
+        jnp.int32(0), batch_max(last.astype(jnp.int32)), visit, carry
+    )
     rest = ends - since.reshape(lanes, -1)
     time = time.at[row * cells.count + where.reshape(lanes, -1)].add(rest, **IN_RANGE)
     return time.reshape(rows, -1), counts.reshape(rows, -1)

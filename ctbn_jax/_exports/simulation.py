@@ -2,6 +2,16 @@
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics
-from .._simulate.simulate import simulate
+from .._simulate.devices import sharded
+from .._simulate.gradient import GradientEstimate, likelihood_ratio_gradient
+from .._simulate.simulate import simulate, simulate_statistics
 
-__all__ = ["Paths", "Statistics", "simulate"]
+__all__ = [
+    "GradientEstimate",
+    "Paths",
+    "Statistics",
+    "likelihood_ratio_gradient",
+    "sharded",
+    "simulate",
+    "simulate_statistics",
+]

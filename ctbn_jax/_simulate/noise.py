@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, UInt32
 
 from .._numerics.arrays import float_type
+from .._numerics.batching import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ONE = np.float64(1).view(np.uint64)
@@ -26,12 +27,18 @@ class Words(NamedTuple):
     low: UInt32[Array, "..."]
 
 
+def stream_key(key: PRNGKeyArray, stream: Any) -> Words:
+    """One of any number of independent Threefry keys, from a key of any kind."""
+    return Words(*jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32))
+
+
 def path_keys(key: PRNGKeyArray, indices: UInt32[Array, " path"], stream: Any) -> Words:
-    """A key for each path. Its start is drawn from stream 0, and phase `i` from stream `i + 1`."""
-    seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
-    root = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    data = jax.random.key_data(jax.vmap(lambda index: jax.random.fold_in(root, index))(indices))
-    return Words(data[:, 0], data[:, 1])
+    """`jax.random.fold_in` of each index into a stream's key."""
+    return fold_in(stream_key(key, stream), indices)
+
+
+def fold_in(key: Words, indices: UInt32[Array, " path"]) -> Words:
+    return unpack(unfused(draw, key, 0, indices))
 
 
 def threefry(key: Words, step: Any, slot: Any) -> Words:
@@ -43,6 +50,20 @@ def threefry(key: Words, step: Any, slot: Any) -> Words:
             y = x ^ (y << rotation | y >> 32 - rotation)
         x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + np.uint32(group)
     return Words(x, y)
+
+
+def draw(key: Words, step: Any, slot: Any) -> Complex[Array, "..."]:
+    """`threefry`, with both halves in one array, which `unpack` splits.
+
+    XLA would compute two outputs separately, and a 64-bit integer with half as many lanes.
+    """
+    return lax.complex(
+        *(lax.bitcast_convert_type(x, jnp.float32) for x in threefry(key, step, slot))
+    )
+
+
+def unpack(drawn: Complex[Array, "..."]) -> Words:
+    return Words(*(lax.bitcast_convert_type(x, jnp.uint32) for x in (drawn.real, drawn.imag)))
 
 
 def uniform(words: Words) -> Float[Array, "..."]:
@@ -81,24 +102,27 @@ def slots_to_choose(options: int) -> int:
     return options if float_type() == np.float32 else 1
 
 
-def luck(words: Words) -> Float[Array, "..."]:
-    """Random numbers of the kind that `choose` takes."""
-    return exponential(words) if float_type() == np.float32 else uniform(words)
+def choose(weights: Float[Array, "option ..."], words: Words) -> Int[Array, "..."]:
+    """A position in proportion to its weight. One of weight 0 is taken only if all are 0.
 
-
-def choose(weights: list[Array], lucks: Float[Array, "slot ..."]) -> Int[Array, "..."]:
-    """A position in proportion to its weight. One of weight 0 is taken only if all are 0."""
-    choice = jnp.zeros(jnp.broadcast_shapes(weights[0].shape, lucks.shape[1:]), jnp.int32)
+    `words` has a leading axis of `slots_to_choose(len(weights))`.
+    """
     if float_type() == np.float32:
         # A running sum would lose a weight below 1e-7 of it. A race between clocks loses none.
-        soonest = lucks[0] / weights[0]
-        for position, weight in enumerate(weights[1:], 1):
-            wins = (lucks[position] / weight <= soonest) & (weight > 0)
-            choice = jnp.where(wins, position, choice)
-            soonest = jnp.minimum(soonest, lucks[position] / weight)
-        return choice
-    mark, passed = lucks[0] * sum(weights[1:], weights[0]), weights[0]
-    for position, weight in enumerate(weights[1:], 1):
-        choice = jnp.where((mark >= passed) & (weight > 0), position, choice)
-        passed = passed + weight
-    return choice
+        finish = jnp.where(weights > 0, jnp.minimum(exponential(words) / weights, 1e38), jnp.inf)
+        return jnp.argmin(finish, 0).astype(jnp.int32)
+    mark = uniform(words)[0] * add_in_order(weights)
+    first, positions = jnp.zeros(mark.shape, jnp.int32), np.arange(len(weights), dtype=np.int32)
+
+    def look(carry: tuple[Array, Array], option: tuple[Array, Array]) -> Any:
+        (choice, passed), (position, weight) = carry, option
+        return (jnp.where((mark >= passed) & (weight > 0), position, choice), passed + weight), None
+
+    return lax.scan(look, (first, jnp.zeros_like(weights[0])), (positions, weights), unroll=16)[0][
+        0
+    ]
+
+
+def add_in_order(terms: Float[Array, "term ..."]) -> Float[Array, "..."]:
+    """A sum over the first axis. The order of `sum`, and so its rounding, depends on the shape."""
+    return lax.scan(lambda total, term: (total + term, None), terms[0], terms[1:], unroll=16)[0]

@@ -1,75 +1,189 @@
-"""Drawing paths."""
+"""Drawing paths (paper §3.4): the public functions, and the checks on their input."""
 
+import functools
+import operator
+import warnings
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
 from .._data.paths import Paths
-from .._errors import CTBNError
+from .._data.statistics import Statistics
+from .._errors import CTBNError, CTBNWarning, TooLargeError, quoted
 from .._model.cim import off_diagonal
-from .._model.flat import flatten, rate_cells
-from .._model.network import Network, check_network
-from .._numerics.arrays import as_times, is_traced
+from .._model.network import Network
+from .._model.schedule import Schedule, as_schedule
+from .._numerics.arrays import as_times, concrete, float_type, is_traced
+from .._numerics.batching import lanes_for
+from .._numerics.memory import format_count, require_memory
+from .devices import Devices, as_mesh, sharded
+from .gather import gather
+from .kernel import Plan, draw_batch, make_plan
+from .lanes import STEPS, Shape
+from .stream import EVENT_BYTES, MOST_EVENTS, stream
+
+_MOST_PATHS = 2**32
 
 
 def simulate(
-    net: Network, key: Any, *, horizon: Any, paths: int, max_events: int | None = None
+    net: Network | Schedule,
+    key: PRNGKeyArray,
+    *,
+    horizon: Any,
+    paths: int,
+    max_events: int | None = None,
+    first_path: Any = 0,
+    devices: Devices | None = None,
 ) -> Paths:
-    """Draw paths by Gillespie's direct method."""
-    check_network(net)
-    horizon = as_times(horizon, "the horizon")
-    if is_traced((net, key, horizon, jnp.zeros(()) + 0)):
-        if max_events is None:
-            raise CTBNError("under jit, simulate needs max_events")
-        return _draw(net, key, horizon, paths, max_events)
-    width = max_events or 64
-    while not (drawn := _draw(net, key, horizon, paths, width)).complete.all():
-        width *= 4
-    return drawn
+    """Draw paths exactly, from time 0 to `horizon`.
+
+    A path depends only on the model, the key and its index, which counts from `first_path`. A
+    longer horizon extends it. `devices` share the work; by default one does it all.
+
+    Under `jit` or `vmap`, `max_events` is needed: it is the room for each path, and
+    `paths.complete` is false for one that outgrew it. Outside, the room grows as needed.
+
+    >>> import ctbn_jax as ctbn
+    >>> paths = simulate(ctbn.load("drug"), jax.random.key(0), horizon=6.0, paths=1000)
+    >>> paths.at([1.0, 2.0]).shape
+    (1000, 2, 8)
+    """
+    plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
+    if max_events is not None:
+        max_events = _whole(max_events, "max_events", 1, MOST_EVENTS)
+    variables = len(plan.net.structure.sizes)
+    if not is_traced((plan, first_path)):
+        require_memory(paths * (4 * variables + 8 * EVENT_BYTES), f"room for {paths:,} paths")
+        mesh = mesh_for(plan, devices)
+        parts = stream(plan, mesh, first_path, paths, paths=True, held=paths, width=max_events)
+        return gather(parts, paths)
+    if max_events is None:
+        raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
+    mesh = None if devices is None else as_mesh(devices)
+    share, room = -(-paths // (mesh.size if mesh else 1)), -(-max_events // STEPS) * STEPS
+    what = f"room for {share:,} × {max_events:,} events"
+    require_memory(share * (room * EVENT_BYTES + 16 * variables), what)
+    if share * room >= 2**31 * STEPS:
+        raise TooLargeError(
+            f"{what} is past the limit of {format_count(2**31 * STEPS)} on a device"
+        )
+    return _simulate_traced(plan, jnp.asarray(first_path, jnp.uint32), paths, max_events, mesh)
 
 
-@eqx.filter_jit
-def _draw(net: Network, key: Any, horizon: Any, paths: int, width: int) -> Paths:
-    structure, cells = net.structure, rate_cells(net.structure)
-    rates, targets = (
-        flatten([*map(off_diagonal, net.rate_stacks)]),
-        jnp.arange(max(structure.sizes)),
-    )
+def simulate_statistics(
+    net: Network | Schedule,
+    key: PRNGKeyArray,
+    *,
+    horizon: Any,
+    paths: int,
+    first_path: int = 0,
+    devices: Devices | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Statistics:
+    """`simulate(...).statistics(net)` for any number of paths, with only a batch in memory.
 
-    def one(index: Any) -> Any:
-        start_key, jump_key = jax.random.split(jax.random.fold_in(key, index))
-        initial = jnp.zeros(len(structure.sizes), jnp.int32)
-        for i in structure.initial_order:
-            table = structure.initial_layout.take(net.initial_stacks, i)
-            row = table[tuple(initial[p] for p in structure.initial_parents[i])]
-            state = jax.random.categorical(jax.random.fold_in(start_key, i), jnp.log(row))
-            initial = initial.at[i].set(state.astype(jnp.int32))
+    `progress` is called with the number of paths in each finished batch; a `tqdm` bar's `update`
+    will do. The batches are driven from Python, so this is not for use under `jit`.
+    """
+    plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
+    if is_traced((plan, first_path)):
+        raise CTBNError("under jit or vmap, use simulate(..., max_events=...).statistics(net)")
+    total = None
+    for part in stream(plan, mesh_for(plan, devices), first_path, paths, statistics=True):
+        total = part.statistics if total is None else total + part.statistics
+        if progress is not None:
+            progress(len(part.counts))
+    return jax.tree.map(lambda x: jax.device_put(x.astype(float_type())), total)
 
-        def step(carry: Any, event: Any) -> Any:
-            state, time = carry
-            entries = jnp.asarray(cells.first_entries)[cells.locate(state)][:, None] + targets
-            open_ = jnp.where(targets < cells.sizes[:, None], rates[entries], 0)
-            waits = jax.random.exponential(jax.random.fold_in(jump_key, event), open_.shape) / open_
-            mover, to = jnp.divmod(jnp.argmin(waits).astype(jnp.int32), len(targets))
-            time = time + waits.min()
-            return (state.at[mover].set(to), time), (time, mover, to)
 
-        return initial, *lax.scan(step, (initial, jnp.zeros_like(horizon)), jnp.arange(width + 1))[
-            1
-        ]
+def prepare(
+    net: Network | Schedule, key: Any, horizon: Any, paths: Any, first_path: Any
+) -> tuple[Plan, int, Any]:
+    """The plan, the number of paths and the first index, checked as far as they are known."""
+    schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
+    if horizon.ndim:
+        raise CTBNError("the horizon must be one number; for several, use jax.vmap")
+    paths = _whole(paths, "the number of paths", 1, _MOST_PATHS)
+    if not is_traced(first_path):
+        first_path = _whole(first_path, "the first path's index", 0, _MOST_PATHS - paths)
+    elif first_path.ndim or not jnp.issubdtype(first_path.dtype, jnp.integer):
+        raise CTBNError("the first path's index must be one integer")
+    plan = make_plan(schedule, _as_key(key), horizon)
+    if not is_traced(plan):
+        if not plan.valid:
+            raise CTBNError(
+                "a probability of the model is negative or not finite, or its rates do not have a "
+                "finite sum"
+            )
+        _warn_of_coarse_times(schedule, float(horizon))
+    return plan, paths, first_path
 
-    initial, times, movers, states = jax.vmap(one)(jnp.arange(paths))
-    kept = times[:, :-1] < horizon
+
+def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
+    return as_mesh(list(plan.valid.devices())[:1] if devices is None else devices)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _simulate_traced(plan: Plan, first: Any, count: int, limit: int, mesh: Mesh | None) -> Paths:
+    share, rows = -(-count // (mesh.size if mesh else 1)), -(-limit // STEPS)
+    shape = Shape(share, lanes_for(share, plan.samplers.footprint), share * rows)
+
+    def run(indices: Any, plan: Plan) -> Any:
+        initial, *events, counts = draw_batch(plan, indices[0], share, limit, shape)
+        return initial, *(array.reshape(share, -1)[:, :limit] for array in events), counts
+
+    indices = first + jnp.arange(count, dtype=jnp.uint32)
+    initial, times, movers, states, counts = (sharded(run, mesh) if mesh else run)(indices, plan)
     return Paths(
-        structure.variables,
+        plan.net.structure.variables,
         initial,
-        jnp.where(kept, times[:, :-1], jnp.inf),
-        jnp.where(kept, movers[:, :-1], -1),
-        jnp.where(kept, states[:, :-1], -1),
-        kept.sum(1),
-        times[:, -1] >= horizon,
-        horizon,
+        jnp.where(plan.valid, times, jnp.nan),
+        movers,
+        states,
+        jnp.minimum(counts, limit),
+        plan.valid & (counts <= limit),
+        plan.bounds[-1],
     )
+
+
+def _whole(value: Any, what: str, least: int, most: int) -> int:
+    if is_traced(value):
+        raise CTBNError(f"{what} sets a shape, so under jit it must be a static argument")
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else value
+        number = operator.index(number)  # pyright: ignore[reportArgumentType]
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or not least <= number <= most:
+        raise CTBNError(
+            f"{what} must be a whole number from {least} to {most:,}, not {quoted(value)}"
+        )
+    return number
+
+
+def _as_key(key: Any) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", np.dtype(float)), getattr(key, "shape", None)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key)
+    raise CTBNError(f"expected one key, such as jax.random.key(0), not {quoted(key)}")
+
+
+def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
+    stacks = [concrete(stack) for net in schedule.networks for stack in net.rate_stacks]
+    fastest = max(float(off_diagonal(stack).sum(-1).max()) for stack in stacks)
+    spacing = float(np.spacing(float_type().type(horizon)))
+    if fastest * spacing > 0.01:
+        warnings.warn(
+            f"near the horizon, {float_type()} times are {spacing:.2g} apart, and some stays last "
+            f"about {1 / fastest:.2g}: jumps keep their order, but their times are rounded and may "
+            "coincide",
+            CTBNWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,83 @@
+"""Splitting a batch over JAX's devices, on one host or many."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._errors import CTBNError, quoted
+
+Devices = Mesh | Sequence[Any]
+"""A `jax.sharding.Mesh` of any shape, or a list such as `jax.devices()`."""
+
+_SPLIT, _WHOLE = PartitionSpec("batch"), PartitionSpec()
+
+
+def sharded(function: Callable[..., Any], devices: Devices | None = None) -> Callable[..., Any]:
+    """`function(batch, *shared)`, jitted, with each device taking a part of the batch.
+
+    Every array in `batch`, and in the result, has the same leading axis, of any length. The other
+    arguments go whole to each device. `devices` defaults to all, on all hosts: each host then
+    passes the same arguments and gets the whole result.
+
+    >>> scale = sharded(jax.vmap(lambda x, factor: x * factor, (0, None)))
+    >>> scale(jnp.arange(3.0), 2.0).tolist()
+    [0.0, 2.0, 4.0]
+    """
+    mesh = as_mesh(devices)
+
+    def on_device(part: Any, shared: Any) -> Any:
+        result = function(part, *shared)
+        if _length(result, "the result") != _length(part, "the batch"):
+            raise CTBNError("a sharded function must return one row for each row of its batch")
+        return result
+
+    split = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
+    )
+
+    @functools.wraps(function, assigned=("__name__", "__doc__"), updated=())
+    def run(batch: Any, *shared: Any) -> Any:
+        length = _length(batch, "the batch")
+        if spare := -length % mesh.size:
+            # Copies of the last row are valid input, which zeros might not be.
+            rows = np.minimum(np.arange(length + spare), length - 1)
+            batch = jax.tree.map(lambda x: jnp.asarray(x)[rows], batch)
+        result = jax.tree.map(lambda x: x[:length], split(batch, shared))
+        if mesh.is_multi_process:
+            return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, _WHOLE))
+        return result
+
+    del run.__wrapped__  # or `jit` would take the function's signature for this one's
+    return jax.jit(run)
+
+
+def as_mesh(devices: Devices | None) -> Mesh:
+    """The same devices along one axis."""
+    listed = devices.devices if isinstance(devices, Mesh) else devices
+    flat = np.array(jax.devices() if listed is None else listed, object).ravel()
+    if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
+        raise CTBNError(f"devices must be a Mesh or a list of JAX devices, not {quoted(devices)}")
+    return Mesh(flat, ("batch",))
+
+
+def rows_on_host(array: jax.Array) -> list[np.ndarray]:
+    """The rows of a result with one row for each device. On a CPU, nothing is copied."""
+    if array.is_fully_replicated:
+        return list(np.asarray(array))
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start)
+    return [np.asarray(shard.data)[0] for shard in shards]
+
+
+def _length(tree: Any, what: str) -> int:
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise CTBNError(
+            f"the arrays of {what} need one leading axis that is not empty, but their shapes are "
+            f"{quoted(shapes)}"
+        )
+    return shapes[0][0]

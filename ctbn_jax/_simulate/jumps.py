@@ -1,0 +1,26 @@
+"""A jump as one integer, with the variable above the state that it enters. None is -1."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+Sizes = tuple[int, ...]
+
+
+def jump_type(sizes: Sizes) -> type[np.signedinteger]:
+    return np.int16 if len(sizes) << _state_bits(sizes) <= 2**15 else np.int32
+
+
+def pack_jumps(movers: Any, states: Any, sizes: Sizes) -> Int[Array, "..."]:
+    return movers << _state_bits(sizes) | states
+
+
+def unpack_jumps(jumps: Int[Array, "..."], sizes: Sizes) -> tuple[Array, Array]:
+    bits = _state_bits(sizes)
+    return jumps >> bits, jnp.where(jumps < 0, -1, jumps & 2**bits - 1)
+
+
+def _state_bits(sizes: Sizes) -> int:
+    return (max(sizes) - 1).bit_length()

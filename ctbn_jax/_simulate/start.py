@@ -1,0 +1,41 @@
+"""The state in which each path starts, drawn from the initial Bayesian network."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._model.flat import flatten, initial_cells, lookup
+from .._model.network import Network
+from .._numerics.batching import unfused
+from .noise import Words, choose, draw, slots_to_choose, unpack
+
+
+def draw_starts(net: Network, keys: Words) -> Int[Array, "path variable"]:
+    """Variables without parents are drawn together, and the rest in turn, parents first."""
+    structure, cells = net.structure, initial_cells(net.structure)
+    table = flatten(net.initial_stacks)
+
+    def states_of(variables: Any, first_cells: Any, widest: int) -> Int[Array, "variable path"]:
+        sizes = lookup(cells.sizes, variables)[:, None]
+        options = np.arange(widest, dtype=np.int32)[:, None, None]
+        weights = lookup(table, first_cells + jnp.minimum(options, sizes - 1))
+        drawn = unfused(draw, keys, variables[:, None], options[: slots_to_choose(widest)])
+        return choose(jnp.where(options < sizes, weights, 0), unpack(drawn))
+
+    def add(states: Array, variable: Array) -> tuple[Array, None]:
+        family, strides = (
+            lookup(part[:, 1:], variable) for part in (cells.families, cells.strides)
+        )
+        setting = jnp.sum(states[family] * strides[:, None], 0, jnp.int32)
+        first_cells = lookup(cells.offsets, variable) + setting[None]
+        state = states_of(variable[None], first_cells, max(cells.sizes[later]))
+        return lax.dynamic_update_slice_in_dim(states, state, variable, 0), None
+
+    # This draws the others too, from the wrong rows, but they are then drawn again.
+    everyone = np.arange(len(cells.sizes), dtype=np.int32)
+    states = states_of(everyone, cells.offsets[:, None], max(cells.sizes))
+    later = np.array([v for v in structure.initial_order if structure.initial_parents[v]], np.int32)
+    return (lax.scan(add, states, later)[0] if later.size else states).T
