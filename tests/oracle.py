@@ -94,9 +94,14 @@ class Dense:
             start, _, end = when.partition("..")
             seen.append((name, states, float(start), float(end) if end else None))
         cuts = sorted({0.0, *map(float, times), *(t for o in seen for t in o[2:] if t is not None)})
-        steps = [self._instant(seen, 0.0)]
+        starts, ends = np.array([(o[2], o[3] or o[2]) for o in seen]).reshape(-1, 2).T
+
+        def near(time):
+            return [seen[i] for i in np.flatnonzero((starts <= time) & (time <= ends))]
+
+        steps = [self._instant(near(0.0), 0.0)]
         steps += [
-            self._stretch(seen, a, b) @ self._instant(seen, b) for a, b in itertools.pairwise(cuts)
+            self._stretch(near(a), a, b) @ self._instant(near(b), b) for a, b in itertools.pairwise(cuts)
         ]
         forward, backward, log_evidence = [self.initial], [np.ones(len(self.states))], 0.0
         for step in steps:

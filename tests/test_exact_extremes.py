@@ -35,7 +35,7 @@ def precise(dense, time, inside=None):
 
 def stiff_network(seed):
     net = random_network(seed, sizes=(2, 3, 2), zeros=0.2, decades=12)
-    rates = net.cims["V0"].rates.at[0, 0, 0, 1].set(1e6).at[0, 0, 1, 0].set(1e-6)
+    rates = net.cims["V0"].rates.at[0, 0, 1].set(1e6).at[0, 1, 0].set(1e-6)
     return net.replace(ctbn.CIM(net.variables["V0"], rates, net.cims["V0"].parents))
 
 
