@@ -45,8 +45,8 @@ def curves(
         vector, steps = carry
         moved = propagator.propagate(Generator(race.jumps), vector, duration, steps_taken=steps)
         vector = moved.vector / moved.vector.sum()
-        done, waiting = jnp.sum(vector * race.target), jnp.sum(vector * (1 - race.target))
-        point = Curves(done / (done + waiting), waiting / (done + waiting), vector @ arriving)
+        density = jnp.sum(vector * arriving)
+        point = Curves(share(vector, race.target), share(vector, 1 - race.target), density)
         return (vector, steps + moved.steps), (point, moved.finished)
 
     durations = jnp.where(valid, jnp.diff(flat[order], prepend=0), 0)
@@ -79,6 +79,13 @@ def quantiles(
 
     times, statuses = lax.map(one, levels.reshape(-1))
     return times.reshape(levels.shape), statuses.max(initial=0)
+
+
+@jax.jit
+def share(distribution: Array, event: Array) -> Float[Array, ""]:
+    """A probability. One near 1 is taken from its complement, so that its gradient keeps digits."""
+    inside, outside = jnp.sum(distribution * event), jnp.sum(distribution * (1 - event))
+    return jnp.where(inside < outside, inside, 1 - outside)
 
 
 def or_infinite(value: Array, infinite: Array) -> Array:

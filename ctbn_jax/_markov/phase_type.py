@@ -18,7 +18,7 @@ from .._numerics.generator import Jumps, Vector
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .classes import stopped
-from .curves import Curves, Race, curves, or_infinite, quantiles
+from .curves import Curves, Race, curves, or_infinite, quantiles, share
 from .draws import DIGITS, draw_times
 from .engine import Engine
 from .long_run import Absorbed, absorption, is_usable
@@ -79,7 +79,7 @@ class PhaseType(eqx.Module):
 
     def probability(self) -> Float[Array, ""]:
         """P(T < ∞)."""
-        return _share(self._absorbed().entry, self.race.target)
+        return share(self._absorbed().entry, self.race.target)
 
     def mean(self) -> Float[Array, ""]:
         """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
@@ -101,7 +101,7 @@ class PhaseType(eqx.Module):
         if (known := concrete(levels)) is not None and not ((known >= 0) & (known <= 1)).all():
             raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
         absorbed = self._absorbed()
-        ever, scale = _share(absorbed.entry, self.race.target), absorbed.times.sum()
+        ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
         propagator = self.engine.propagator(self.race.jumps, 2 * scale, 1)
         times, status = quantiles(propagator, self.race, levels, ever, scale)
         raise_on_failure(status, {Status.STEP_LIMIT: _STEP_LIMIT})
@@ -185,12 +185,6 @@ def _race(jumps: Jumps, initial: Vector, target: Array) -> Race:
     initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
     everywhere = jnp.broadcast_to(target, jumps.sizes).reshape(-1).astype(initial.dtype)
     return Race(stopped(jumps, target), initial, everywhere)
-
-
-@jax.jit
-def _share(entry: Vector, target: Vector) -> Float[Array, ""]:
-    hit, miss = jnp.sum(entry * target), jnp.sum(entry * (1 - target))
-    return hit / (hit + miss)
 
 
 @jax.jit

@@ -1,0 +1,148 @@
+"""Where a question about all the future sets out from: the state after the evidence."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels
+from .._errors import CTBNError, quoted
+from .._markov.engine import Engine
+from .._model.cim import check_shape, unchecked
+from .._model.initial_joint import initial_joint
+from .._model.network import Network
+from .._model.operator import joint_jumps
+from .._model.schedule import Schedule, as_schedule, is_valid_schedule
+from .._model.structure import Structure, reachable
+from .._model.variable import Variable, names_of, sizes_of
+from .._numerics.arrays import as_times, concrete
+from .._numerics.generator import Jumps, Vector
+from .._numerics.status import Status, first_failure, spoil
+from .._numerics.tables import sum_to
+from .answer import Answer, JointTable
+from .exact import Exact
+from .infer import infer
+from .method import AbstractMethod
+
+
+class Outset(NamedTuple):
+    """The joint process of some variables and their ancestors, from `time` on."""
+
+    variables: tuple[Variable, ...]
+    jumps: Jumps
+    distribution: Vector
+    time: Float[Array, ""]
+    log_evidence: Float[Array, ""]
+    error: Float[Array, ""]
+    status: Array
+    engine: Engine
+
+    def answer(
+        self, asked: Collection[str], joint: Vector, time: Any, error: Array, status: Array
+    ) -> Answer:
+        """The answer that holds a distribution over these joint states."""
+        variables = tuple(v for v in self.variables if v.name in asked)
+        status = first_failure((self.status != Status.OK, self.status), (True, status))
+        return unchecked(
+            Answer,
+            times=jnp.asarray(time, joint.dtype),
+            variables=variables,
+            belief=JointTable(variables, _summed(joint, self.variables, variables)),
+            log_evidence=self.log_evidence,
+            approximate=False,
+            error_bound=self.error + error,
+            status=status,
+            culprit=jnp.int32(-1),
+        )
+
+
+def outset(
+    model: Network | Schedule,
+    names: Iterable[str],
+    evidence: AnyEvidence,
+    method: AbstractMethod,
+    after: Any = None,
+    *,
+    past_changes: bool = False,
+) -> Outset:
+    """`after` defaults to the last observation, or with `past_changes` to any later change."""
+    method = require_exact(method)
+    schedule = as_schedule(model)
+    structure = schedule.networks[0].structure
+    kept = reachable(structure.parents, map(structure.index, names))
+    variables = structure.select(kept)
+    engine = Engine(method.engine, method.tolerance, method.max_steps)
+    engine.solver(math.prod(sizes_of(variables)))
+    bound = bind_with_labels(evidence, schedule.networks[0])[0]
+    jumps, distribution, valid = _at_time_zero(schedule, kept)
+    zero = jnp.zeros(())
+    time, log_evidence, error, status = zero, zero, zero, jnp.int32(Status.OK)
+    if after is not None or bound.observed or len(schedule.changes):
+        time = start_time(bound, after, schedule.changes if past_changes else None)
+        last, known = concrete(schedule.changes.max(initial=0)), concrete(time)
+        if last is not None and known is not None and last > known:
+            raise CTBNError(
+                f"the rates change at time {last:g}, and this question needs them to stay the "
+                f"same from time {known:g} on; ask it with after={last:g}, or later"
+            )
+        asked = names_of(variables)
+        now = infer(schedule, time, evidence, variables=asked, filtered=True, method=method)
+        distribution, valid = now.joint(*asked).reshape(-1), jnp.all(schedule.changes <= time)
+        log_evidence, error, status = now.log_evidence, now.error_bound, now.status
+    distribution, status = _validated(distribution, valid, status)
+    return Outset(variables, jumps, distribution, time, log_evidence, error, status, engine)  # pyright: ignore[reportArgumentType]
+
+
+def require_exact(method: object) -> Exact:
+    if not isinstance(method, Exact):
+        name = type(method).__name__ if isinstance(method, AbstractMethod) else quoted(method)
+        raise CTBNError(f"this question needs the method Exact(), not {name}")
+    return method
+
+
+def start_time(evidence: BoundEvidence, after: Any, changes: Array | None = None) -> Array:
+    """`after`, or the time of the last event. It is NaN if traced and before an observation."""
+    ends = [evidence.points.times, evidence.intervals.ends, evidence.transitions.times]
+    times = jnp.concatenate([*ends, jnp.zeros(1) if changes is None else jnp.append(changes, 0)])
+    latest = times.max()
+    if after is None:
+        return latest
+    after = as_times(after, "the time `after`")
+    check_shape(after, (), "the time `after`")
+    first, last = concrete(after), concrete(latest)
+    if first is not None and last is not None and first < last:
+        raise CTBNError(f"the wait cannot start at {first:g}, before the evidence ends at {last:g}")
+    return after * jnp.where(after >= latest, 1, jnp.nan)
+
+
+@jax.jit(static_argnums=1)
+def _at_time_zero(schedule: Schedule, kept: tuple[int, ...]) -> tuple[Jumps, Vector, Array]:
+    initial = initial_joint(schedule.networks[0], kept).reshape(-1)
+    return joint_jumps(schedule.networks[-1], kept), initial, is_valid_schedule(schedule)
+
+
+@jax.jit
+def _validated(distribution: Vector, valid: Array, status: Array) -> tuple[Vector, Array]:
+    status = first_failure((~valid, Status.INVALID_INPUT), (True, status))
+    return spoil(distribution, status), status
+
+
+@jax.jit(static_argnums=(1, 2))
+def _summed(joint: Vector, scope: tuple[Variable, ...], kept: tuple[Variable, ...]) -> Array:
+    return sum_to(joint.reshape(1, *sizes_of(scope)), [*map(scope.index, kept)], len(scope))
+
+
+def structure_of(model: Network | Schedule) -> Structure:
+    return as_schedule(model).networks[0].structure
+
+
+def asked_names(structure: Structure, variables: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Their exact names. None is all of them."""
+    names = [variables] if isinstance(variables, str) else variables
+    found = structure.names if names is None else names_of(structure.select(map(structure.index, names)))
+    if not found:
+        raise CTBNError("at least one variable must be asked about")
+    return found

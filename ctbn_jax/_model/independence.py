@@ -1,0 +1,64 @@
+"""What the graph says of independence between whole trajectories (paper §3.4)."""
+
+from collections.abc import Iterable
+
+from .._errors import CTBNError
+from .network import Network, check_network
+from .structure import Structure, reachable
+
+Names = str | Iterable[str]
+
+
+def independent(net: Network, first: Names, second: Names, given: Names = ()) -> bool:
+    """Are the trajectories of `first` and `second` independent, given the whole ones of `given`?
+
+    True means that they are at any rates; False, that the graph does not promise it. This is
+    separation in the moral graph of their ancestors, with the initial network included. It covers
+    Theorem 3.9 of Nodelman, Shelton and Koller (2002) wherever that holds: the theorem can fail
+    where the initial distribution couples the variables, or a variable's parent descends from it.
+
+    >>> import ctbn_jax as ctbn
+    >>> independent(ctbn.load("drug"), "Pain", "Uptake", given="Concentration")
+    True
+    """
+    check_network(net)
+    structure = net.structure
+    left, right, seen = (_positions(structure, names) for names in (first, second, given))
+    if not left or not right:
+        raise CTBNError("independence needs at least one variable on each side")
+    for repeated in sorted(left & right | (left | right) & seen):
+        raise CTBNError(f"{structure.names[repeated]} is in more than one of the three sets")
+    # A trajectory is node v, and its start is node count + v.
+    count = len(structure.names)
+    parents = [(*own, count + v) for v, own in enumerate(structure.parents)]
+    parents += [tuple(count + p for p in own) for own in structure.initial_parents]
+    known = seen | {count + variable for variable in seen}
+    links: list[set[int]] = [set() for _ in parents]
+    for node in reachable(parents, left | right | seen):
+        family = {node, *parents[node]} - known
+        for member in family:
+            links[member] |= family
+    return right.isdisjoint(reachable([tuple(linked) for linked in links], left))
+
+
+def markov_blanket(net: Network, variables: Names) -> tuple[str, ...]:
+    """The variables whose trajectories make these independent of all others, in the net's order.
+
+    They are the parents, the children and the children's other parents, in the graph of the
+    dynamics and in the initial network.
+
+    >>> import ctbn_jax as ctbn
+    >>> markov_blanket(ctbn.load("drug"), "Barometer")
+    ('Concentration', 'Pain')
+    """
+    check_network(net)
+    structure = net.structure
+    own, blanket = _positions(structure, variables), set()
+    for graph in (structure.parents, structure.initial_parents):
+        for family in ({child, *parents} for child, parents in enumerate(graph)):
+            blanket |= family if family & own else set()
+    return tuple(structure.names[variable] for variable in sorted(blanket - own))
+
+
+def _positions(structure: Structure, names: Names) -> set[int]:
+    return set(map(structure.index, [names] if isinstance(names, str) else names))

@@ -1,0 +1,167 @@
+"""A network with some rates changed, or a variable held in a state, for all time or for a while."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._errors import CTBNError, quoted
+from .._numerics.arrays import as_times, concrete
+from .cim import check_shape, off_diagonal, unchecked
+from .network import Network, with_fields
+from .rate_sets import Rates, cell_count, cell_numbers, cells_of, parse_all, unflatten
+from .schedule import Schedule, as_schedule, network_in_phase
+from .stacked import Stacks
+from .structure import Structure
+
+Named = Rates | Iterable[Rates]
+"""Some rates: one name, or several, as a tuple or with ` & ` between them."""
+
+ByRate = Mapping[Any, Any] | Iterable[tuple[Named, Any]]
+"""A value for each of some names of rates, as a mapping or as pairs."""
+
+
+@overload
+def what_if(
+    model: Network,
+    *,
+    rates: ByRate = (),
+    scale: ByRate = (),
+    hold: Mapping[str, str] | None = None,
+    at: None = None,
+    until: None = None,
+) -> Network: ...
+
+
+@overload
+def what_if(
+    model: Network | Schedule,
+    *,
+    rates: ByRate = (),
+    scale: ByRate = (),
+    hold: Mapping[str, str] | None = None,
+    at: Any = None,
+    until: Any = None,
+) -> Network | Schedule: ...
+
+
+def what_if(
+    model: Network | Schedule,
+    *,
+    rates: ByRate = (),
+    scale: ByRate = (),
+    hold: Mapping[str, str] | None = None,
+    at: Any = None,
+    until: Any = None,
+) -> Network | Schedule:
+    """The model with `rates` set, then others multiplied by `scale`, and variables held.
+
+    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. `hold`
+    maps a variable to the state that it starts in and keeps. That is an intervention: unlike an
+    observation, it says nothing about the variable's parents. With `at` or `until` the change
+    lasts from the one to the other, and the result is a `Schedule`. Values and times may be traced.
+
+    >>> import ctbn_jax as ctbn
+    >>> slower = what_if(ctbn.load("drug"), scale={"Uptake=yes->no": 0.5})
+    >>> slower.cims["Uptake"].rates.tolist()
+    [[0.0, 0.0], [0.25, 0.0]]
+    """
+    before = as_schedule(model)
+    structure = before.networks[0].structure
+    if hold and at is not None:
+        raise CTBNError(
+            "a variable can only be held from time 0, since a schedule carries the state over "
+            "each change; to move it later on, raise the rates into that state instead"
+        )
+    edits = [
+        (named_cells(structure, name), _number(value, f"the {kind} for {quoted(name)}"), scales)
+        for kind, scales, changes in (("rate", False, rates), ("factor", True, scale))
+        for name, value in pairs_of(changes)
+    ]
+    held = {structure.index(name): state for name, state in (hold or {}).items()}
+    for variable in held:
+        cells = cell_numbers(structure.rate_layout, variable)
+        edits.append((np.isin(np.arange(cell_count(structure.rate_layout)), cells), 0.0, False))
+    edits = [(unflatten(structure.rate_layout, cells), *rest) for cells, *rest in edits]
+    networks = tuple(
+        with_fields(_started_in(net, held), rate_stacks=_edited(net.rate_stacks, edits))
+        for net in before.networks
+    )
+    after = unchecked(Schedule, networks=networks, changes=before.changes)
+    if at is None and until is None:
+        return networks[0] if isinstance(model, Network) else after
+    start = None if at is None else _number(at, "the time `at`")
+    end = None if until is None else _number(until, "the time `until`")
+    first, last = concrete(start), concrete(end)
+    if first is not None and last is not None and last < first:
+        raise CTBNError(f"a change cannot end at {last:g}, before it begins at {first:g}")
+    return _spliced(before, after, start, end)
+
+
+def pairs_of(values: ByRate) -> list[tuple[Named, Any]]:
+    pairs: Any = list(values.items()) if isinstance(values, Mapping) else values
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
+    ):
+        raise CTBNError(f"expected a mapping from names of rates to values, not {quoted(values)}")
+    return list(pairs)
+
+
+def named_cells(structure: Structure, name: Named) -> Bool[np.ndarray, " cell"]:
+    """True at these rates, among all the entries of the rate stacks laid end to end."""
+    if isinstance(name, str):
+        parts = name.split(" & ")
+        # A state's name may hold the sign too, so each part must start with a variable.
+        if all(part.partition("=")[0].strip() in structure.positions for part in parts):
+            name = parts
+    cells = np.zeros(cell_count(structure.rate_layout), bool)
+    cells[cells_of(structure, parse_all(structure, name))] = True
+    for stack in unflatten(structure.rate_layout, cells):
+        stack[...] = off_diagonal(stack)
+    return cells
+
+
+def _number(value: Any, what: str) -> Float[Array, ""]:
+    number = as_times(value, what)
+    check_shape(number, (), what)
+    return number
+
+
+def _started_in(net: Network, held: Mapping[int, str]) -> Network:
+    structure, stacks = net.structure, net.initial_stacks
+    for index, state in held.items():
+        variable = structure.variables[index]
+        certain = np.arange(variable.size) == variable.index(str(state))
+        stacks = structure.initial_layout.put(stacks, index, certain)
+    return with_fields(net, initial_stacks=stacks)
+
+
+@jax.jit
+def _edited(stacks: Stacks, edits: list[Any]) -> Stacks:
+    for masks, value, scales in edits:
+        stacks = tuple(
+            jnp.where(mask, value * jnp.where(scales, stack, 1), stack)
+            for mask, stack in zip(masks, stacks, strict=True)
+        )
+    return stacks
+
+
+@jax.jit
+def _spliced(before: Schedule, after: Schedule, start: Array | None, end: Array | None) -> Schedule:
+    """`after` from `start` to `end`, and `before` at other times. The times may come in any order."""
+    own = len(before.changes)
+    times = jnp.append(before.changes, jnp.stack([t for t in (start, end) if t is not None]))
+    order = jnp.argsort(times, stable=True)
+    if start is not None and end is not None:
+        times = times * jnp.where(start <= end, 1, jnp.nan)
+    toggles, phases = jnp.cumsum(order >= own) + (start is None), jnp.cumsum(order < own)
+    networks = [(after if start is None else before).networks[0]]
+    for toggled, phase in zip(toggles, phases, strict=True):
+        old, new = (network_in_phase(side, phase) for side in (before, after))
+        pairs = zip(old.rate_stacks, new.rate_stacks, strict=True)
+        stacks = tuple(jnp.where(toggled == 1, changed, plain) for plain, changed in pairs)
+        networks.append(with_fields(old, rate_stacks=stacks))
+    return unchecked(Schedule, networks=tuple(networks), changes=times[order])

@@ -1,0 +1,1 @@
+"""How an answer depends on the rates: derivatives, sweeps and intervals."""

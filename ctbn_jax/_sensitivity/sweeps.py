@@ -1,0 +1,80 @@
+"""A target at many settings of some rates, in one `vmap`."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import CTBNError, NumericalError, quoted
+from .._model.network import Network, check_network
+from .._model.what_if import ByRate, named_cells, pairs_of, what_if
+from .._numerics.arrays import as_times, concrete, float_type
+from .._numerics.memory import format_count, memory_limit, require_memory
+from .target import AnyTarget, as_target
+
+_LARGEST_DENSE = 2048
+_MATRICES, _VECTORS = 8, 40  # held at once for one setting
+_BATCH_BYTES = 2**30
+
+
+def sweep(
+    net: Network, target: AnyTarget, values: ByRate, *, scale: bool = False
+) -> Float[Array, "*values"]:
+    """The target at every combination of values of some rates, with one axis for each, in order.
+
+    `values` maps names of rates, as `what_if` takes them, to lists of values; with `scale`, to
+    lists of factors. The settings are spread over JAX's devices.
+
+    >>> import ctbn_jax as ctbn
+    >>> wait = ctbn.Target.mean_passage("Barometer=falling")
+    >>> means = sweep(ctbn.load("barometer"), wait, {"Barometer": [1.0, 2.0]}, scale=True)
+    >>> [round(mean, 2) for mean in means.tolist()]
+    [25.45, 12.73]
+    """
+    check_network(net)
+    target, pairs = as_target(target), pairs_of(values)
+    names = [name for name, _ in pairs]
+    axes = [as_times(listed, f"the values for {quoted(name)}") for name, listed in pairs]
+    if not axes or any(axis.ndim != 1 or not axis.size for axis in axes):
+        raise CTBNError("a sweep needs at least one rate, and a list of values for each")
+    if not scale and (sum(named_cells(net.structure, name).astype(int) for name in names) > 1).any():  # pyright: ignore[reportAttributeAccessIssue]
+        raise CTBNError("a sweep cannot set one rate along two of its axes")
+    shape = tuple(map(len, axes))
+    count = math.prod(shape)
+    require_memory(4 * count * len(axes) * 8, f"a sweep over {format_count(count)} settings")
+
+    def at(point: Float[Array, " axis"]) -> Float[Array, ""]:
+        changes = list(zip(names, point, strict=True))
+        return target(what_if(net, scale=changes) if scale else what_if(net, rates=changes))
+
+    grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1).reshape(count, len(axes))
+    return at_each(at, grid, net).reshape(shape)
+
+
+def at_each(
+    function: Callable[[Array], Array], points: Float[Array, "point value"], net: Network
+) -> Float[Array, " point"]:
+    """`vmap`, in as few batches as memory allows. Outside `jit`, a failure is raised."""
+    size = math.prod(net.structure.sizes)
+    each = (_MATRICES * min(size, _LARGEST_DENSE) ** 2 + _VECTORS * size) * float_type().itemsize
+    batch = max(min(memory_limit() // 4, _BATCH_BYTES) // each, 1)
+    values = jax.jit(lambda points: in_batches(function, points, batch))(points)
+    if (known := concrete(values)) is not None:
+        # Alone, a setting can have a better engine chosen for it, or else say what went wrong.
+        for failed in np.flatnonzero(np.isnan(known)):
+            values = values.at[failed].set(function(points[failed]))
+            if concrete(jnp.isnan(values[failed])):
+                raise NumericalError(f"the target is not a number at setting {failed}")
+    return values
+
+
+def in_batches(function: Callable[[Array], Array], points: Array, most: int) -> Array:
+    """Equal batches, the last one padded, so that the function is compiled only once."""
+    count = len(points)
+    batches = -(-count // most)
+    padded = jnp.pad(points, ((0, -count % batches), (0, 0)), mode="edge")
+    values = jax.lax.map(jax.vmap(function), padded.reshape(batches, -1, points.shape[1]))
+    return values.reshape(-1)[:count]

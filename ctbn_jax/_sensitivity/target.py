@@ -1,0 +1,152 @@
+"""The numbers whose sensitivity can be asked for."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._data.condition import AnyCondition, read_condition
+from .._data.evidence import AnyEvidence
+from .._data.observation import parse_time
+from .._errors import CTBNError, quoted
+from .._inference.answer import Answer
+from .._inference.exact import Exact
+from .._inference.infer import infer
+from .._inference.method import AbstractMethod
+from .._inference.outset import structure_of
+from .._inference.passage import passage
+from .._inference.rewards import expected_reward
+from .._inference.stationary import stationary
+from .._markov.curves import share
+from .._model.cim import check_shape
+from .._model.network import Network
+from .._model.variable import names_of
+from .._model.what_if import ByRate
+from .._numerics.arrays import as_numbers
+from .openings import Opening, long_run_openings, passage_openings
+
+Function = Callable[[Any], Float[Array, ""]]
+_EXACT = Exact()
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    """One number that a model gives: call it on a network. Make one with a method below.
+
+    `sensitivity`, `sweep` and `uncertainty` also take any function of a network. A target adds
+    what they cannot know of a function: where it can jump, and the range of its values.
+    """
+
+    function: Function
+    description: str = "the target"
+    _range: Literal["unit", "positive", "real"] = "real"
+    _openings: Callable[[Network], Opening | None] = lambda _: None
+    _degree: int | None = None
+    """If scaling all rates by c scales the target by a power of c, that power."""
+
+    def __call__(self, net: Any) -> Float[Array, ""]:
+        value = jnp.asarray(self.function(net))
+        check_shape(value, (), self.description)
+        return value
+
+    @staticmethod
+    def probability(
+        condition: AnyCondition,
+        at: Any,
+        evidence: AnyEvidence = None,
+        *,
+        filtered: bool = False,
+        method: AbstractMethod = _EXACT,
+    ) -> "Target":
+        """The probability that a condition holds at a time."""
+        check_shape(as_numbers(at, "the target's time"), (), "the target's time")
+
+        def ask(net: Any, names: tuple[str, ...]) -> Answer:
+            return infer(net, at, evidence, variables=names, filtered=filtered, method=method)
+
+        when = f"{at:g}" if isinstance(at, int | float) else "a time"
+        return Target(_chance(condition, ask), f"P({_text(condition)} at {when})", "unit")
+
+    @staticmethod
+    def long_run(
+        condition: AnyCondition, evidence: AnyEvidence = None, *, method: Exact = _EXACT
+    ) -> "Target":
+        """The long-run probability of a condition."""
+        return Target(
+            _chance(condition, lambda net, v: stationary(net, evidence, variables=v, method=method)),
+            f"P({_text(condition)} in the long run)",
+            "unit",
+            lambda net: long_run_openings(net, condition, evidence, method),
+            0 if evidence is None else None,
+        )
+
+    @staticmethod
+    def mean_passage(
+        condition: AnyCondition,
+        evidence: AnyEvidence = None,
+        *,
+        after: Any = None,
+        method: Exact = _EXACT,
+    ) -> "Target":
+        """The mean wait until a condition first holds."""
+        return Target(
+            lambda net: passage(net, condition, evidence, after=after, method=method).mean(),
+            f"mean time until {_text(condition)}",
+            "positive",
+            lambda net: passage_openings(net, condition, evidence, method, after),
+            -1 if evidence is None and after is None else None,
+        )
+
+    @staticmethod
+    def reward(
+        rewards: ByRate,
+        horizon: Any = None,
+        evidence: AnyEvidence = None,
+        *,
+        discount: Any = None,
+        method: Exact = _EXACT,
+    ) -> "Target":
+        """An expected reward, with the arguments of `expected_reward`."""
+
+        def total(net: Any) -> Float[Array, ""]:
+            return expected_reward(net, rewards, horizon, evidence, discount=discount, method=method)
+
+        return Target(total, "expected reward")
+
+
+AnyTarget = Target | Function | str
+"""Text such as `Pain=yes@3` is a probability."""
+
+
+def as_target(target: AnyTarget) -> Target:
+    if isinstance(target, str):
+        return Target.probability(*split_time(target))
+    if not callable(target):
+        raise CTBNError(f"expected a Target or a function of a network, not {quoted(target)}")
+    return target if isinstance(target, Target) else Target(target)
+
+
+def split_time(text: str) -> tuple[str, float]:
+    condition, at, time = text.rpartition("@")
+    try:
+        if not at:
+            raise CTBNError("expected VARIABLE=STATE@TIME, as in Pain=yes@3")
+        return condition, parse_time(time)
+    except CTBNError as error:
+        raise CTBNError(f"the target {quoted(text)}: {error}") from None
+
+
+def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answer]) -> Function:
+    def chance(net: Any) -> Float[Array, ""]:
+        event = read_condition(structure_of(net), condition)
+        names = names_of(event.variables)
+        return share(ask(net, names).joint(*names), event.table(event.variables))
+
+    return chance
+
+
+def _text(condition: AnyCondition) -> str:
+    return condition if isinstance(condition, str) else "the condition"

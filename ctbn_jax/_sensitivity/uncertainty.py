@@ -1,0 +1,139 @@
+"""An interval on a target, from uncertainty in the rates."""
+
+import dataclasses
+import math
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.special import expit, logit, ndtri
+
+from .._errors import CTBNError, quoted
+from .._model.network import Network, with_fields
+from .._model.rate_sets import cell_count, cells_of, flatten, unflatten
+from .._model.ties import free_rates
+from .._model.what_if import ByRate, named_cells, pairs_of
+from .._numerics.arrays import as_numbers, as_times, float_type, matmul
+from .._numerics.memory import format_count, require_memory
+from .ranking import gradient_failure, known_network
+from .sweeps import at_each
+from .target import AnyTarget, Target, as_target
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    value: float
+    """The target at the network's own rates."""
+    stderr: float
+    low: float
+    high: float
+    draws: Float[Array, " draw"] | None
+    """The target at each draw of the rates; None for the delta method."""
+
+
+def uncertainty(
+    net: Network,
+    target: AnyTarget,
+    spread: float | ByRate,
+    *,
+    correlation: Any = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Uncertainty:
+    """An interval on a target, if the logs of the rates are normal around the network's.
+
+    `spread` is their standard deviation: one number for each free rate on its own, or a mapping
+    from names of rates, each of which moves as one, in the order of any `correlation` matrix.
+
+    The interval is by the delta method, symmetric in the log odds of a probability and in the log
+    of a time. With `draws` and a `key`, it lies between quantiles of that many draws instead.
+
+    >>> import ctbn_jax as ctbn
+    >>> wait = ctbn.Target.mean_passage("Barometer=falling")
+    >>> found = uncertainty(ctbn.load("barometer"), wait, {"Barometer": 0.1})
+    >>> round(found.low, 1), round(found.high, 1)
+    (20.9, 31.0)
+    """
+    net, target = known_network(net, "uncertainty"), as_target(target)
+    if not 0 < level < 1:
+        raise CTBNError(f"the level must be between 0 and 1, not {level}")
+    owners, deviations = _groups(net, spread)
+    if correlation is not None and not isinstance(spread, dict | list | tuple):
+        raise CTBNError("a correlation needs the spread as a mapping, which gives the rates' order")
+    mixing = None if correlation is None else _square_root(correlation, len(deviations))
+
+    def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
+        shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
+        rates = flatten(net.rate_stacks) * jnp.exp(jnp.append(shifts, 0)[owners])
+        return target(with_fields(net, rate_stacks=unflatten(net.structure.rate_layout, rates)))
+
+    if draws is None:
+        value, slopes = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
+        stderr = math.hypot(*slopes.tolist()) if math.isfinite(value) else math.inf
+        if not math.isfinite(stderr) and math.isfinite(value):
+            raise gradient_failure(target, "the rates")
+        ends = _delta_interval(target, float(value), float(ndtri((1 + level) / 2)) * stderr)
+        return Uncertainty(float(value), stderr, *ends, None)
+    if key is None or not isinstance(draws, int | np.integer) or draws < 2:
+        raise CTBNError("a sampled interval needs at least 2 draws, and a key")
+    needed = 3 * int(draws) * (len(deviations) + 1) * float_type().itemsize
+    require_memory(needed, f"making {format_count(int(draws))} draws of the rates")
+    value = float(target(net))
+    values = at_each(at, jax.random.normal(key, (draws, len(deviations))), net)
+    known = np.asarray(values, float)
+    ends = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+    stderr = float(known.std(ddof=1)) if np.isfinite(known).all() else math.inf
+    return Uncertainty(value, stderr, *ends.tolist(), values)
+
+
+def _groups(net: Network, spread: Any) -> tuple[Int[np.ndarray, " cell"], Float[Array, " group"]]:
+    """The group of each rate, or -1, and each group's standard deviation."""
+    structure = net.structure
+    owners = np.full(cell_count(structure.rate_layout), -1)
+    if np.isscalar(spread) or getattr(spread, "ndim", None) == 0:
+        groups = free_rates(net)[0]
+        for number, group in enumerate(groups):
+            owners[cells_of(structure, group)] = number
+        deviations = [spread] * len(groups)
+    else:
+        for number, (name, _) in enumerate(pairs := pairs_of(spread)):
+            cells = named_cells(structure, name)
+            if (owners[cells] >= 0).any():
+                raise CTBNError(f"some of the rates {quoted(name)} are given a spread twice")
+            owners[cells] = number
+        deviations = [deviation for _, deviation in pairs]
+    deviations = as_times(deviations, "the spreads")
+    if deviations.ndim != 1 or not deviations.size:
+        raise CTBNError("a spread is one number, for each of at least one free rate")
+    return owners, deviations
+
+
+def _square_root(correlation: Any, size: int) -> Float[Array, "group group"]:
+    matrix = as_numbers(correlation, "the correlation")
+    if matrix.shape == (size, size) and np.isfinite(matrix).all():
+        values, vectors = np.linalg.eigh(matrix)
+        is_unit = np.allclose(matrix.diagonal(), 1) and np.allclose(matrix, matrix.T, atol=1e-6)
+        if is_unit and values.min() > -1e-6:
+            return jnp.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    raise CTBNError(
+        f"the correlation must be a {size} × {size} matrix: symmetric, with ones on its diagonal "
+        "and no negative eigenvalue"
+    )
+
+
+def _delta_interval(target: Target, value: float, width: float) -> tuple[float, float]:
+    signs = np.array([-1, 1])
+    if math.isinf(value):
+        return value, value
+    if target._range == "unit" and 0 < value < 1:
+        ends = expit(logit(value) + signs * width / (value * (1 - value)))
+    elif target._range == "positive" and value > 0:
+        with np.errstate(over="ignore"):
+            ends = value * np.exp(signs * width / value)
+    else:
+        ends = np.clip(value + signs * width, *((0, 1) if target._range == "unit" else (-np.inf, np.inf)))
+    return float(ends[0]), float(ends[1])
