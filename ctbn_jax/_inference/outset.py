@@ -142,7 +142,11 @@ def structure_of(model: Network | Schedule) -> Structure:
 def asked_names(structure: Structure, variables: str | Iterable[str] | None) -> tuple[str, ...]:
     """Their exact names. None is all of them."""
     names = [variables] if isinstance(variables, str) else variables
-    found = structure.names if names is None else names_of(structure.select(map(structure.index, names)))
+    found = (
+        structure.names
+        if names is None
+        else names_of(structure.select(map(structure.index, names)))
+    )
     if not found:
         raise CTBNError("at least one variable must be asked about")
     return found

@@ -18,7 +18,7 @@ from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import embedded_step, smallest_trusted
 from .._numerics.status import Status, first_failure, spoil
 from .classes import closed_classes
-from .solver import Solver, death_rate
+from .solver import Solver, death_rate, inflow
 
 _SCOUTING_STEPS = 96
 
@@ -43,7 +43,7 @@ class Absorbed(NamedTuple):
 
 @jax.jit(static_argnums=0)
 def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
-    """The limit of initial exp(Q t): each closed class's own, weighted by the chance to enter it."""
+    """The limit of initial exp(Q t): each closed class's own, times the chance to enter it."""
     jumps = solver.prepare(jumps)
     classes = closed_classes(jumps)
     labels, states = classes.labels, jnp.arange(jumps.size)
@@ -105,7 +105,7 @@ def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) ->
         return solved.value, solved
 
     times, each = lax.scan(again, initial, jnp.arange(1, power + 1, dtype=initial.dtype))
-    entry = jnp.where(recurrent, initial + jumps.multiplier()(each.value[0]), 0)
+    entry = jnp.where(recurrent, initial + inflow(jumps, each.value[0]), 0)
     possible = recurrent & Generator(jumps).closure(initial > 0)
     status = each.status[jnp.argmax(each.status != Status.OK)]
     return Solved(Absorbed(times, entry / entry.sum(), possible), 2 * each.error.sum(), status)  # pyright: ignore[reportArgumentType]

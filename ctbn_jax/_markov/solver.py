@@ -1,5 +1,6 @@
 """Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ class Solver(NamedTuple):
         Every state inside must lead to death. A solve that misses the tolerance gives NaN, and so
         does the gradient if its own solve misses it.
         """
-        leaving, multiply = chain.leaving(), jax.vmap(chain.jumps.multiplier())
+        leaving, multiply = chain.leaving(), jax.vmap(functools.partial(inflow, chain.jumps))
 
         def apply(rows: Rows) -> Rows:
             return rows * leaving - chain.restrict(multiply(chain.restrict(rows)))
@@ -55,9 +56,21 @@ def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
     return jumps.rates[0] if len(jumps.sizes) == 1 else jumps.dense()
 
 
+def inflow(jumps: Jumps, vector: Vector) -> Vector:
+    """vector R, for use outside loops: slower than a multiplier, but JAX can transpose it."""
+    count, joint, total = len(jumps.sizes), vector.reshape(jumps.sizes), 0
+    if count == 1:
+        return matmul(vector, jumps.rates[0])
+    for family, rates in zip(jumps.families, jumps.rates, strict=True):
+        entered = [count if axis == family[-1] else axis for axis in range(count)]
+        terms = (joint, list(range(count)), rates, [*family, count], entered)
+        total = total + jnp.einsum(*terms, precision=lax.Precision.HIGHEST)
+    return jnp.reshape(total, -1)
+
+
 def rate_into(jumps: Jumps, states: Array) -> Vector:
     """The rate at which each state jumps to one of `states`."""
-    return jumps.transpose().multiplier()(states.astype(jumps.rates[0].dtype))
+    return inflow(jumps.transpose(), states.astype(jumps.rates[0].dtype))
 
 
 def death_rate(chain: Generator) -> Vector:

@@ -151,7 +151,7 @@ def _edited(stacks: Stacks, edits: list[Any]) -> Stacks:
 
 @jax.jit
 def _spliced(before: Schedule, after: Schedule, start: Array | None, end: Array | None) -> Schedule:
-    """`after` from `start` to `end`, and `before` at other times. The times may come in any order."""
+    """`after` from `start` to `end`, and `before` at other times. Any time may come first."""
     own = len(before.changes)
     times = jnp.append(before.changes, jnp.stack([t for t in (start, end) if t is not None]))
     order = jnp.argsort(times, stable=True)

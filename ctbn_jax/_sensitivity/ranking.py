@@ -80,7 +80,9 @@ def sensitivity(
 def known_network(net: Network, what: str) -> Network:
     check_network(net)
     if is_traced(net):
-        raise CTBNError(f"{what} needs to see the rates; inside jit or grad, call the target itself")
+        raise CTBNError(
+            f"{what} needs to see the rates; inside jit or grad, call the target itself"
+        )
     return net
 
 

@@ -76,7 +76,9 @@ class Target:
     ) -> "Target":
         """The long-run probability of a condition."""
         return Target(
-            _chance(condition, lambda net, v: stationary(net, evidence, variables=v, method=method)),
+            _chance(
+                condition, lambda net, v: stationary(net, evidence, variables=v, method=method)
+            ),
             f"P({_text(condition)} in the long run)",
             "unit",
             lambda net: long_run_openings(net, condition, evidence, method),
@@ -112,7 +114,9 @@ class Target:
         """An expected reward, with the arguments of `expected_reward`."""
 
         def total(net: Any) -> Float[Array, ""]:
-            return expected_reward(net, rewards, horizon, evidence, discount=discount, method=method)
+            return expected_reward(
+                net, rewards, horizon, evidence, discount=discount, method=method
+            )
 
         return Target(total, "expected reward")
 

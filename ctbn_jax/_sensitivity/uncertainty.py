@@ -135,5 +135,7 @@ def _delta_interval(target: Target, value: float, width: float) -> tuple[float, 
         with np.errstate(over="ignore"):
             ends = value * np.exp(signs * width / value)
     else:
-        ends = np.clip(value + signs * width, *((0, 1) if target._range == "unit" else (-np.inf, np.inf)))
+        ends = np.clip(
+            value + signs * width, *((0, 1) if target._range == "unit" else (-np.inf, np.inf))
+        )
     return float(ends[0]), float(ends[1])

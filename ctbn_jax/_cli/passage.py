@@ -1,0 +1,111 @@
+"""The wait until a condition first holds: its distribution, its mean, and whether it ever ends.
+
+The wait starts at time 0 or, with observations, at the last of them. If the condition may never
+hold, the mean is infinite.
+
+example:
+  ctbn passage drug Pain=no --at 0.5,1,2,6 --quantiles 0.5,0.9
+"""
+
+import argparse
+import math
+from typing import TYPE_CHECKING, Any
+
+from .._errors import CTBNError
+from . import arguments as shared
+from . import solve_flags
+from .output import number, print_json, print_table, printable, working
+
+if TYPE_CHECKING:
+    from .._model.network import Network
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model(parser)
+    parser.add_argument(
+        "conditions", metavar="VAR=STATES", nargs="+", help="the condition; several must all hold"
+    )
+    shared.add_times(parser, required=False)
+    parser.add_argument("--quantiles", metavar="LEVELS", help="such as 0.5,0.9")
+    parser.add_argument(
+        "--arrival",
+        metavar="VAR",
+        action="append",
+        default=[],
+        help="also give this variable's state at the moment the wait ends; repeatable",
+    )
+    shared.add_observations(parser)
+    parser.add_argument(
+        "--after", type=float, metavar="T", help="start the wait at this time, after any evidence"
+    )
+    shared.add_plot(parser, "the distribution of the wait")
+    solve_flags.add_arguments(parser)
+    parser.epilog = f"{solve_flags.CONDITIONS}\n\n{parser.epilog}"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from .._data.evidence import Evidence
+    from .._inference.outset import start_time
+    from .._inference.passage import arrival, passage
+    from .._plot.canvas import check_target, save_figure
+    from .._plot.passage import passage as draw
+
+    check_target(arguments.plot)
+    times, target = shared.read_times(arguments), solve_flags.all_of(arguments.conditions)
+    with shared.blamed("--quantiles"):
+        levels = _levels(arguments.quantiles)
+    net, evidence = shared.load_model(arguments), Evidence.parse(*arguments.observe)
+    options: dict[str, Any] = {"after": arguments.after, "method": shared.read_exact(arguments)}
+    with shared.blamed(arguments.model), working("solving"):
+        for name in arguments.arrival:
+            net.structure.index(name)
+        wait = passage(net, target, evidence, **options)
+        mean = float(wait.mean())
+        found: dict[str, Any] = {
+            "start": float(start_time(evidence.bind(net), arguments.after)),
+            "times": times,
+            "cdf": wait.cdf(times).tolist(),
+            "mean": mean,
+            "probability": 1.0 if math.isfinite(mean) else float(wait.probability()),
+            "levels": levels,
+            "quantiles": wait.quantile(levels).tolist() if levels else [],
+        }
+        if arguments.arrival:
+            moment = arrival(net, target, evidence, variables=arguments.arrival, **options)
+            found["arrival"] = solve_flags.marginals(moment, arguments.arrival)
+        figure = arguments.plot and draw(
+            wait, max(times, default=0) or None, title=target, time_unit=net.time_unit
+        )
+    if figure:
+        save_figure(figure, arguments.plot)
+    if arguments.json:
+        print_json(found)
+    else:
+        _print(found, target, net)
+
+
+def _levels(text: str | None) -> list[float]:
+    levels = [] if text is None else [solve_flags.read_number(part) for part in text.split(",")]
+    for level in levels:
+        if not 0 <= level <= 1:
+            raise CTBNError(f"a level must be from 0 to 1, not {level:g}")
+    return levels
+
+
+def _print(found: dict[str, Any], target: str, net: "Network") -> None:
+    unit = f" ({net.time_unit})" if net.time_unit else ""
+    print(printable(f"the wait{unit} from time {number(found['start'])} until {target}"))
+    print(f"mean: {number(found['mean']) if math.isfinite(found['mean']) else 'infinite'}")
+    print(f"probability that it ends: {number(found['probability'])}")
+    tables = (
+        (["wait", "cdf"], list(zip(found["times"], found["cdf"], strict=True))),
+        (["level", "quantile"], list(zip(found["levels"], found["quantiles"], strict=True))),
+        (
+            ["at its end", "state", "probability"],
+            solve_flags.marginal_rows(found.get("arrival", {})),
+        ),
+    )
+    for header, rows in tables:
+        if rows:
+            print()
+            print_table(header, rows)

@@ -1,0 +1,196 @@
+"""The derivative of one number in every rate, the most important first.
+
+The elasticity is the number's change in percent for one percent of a rate.
+
+examples:
+  ctbn sensitivity drug Pain=yes@3 --observe Hungry=no@1       a probability
+  ctbn sensitivity drug Pain=yes --long-run                    a long-run probability
+  ctbn sensitivity drug Pain=no --passage                      a mean passage time
+  ctbn sensitivity drug --reward Pain=yes 1 --horizon 6        an expected reward
+  ctbn sensitivity drug Pain=yes@3 --sweep 'Uptake=yes->no' 0.1:1:0.1
+  ctbn sensitivity drug Pain=yes@3 --spread 0.2 --draws 500
+"""
+
+import argparse
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+from .._errors import CTBNError
+from . import arguments as shared
+from . import solve_flags
+from .output import number, print_json, print_table, printable, working
+
+if TYPE_CHECKING:
+    from .._model.network import Network
+    from .._sensitivity.ranking import Sensitivity
+    from .._sensitivity.target import Target
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model(parser)
+    parser.add_argument(
+        "conditions",
+        metavar="VAR=STATES@T",
+        nargs="*",
+        help="the condition, with a time unless it is for --long-run or --passage",
+    )
+    shared.add_observations(parser)
+    _add_kinds(parser.add_argument_group("the number"))
+    output = parser.add_argument_group("what to report")
+    output.add_argument(
+        "--by", choices=("elasticity", "derivative"), default="elasticity", help="the order"
+    )
+    output.add_argument(
+        "--top", type=int, default=15, metavar="N", help="rates to list or draw; 0 is all"
+    )
+    output.add_argument(
+        "--sweep",
+        nargs=2,
+        metavar=("RATE", "VALUES"),
+        action="append",
+        default=[],
+        help="also give the number at these values of a rate; repeat it for a grid",
+    )
+    output.add_argument(
+        "--spread",
+        type=float,
+        metavar="SD",
+        help="also give a 95%% interval, if the log of each rate has this standard deviation",
+    )
+    output.add_argument("--draws", type=int, metavar="N", help="also find it from N draws")
+    output.add_argument("--seed", type=int, default=0, metavar="S", help="for the draws")
+    shared.add_plot(parser, "a tornado chart")
+    solve_flags.add_arguments(parser)
+    parser.epilog = f"{solve_flags.CONDITIONS}\n\n{parser.epilog}"
+
+
+def _add_kinds(group: Any) -> None:
+    kinds = group.add_mutually_exclusive_group()
+    kinds.add_argument("--filter", action="store_true", help="use only the observations up to T")
+    kinds.add_argument("--long-run", action="store_true", help="the long-run probability")
+    kinds.add_argument("--passage", action="store_true", help="the mean wait for the condition")
+    kinds.add_argument(
+        "--reward",
+        nargs=2,
+        metavar=("WHAT", "AMOUNT"),
+        action="append",
+        help="an amount per unit time in a condition, or per jump; repeatable",
+    )
+    group.add_argument("--horizon", type=float, metavar="T", help="count rewards up to this time")
+    group.add_argument("--discount", type=float, metavar="RATE", help="discount them at this rate")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from .._plot.canvas import check_target, save_figure
+    from .._plot.tornado import tornado
+    from .._sensitivity.ranking import sensitivity
+
+    check_target(arguments.plot)
+    if arguments.top < 0:
+        raise CTBNError(f"--top must not be negative, but is {arguments.top}")
+    if arguments.draws is not None and arguments.spread is None:
+        raise CTBNError("--draws needs --spread, the standard deviation of the log of each rate")
+    target, net = _read_target(arguments), shared.load_model(arguments)
+    with shared.blamed(arguments.model), working("differentiating"):
+        extras = _sweep(arguments, net, target) | _intervals(arguments, net, target)
+        found = sensitivity(net, target, by=arguments.by)
+    if arguments.plot:
+        save_figure(tornado(found, arguments.top or None, by=arguments.by), arguments.plot)
+    if not arguments.json:
+        _print_rates(found, arguments.top)
+        _print_extras(extras)
+        return
+    keys = ("name", "variable", "given", "from", "to", "rate", "derivative", "elasticity")
+    rates = [dict(zip(keys, effect, strict=True)) for effect in found.rates]
+    print_json({"target": found.description, "value": found.value, "rates": rates, **extras})
+
+
+def _read_target(arguments: argparse.Namespace) -> "Target":
+    from .._data.evidence import Evidence
+    from .._sensitivity.target import Target, split_time
+
+    evidence = Evidence.parse(*arguments.observe) if arguments.observe else None
+    method = shared.read_exact(arguments)
+    if bool(arguments.reward) == bool(arguments.conditions):
+        raise CTBNError("give either a condition, such as Pain=yes@3, or --reward")
+    if arguments.reward:
+        with shared.blamed("--reward"):
+            rewards = [(what, solve_flags.read_number(text)) for what, text in arguments.reward]
+        horizon, discount = arguments.horizon, arguments.discount
+        return Target.reward(rewards, horizon, evidence, discount=discount, method=method)
+    if arguments.horizon is not None or arguments.discount is not None:
+        raise CTBNError("--horizon and --discount go with --reward")
+    condition = solve_flags.all_of(arguments.conditions)
+    if arguments.long_run:
+        return Target.long_run(condition, evidence, method=method)
+    if arguments.passage:
+        return Target.mean_passage(condition, evidence, method=method)
+    if "@" not in condition:
+        raise CTBNError("the condition needs a time, as in Pain=yes@3, or --long-run or --passage")
+    condition, time = split_time(condition)
+    return Target.probability(condition, time, evidence, filtered=arguments.filter, method=method)
+
+
+def _sweep(arguments: argparse.Namespace, net: "Network", target: "Target") -> dict[str, Any]:
+    from .._sensitivity.sweeps import sweep
+
+    if not arguments.sweep:
+        return {}
+    names = [name for name, _ in arguments.sweep]
+    try:
+        axes = [shared.read_times(argparse.Namespace(at=[text])) for _, text in arguments.sweep]
+    except CTBNError as error:
+        message = str(error).removeprefix("--at: ").replace("the time", "the rate", 1)
+        raise CTBNError(f"--sweep: {message}") from None
+    values = sweep(net, target, list(zip(names, axes, strict=True)))
+    return {"sweep": {"rates": names, "settings": axes, "values": values}}
+
+
+def _intervals(arguments: argparse.Namespace, net: "Network", target: "Target") -> dict[str, Any]:
+    import jax
+
+    from .._sensitivity.uncertainty import uncertainty
+
+    if arguments.spread is None:
+        return {}
+    if not 0 <= arguments.seed < 2**63:
+        raise CTBNError(f"--seed must be from 0 to 2**63 - 1, not {arguments.seed}")
+    key, found = jax.random.key(arguments.seed), {}
+    if arguments.draws is not None:
+        found["sampled"] = uncertainty(
+            net, target, arguments.spread, draws=arguments.draws, key=key
+        )
+    found = {"delta": uncertainty(net, target, arguments.spread), **found}
+    ends = {way: {"low": f.low, "high": f.high, "stderr": f.stderr} for way, f in found.items()}
+    return {"intervals": ends}
+
+
+def _print_rates(found: "Sensitivity", top: int) -> None:
+    if math.isinf(found.value):
+        print(printable(f"{found.description}: infinite, so it has no derivatives"))
+        return
+    print(printable(f"{found.description}: {number(found.value)}"), end="\n\n")
+    defined = [effect for effect in found.rates if effect.derivative is not None]
+    shown = defined[: top or None]
+    rows = [[e.name, e.rate, e.derivative, e.elasticity] for e in shown]
+    print_table(["rate", "value", "derivative", "elasticity"], rows)
+    if len(shown) < len(defined):
+        print(f"and {len(defined) - len(shown):,} more; --top 0 lists them all")
+    if undefined := found.rates[len(defined) :]:
+        print("\nundefined, since opening the rate can make the answer jump:")
+        for effect in undefined:
+            print(f"  {printable(effect.name)}")
+
+
+def _print_extras(extras: dict[str, Any]) -> None:
+    if swept := extras.get("sweep"):
+        rows = zip(
+            itertools.product(*swept["settings"]), swept["values"].ravel().tolist(), strict=True
+        )
+        print()
+        print_table([*swept["rates"], "answer"], [[*setting, value] for setting, value in rows])
+    if intervals := extras.get("intervals"):
+        print()
+        rows = [[way, *ends.values()] for way, ends in intervals.items()]
+        print_table(["95% interval", "low", "high", "stderr"], rows)

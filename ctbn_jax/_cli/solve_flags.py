@@ -1,0 +1,61 @@
+"""What the commands that ask about all of the future share."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._errors import CTBNError, position, quoted
+
+if TYPE_CHECKING:
+    from .._inference.answer import Answer
+
+CONDITIONS = """conditions:
+  Concentration=medium,high            in one of these states
+  'Pain=no & Drowsy=no'                both at once
+  'Pain=no | Drowsy=no'                either
+  '2 of A=down | B=down | C=down'      at least two of these"""
+
+Marginals = dict[str, dict[str, float]]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that `arguments.read_exact` reads. A solve has defaults of its own."""
+    group = parser.add_argument_group("engine")
+    group.add_argument(
+        "--engine", choices=("auto", "dense", "matrix-free"), help="default: auto, by size"
+    )
+    group.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="E",
+        help="the relative error that the matrix-free engine must prove (default: 1e-7 in a solve)",
+    )
+    group.add_argument(
+        "--max-steps", type=int, metavar="N", help="its step limit (default: 20000 in a solve)"
+    )
+
+
+def all_of(conditions: Sequence[str]) -> str:
+    if len(conditions) > 1 and any("|" in text for text in conditions):
+        raise CTBNError("a condition with alternatives must be written as one argument")
+    return " & ".join(conditions)
+
+
+def read_number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise CTBNError(f"{quoted(text)} is not a number") from None
+
+
+def marginals(answer: "Answer", names: Sequence[str]) -> Marginals:
+    known = [variable.name for variable in answer.variables]
+    variables = (answer.variables[position(name, known, "a variable")] for name in names)
+    return {
+        v.name: dict(zip(v.states, answer.marginal(v.name).tolist(), strict=True))
+        for v in variables
+    }
+
+
+def marginal_rows(found: Marginals) -> list[list[Any]]:
+    return [[name, state, p] for name, states in found.items() for state, p in states.items()]
