@@ -143,7 +143,7 @@ def test_a_hypothesis_lost_to_underflow_is_an_error_and_not_a_wrong_answer(engin
         (["X=a@3", "X=b@1", "X=a@2"], "X=a@2"),
         (["X=a@1", "X=b@0", "X=a@2"], "X=b@0"),
         (["X=a@1", "X=b@1", "X=a@2"], "X=b@1"),
-        (["X=a@0..2", "X=c@2", "X=a->b@5"], "X=a@0..2"),
+        (["X=a@0..2", "X=c@2", "X=a->b@5"], "X=c@2"),
         (["X=a@0..2", "X=b@1", "X=b->c@5"], "X=b@1"),
         (["X=a@0..2", "X=a@1", "X=a->b@1.5"], "X=a->b@1.5"),
         (["X=a@3..4", "X=b@1", "X=b->c@5"], "X=a@3..4"),

@@ -26,7 +26,7 @@ from .sweep import Sweep, sweep
 
 ENGINES = ("auto", "dense", "matrix-free", "implicit")
 _MOST_STEPS = 2**30
-_MOST_PIECES = 16
+_MOST_PIECES = 64
 
 
 @final

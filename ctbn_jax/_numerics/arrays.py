@@ -43,7 +43,8 @@ def to_device(value: Any, what: str) -> Float[Array, "..."]:
     if is_traced(value):
         return value
     check_range(value, what)
-    return jax.device_put(value.astype(float_type()))
+    with jax.ensure_compile_time_eval():  # a constant stays known under the caller's `jit`
+        return jax.device_put(value.astype(float_type()))
 
 
 def check_range(values: np.ndarray, what: str) -> None:

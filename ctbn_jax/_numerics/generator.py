@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .multiplier import Multiplier, Rows, Vector
-from .tables import spread, sum_to
+from .tables import spread
 
 
 @final
@@ -51,21 +51,6 @@ class Jumps(eqx.Module):
     def multiplier(self) -> Multiplier:
         """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
         return Multiplier(self.sizes, self.families, self.rates)
-
-    def flows(self, left: Vector, right: Vector) -> "Jumps":
-        """The derivative of left · R · right in every rate, the diagonals included."""
-        count = len(self.sizes)
-        left, right = left.reshape(self.sizes), right.reshape(self.sizes)
-        tables = []
-        for family in self.families:
-            sources = [
-                sum_to(
-                    lax.slice_in_dim(left, state, state + 1, axis=family[-1]) * right, family, count
-                )
-                for state in range(self.sizes[family[-1]])
-            ]
-            tables.append(jnp.stack(sources, -2))
-        return Jumps(self.sizes, self.families, tuple(tables))
 
     def dense(self) -> Float[Array, "joint joint"]:
         states = np.arange(self.size)[:, None]

@@ -23,7 +23,7 @@ from .propagator import AbstractPropagator, Propagated
 
 TERMS = 32
 _SHIFT = 0.7 * TERMS  # near the best for this many terms, which then leave about 1e-12
-_GOAL = 1e-12
+_GOAL, _LOOSEST = 1e-12, 1e-3  # a late term weighs little, so its solve may be rough
 _ROUNDS, _ROUND_STEPS = 6, 5_000
 _WORST_ADJOINT = 1e-7
 
@@ -58,7 +58,7 @@ class ImplicitPropagator(AbstractPropagator):
 
         def add_term(carry: Any, inputs: Any) -> Any:
             (before, term, total), (first, coefficient, weight) = carry, inputs
-            solved, residual = _solve(backward, system, term, _GOAL / weight)
+            solved, residual = _solve(backward, system, term, jnp.minimum(_GOAL / weight, _LOOSEST))
             following = jnp.where(first, 1, 2) * (2 * solved - term) - before
             size = jnp.abs(coefficient) * _norm(following, backward)
             return (term, following, total + coefficient * following), (weight * residual, size)
