@@ -25,6 +25,7 @@ from .tables import spread
 _ROW = 256
 _MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
 _FOLD = 8
+_FEWEST_FOR_THREADS = 50_000
 
 Vector = Float[Array, " joint"]
 Padded = Float[Array, " padded"]
@@ -97,7 +98,12 @@ class Multiplier:
                 total = total + rates * term.source(padded)
             return total * scale
 
-        total = _alone(fused, padded, otherwise=lambda p: rows.read(p) * jnp.nan).reshape(-1)
+        def never(padded: Padded) -> Array:
+            # Some versions of XLA compile a whole loop for one thread, unless it holds a sort.
+            threaded = len(padded) > _FEWEST_FOR_THREADS
+            return rows.read(padded) * (jnp.sort(padded[:2])[0] if threaded else 1) * jnp.nan
+
+        total = _alone(fused, padded, otherwise=never).reshape(-1)
         for index in self.wide:
             total = total + self._wide(index, self.unpad(padded), self.tables[index]) * scale
         return total
