@@ -15,8 +15,9 @@ from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
 from .._model.variable import Variable, names_of
-from .._numerics.arrays import as_times, concrete
+from .._numerics.arrays import as_times, concrete, is_traced
 from .._numerics.memory import require_memory
+from .path_rows import column_names, row_blocks
 from .replay import Record, states_at, tally
 from .statistics import Statistics
 
@@ -77,6 +78,33 @@ class Paths(eqx.Module):
             require_memory(needed, "a table of statistics for each path")
         return statistics_between(self, 0.0, np.inf, net.structure, per_path)
 
+    def columns(
+        self, *, first_id: int = 0, id: str = "id", time: str = "time"
+    ) -> dict[str, np.ndarray]:
+        """A table for `read_table`, pandas or Polars, with the states' names.
+
+        Each path has a row at time 0, one for each jump, and one at the horizon.
+        """
+        names, paths = column_names(self.variables, id, time), fetch(self)
+        rows = int(paths.num_events.sum()) + 2 * len(paths.initial)
+        require_memory(24 * rows * len(names), f"a table of {rows:,} rows", "save_paths needs less")
+        ids, times, states = (
+            np.concatenate(c, -1) for c in zip(*row_blocks(paths, first_id), strict=True)
+        )
+        named = [
+            np.array(v.states, object)[own] for v, own in zip(self.variables, states, strict=True)
+        ]
+        return dict(zip(names, [ids, times, *named], strict=True))
+
+
+def fetch(paths: Paths) -> Paths:
+    """Complete paths, with NumPy arrays."""
+    require_unbatched(paths)
+    if is_traced(paths):
+        raise CTBNError("paths can be tabled, written or drawn only outside jit and vmap")
+    require_complete(paths)
+    return jax.device_get(paths)
+
 
 def require_unbatched(paths: Paths) -> None:
     if not isinstance(paths, Paths):
@@ -92,16 +120,12 @@ def require_variables(paths: Paths, net: Network) -> None:
 
 
 def require_complete(paths: Paths) -> None:
-    if (complete := concrete(_count_complete(paths.complete))) is None:
-        return
-    if missing := paths.complete.size - int(complete):
+    complete = concrete(paths.complete)
+    if complete is not None and (missing := np.sum(~complete)):
         raise CTBNError(
             f"{missing:,} of the {paths.complete.size:,} paths are incomplete: they have more than "
             f"{paths.times.shape[-1]:,} events (raise max_events), or the model is not valid"
         )
-
-
-_count_complete = jax.jit(jnp.sum)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

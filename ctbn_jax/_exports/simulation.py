@@ -2,6 +2,7 @@
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics
+from .._io.path_writer import save_paths
 from .._simulate.devices import sharded
 from .._simulate.gradient import GradientEstimate, likelihood_ratio_gradient
 from .._simulate.simulate import simulate, simulate_statistics
@@ -11,6 +12,7 @@ __all__ = [
     "Paths",
     "Statistics",
     "likelihood_ratio_gradient",
+    "save_paths",
     "sharded",
     "simulate",
     "simulate_statistics",

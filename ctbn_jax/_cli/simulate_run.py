@@ -1,0 +1,102 @@
+"""The work of `ctbn simulate`: stream the paths into a summary and, if asked, into a file."""
+
+import argparse
+import hashlib
+import json
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .. import __version__
+from .._data.path_rows import row_blocks
+from .._data.statistics import Statistics
+from .._errors import CTBNError
+from .._io.model_writer import to_dict
+from .._io.path_writer import Parquet, table_format, write_rows
+from .._io.resumable import resumable
+from .._model.flat import rate_cells, unflatten
+from .._model.network import Network
+from .._simulate.devices import as_mesh
+from .._simulate.simulate import prepare
+from .._simulate.stream import Part, stream
+from .output import progress
+
+_CHECKPOINT_SECONDS = 2.0
+
+
+class Run:
+    """`done` paths have gone into `total` so far."""
+
+    def __init__(self, net: Network, arguments: argparse.Namespace) -> None:
+        self.net, self.arguments, self.done = net, arguments, 0
+        self.plan, self.count, self.first = prepare(
+            net,
+            jax.random.key(arguments.seed),
+            arguments.horizon,
+            arguments.paths,
+            arguments.first_path,
+        )
+        cells, layout = rate_cells(net.structure), net.structure.rate_layout
+        time, counts = np.zeros(cells.count), np.zeros(cells.entries)
+        self.total = Statistics(
+            net.structure, unflatten(time, layout, -1), unflatten(counts, layout)
+        )
+
+    def parts(self, keep_paths: bool) -> Iterator[tuple[int, Part]]:
+        """Each remaining part, with the index of its first path."""
+        if not (left := self.count - self.done):
+            return
+        mesh = as_mesh(jax.local_devices()[: self.arguments.devices])
+        parts = stream(
+            self.plan,
+            mesh,
+            self.first + self.done,
+            left,
+            paths=keep_paths,
+            statistics=True,
+            width=self.arguments.max_events,
+        )
+        with progress("simulating", left, " paths") as advance:
+            for part in parts:
+                start, self.done = self.first + self.done, self.done + len(part.counts)
+                self.total += part.statistics
+                yield start, part
+                advance(len(part.counts))
+
+    def write(self, out: str) -> None:
+        variables = self.net.structure.variables
+        form = table_format(out, variables, self.arguments.id, self.arguments.time)
+        if Path(out).exists() and not Path(out).is_file():  # a pipe cannot be resumed
+            blocks = (b for first, part in self.parts(True) for b in row_blocks(part.paths, first))
+            return write_rows(form, blocks, out)
+        model = Path(self.arguments.model)
+        if Path(out).is_file() and model.is_file() and model.samefile(out):
+            raise CTBNError(f"{out}: this is the model's own file")
+        convert = form.convert if isinstance(form, Parquet) else None
+        with resumable(out, self._job(), convert) as draft:
+            if draft.saved is None:
+                draft.file.write(form.header)
+            else:
+                self.done, *leaves = draft.saved
+                self.total = jax.tree.structure(self.total).unflatten(map(np.array, leaves))
+                print(f"ctbn: resuming {out} after {self.done:,} paths", file=sys.stderr)
+            due = time.monotonic() + _CHECKPOINT_SECONDS
+            for first, part in self.parts(True):
+                draft.file.writelines(map(form.encode, row_blocks(part.paths, first)))
+                if time.monotonic() >= due or self.done == self.count:
+                    draft.checkpoint(
+                        [self.done, *(x.tolist() for x in jax.tree.leaves(self.total))]
+                    )
+                    due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def _job(self) -> str:
+        """A digest of all that the file's content depends on."""
+        names = ("seed", "horizon", "paths", "first_path", "id", "time")
+        settings = [getattr(self.arguments, name) for name in names]
+        versions = [__version__, jax.__version__, jax.default_backend()]
+        text = json.dumps([to_dict(self.net), settings, versions])
+        return hashlib.sha256(text.encode()).hexdigest()
