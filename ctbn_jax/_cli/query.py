@@ -1,20 +1,44 @@
 """The probability of each state of some variables at given times, given observations.
 
-example:
+examples:
   ctbn query drug Pain --at 0.5,1,2,6 --observe Hungry=no@1 --observe Drowsy=yes@3
+  ctbn query drug Pain --at 2 --observe Drowsy=yes@3 --method gibbs --precision 0.005
 """
 
 import argparse
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .._errors import CTBNError
 from . import arguments as shared
 from . import sampling_flags, tree_flags
 from .output import number, print_json, print_table, working
 
+if TYPE_CHECKING:
+    from .._inference.answer import Answer
+
+Columns = dict[str, dict[str, Any]]
+"""For each variable and state, a number at each time."""
+
+
+class _Method(NamedTuple):
+    read: Callable[[argparse.Namespace], Any]
+    flags: tuple[Callable[[argparse.ArgumentParser], None], ...]
+    borrowed: tuple[str, ...] = ()
+
+
 _METHODS = {
-    "exact": shared.read_exact,
-    "clique-tree": tree_flags.read_method,
-    "importance": sampling_flags.read_method,
-    "gibbs": sampling_flags.read_method,
+    "exact": _Method(shared.read_exact, (shared.add_exact,)),
+    "clique-tree": _Method(tree_flags.read_method, (tree_flags.add_arguments,)),
+    "importance": _Method(
+        sampling_flags.read_method,
+        (sampling_flags.add_common, sampling_flags.add_importance),
+        borrowed=("max_steps",),
+    ),
+    "gibbs": _Method(
+        sampling_flags.read_method, (sampling_flags.add_common, sampling_flags.add_gibbs)
+    ),
 }
 
 
@@ -28,9 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--method", choices=_METHODS, default="exact", help="default: exact")
     shared.add_plot(parser, "the probabilities over time")
-    shared.add_exact(parser)
-    tree_flags.add_arguments(parser)
-    sampling_flags.add_arguments(parser)
+    for add in dict.fromkeys(add for method in _METHODS.values() for add in method.flags):
+        add(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -41,9 +64,19 @@ def run(arguments: argparse.Namespace) -> None:
     from .._plot.canvas import check_target, save_figure
     from .._plot.marginals import marginals as draw
 
+    _refuse_foreign_flags(arguments)
     check_target(arguments.plot)
     times, evidence = shared.read_times(arguments), Evidence.parse(*arguments.observe)
-    net, method = shared.load_model(arguments), _METHODS[arguments.method](arguments)
+    net, method = shared.load_model(arguments), _METHODS[arguments.method].read(arguments)
+    key = sampling_flags.read_key(arguments) if "seed" in _flags_of(arguments.method) else None
+
+    def columns(source: Any) -> Columns:
+        variables = (net.variables[name] for name in arguments.variables)
+        return {
+            v.name: dict(zip(v.states, np.asarray(source.marginal(v.name)).T, strict=True))
+            for v in variables
+        }
+
     with shared.blamed(arguments.model), working("computing"):
         answer = infer(
             net,
@@ -52,34 +85,90 @@ def run(arguments: argparse.Namespace) -> None:
             variables=arguments.variables,
             filtered=arguments.filter,
             method=method,
+            key=key,
         )
-        variables = [net.variables[name] for name in arguments.variables]
-        marginals = {
-            v.name: dict(zip(v.states, np.asarray(answer.marginal(v.name)).T, strict=True))
-            for v in variables
-        }
+        marginals, errors = (
+            columns(answer),
+            None if answer.stderr is None else columns(answer.stderr),
+        )
     if arguments.plot:
         save_figure(
             draw(answer, list(marginals), evidence, time_unit=net.time_unit), arguments.plot
         )
     if arguments.json:
-        print_json(
-            {
-                "times": times,
-                "marginals": marginals,
-                "log_evidence": answer.log_evidence,
-                "approximate": answer.approximate,
-                "error_bound": answer.error_bound,
-            }
-        )
+        print_json(_document(answer, times, marginals, errors))
         return
-    columns = {
-        f"{name}={state}": column
-        for name, states in marginals.items()
-        for state, column in states.items()
-    }
-    print_table(["time", *columns], list(zip(times, *columns.values(), strict=True)))
-    if evidence.observations:
-        print(f"\nlog-evidence: {number(answer.log_evidence)}")
-    if answer.approximate:
+    _print_marginals(times, marginals, errors)
+    if evidence.observations and answer.log_evidence is not None:
+        error = answer.stderr and answer.stderr.log_evidence
+        print(f"\nlog-evidence: {_figure(answer.log_evidence, error)}")
+    if answer.diagnostics is not None:
+        print(f"\n{_describe_run(answer)}")
+    elif answer.approximate:
         print(f"\nThese figures are approximate ({arguments.method}).")
+
+
+def _flags_of(name: str) -> dict[str, Any]:
+    """The destinations of a method's flags, with their defaults."""
+    parser = argparse.ArgumentParser()
+    for add in _METHODS[name].flags:
+        add(parser)
+    return dict.fromkeys(_METHODS[name].borrowed) | vars(parser.parse_args([]))
+
+
+def _refuse_foreign_flags(arguments: argparse.Namespace) -> None:
+    flags = {name: _flags_of(name) for name in _METHODS}
+    for flag, default in (item for own in flags.values() for item in own.items()):
+        if flag not in flags[arguments.method] and getattr(arguments, flag) != default:
+            owners = " or ".join(name for name, own in flags.items() if flag in own)
+            raise CTBNError(
+                f"--{flag.replace('_', '-')} belongs to --method {owners}, not {arguments.method}"
+            )
+
+
+def _document(
+    answer: "Answer", times: Sequence[float], marginals: Columns, errors: Columns | None
+) -> dict[str, Any]:
+    document = {
+        "times": times,
+        "marginals": marginals,
+        "log_evidence": answer.log_evidence,
+        "approximate": answer.approximate,
+        "error_bound": answer.error_bound,
+    }
+    if answer.stderr is not None and (run := answer.diagnostics) is not None:
+        document["stderr"] = errors
+        document["log_evidence_stderr"] = answer.stderr.log_evidence
+        document["diagnostics"] = dataclasses.asdict(run) | {"reliable": run.reliable}
+    return document
+
+
+def _print_marginals(times: Sequence[float], marginals: Columns, errors: Columns | None) -> None:
+    header, columns = ["time"], [times]
+    for name, states in marginals.items():
+        for state, column in states.items():
+            header.append(f"{name}={state}")
+            columns.append(
+                column if errors is None else [*map(_figure, column, errors[name][state])]
+            )
+    print_table(header, list(zip(*columns, strict=True)))
+
+
+def _figure(value: Any, error: Any) -> str:
+    """With an error, to the decimal place of that error's second digit."""
+    if error is None:
+        return number(value)
+    places = min(max(1 - int(f"{error:.1e}".partition("e")[2]), 0), 10)
+    return f"{value:.{places}f} ± {error:.{places}f}"
+
+
+def _describe_run(answer: "Answer") -> str:
+    run = answer.diagnostics
+    assert run is not None
+    kind = "particles in {:,} groups" if run.r_hat is None else "sweeps in {:,} chains"
+    text = (
+        f"± is one standard error. {run.samples:,} {kind.format(run.groups)}; "
+        f"effective sample size {run.effective_samples:,.0f}"
+        + ("." if run.r_hat is None else f"; R-hat {run.r_hat:.3f}.")
+    )
+    return text if run.reliable else f"{text}\nNOT RELIABLE: see the warning."

@@ -2,5 +2,6 @@
 
 from .._inference.sampling.gibbs import Gibbs
 from .._inference.sampling.importance import Importance
+from .._inference.sampling.posterior import estimate_statistics, posterior_paths
 
-__all__ = ["Gibbs", "Importance"]
+__all__ = ["Gibbs", "Importance", "estimate_statistics", "posterior_paths"]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_DOTS = 25
 _MOST_LABELS = 12
+_NORMAL_95 = 1.96
 
 
 def marginals(
@@ -25,10 +26,14 @@ def marginals(
     *,
     time_unit: str | None = None,
 ) -> "Figure":
-    """The probability of each state against time, in one panel for each variable."""
+    """The probability of each state against time, in one panel for each variable.
+
+    A sampled answer has a band of 1.96 standard errors on each side.
+    """
     names = [variables] if isinstance(variables, str) else variables or names_of(answer.variables)
     times = np.asarray(answer.times).reshape(-1)
     order = np.argsort(times)
+    label = "probability" if answer.stderr is None else "probability (95% band)"
     with canvas(7.5, 0.9 + 2 * len(names)) as figure:
         panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for panel, name in zip(panels, names, strict=True):
@@ -38,6 +43,9 @@ def marginals(
                 panel.plot(times[order], curve, color=colour(state), marker=dots, markersize=3.5)[0]
                 for state, curve in enumerate(curves)
             ]
+            if answer.stderr is not None:
+                errors = np.asarray(answer.stderr.marginal(name)).reshape(len(times), -1)[order].T
+                _shade(panel, times[order], curves, errors)
             states = answer.variables[names_of(answer.variables).index(name)].states
             panel.legend(
                 lines,
@@ -47,10 +55,19 @@ def marginals(
                 bbox_to_anchor=(1, 0.5),
                 alignment="left",
             )
-            panel.set(ylim=(-0.03, 1.03), ylabel="probability")
+            panel.set(ylim=(-0.03, 1.03), ylabel=label)
             _mark(panel, evidence or Evidence(), labelled=panel is panels[0])
         panels[-1].set_xlabel(time_label(time_unit))
     return figure
+
+
+def _shade(panel: "Axes", times: np.ndarray, curves: np.ndarray, errors: np.ndarray) -> None:
+    for state, (curve, error) in enumerate(zip(curves, errors, strict=True)):
+        low, high = (np.clip(curve + side * _NORMAL_95 * error, 0, 1) for side in (-1, 1))
+        if times[0] == times[-1]:
+            panel.vlines(times, low, high, color=colour(state), alpha=0.25, linewidth=8)
+        else:
+            panel.fill_between(times, low, high, color=colour(state), alpha=0.25, linewidth=0)
 
 
 def _mark(panel: "Axes", evidence: Evidence, labelled: bool) -> None:

@@ -40,8 +40,13 @@ def peak(logs: Float[Array, "*batch option"]) -> Float[Array, "*batch 1"]:
     return jnp.where(largest > -jnp.inf, largest, 0)
 
 
+def quantile(weights: Float[Array, " option"], luck: Float[Array, " draw"]) -> Int[Array, " draw"]:
+    """`pick` for many draws from one long list of weights."""
+    passed = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    found = jnp.searchsorted(passed, jnp.minimum(luck, 1) * passed[-1])
+    return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
+
+
 def systematic(weights: Float[Array, " option"], count: int, luck: Array) -> Int[Array, " count"]:
     """Positions in order, each about `count` × its share of the weight times."""
-    passed = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    marks = jnp.minimum((jnp.arange(count) + luck) / count, 1) * passed[-1]
-    return jnp.minimum(jnp.searchsorted(passed, marks), len(weights) - 1).astype(jnp.int32)
+    return quantile(weights, (jnp.arange(count) + luck) / count)

@@ -52,7 +52,7 @@ class _Transition(NamedTuple):
     def squared(self) -> "_Transition":
         weights, gained = tilt(self.rows, self.log_masses)
         # Subtracting what should be log 1 keeps rounding from doubling with every squaring.
-        gained = gained - jnp.log(self.rows.sum(-1))
+        gained = gained - jnp.log(jnp.maximum(self.rows.sum(-1), 0.5))
         return _Transition(matmul(weights, self.rows), _centred(self.log_masses + gained))
 
 

@@ -25,7 +25,7 @@ from ..query import Query
 from .clusters import impossible_observation
 from .draws import Draws, Summary, summarise
 from .records import Tracks
-from .statistics import Estimates, estimate_statistics
+from .statistics import Estimates, summarise_statistics
 
 FEWEST_GROUPS = 16  # with fewer, a standard error is itself too uncertain for a 95% interval
 _MOST_GROWTH = 16  # between two looks at the precision
@@ -45,6 +45,7 @@ class AbstractSampler(AbstractMethod):
     samples: eqx.AbstractVar[int]
     precision: eqx.AbstractVar[float | None]
     max_samples: eqx.AbstractVar[int]
+    max_jumps: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
@@ -87,11 +88,11 @@ class AbstractSampler(AbstractMethod):
         """The expected statistics, with their standard errors and the run's diagnostics."""
 
         def error(draws: Draws, summary: Summary) -> Array:
-            return estimate_statistics(query, draws, summary.diagnostics)[1]
+            return summarise_statistics(query, draws, summary.diagnostics)[1]
 
         draws, summary, culprit = self._run(query, key, Keep.STATISTICS, error)
         _raise_if_impossible(query, culprit, labels)
-        return estimate_statistics(query, draws, summary.diagnostics)[0]
+        return summarise_statistics(query, draws, summary.diagnostics)[0]
 
     def tracks(
         self, query: Query, key: PRNGKeyArray, paths: int, labels: list[str] | None

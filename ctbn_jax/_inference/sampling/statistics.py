@@ -26,7 +26,7 @@ class Estimates(NamedTuple):
 
 
 @jax.jit
-def estimate_statistics(
+def summarise_statistics(
     query: Query, draws: Draws, diagnostics: Diagnostics
 ) -> tuple[Estimates, Float[Array, ""]]:
     """Also the largest error: of a time over the horizon, or of a count over that count or 1."""

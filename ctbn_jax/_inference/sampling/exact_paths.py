@@ -1,0 +1,217 @@
+"""Exact draws from the posterior over paths, by uniformization of the joint process.
+
+Let β be the chance of the evidence to come. Over a short stretch, β at its start is a sum of terms
+Bⁿ β / n!, one for each number n of steps of the uniformized chain. A path draws n in proportion to
+its term, and each step in proportion to B times the term below. β runs backward and paths run
+forward, so the vectors are recomputed from checkpoints, and memory does not grow with the horizon.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._data.timeline import Timeline
+from ..._model.flat import lookup
+from ..._numerics.arrays import divide, float_type
+from ..._numerics.generator import Vector
+from ..._numerics.loops import batch_max, reverse_loop
+from ..._numerics.memory import format_count, require_memory
+from ..._numerics.status import Status, first_failure
+from ..._simulate.noise import Words, exponential, path_keys, threefry, uniform
+from ..joint_process import JointProcess
+from ..query import Query, timeline_of
+from .chance import pick, quantile
+from .problem import Problem, Scope, flat_problem
+from .records import Tracks, tracks_bytes
+
+_STRETCH = 32.0  # the fastest rate × the time; e³² is safe in float32
+_CHECKPOINT_BYTES = 2**28
+_WORKING_VECTORS = 10
+
+
+class _Walkers(NamedTuple):
+    keys: Words
+    state: Int[Array, "*path variable"]
+    tracks: Tracks
+    moving: Bool[Array, "*path"]
+    """Whether the path has drawn its number of steps in this stretch."""
+    remaining: Float[Array, "*path"]
+    used: Int[Array, "*path"]
+
+    def words(self, purpose: int) -> Words:
+        return threefry(self.keys, self.used, purpose)
+
+
+class _Stretch:
+    """One of the equal parts of a slot. The last part ends with the slot's instant."""
+
+    def __init__(self, process: JointProcess, slot: Timeline, parts: Array, later: Array) -> None:
+        self.process, self.slot, self.is_last = process, slot, later == 0
+        self.length = jnp.where(later >= 0, slot.duration / parts, 0)
+        self.end = slot.time - later * self.length
+        self.generator = process.generator(slot)
+        leaving = self.generator.leaving() * self.length
+        self.fastest, self.stay = leaving.max(), leaving.max() - leaving
+        self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).multiplier()
+
+    def first_term(self, future: Vector) -> tuple[Vector, Float[Array, ""]]:
+        seen, log_gain = self.process.observe(self.slot, future, backward=True)
+        term = jnp.where(self.is_last, seen, future)
+        term = jnp.where(self.length > 0, self.generator.restrict(term), term)
+        return divide(term, term.max()), jnp.where(self.is_last, log_gain, 0) + jnp.log(term.max())
+
+    def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        term = self.generator.restrict(self.multiply(series[0], self.stay)) / (index + 1)
+        return term, series[1] + term
+
+    def total(self, first: Vector) -> tuple[Int[Array, ""], Vector]:
+        """The series, until its last term is lost in rounding in every entry."""
+
+        def unfinished(carry: Any) -> Array:
+            count, (term, total) = carry
+            large = jnp.any(term > total * jnp.finfo(term.dtype).eps)
+            return batch_max(large & (self.fastest > 0))
+
+        count, (_, total) = lax.while_loop(
+            unfinished, lambda c: (c[0] + 1, self.add_term(*c)), (jnp.int32(0), (first, first))
+        )
+        return count, total
+
+
+@jax.jit(static_argnums=(3, 4, 5))
+def exact_tracks(
+    query: Query, key: PRNGKeyArray, log_evidence: Array, paths: int, room: int, max_steps: int
+) -> tuple[Tracks, Int[Array, ""]]:
+    """`query` asks about every variable. `log_evidence` is a check that nothing underflowed."""
+    scope, process = Scope(query), JointProcess(query)
+    vector_bytes = process.size * float_type().itemsize
+    checkpoints = min(max(_CHECKPOINT_BYTES // (3 * vector_bytes), 6), 64)
+    require_memory(
+        vector_bytes * (3 * checkpoints + _WORKING_VECTORS) + 4 * paths * tracks_bytes(scope, room),
+        f"drawing {paths:,} exact paths over {format_count(process.size)} joint states",
+        "draw fewer, or use Importance() or Gibbs()",
+    )
+    problem, timeline = flat_problem(query, scope), timeline_of(query)[0]
+    work = lax.map(lambda slot: process.generator(slot).leaving().max() * slot.duration, timeline)
+    affordable = problem.valid & (work.sum() <= max_steps) & jnp.isfinite(log_evidence)
+    parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _STRETCH), 1).astype(jnp.int32)
+    ends = jnp.cumsum(parts)
+    count = batch_max(ends[-1])
+    strides = np.cumprod([1, *scope.sizes[:0:-1]], dtype=np.int32)[::-1]
+
+    def stretch(index: Array) -> tuple[_Stretch, Timeline]:
+        number = count - 1 - index
+        place = jnp.minimum(jnp.sum(ends <= number), len(ends) - 1)
+        slot, own = jax.tree.map(lambda column: column[place], (timeline, problem.slots))
+        later = jnp.where(affordable, ends[place] - 1 - number, -1)
+        return _Stretch(process, slot, parts[place], later), own
+
+    def step_back(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        part, _ = stretch(index)
+        first, log_scale = part.first_term(carry[0])
+        return part.total(first)[1], carry[1] + log_scale - part.fastest
+
+    def cross(index: Array, ahead: tuple[Vector, Array], carry: tuple[_Walkers, Array]) -> Any:
+        (part, slot), (walkers, found) = stretch(index), carry
+        first, log_scale = part.first_term(ahead[0])
+        terms, total = part.total(first)
+
+        def begin() -> tuple[_Walkers, Array]:
+            weights = process.initial() * total
+            joint = quantile(weights, uniform(walkers.words(3)))
+            state = joint[:, None] // strides % scope.sizes
+            tracks = jax.vmap(lambda own: Tracks.starting(own.astype(scope.state_type), room))(
+                state
+            )
+            log_total = jnp.log(weights.sum()) + ahead[1] + log_scale - part.fastest
+            return walkers._replace(state=state, tracks=tracks), log_total
+
+        walkers, found = lax.cond(index == count - 1, begin, lambda: (walkers, found))
+        walkers = walkers._replace(
+            moving=jnp.zeros(paths, bool), remaining=jnp.full(paths, part.length)
+        )
+        move = _Mover(problem, scope, strides, part, slot)
+
+        def level(steps: Array, series: tuple[Vector, Vector], walkers: _Walkers) -> _Walkers:
+            return jax.vmap(move.step, (None, None, 0))(steps, series, walkers)
+
+        walkers = reverse_loop(
+            part.add_term, level, (first, first), walkers, terms + 1, checkpoints
+        )
+        if scope.has_jumps:
+            walkers = jax.vmap(move.observed_jump, (None, 0))(ahead[0], walkers)
+        return walkers, found
+
+    state = jnp.zeros((paths, len(scope.kept)), jnp.int32)
+    walkers = _Walkers(
+        path_keys(key, jnp.arange(paths, dtype=jnp.uint32), 0),
+        state,
+        jax.vmap(lambda own: Tracks.starting(own.astype(scope.state_type), room))(state),
+        jnp.zeros(paths, bool),
+        jnp.zeros(paths),
+        jnp.zeros(paths, jnp.int32),
+    )
+    end = (jnp.ones(process.size), jnp.zeros(()))
+    walkers, found = reverse_loop(
+        step_back, cross, end, (walkers, jnp.zeros(())), count, checkpoints
+    )
+    slack = math.sqrt(jnp.finfo(found.dtype).eps) * (1 + jnp.abs(log_evidence) + work.sum() / 1e3)
+    return walkers.tracks, first_failure(
+        (~affordable | (walkers.tracks.counts.max() > room), Status.STEP_LIMIT),
+        (~(jnp.abs(found - log_evidence) <= slack), Status.UNDERFLOW),
+    )
+
+
+class _Mover(NamedTuple):
+    problem: Problem
+    scope: Scope
+    strides: Int[np.ndarray, " variable"]
+    part: _Stretch
+    slot: Timeline
+
+    def step(self, steps: Array, series: tuple[Vector, Vector], walker: _Walkers) -> _Walkers:
+        """A moving path takes the step that leaves it `steps` more; another may draw that number."""
+        (term, total), part = series, self.part
+        here, moves = self._moves(term, walker)
+        staying = lookup(part.stay, here) * lookup(term, here)
+        mover = pick(jnp.append(moves.sum(-1) * part.length, staying), uniform(walker.words(0)))
+        # The earliest of `steps + 1` uniform times in what remains.
+        remaining = walker.remaining * jnp.exp(-exponential(walker.words(2)) / (steps + 1))
+        time = jnp.minimum(part.end - remaining, part.end * (1 - jnp.finfo(term.dtype).eps))
+        starts = uniform(walker.words(4)) * lookup(total, here) < lookup(term, here)
+        jumped = walker.moving & (mover < len(moves))
+        return self._jump(walker, jumped, time, jnp.minimum(mover, len(moves) - 1), moves)._replace(
+            moving=walker.moving | starts,
+            remaining=jnp.where(walker.moving, remaining, walker.remaining),
+        )
+
+    def observed_jump(self, future: Vector, walker: _Walkers) -> _Walkers:
+        slot, moves = self.slot, self._moves(future, walker)[1] * self.slot.after
+        jumped = slot.jumps & self.part.is_last
+        return self._jump(walker, jumped, slot.time, jnp.maximum(slot.variable, 0), moves)
+
+    def _moves(
+        self, ahead: Vector, walker: _Walkers
+    ) -> tuple[Array, Float[Array, "variable state"]]:
+        """The joint state, and the rate of each jump times `ahead` where it leads."""
+        state, scope = walker.state, self.scope
+        here = jnp.sum(state * self.strides, dtype=jnp.int32)
+        targets = np.minimum(np.arange(scope.width, dtype=np.int32), scope.sizes[:, None] - 1)
+        there = here + (targets - state[:, None]) * self.strides[:, None]
+        rates = lookup(self.problem.rates[self.slot.phase], scope.rates.locate(state))
+        return here, rates * lookup(ahead, there)
+
+    def _jump(
+        self, walker: _Walkers, jumped: Array, time: Array, mover: Array, moves: Array
+    ) -> _Walkers:
+        target = pick(moves[mover], uniform(walker.words(1)))
+        return walker._replace(
+            state=jnp.where(jumped & (jnp.arange(len(moves)) == mover), target, walker.state),
+            tracks=walker.tracks.jump(jumped, time, mover, target),
+            used=walker.used + 1,
+        )
