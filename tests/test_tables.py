@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
-from ctbn_jax._io.tabular import delimited, grid, sources, workbook
+from ctbn_jax._io.tabular import byte_column, decimals, delimited, grid, sources, workbook
 
 CLEAN = """id,time,Grade,Café,age
 1,0,1,no,50.5
@@ -192,6 +192,7 @@ HEAD = "id,time,Grade\n"
         (HEAD + "1,2023-02-28,1\n1,5,2", ["line 3", "not a valid date"]),
         (HEAD + "1,2023-02-01 10:00Z,1\n1,2023-02-02 10:00,2", ["line 3", "no time zone"]),
         ('Title\n\nid,time,Grade,note\n1,0,1,"a\nb"\n\n1,1,9,c', ["line 7", "'9'"]),
+        (HEAD + "1,0,1\n1,1,\0002", ["line 3", "zero byte"]),
         (b"PK\x03\x04 cut short", ["xlsx"]),
         (b"\xd0\xcf\x11\xe0", ["old or encrypted"]),
         (gzip.compress(CLEAN.encode())[:-9], ["gzip"]),
@@ -235,6 +236,8 @@ def test_dates_take_the_models_unit(read):
     assert found.time_unit == "day"
     with pytest.warns(ctbn.CTBNWarning, match="YYYYMMDD"):
         assert read(content.replace("-", "")).times.tolist() == [0, 1461]
+    with pytest.warns(ctbn.CTBNWarning, match="spreadsheet's numbers for dates"):
+        read(HEAD + "1,43831,1\n1,45292,2", model("year"))
     for unit, message in ((None, "no time_unit"), ("cycle", "'cycle'")):
         with pytest.raises(ctbn.CTBNError, match=message):
             read(content, model(unit))
@@ -270,7 +273,12 @@ def test_ids_are_text(read):
         table = read(
             HEAD + "".join(f"{i},0,1\n" for i in ("p10", "p9", "P9", "1.1", "1.10", 2**70))
         )
-    assert list(table.subjects) == ["1.1", "1.10", str(2**70), "P9", "p9", "p10"]
+    assert list(table.subjects) == ["1.1", "1.10", str(2**70), "P9", "p10", "p9"]
+    assert read(HEAD + "P10,0,1\nP9,0,1").subjects == ("P9", "P10")
+    with pytest.warns(ctbn.CTBNWarning, match="'7' and '007' look alike"):
+        read(HEAD + "7,0,1\n007,0,1")
+    with pytest.warns(ctbn.CTBNWarning, match="line 3: 'Total' is read as a subject"):
+        read(HEAD + "7,0,1\nTotal,0,1")
     assert read("time,Grade\n0,1\n1,2", id=None).starts.tolist() == [0, 2]
 
 
@@ -299,21 +307,39 @@ def test_variables_are_found_without_a_model(read):
 def test_both_splitters_read_what_was_written(read, monkeypatch, seed):
     random = np.random.default_rng(seed)
     states = [
-        "s" * random.integers(1, [8, 20, 80][seed % 3]) + f"é{k}" for k in range(3 + 4 * seed)
+        "s" * random.integers(1, [8, 20, 80][seed % 3]) + f"é{k}" for k in range(3 + 5 * seed)
     ]
-    ids, times = random.integers(30, size=400), random.lognormal(0, 12, 400)
-    chosen = random.integers(len(states), size=400)
+    ids, times = random.integers(30, size=1000), random.lognormal(0, 12, 1000)
+    chosen = random.integers(len(states), size=1000)
     rows = [
         [i, repr(t), f'"{states[s]}"'] for i, t, s in zip(ids, times.tolist(), chosen, strict=True)
     ]
     order = np.lexsort((times, ids))
     monkeypatch.setattr(delimited, "_BLOCK", 100)
+    monkeypatch.setattr(byte_column, "_BLOCK", 300)
     for _ in ("NumPy", "csv"):
         table = read(joined([["id", "time", "X"], *rows]), model(X=states))
         np.testing.assert_array_equal(table.times, times[order])
         np.testing.assert_array_equal(table.masks["X"].argmax(1), chosen[order])
         np.testing.assert_array_equal(table.lines, order + 2)
         monkeypatch.setattr(delimited, "_split_regular", lambda *_: None)
+
+
+def test_decimals_round_as_pythons_float_does():
+    random = np.random.default_rng(0)
+    usual = list(map(repr, random.uniform(0.01, 1000, 20_000).tolist()))
+    digits = ["".join(map(str, random.integers(10, size=n))) for n in range(27) for _ in range(30)]
+    odd = [text[:at] + "." + text[at:] for text in digits for at in range(len(text) + 1)]
+    halfway = [str(2**53 + 1), str(2**62 + 2**9), "4503599627370496.5", "0." + "0" * 21 + "1"]
+    not_plain = ["", ".", "1.2.3", "1.23456789.1", "-1", "1e3", "1 ", "1/2", "1:2", "é"]
+    for widest in (8, 16, 40):
+        cells = [c for c in (*usual, *digits, *odd, *halfway, *not_plain) if len(c) <= widest]
+        widths = np.array([len(cell.encode()) for cell in cells])
+        text = ("9" * 24 + ",".join(cells)).encode()
+        values, right = decimals.read_decimals(text, 23 + np.cumsum(widths + 1), widths)
+        assert values[right].tolist() == [float(cells[k]) for k in np.flatnonzero(right)]
+        assert not right[-len(not_plain) + 4 :].any()
+        assert right.mean() > 0.7
 
 
 def test_frames_and_parquet(read):

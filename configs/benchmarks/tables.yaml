@@ -2,7 +2,7 @@
 rows: 1000000
 seed: 0
 cores: 1
-repeats: 3
+repeats: 5
 at_most: 3
 files:
   # One variable with one-digit states: nearly all the work is in the times and the ids.

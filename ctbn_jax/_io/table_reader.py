@@ -100,20 +100,20 @@ def read_table(
         raise CTBNError(f"{grid.source}: there is no variable, only ids and times")
     used = {id_column, time_column, *extras.values()}
     used |= set(log or (grid.find(variable.name, {id_column, time_column}) for variable in masks))
-    kept = rows.order[rows.heads]
+    subjects = rows.firsts(subjects)
     return Table(
         variables=known or tuple(masks),
         subjects=tuple(names),
-        starts=np.searchsorted(subjects[kept], np.arange(len(names) + 1)),
-        times=times[kept],
+        starts=np.flatnonzero(np.concatenate([[True], subjects[1:] != subjects[:-1], [True]])),
+        times=rows.firsts(times),
         masks={
-            v.name: masks[v] if v in masks else np.broadcast_to(True, (len(kept), v.size))
+            v.name: masks[v] if v in masks else np.broadcast_to(True, (len(subjects), v.size))
             for v in known or masks
         },
         covariates={
             n: rows.covariate(n, read_covariate(grid, i, decimal)) for n, i in extras.items()
         },
-        lines=grid.lines[kept],
+        lines=rows.firsts(grid.lines),
         source=grid.source,
         time_unit=time_unit,
         line_word=grid.line_word,

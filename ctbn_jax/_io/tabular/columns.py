@@ -2,18 +2,15 @@
 
 import abc
 import datetime
+import functools
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-PADDING = 64
-"""The zero bytes that must end a `ByteColumn`'s text, and its widest cell read without Python."""
-
-_FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
-_FEW = 8
+_FEW = 16
+_SAMPLE = 512
 
 
 class Coded(NamedTuple):
@@ -31,11 +28,11 @@ class Coded(NamedTuple):
 
 
 class Column(abc.ABC):
-    @cached_property
+    @functools.cached_property
     def coded(self) -> Coded:
         return self._code()
 
-    @cached_property
+    @functools.cached_property
     def numbers(self) -> Float[np.ndarray, " row"] | None:
         """The cells, if every one is a plain and finite number."""
         numbers = self._numbers()
@@ -94,72 +91,42 @@ class ArrayColumn(Column):
         return self.values.astype(float) if self.values.dtype.kind in "iuf" else None
 
 
-class ByteColumn(Column):
-    """Cells that still lie in a file's UTF-8 text, read eight bytes at a time."""
+def factorize(*keys: Int[np.ndarray, " row"]) -> tuple[Int[np.ndarray, " row"], np.ndarray]:
+    """A code for each row's keys, and one row that has each code."""
+    count = len(keys[0])
+    if count > _SAMPLE and (found := _factorize_few(keys)):
+        return found
+    runs = np.flatnonzero(_changes(keys))  # a subject's rows mostly come together
+    heads = [key[runs] for key in keys]
+    order = np.argsort(heads[0]) if len(keys) == 1 else np.lexsort(heads[::-1])
+    is_new = _changes([head[order] for head in heads])
+    codes = np.empty(len(runs), np.int32)
+    codes[order] = np.cumsum(is_new) - 1
+    return np.repeat(codes, np.diff(runs, append=count)), runs[order[is_new]]
 
-    def __init__(
-        self, text: bytes, starts: Int[np.ndarray, " row"], ends: Int[np.ndarray, " row"]
-    ) -> None:
-        self.text, self.starts, self.widths = text, starts, ends - starts
 
-    def cell(self, row: int) -> str:
-        return self.text[self.starts[row] : self.starts[row] + self.widths[row]].decode()
-
-    def take(self, rows: Int[np.ndarray, " kept"]) -> Column:
-        return ByteColumn(self.text, self.starts[rows], self.starts[rows] + self.widths[rows])
-
-    def _words(self) -> list[Int[np.ndarray, " row"]] | None:
-        widest = int(self.widths.max(initial=1))
-        if widest > PADDING:
+def _factorize_few(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+    """With few distinct values, comparing every row with each is quicker than sorting."""
+    count = len(keys[0])
+    if len(np.unique(keys[0][:: count // _SAMPLE])) > _FEW:
+        return None
+    codes, left, examples = np.zeros(count, np.uint8), np.ones(count, bool), []
+    while left[row := int(left.argmax())]:
+        if len(examples) == _FEW:
             return None
-        words = []
-        for offset in range(0, widest, 8):
-            anywhere = np.ndarray(len(self.text) - 7 - offset, "<u8", self.text, offset, (1,))
-            word = anywhere[self.starts]
-            word &= _FIRST_BYTES.take(self.widths - offset, mode="clip")
-            words.append(word)
-        return words
-
-    def _code(self) -> Coded:
-        if (words := self._words()) is None:
-            return code_texts([self.cell(row) for row in range(len(self.starts))])
-        codes, examples = factorize(words[0])
-        for word in words[1:]:
-            more, kinds = factorize(word)
-            codes, examples = factorize(codes.astype(np.int64) * len(kinds) + more)
-        cells = _joined([word[examples] for word in words]).tolist()
-        return Coded(codes, list(map(bytes.decode, cells)))
-
-    def _numbers(self) -> Float[np.ndarray, " row"] | None:
-        if (words := self._words()) is None:
-            return None
-        cells = _joined(words)
-        if (cells.view(np.uint8) == ord("_")).any():  # Python would read 1_0 as 10
-            return None
-        try:
-            return cells.astype(float)
-        except ValueError:
-            return None
+        codes += left.view(np.uint8)
+        left &= functools.reduce(np.logical_or, (key != key[row] for key in keys))
+        examples.append(row)
+    codes -= 1
+    return codes, np.array(examples)
 
 
-def _joined(words: list[Int[np.ndarray, " row"]]) -> Shaped[np.ndarray, " row"]:
-    return np.stack(words, axis=1).view(f"S{8 * len(words)}")[:, 0]
-
-
-def factorize(keys: Int[np.ndarray, " row"]) -> tuple[Int[np.ndarray, " row"], np.ndarray]:
-    """A code for each key, counting from the least, and one row that has each code."""
-    ordered = np.sort(keys)
-    distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
-    if len(distinct) <= _FEW:  # comparing with each is quicker than searching
-        codes = np.zeros(len(keys), np.uint8)
-        for key in distinct[1:]:
-            codes += keys >= key
-        return codes, np.array([np.argmax(codes == c) for c in range(len(distinct))], np.intp)
-    runs = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    codes = np.searchsorted(distinct, keys[runs])
-    examples = np.empty(len(distinct), np.intp)
-    examples[codes] = runs
-    return np.repeat(codes, np.diff(runs, append=len(keys))), examples
+def _changes(keys: Sequence[np.ndarray]) -> Bool[np.ndarray, " row"]:
+    changes = np.zeros(len(keys[0]), bool)
+    changes[:1] = True
+    for key in keys:
+        changes[1:] |= key[1:] != key[:-1]
+    return changes
 
 
 def code_texts(cells: Sequence[str]) -> Coded:

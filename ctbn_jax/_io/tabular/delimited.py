@@ -1,8 +1,11 @@
 """CSV, TSV and their relatives. Regular files are split by NumPy, and the others by `csv`."""
 
+import codecs
 import csv
 import io
+import itertools
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ from jaxtyping import Int
 
 from ..._errors import CTBNError, quoted
 from ..files import decode
-from .columns import PADDING, ByteColumn, Column
+from .byte_column import WIDEST, ByteColumn
 from .grid import (
     MAX_TITLE_ROWS,
     Grid,
@@ -23,7 +26,7 @@ from .grid import (
 )
 
 SEPARATORS = ",;\t| "
-_BLOCK = 2**18  # bytes searched at a time, few enough to stay in the cache
+_BLOCK = 2**17  # bytes searched at a time, few enough to stay in the cache
 _LONGEST_HEADER = 2**20
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
 
@@ -34,20 +37,30 @@ def read_delimited(content: bytes, source: str, headers: Headers, separator: str
     if not any(name.strip() for name in names):
         raise CTBNError(f"{source}: the file is empty")
     grid = _split_regular(text, start, source, names, separator, line)
-    return grid or _split_any(text[start:-PADDING].decode(), source, names, separator, line)
+    return grid or _split_any(text[start:].decode(), source, names, separator, line)
 
 
 def _utf8_lines(content: bytes, source: str) -> bytes:
-    """UTF-8 in which every line ends with a line feed, followed by padding."""
-    if not content.isascii() or b"\0" in content:
+    """UTF-8 in which every line ends with a line feed."""
+    has_zeros = b"\0" in content
+    # In UTF-16, the digits and separators of a table alone make many of its bytes zero.
+    is_damaged = has_zeros and content[:4096].count(0) * 16 < len(content[:4096])
+    if is_damaged and not content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        _refuse_zero(content, source)
+    if has_zeros or not content.isascii():
         content = decode(content, source).encode()
-    if b"\0" in content:
-        line = content.count(b"\n", 0, content.index(b"\0")) + 1
-        raise CTBNError(f"{source}, line {line}: a zero byte; this is not text, or it is damaged")
+        _refuse_zero(content, source)
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    end = len(content.rstrip(b"\n\x1a"))  # old Windows programs end a file with Ctrl-Z
-    return b"".join([memoryview(content)[:end], b"\n", bytes(PADDING)])
+    if content.endswith(b"\n") and not content.endswith(b"\n\n"):
+        return content
+    return content.rstrip(b"\n\x1a") + b"\n"  # old Windows programs end a file with Ctrl-Z
+
+
+def _refuse_zero(content: bytes, source: str) -> None:
+    if (at := content.find(0)) >= 0:
+        line = content.count(b"\n", 0, at) + 1
+        raise CTBNError(f"{source}, line {line}: a zero byte; this is not text, or it is damaged")
 
 
 def _reader(text: str, separator: str, strict: bool) -> Any:
@@ -63,7 +76,7 @@ def _reader(text: str, separator: str, strict: bool) -> Any:
 
 def _find_header(text: bytes, headers: Headers, separators: str) -> tuple[list[str], str, int, int]:
     """The names, their separator, the header's last line, and where the next line starts."""
-    lines = text[: min(_LONGEST_HEADER, len(text) - PADDING)].split(b"\n", MAX_TITLE_ROWS + 1)
+    lines = text[:_LONGEST_HEADER].split(b"\n", MAX_TITLE_ROWS + 1)
     guesses, end = [], 0
     for number, line in enumerate(lines[: MAX_TITLE_ROWS + 1], 1):
         end += len(line) + 1
@@ -80,7 +93,7 @@ def _find_header(text: bytes, headers: Headers, separators: str) -> tuple[list[s
                     names = next(_reader(record.decode(errors="replace"), separator, False), [])
                 except csv.Error:
                     continue
-                guesses.append((names, separator, last, min(start, len(text) - PADDING)))
+                guesses.append((names, separator, last, min(start, len(text))))
                 if separator != " " and is_header(names, headers):
                     return guesses[-1]
     # Spaces come last, since a title is also words with spaces between them.
@@ -95,38 +108,45 @@ def _split_regular(
     """None unless each line has one cell for each name, and quotes only wrap whole cells."""
     if separator == " " or not separator.isascii():
         return None
+    if start < 8 or len(text) < 2 * WIDEST:  # a cell is read backwards from its end
+        text, start = bytes(2 * WIDEST) + text, start + 2 * WIDEST
     data, width = np.frombuffer(text, np.uint8), len(names)
-    found, cells, rows = [np.array([start - 1], np.int32)], 0, 0
-    for offset in range(start, len(data), _BLOCK):
-        block = data[offset : offset + _BLOCK]
-        is_end = block == _NEWLINE
-        rows += np.count_nonzero(is_end)
-        is_end |= block == ord(separator)
-        found.append(np.flatnonzero(is_end).astype(np.int32) + offset)
-        check_cells(cells := cells + len(found[-1]), source)
-    marks = np.concatenate(found)
-    if cells != rows * width or (data[marks[width::width]] != _NEWLINE).any():
+    rows = sum(np.count_nonzero(block == _NEWLINE) for _, block in _blocks(text, start))
+    if rows * width > len(text):
         return None
-
-    def bounds(index: int) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
-        return marks[index:-1:width].astype(np.intp) + 1, marks[index + 1 :: width].astype(np.intp)
-
-    wrapped = {}
-    if text.find(b'"', start) >= 0:
-        for index in range(width):
-            starts, ends = bounds(index)
-            if (opens := data[starts] == _QUOTE).any():
-                wrapped[index] = opens & (data[ends - 1] == _QUOTE) & (ends - starts > 1)
-        if 2 * sum(map(np.count_nonzero, wrapped.values())) != text.count(b'"', start):
+    check_cells(rows * width, source)
+    # Column k lies between marks[k] and marks[k + 1].
+    marks, row, quotes = np.empty((width + 1, rows), np.int32), 0, text.find(b'"', start) >= 0
+    for offset, block in _blocks(text, start):
+        is_mark = block == _NEWLINE
+        count = np.count_nonzero(is_mark)
+        is_mark |= block == ord(separator)
+        found = np.flatnonzero(is_mark)
+        if len(found) != count * width or (block[found[width - 1 :: width]] != _NEWLINE).any():
             return None
+        found += offset
+        marks[1:, row : row + count] = found.reshape(count, width).T
+        row += count
+    marks[0, :1], marks[0, 1:] = start - 1, marks[-1, :-1]
+    columns, wrapping = [], 0
+    for opens, closes in itertools.pairwise(marks):
+        if quotes and (wrapped := data[1:].take(opens) == _QUOTE).any():
+            wrapped &= (data.take(closes - 1) == _QUOTE) & (closes - opens > 2)
+            wrapping += 2 * np.count_nonzero(wrapped)
+            opens, closes = opens + wrapped, closes - wrapped
+        columns.append(ByteColumn(text, opens, closes))
+    if quotes and wrapping != sum(np.count_nonzero(b == _QUOTE) for _, b in _blocks(text, start)):
+        return None
+    lines = np.arange(line + 1, line + 1 + rows, dtype=np.int32)
+    return Grid(source, names, columns.__getitem__, lines, separator=separator)
 
-    def column(index: int) -> Column:
-        starts, ends = bounds(index)
-        if index in wrapped:
-            starts, ends = starts + wrapped[index], ends - wrapped[index]
-        return ByteColumn(text, starts, ends)
 
-    return Grid(source, names, column, np.arange(rows) + line + 1, separator=separator)
+def _blocks(text: bytes, start: int) -> Iterator[tuple[int, Int[np.ndarray, " byte"]]]:
+    """Whole lines, a few at a time, and where they start."""
+    while start < len(text):
+        stop = text.index(b"\n", min(start + _BLOCK, len(text) - 1)) + 1
+        yield start, np.frombuffer(text, np.uint8, stop - start, start)
+        start = stop
 
 
 def _split_any(text: str, source: str, names: list[str], separator: str, header: int) -> Grid:

@@ -93,8 +93,8 @@ class EventLog:
         masks = rows.masks(variable, Readings(codes, np.concatenate([readings.masks, unobserved])))
         if not carry:
             return variable, masks
-        is_source = np.diff(rows.subjects[rows.order[rows.heads]], prepend=-1) != 0
-        is_source[np.searchsorted(rows.heads, places, side="right") - 1] = True
+        is_source = np.diff(rows.firsts(rows.subjects), prepend=-1) != 0
+        is_source[rows.merged(places)] = True
         return variable, masks.take(np.flatnonzero(is_source)[np.cumsum(is_source) - 1], axis=0)
 
     def warn_if_states_left(self) -> None:

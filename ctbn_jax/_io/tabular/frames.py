@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import CTBNError, quoted
-from .columns import ArrayColumn, Coded, CodedColumn, Column, as_text
+from .columns import ArrayColumn, Coded, CodedColumn, Column, as_text, code_texts
 from .grid import MAX_BYTES, Grid, check_cells
 
 INSTALL = 'in the clone, run pip install ".[tables]"'
@@ -80,7 +80,8 @@ def _column(cells: Any) -> Column:
 
 def _coded(codes: Any, values: Any) -> Column:
     """From a library's own codes, in which -1 is null."""
-    coded = Coded(np.asarray(codes, np.intp) + 1, ["", *map(as_text, values)])
+    distinct = code_texts(["", *map(as_text, values)])
+    coded = Coded(distinct.codes[np.asarray(codes, np.intp) + 1], distinct.texts)
     return CodedColumn(coded.take(np.arange(len(coded.codes))))
 
 

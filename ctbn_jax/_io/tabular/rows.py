@@ -25,17 +25,25 @@ class Arrangement:
     times: Float[np.ndarray, " row"]
     order: Int[np.ndarray, " row"]
     """The grid's rows, by subject and then time."""
-    heads: Int[np.ndarray, " merged"]
-    """Where in `order` each of the table's rows begins."""
+    in_order: bool
+    """Whether the grid has that order already, so that nothing need be copied."""
+    heads: Int[np.ndarray, " merged"] | None
+    """Where in `order` each of the table's rows begins, if any rows merge."""
 
-    @property
-    def merges(self) -> bool:
-        return len(self.heads) < len(self.order)
+    def firsts(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " merged"]:
+        """The values of the grid's rows that begin the table's."""
+        values = values if self.in_order else values[self.order]
+        return values if self.heads is None else values[self.heads]
+
+    def merged(self, places: Int[np.ndarray, " some"]) -> Int[np.ndarray, " some"]:
+        """The table's rows for some places in `order`."""
+        return places if self.heads is None else np.searchsorted(self.heads, places, "right") - 1
 
     def masks(self, variable: Variable, readings: Readings) -> Bool[np.ndarray, "merged state"]:
         """What all the rows of one subject and time allow."""
-        masks = readings.masks.take(readings.codes[self.order], axis=0)
-        if not self.merges:
+        codes = readings.codes if self.in_order else readings.codes[self.order]
+        masks = readings.masks.take(codes, axis=0)
+        if self.heads is None:
             return masks
         merged = np.logical_and.reduceat(masks, self.heads)
         for head in self.heads[~merged.any(1)][:1]:
@@ -47,10 +55,10 @@ class Arrangement:
 
     def covariate(self, name: str, values: Shaped[np.ndarray, " row"]) -> np.ndarray:
         values = values[self.order]
-        if not self.merges:
+        if self.heads is None:
             return values
         given = np.flatnonzero(~np.isnan(values) if values.dtype.kind == "f" else values != "")
-        rows = np.searchsorted(self.heads, given, side="right") - 1
+        rows = self.merged(given)
         clashes = (rows[1:] == rows[:-1]) & (values[given[1:]] != values[given[:-1]])
         for at in np.flatnonzero(clashes)[:1]:
             self._conflict(given[at], given[at + 1], name, *values[given[at : at + 2]])
@@ -74,13 +82,23 @@ def arrange(
     subjects: Int[np.ndarray, " row"],
     times: Float[np.ndarray, " row"],
 ) -> Arrangement:
-    order = np.argsort(subjects, kind="stable")  # nearly free where subjects come in runs
-    same, steps = np.diff(subjects[order]) == 0, np.diff(times[order])
-    if (same & (steps < 0)).any():
-        order = np.lexsort((times, subjects))
-        steps = np.diff(times[order])
-    heads = np.flatnonzero(np.concatenate([[True], ~same | (steps != 0)]))
-    return Arrangement(grid, names, subjects, times, order, heads)
+    def ties(order: np.ndarray | slice) -> np.ndarray | None:
+        """Which rows have the subject and time of the row before, if all are in order."""
+        ids, clock = subjects[order], times[order]
+        same = ids[1:] == ids[:-1]
+        is_sorted = not ((ids[1:] < ids[:-1]) | (same & (clock[1:] < clock[:-1]))).any()
+        return same & (clock[1:] == clock[:-1]) if is_sorted else None
+
+    order = np.arange(len(times), dtype=np.int32)
+    in_order = (tied := ties(slice(None))) is not None
+    if tied is None:
+        tied = ties(order := np.argsort(subjects, kind="stable"))  # quick on runs of subjects
+    if tied is None:
+        order = np.argsort(times, kind="stable")
+        tied = ties(order := order[np.argsort(subjects[order], kind="stable")])
+    assert tied is not None
+    heads = np.flatnonzero(np.append(True, ~tied)) if tied.any() else None
+    return Arrangement(grid, names, subjects, times, order, in_order, heads)
 
 
 def require_room(mask_bytes: int) -> None:

@@ -1,6 +1,7 @@
 """What a cell says about a variable: a state, a set of states, or nothing."""
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from decimal import Decimal
@@ -33,7 +34,7 @@ def plain(text: str) -> str:
 
 def loosely(text: str) -> str | Decimal:
     """What two spellings of one name share: `Yes` and `yes`, or `2`, `2.0` and `2,0`."""
-    text = plain(text).casefold()
+    text = unicodedata.normalize("NFKC", plain(text)).casefold()
     number = text.replace(",", ".").replace("\N{MINUS SIGN}", "-")
     try:
         return Decimal(number) if "_" not in text and math.isfinite(float(number)) else text

@@ -1,48 +1,73 @@
 """The id column, and the covariates."""
 
 import re
+import string
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from ..._errors import quoted
+from .columns import Coded, code_texts
 from .grid import Grid, tidy, warn
 from .numbers import read_numbers
 from .states import plain, usual_spellings
 
 _WHOLE = re.compile(r"-?\d+(?=[.,]0+$)")
-_SMALL_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\n)*+")
 _NO_ID = {"", "NA", "N/A", "#N/A", "<NA>", "nan", "NaN", "NULL", "null", "None"}
-_DIGITS = re.compile(r"[0-9]+")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+_DIGITS = string.digits.encode()
+_TIDY = (string.ascii_letters + string.digits + "-_/\0").encode()
 
 
 def read_subjects(grid: Grid, index: int | None) -> tuple[Int[np.ndarray, " row"], list[str]]:
-    """Each row's subject, among ids in natural order, so that the order of rows plays no part."""
+    """Each row's subject, among sorted ids, so that the order of the rows plays no part."""
     if index is None:
-        return np.zeros(len(grid.lines), np.intp), ["1"]
-    cells = grid.column(index).coded
-    joined = "\n".join(cells.texts) + "\n"
-    if _SMALL_NUMBERS.fullmatch(joined) and joined.count("\n") == len(cells.texts):
-        ids, ranks = np.unique(np.array(cells.texts, np.int64), return_inverse=True)
-        return ranks[cells.codes], list(map(str, ids.tolist()))
-    names = [text if text.isalnum() and text.isascii() else _id(text) for text in cells.texts]
-    if blank := [code for code, name in enumerate(names) if name in _NO_ID]:
-        row = int(np.argmax(np.isin(cells.codes, blank)))
+        return np.zeros(len(grid.lines), np.int32), ["1"]
+    codes, names = grid.column(index).coded
+    # There may be a million ids, so each step here asks about all of them at once.
+    if (joined := _joined(names)).translate(None, _TIDY):
+        merged = code_texts(list(map(_id, names)))
+        codes, names, joined = merged.codes[codes], merged.texts, _joined(merged.texts)
+    letters = np.frombuffer(joined, np.uint8)
+    starts = np.flatnonzero(letters == 0) + 1
+    if len(starts) != len(names):
+        code = next(code for code, name in enumerate(names) if "\0" in name)
+        raise grid.error(Coded(codes, names).first_row(code), "the id has a zero byte in it")
+    lengths = np.diff(starts, append=len(joined) + 1) - 1
+    texts = np.fromiter(names, object, len(names))
+    if blank := _NO_ID.intersection(texts[lengths <= 4].tolist()):
+        row = int(np.argmax(np.isin(codes, list(map(names.index, blank)))))
         raise grid.error(row, f"the column {quoted(grid.names[index])} names no subject")
-    keys = {
-        name: _DIGITS.sub(lambda n: n[0].lstrip("0").zfill(24), name.casefold())
-        for name in set(names)
-    }
-    subjects = sorted(sorted(keys), key=keys.__getitem__)
-    if len(set(keys.values())) < len(keys):
-        at = next(k for k in range(len(keys)) if keys[subjects[k]] == keys[subjects[k + 1]])
+    if (last := names[codes[-1]]).casefold() in _SUMMARIES:
+        warn(f"{grid.place(-1)}: {quoted(last)} is read as a subject; delete it if it is a summary")
+    words = joined.translate(None, _DIGITS)
+    padded = lengths.min() < lengths.max() and (letters[starts[lengths > 1]] == ord("0")).any()
+    if padded or words not in (words.lower(), words.upper()):
+        _warn_of_lookalikes(grid, Coded(codes, names))
+    # Where ids differ only in their numbers, the shorter come first: P9 is before P10.
+    sizes = lengths * (words == words[: len(words) // len(names)] * len(names))
+    if np.where(sizes[:-1] == sizes[1:], texts[:-1] < texts[1:], sizes[:-1] < sizes[1:]).all():
+        return codes, names
+    order = np.argsort(texts, kind="stable")
+    order = order[np.argsort(sizes[order], kind="stable")]
+    ranks = np.empty(len(names), np.int32)
+    ranks[order] = np.arange(len(names))
+    return ranks[codes], texts[order].tolist()
+
+
+def _joined(names: list[str]) -> bytes:
+    return b"\0" + "\0".join(names).encode(errors="replace")
+
+
+def _warn_of_lookalikes(grid: Grid, ids: Coded) -> None:
+    keys = [name.lower().lstrip("0") for name in ids.texts]
+    if len(set(keys)) < len(keys):
+        latest = dict(zip(keys, ids.texts, strict=True))
+        code = next(code for code, key in enumerate(keys) if latest[key] != ids.texts[code])
         warn(
-            f"{grid.place(cells.first_row(names.index(subjects[at + 1])))}: the ids "
-            f"{quoted(subjects[at])} and {quoted(subjects[at + 1])} look alike, and are read as "
-            "two subjects"
+            f"{grid.place(ids.first_row(code))}: the ids {quoted(ids.texts[code])} and "
+            f"{quoted(latest[keys[code]])} look alike, and are read as two subjects"
         )
-    ranks = {name: rank for rank, name in enumerate(subjects)}
-    return np.array([ranks[name] for name in names])[cells.codes], subjects
 
 
 def _id(text: str) -> str:

@@ -41,6 +41,11 @@ def read_times(
     values = _read_cells(grid, index, decimal, date_order)
     unit = model_unit or table_unit
     if values.dtype.kind == "f":
+        if unit and not table_unit and _may_be_serial_dates(values, unit):
+            warn(
+                f"{grid.source}: the times are read in the unit {quoted(unit)}, but look like a "
+                "spreadsheet's numbers for dates; if they are, give --time-unit day"
+            )
         if table_unit and unit and unit != table_unit:
             values = values * (_seconds(table_unit, grid) / _seconds(unit, grid))
         return values, unit
@@ -55,6 +60,12 @@ def read_times(
         np.minimum.at(first, subjects, ticks)
         ticks = ticks - first[subjects]
     return ticks / (_seconds(unit, grid) * 1e6), unit
+
+
+def _may_be_serial_dates(times: Float[np.ndarray, " row"], unit: str) -> bool:
+    """Spreadsheets count days from 1900; these bounds are the years 1970 and 2050."""
+    is_days = unit.strip().casefold() in ("d", "day", "days")
+    return not is_days and bool(times.min() >= 25_569 and times.max() <= 54_789)
 
 
 def _seconds(unit: str, grid: Grid) -> float:
@@ -74,22 +85,26 @@ def _read_cells(
     if column.instants is not None:
         return column.instants
 
-    def blame(code: int, cause: str) -> CTBNError:
-        text = column.coded.texts[code]
-        if is_missing(text):
-            return grid.error(column.coded.first_row(code), f"the column {name} has no time")
-        return grid.error(
-            column.coded.first_row(code), f"{quoted(text)} in the column {name} {cause}"
-        )
+    def blame(row: int, cause: str) -> CTBNError:
+        if is_missing(text := column.cell(row)):
+            return grid.error(row, f"the column {name} has no time")
+        return grid.error(row, f"{quoted(text)} in the column {name} {cause}")
 
     if column.numbers is None and is_instant(column.cell(0)):
-        return read_instants(column.coded.texts, date_order, blame)[column.coded.codes]
+        codes, texts = column.coded
+        rows = np.sort(np.unique(codes, return_index=True)[1])  # so the first fault is named
+        instants = read_instants(
+            [texts[code] for code in codes[rows].tolist()],
+            date_order,
+            lambda at, cause: blame(rows[at], cause),
+        )
+        return instants[np.argsort(codes[rows])][codes]
     numbers, _ = read_numbers(grid, index, decimal)
     for row in np.flatnonzero(np.isnan(numbers))[:1]:
         cause = "is not a number, as the times above it are" if row else "is not a number or a date"
-        raise blame(column.coded.codes[row], cause)
-    if np.abs(numbers).max() > _LARGEST:
-        raise blame(column.coded.codes[np.argmax(np.abs(numbers))], "is too large to be a time")
+        raise blame(row, cause)
+    if max(numbers.max(), -numbers.min()) > _LARGEST:
+        raise blame(int(np.argmax(np.abs(numbers))), "is too large to be a time")
     if (dates := _compact_dates(numbers)) is None:
         return numbers
     warn(f"{grid.source}: the column {name} is read as dates written YYYYMMDD")

@@ -37,7 +37,7 @@ def read_wide(
         found = [(v, read_states(v, grid.column(i).coded, grid)) for v, i in located.items()]
     require_room(len(rows.order) * sum(variable.size for variable, _ in found))
     masks = {variable: rows.masks(variable, readings) for variable, readings in found}
-    if rows.merges:
+    if rows.heads is not None:
         repeats = np.delete(rows.order, rows.heads)
         warn(
             f"{grid.place(repeats.min())}: it has the subject and time of an earlier "
