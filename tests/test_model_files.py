@@ -55,6 +55,7 @@ def test_states_are_text_exactly_as_written(load):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("0.001", "1e-3"),
+        CLEAN.replace(", ", ",\N{NO-BREAK SPACE}"),
         CLEAN.replace("-2]", "-2.03]"),
         CLEAN.replace("-2]", "\N{MINUS SIGN}2]"),
         CLEAN.replace("[Schlüssel]", "[Schlu\u0308ssel]"),
@@ -64,7 +65,7 @@ def test_states_are_text_exactly_as_written(load):
         CLEAN.replace("    initial: no\n", "    <<: {initial: no, parents: []}\n"),
         f"# a comment\n---\n{CLEAN}...\n",
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_files_as_people_save_them(load, content):
     assert eqx.tree_equal(load(content), load(CLEAN))

@@ -18,6 +18,11 @@ MAX_VALUES = 4_000_000
 _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "seq", "map")
 }
+_HINTS = {
+    "\t": "indent with spaces, not tabs",
+    "\N{NO-BREAK SPACE}": "there is a no-break space here, where a plain one may be meant",
+    "```": "remove the code fence",
+}
 _TOO_DEEP = f"the nesting is deeper than the limit of {MAX_DEPTH} levels"
 
 
@@ -36,11 +41,12 @@ class Fields(dict[str, Any]):
 def read_document(path: PathLike) -> Any:
     """Nested dicts, lists and strings. Those from YAML have a `line`."""
     text = decode(read_bytes(path, MAX_BYTES), path)
-    if text.lstrip().startswith("{"):
+    is_json = Path(path).suffix.lower() == ".json" and text.strip()
+    if is_json or text.lstrip().startswith("{"):
         try:
             return _parse_json(text, path)
         except json.JSONDecodeError as error:
-            if Path(path).suffix.lower() == ".json":
+            if is_json:
                 place = f"{path}, line {error.lineno}, column {error.colno}"
                 raise CTBNError(f"{place}: not valid JSON: {error.msg}") from None
     try:
@@ -49,9 +55,8 @@ def read_document(path: PathLike) -> Any:
         line = error.problem_mark.line if error.problem_mark else 0
         if "nesting" in str(error.problem):  # the scanner reads ahead, and has a limit of its own
             raise CTBNError(f"{path}, line {line + 1}: {_TOO_DEEP}") from None
-        hint = (
-            "; indent with spaces, not tabs" if "\t" in "".join(text.split("\n")[line:][:1]) else ""
-        )
+        nearby = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
+        hint = next((f"; {hint}" for mark, hint in _HINTS.items() if mark in nearby), "")
         raise CTBNError(f"{path}, line {line + 1}: not valid YAML: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
         raise CTBNError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
@@ -129,7 +134,7 @@ class _YamlReader:
         before = self.values
         self.count(event, 1)
         if isinstance(event, yaml.ScalarEvent):
-            node = Text(event.value)
+            node = Text(event.value if event.style else event.value.strip())  # no-break spaces too
         elif depth >= MAX_DEPTH:
             raise self.error(event, _TOO_DEEP)
         elif isinstance(event, yaml.SequenceStartEvent):
