@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .arrays import divide, matmul
+from .elimination import occupancy_matrix
 from .exponential import transition_matrix
 
 MARGINALIZATIONS = ("linear", "subsystem", "occupancy")
@@ -83,24 +84,16 @@ def sojourns(
 ) -> Float[Array, "state exit+2"]:
     """From each state: the chance of each exit, the mean time until one, and the chance of none.
 
-    This is (−U)⁻¹ by Gauss-Jordan elimination with no subtraction, so it is accurate at any
-    stiffness (Grassmann, Taksar and Heyman 1985). A discount far below every rate keeps the time
-    in a trap finite, which gives the rate that would open the trap its derivative.
+    A discount far below every rate keeps the time in a trap finite, which gives the rate that
+    would open the trap its derivative.
     """
-    size = len(inner)
     fastest = lax.stop_gradient(jnp.maximum(inner.max(), exits.max()))
-    discount = float(jnp.finfo(inner.dtype).tiny) ** 0.4 * jnp.where(fastest > 0, fastest, 1)
-
-    def eliminate(table: Array, state: Array) -> tuple[Array, None]:
-        row = table[state].at[state].set(0)
-        leaving = row[:-2].sum()
-        row = ratio(row, leaving + discount * row[-2])
-        row = row.at[-1].set(jnp.where(leaving == 0, 1, row[-1]))
-        table = table + table[:, state, None] * row
-        return table.at[:, state].set(0).at[state].set(row), None
-
-    table = jnp.hstack([inner, exits, jnp.ones((size, 1)), jnp.zeros((size, 1))])
-    return lax.scan(eliminate, table, jnp.arange(size))[0][:, size:]
+    fastest = jnp.where(fastest > 0, fastest, 1)
+    discount = float(jnp.finfo(inner.dtype).tiny) ** 0.4
+    times = occupancy_matrix(inner / fastest, exits.sum(1) / fastest + discount)
+    chances = matmul(times, exits / fastest)
+    trapped = discount * jnp.sum(times, axis=1, where=chances.sum(1) == 0)
+    return jnp.column_stack([chances, times.sum(1) / fastest, trapped])
 
 
 def subsystem_rates(

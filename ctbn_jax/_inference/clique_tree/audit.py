@@ -17,6 +17,7 @@ from ..._numerics.lumping import lump, negligible
 from ..._numerics.status import Status, first_failure
 from .calibration import Tables, calibrate, product_of
 from .dynamics import Model, jump, one_move, own_motion, pass_messages
+from .layout import Cliques
 from .passes import forward
 from .steps import Steps
 
@@ -25,9 +26,9 @@ from .steps import Steps
 def audit(
     model: Model, steps: Steps, log_shares: Float[Array, " step"]
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
-    """The status, and the number of an observation of the first step that failed, or -1."""
-    supports = _supports(model, steps)
-    possible = supports[:, 1].any(-1).all(-1)
+    """The status, and the number of the first observation that failed, or -1."""
+    during, before, after = _supports(model, steps)
+    supports, possible = jnp.stack([during, after], 1), after.any(-1).all(-1)
     floor = negligible(log_shares.dtype) / (4 * supports.shape[-1])
     upper = forward(model, steps, floor * supports).log_share
     slack = jnp.sqrt(jnp.finfo(upper.dtype).eps) * (1 + jnp.abs(upper))
@@ -36,17 +37,39 @@ def audit(
         (~possible.all(), Status.IMPOSSIBLE_EVIDENCE), (~agree.all(), Status.UNDERFLOW)
     )
     failed = jnp.argmin(jnp.where(possible.all(), agree, possible))
-    return status, jnp.where(status == Status.OK, -1, steps.observation[failed]).astype(jnp.int32)
+    observations = steps.observation[failed]
+    variable = _first_to_fail(model.layout.cliques, before[failed], steps.weights[failed])
+    blamed = observations[jnp.where(variable < 0, steps.jumper[failed], variable)]
+    culprit = jnp.where(possible.all(), observations.max(), blamed)
+    return status, jnp.where(status == Status.OK, -1, culprit).astype(jnp.int32)
 
 
-def _supports(model: Model, steps: Steps) -> Bool[Array, "step 2 clique state"]:
-    """The states that may be reached during each step, and those that may hold after it."""
+def _first_to_fail(
+    cliques: Cliques, support: Bool[Array, "clique state"], weights: Float[Array, "variable state"]
+) -> Int[Array, ""]:
+    """The first variable whose weights leave no state, by bisection; -1 if there was none."""
+
+    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) // 2
+        first = jnp.where(jnp.arange(len(weights))[:, None] <= middle, jnp.sign(weights), 1)
+        holds = _consistent(cliques, support * product_of(cliques, first)).any(-1).all()
+        return jnp.where(holds, middle + 1, low), jnp.where(holds, high, middle)
+
+    start = (jnp.int32(-1), jnp.int32(len(weights) - 1))
+    return lax.while_loop(lambda bounds: bounds[0] < bounds[1], halve, start)[0]
+
+
+def _consistent(cliques: Cliques, tables: Tables) -> Tables:
+    """1 at the states of each clique that are part of a joint state which all the tables allow."""
+    return jnp.sign(calibrate(cliques, jnp.sign(tables), support=True).beliefs)
+
+
+def _supports(model: Model, steps: Steps) -> tuple[Bool[Array, "step clique state"], ...]:
+    """The states that may hold during each step's motion, before its weights, and after them."""
     layout, cliques = model.layout, model.layout.cliques
 
-    def consistent(tables: Tables) -> Tables:
-        return jnp.sign(calibrate(cliques, jnp.sign(tables), support=True).beliefs)
-
-    def take(start: Tables, step: Steps) -> tuple[Tables, Array]:
+    def take(start: Tables, step: Steps) -> tuple[Tables, Any]:
         motion = own_motion(model, step)
         rates = pass_messages(
             layout,
@@ -60,8 +83,8 @@ def _supports(model: Model, steps: Steps) -> Bool[Array, "step 2 clique state"]:
 
         during = lax.while_loop(lambda state: state[1], spread, (start, step.since > 0))[0]
         jumped = jump(layout, motion._replace(rates=rates), jnp.stack([start] * 2, 1), False)[:, 0]
-        end = jnp.where(step.jumper < 0, during, jumped)
-        end = consistent(end * product_of(cliques, jnp.sign(step.weights)))
-        return jnp.where(step.is_cut, end, start), jnp.stack([during, end]) > 0
+        before = jnp.where(step.jumper < 0, during, jumped)
+        after = _consistent(cliques, before * product_of(cliques, jnp.sign(step.weights)))
+        return jnp.where(step.is_cut, after, start), (during > 0, before > 0, after > 0)
 
-    return lax.scan(take, consistent(jnp.sign(model.start_factors()).prod(-1)), steps)[1]
+    return lax.scan(take, _consistent(cliques, jnp.sign(model.start_factors()).prod(-1)), steps)[1]

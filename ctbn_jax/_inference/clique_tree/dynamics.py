@@ -67,9 +67,9 @@ def own_motion(model: Model, step: Steps) -> Motion:
     return Motion(rates * moving, jnp.sum(rates * ~allowed, -1), step.jumper)
 
 
-def recalculate(model: Model, step: Steps, beliefs: Tables) -> Motion:
+def recalculate(model: Model, motion: Motion, beliefs: Tables, length: Float[Array, ""]) -> Motion:
     """Pass the messages for a segment that starts from `beliefs`."""
-    layout, method, motion = model.layout, model.marginalization, own_motion(model, step)
+    layout, method = model.layout, model.marginalization
 
     def linear(rates: Array, message: Messages) -> Array:
         return lumping.mean_rates(rates, beliefs[message.sender], message.kept, message.rest)
@@ -86,7 +86,7 @@ def recalculate(model: Model, step: Steps, beliefs: Tables) -> Motion:
             return lax.switch(batch, [at(size) for size in layout.batch_sizes])
 
         if method == "occupancy":
-            weights = dense(lumping.time_average, rates, weights, step.length)
+            weights = dense(lumping.time_average, rates, weights, length)
             return lumping.mean_rates(rates, weights, message.kept, message.rest)
         if model.t_star is not None:
             weights = dense(lumping.distribution_at, rates, weights, model.t_star)
@@ -98,7 +98,7 @@ def recalculate(model: Model, step: Steps, beliefs: Tables) -> Motion:
     if method == "linear" or model.has_jumps or layout.two_way:
         rates = pass_messages(layout, rates, linear)
     if method != "linear":
-        rates = jnp.where(step.jumper < 0, pass_messages(layout, rates, informed), rates)
+        rates = jnp.where(motion.jumper < 0, pass_messages(layout, rates, informed), rates)
     return motion._replace(rates=rates)
 
 

@@ -6,30 +6,23 @@ from collections.abc import Iterable
 from typing import Any, final
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._data.evidence import describe_observation
+from ..._data.condition import Condition
 from ..._errors import CTBNError, quoted
+from ..._markov.phase_type import PhaseType
 from ..._model.marginalize import Marginalization, check_marginalization
 from ..._model.network import Network
 from ..._model.schedule import Schedule
-from ..._numerics.arrays import concrete, float_type, is_traced, to_device
-from ..._numerics.memory import require_memory
-from ..._numerics.status import Status, raise_on_failure
+from ..._model.variable import names_of
+from ..._numerics.arrays import is_traced
 from ..answer import Answer
 from ..infer import prepare_query
 from ..method import AbstractMethod
-from ..query import Query, relevant
+from ..query import Query
 from .belief import TreeBelief
-from .dynamics import Model, flatten
-from .layout import MATRICES, Layout, plan
-from .solve import Solution, solve
-from .steps import build_steps, count_steps, event_times, round_up
-from .triangulate import Tree
-
-_TRACED_GRID = 256
-_MOST_GRID = 1_000_000
+from .passage import wait_in_clique
+from .run import model_for, plan_for, run
 
 
 @final
@@ -41,7 +34,8 @@ class CliqueTree(AbstractMethod):
     recalculated at each observation and change of rates, and at the multiples of `every`.
 
     The last segment ends at `horizon`: by default, the latest query or observation. Where those
-    times are traced and no horizon is given, more than 256 multiples of `every` are a failure.
+    times are traced and no horizon is given, room is kept for at least 200 multiples of `every`;
+    too little is a failure.
     Each list of names in `together` is kept in one clique. With one clique, the answer is exact.
 
     >>> import ctbn_jax as ctbn
@@ -85,12 +79,13 @@ class CliqueTree(AbstractMethod):
         >>> CliqueTree().cliques(ctbn.load("drug"), "Concentration")
         [('Eating', 'Stomach', 'Hungry'), ('Stomach', 'Uptake', 'Concentration')]
         """
-        tree, _ = plan_for(self, prepare_query(net, 0.0, None, variables, False)[0])
+        tree, _ = plan_for(prepare_query(net, 0.0, None, variables, False)[0], self.together)
         return [tuple(tree.structure.names[v] for v in clique) for clique in tree.cliques]
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
-        tree, layout = plan_for(self, query)
-        solution = run(self, query, model_for(self, query, layout))
+        tree, layout = plan_for(query, self.together)
+        model = model_for(query, layout, self.marginalize, self.t_star)
+        solution = run(query, model, self.every, self.horizon)
         return Answer(
             query,
             TreeBelief(tree, layout.cliques, solution.marginals),
@@ -99,93 +94,15 @@ class CliqueTree(AbstractMethod):
             culprit=solution.culprit,
         )
 
+    def passage(self, query: Query, target: Condition) -> PhaseType:
+        """For `ctbn.passage`: the wait in the process of a clique that holds the target.
 
-def plan_for(method: CliqueTree, query: Query) -> tuple[Tree, Layout]:
-    structure = query.network.structure
-    together = tuple(tuple(map(structure.index, group)) for group in method.together)
-    if not query.variables:
-        raise CTBNError("the clique tree needs at least one variable to ask about")
-    return plan(structure, relevant(query), together)
-
-
-def model_for(method: CliqueTree, query: Query, layout: Layout) -> Model:
-    intervals, transitions = query.evidence.intervals, query.evidence.transitions
-    return Model(
-        layout,
-        *flatten(query.schedule),
-        _on_device(method.t_star),
-        method.marginalize if layout.messages else "linear",
-        has_intervals=bool(intervals.variables),
-        has_jumps=bool(intervals.variables or transitions.variables),
-    )
-
-
-def run(method: CliqueTree, query: Query, model: Model) -> Solution:
-    """The solution. Raises on any known failure but impossible evidence, which `infer` names."""
-    grid, observed = _grid(method, query), bool(query.evidence.observed)
-
-    def attempt(merge: bool) -> Solution:
-        count = count_steps(query, grid, merge)
-        _require_room(query, model.layout, count)
-        course = build_steps(
-            query,
-            _on_device(method.every),
-            _on_device(method.horizon),
-            grid=round_up(grid) if method.every else 0,
-            count=count,
-            merge=merge,
-        )
-        return solve(model, course, observed=observed, smoothed=observed and not query.filtered)
-
-    merge = not is_traced((query.evidence, query.schedule.changes))
-    solution = attempt(merge)
-    status, culprit = concrete(solution.status), concrete(solution.culprit)
-    if merge and status in (Status.IMPOSSIBLE_EVIDENCE, Status.UNDERFLOW):
-        # Only a step of its own tells which observation of an instant is to blame.
-        culprit = concrete(attempt(False).culprit)
-        solution = solution._replace(culprit=np.int32(culprit))
-    if status in (Status.UNDERFLOW, Status.STEP_LIMIT):
-        known = culprit is not None and culprit >= 0
-        seen = describe_observation(query.evidence, int(culprit), None) if known else "the evidence"
-        lost = (
-            f"the clique tree cannot weigh {seen}: it rests on states whose probability underflows "
-            "or is zero in the approximation; try the occupancy method, a shorter spacing or "
-            "exact inference"
-        )
-        too_fast = "rate × time is above 1e18, the limit of the clique tree"
-        raise_on_failure(status, {Status.UNDERFLOW: lost, Status.STEP_LIMIT: too_fast})
-    return solution
-
-
-def _grid(method: CliqueTree, query: Query) -> int:
-    """At least as many points of the grid as lie before the horizon."""
-    known = [concrete(times) for times in (query.times, *event_times(query))]
-    latest = max((float(t.max()) for t in known if t is not None and t.size), default=0.0)
-    horizon = method.horizon
-    if horizon is not None and latest > float_type().type(horizon):
-        raise CTBNError(f"the horizon is {horizon:g}, but a query or observation is at {latest:g}")
-    if method.every is None:
-        return 0
-    count = (latest if horizon is None else horizon) / method.every
-    if count > _MOST_GRID:
-        raise CTBNError(
-            f"a spacing of {method.every:g} makes {count:.3g} segments; the limit is {_MOST_GRID:,}"
-        )
-    unknown = horizon is None and any(t is None for t in known)
-    return max(math.ceil(count), _TRACED_GRID * unknown) if math.isfinite(count) else 0
-
-
-def _require_room(query: Query, layout: Layout, steps: int) -> None:
-    count, width, moves = layout.cliques.targets.shape
-    sizes = query.network.structure.sizes
-    batches = zip(layout.batch_sizes, layout.batches, strict=True)
-    matrices = MATRICES * sum(size**2 * len(members) for size, members in batches)
-    require_memory(
-        (matrices + steps * (count * width * (moves + 8) + 2 * len(sizes) * max(sizes)))
-        * float_type().itemsize,
-        f"a tree of {count:,} cliques of up to {width:,} states, over {steps:,} steps,",
-        "use a longer spacing, or fewer times or variables",
-    )
+        Its dynamics are calculated where the wait starts, and then kept. The occupancy method
+        averages them from there to the `horizon`.
+        """
+        tree, layout = plan_for(query, (*self.together, names_of(target.variables)))
+        model = model_for(query, layout, self.marginalize, self.t_star)
+        return wait_in_clique(query, target, tree, model, self.every, self.horizon)
 
 
 def _time(value: Any, what: str) -> float | None:
@@ -197,7 +114,3 @@ def _time(value: Any, what: str) -> float | None:
             f"{what} must be a plain number, finite and not negative, not {quoted(value)}"
         )
     return float(number)
-
-
-def _on_device(time: float | None) -> Any:
-    return None if time is None else to_device(time, "the settings of the clique tree")

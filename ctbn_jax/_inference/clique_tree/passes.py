@@ -17,7 +17,7 @@ from ..._numerics.loops import batch_max
 from ..._numerics.lumping import negligible, ratio
 from ..._numerics.propagator import ceiling
 from .calibration import Tables, absorb, calibrate, conditionals, on_separators, product_of
-from .dynamics import Model, Motion, propagate, recalculate
+from .dynamics import Model, Motion, own_motion, propagate, recalculate
 from .steps import Steps
 
 
@@ -53,7 +53,11 @@ def forward(
         # A query at a cut is nudged past it, so that its time has a derivative from the right.
         nudged = ~step.is_cut & (step.since == 0)
         start = start + (0 if during is None else during)
-        motion = lax.cond(batch_max(fresh), lambda: recalculate(model, step, start), lambda: motion)
+        motion = lax.cond(
+            batch_max(fresh),
+            lambda: recalculate(model, own_motion(model, step), start, step.length),
+            lambda: motion,
+        )
         duration = step.since + jnp.where(nudged, eps**3, 0)
         moved = propagate(model, motion, jnp.stack([start, start], 1), duration, floor=during)
         masses = moved.vector.sum(-1)
@@ -85,7 +89,7 @@ def forward(
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def take(carry: Any, inputs: Any) -> tuple[Any, Record]:
-        (start, motion), step = carry, inputs[0]
+        start, step = carry[0], inputs[0]
         record = lax.cond(batch_max(step.active), lambda: advance(*carry, *inputs), lambda: idle)
         return (jnp.where(step.is_cut, record.beliefs, start), record.motion), record
 

@@ -36,7 +36,8 @@ class Steps(NamedTuple):
     allowed: Bool[Array, "step variable state"]
     jumper: Int[Array, " step"]
     weights: Float[Array, "step variable state"]
-    observation: Int[Array, " step"]
+    observation: Int[Array, "step variable"]
+    """The number of an observation of each variable in the step, or -1."""
 
 
 class Course(NamedTuple):
@@ -47,7 +48,7 @@ class Course(NamedTuple):
     """The log of what the weights were divided by."""
     valid: Bool[Array, ""]
     has_room: Bool[Array, ""]
-    """Whether the grid reaches the horizon."""
+    """Whether there were steps enough for the grid to reach the horizon."""
 
 
 def event_times(query: Query) -> tuple[Array, ...]:
@@ -60,24 +61,20 @@ def count_steps(query: Query, grid: int, merge: bool) -> int:
     """Enough steps, rounded up so that other times and evidence seldom need a new kernel."""
     instants = (*event_times(query), query.schedule.changes)
     cuts = len(np.unique(np.concatenate(instants))) if merge else sum(map(len, instants))
-    return round_up(grid + cuts + 2 * _possible_jumps(query) + len(query.times))
+    count = grid + cuts + 2 * _possible_jumps(query) + len(query.times)
+    return 32 if count <= 32 else max(128, 1 << (count - 1).bit_length())
 
 
-def round_up(count: int) -> int:
-    return max(32, 1 << (count - 1).bit_length())
-
-
-@jax.jit(static_argnames=("grid", "count", "merge"))
+@jax.jit(static_argnames=("count", "merge"))
 def build_steps(
     query: Query,
     every: Float[Array, ""] | None,
     horizon: Float[Array, ""] | None,
     *,
-    grid: int,
     count: int,
     merge: bool,
 ) -> Course:
-    """With `merge`, observations of one instant share a step, and their times have no derivative."""
+    """With `merge`, observations of one instant share a step, but their times lose derivatives."""
     latest = jnp.max(jnp.concatenate([query.times, *event_times(query)]))
     horizon = latest if horizon is None else horizon
     asked = len(query.times)
@@ -87,7 +84,7 @@ def build_steps(
     slots = jnp.arange(len(timeline.time))
 
     # A point of the grid goes before the events that it meets, or misses only by rounding.
-    points = jnp.zeros(0) if every is None else every * jnp.arange(1, grid + 2)
+    points = jnp.zeros(0) if every is None else every * jnp.arange(1, count + 1)
     slack = 4 * jnp.finfo(points.dtype).eps
     ahead = jnp.minimum(jnp.searchsorted(timeline.time, points * (1 - slack)), len(slots) - 1)
     met = lax.stop_gradient(timeline.time[ahead])
@@ -118,10 +115,10 @@ def build_steps(
     seen = used & (kind > 0) & (entries.variable >= 0)
     weights = jnp.where((kind == 1)[:, None], entries.before, entries.after)
     largest = lax.stop_gradient(jnp.where(seen, weights.max(1), 1))
-    own = slice(weights.shape[1])
+    row, own = jnp.where(seen, step, count), slice(weights.shape[1])
     weights = (
         jnp.ones(shape)
-        .at[jnp.where(seen, step, count), variable, own]
+        .at[row, variable, own]
         .multiply(divide(weights, largest[:, None]), mode="drop", unique_indices=not merge)
     )
     allowed = timeline.allowed[slot[first]] | ~active[:, None, None]
@@ -142,10 +139,10 @@ def build_steps(
         allowed=jnp.ones(shape, bool).at[:, np.array(observed, int), own].set(allowed),
         jumper=jnp.where(active & jumping[first], variable[first], -1),
         weights=weights,
-        observation=jnp.where(seen, entries.observation, -1)[first],
+        observation=jnp.full(shape[:2], -1).at[row, variable].max(entries.observation, mode="drop"),
     )
     rows = jnp.zeros(asked, int).at[jnp.where(asks, entries.query, asked)].set(step, mode="drop")
-    return Course(steps, rows, jnp.log(largest).sum(), valid, jnp.all(points[-1:] >= horizon))
+    return Course(steps, rows, jnp.log(largest).sum(), valid, opens.sum() <= count)
 
 
 def _possible_jumps(query: Query) -> int:

@@ -1,0 +1,59 @@
+"""Passage times in the Markov process of one clique (paper §5.1)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._data.condition import Condition
+from ..._errors import CTBNError
+from ..._markov.phase_type import PhaseType, first_passage
+from ..._numerics.arrays import concrete
+from ..._numerics.status import Status, first_failure, spoil
+from ..infer import raise_if_failed
+from ..query import Query
+from .dynamics import Model, Motion, as_matrix, recalculate
+from .run import run
+from .solve import Solution
+from .triangulate import Tree
+
+
+def wait_in_clique(
+    query: Query,
+    target: Condition,
+    tree: Tree,
+    model: Model,
+    every: float | None,
+    horizon: float | None,
+) -> PhaseType:
+    """The wait starts at the query's one time, and no evidence is later."""
+    start = query.times[0]
+    known, changes = concrete(start), concrete(query.schedule.changes)
+    if known is not None and changes is not None and (changes > known).any():
+        raise CTBNError(
+            f"the rates change at time {changes[-1]:g}, and the wait needs them to stay the same"
+        )
+    averaged = model.marginalization == "occupancy"
+    if averaged and (horizon is None or (known is not None and horizon <= known)):
+        raise CTBNError(
+            "the occupancy method averages the dynamics from the start of the wait to a horizon; "
+            "give the clique tree one, about a typical wait later, or use the subsystem method"
+        )
+    solution = run(query, model, every, None)
+    raise_if_failed(solution.status, solution.culprit, query.evidence, None)
+    structure = tree.structure
+    clique = tree.holding([structure.positions[v.name] for v in target.variables]) or 0
+    inside = target.mask(structure.select(tree.cliques[clique]))
+    length = horizon - start if averaged and horizon is not None else jnp.zeros(())
+    valid = jnp.all(query.schedule.changes <= start) & (length >= 0)
+    return first_passage(*_process(model, solution, length, valid, clique, len(inside)), inside)
+
+
+@jax.jit(static_argnums=5)
+def _process(
+    model: Model, solution: Solution, length: Array, valid: Array, clique: int, size: int
+) -> tuple[Float[Array, "state state"], Float[Array, " state"]]:
+    cliques, beliefs = model.layout.cliques, solution.marginals[0]
+    own = Motion(model.rates[-1][cliques.cells], 0 * beliefs, jnp.int32(-1))
+    rates = recalculate(model, own, beliefs, length).rates[clique, :size]
+    process = as_matrix(rates, cliques.targets[clique, :size]), beliefs[clique, :size]
+    return spoil(process, first_failure((~valid, Status.INVALID_INPUT)))

@@ -1,0 +1,97 @@
+"""Setting the tree up for a query: what is decided, or refused, before any kernel runs."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from ..._data.evidence import describe_observation
+from ..._errors import CTBNError
+from ..._numerics.arrays import concrete, float_type, is_traced, to_device
+from ..._numerics.memory import require_memory
+from ..._numerics.status import Status, raise_on_failure
+from ..query import Query, relevant
+from .dynamics import Model, flatten
+from .layout import MATRICES, Layout, plan
+from .solve import Solution, solve
+from .steps import build_steps, count_steps, event_times
+from .triangulate import Tree
+
+_TRACED_GRID = 200
+_MOST_GRID = 1_000_000
+
+
+def plan_for(query: Query, together: Iterable[Iterable[str]]) -> tuple[Tree, Layout]:
+    structure = query.network.structure
+    groups = tuple(tuple(map(structure.index, group)) for group in together)
+    if not query.variables:
+        raise CTBNError("the clique tree needs at least one variable to ask about")
+    return plan(structure, relevant(query), groups)
+
+
+def model_for(query: Query, layout: Layout, marginalization: str, t_star: float | None) -> Model:
+    intervals, transitions = query.evidence.intervals, query.evidence.transitions
+    return Model(
+        layout,
+        *flatten(query.schedule),
+        _on_device(t_star),
+        marginalization if layout.messages else "linear",
+        has_intervals=bool(intervals.variables),
+        has_jumps=bool(intervals.variables or transitions.variables),
+    )
+
+
+def run(query: Query, model: Model, every: float | None, horizon: float | None) -> Solution:
+    """The solution. Raises on any known failure but impossible evidence, which `infer` names."""
+    grid, observed = _grid(query, every, horizon), bool(query.evidence.observed)
+    merge = not is_traced((query.evidence, query.schedule.changes))
+    count = count_steps(query, grid, merge)
+    _require_room(query, model.layout, count)
+    course = build_steps(query, _on_device(every), _on_device(horizon), count=count, merge=merge)
+    solution = solve(model, course, observed=observed, smoothed=observed and not query.filtered)
+    status, culprit = concrete(solution.status), concrete(solution.culprit)
+    if status in (Status.UNDERFLOW, Status.STEP_LIMIT):
+        seen = "the evidence"
+        if culprit is not None and culprit >= 0:
+            seen += f" up to {describe_observation(query.evidence, int(culprit), None)}"
+        lost = (
+            f"the clique tree cannot weigh {seen}: it rests on states whose probability underflows "
+            "or is zero in the approximation; try the occupancy method, a shorter spacing or "
+            "exact inference"
+        )
+        too_fast = "rate × time is above 1e18, the limit of the clique tree"
+        raise_on_failure(status, {Status.UNDERFLOW: lost, Status.STEP_LIMIT: too_fast})
+    return solution
+
+
+def _grid(query: Query, every: float | None, horizon: float | None) -> int:
+    """At least as many points of the grid as lie before the horizon."""
+    known = [concrete(times) for times in (query.times, *event_times(query))]
+    latest = max((float(t.max()) for t in known if t is not None and t.size), default=0.0)
+    if horizon is not None and latest > float_type().type(horizon):
+        raise CTBNError(f"the horizon is {horizon:g}, but a query or observation is at {latest:g}")
+    if every is None:
+        return 0
+    count = (latest if horizon is None else horizon) / every
+    if count > _MOST_GRID:
+        raise CTBNError(
+            f"a spacing of {every:g} makes {count:.3g} segments; the limit is {_MOST_GRID:,}"
+        )
+    unknown = horizon is None and any(t is None for t in known)
+    return max(math.ceil(count), _TRACED_GRID * unknown) if math.isfinite(count) else 0
+
+
+def _require_room(query: Query, layout: Layout, steps: int) -> None:
+    count, width, moves = layout.cliques.targets.shape
+    sizes = query.network.structure.sizes
+    batches = zip(layout.batch_sizes, layout.batches, strict=True)
+    matrices = MATRICES * sum(size**2 * len(members) for size, members in batches)
+    require_memory(
+        (matrices + steps * (count * width * (moves + 8) + 2 * len(sizes) * max(sizes)))
+        * float_type().itemsize,
+        f"a tree of {count:,} cliques of up to {width:,} states, over {steps:,} steps,",
+        "use a longer spacing, or fewer times or variables",
+    )
+
+
+def _on_device(time: float | None) -> Any:
+    return None if time is None else to_device(time, "the settings of the clique tree")
