@@ -55,7 +55,7 @@ def test_states_are_text_exactly_as_written(load):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("0.001", "1e-3"),
-        CLEAN.replace(", ", ",\N{NO-BREAK SPACE}"),
+        CLEAN.replace("no, yes", "no,\N{NO-BREAK SPACE}yes"),
         CLEAN.replace("-2]", "-2.03]"),
         CLEAN.replace("-2]", "\N{MINUS SIGN}2]"),
         CLEAN.replace("[Schlüssel]", "[Schlu\u0308ssel]"),
