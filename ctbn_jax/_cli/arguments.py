@@ -87,11 +87,11 @@ def add_times(parser: argparse.ArgumentParser, required: bool = True) -> None:
     )
 
 
-def read_times(arguments: argparse.Namespace) -> list[float]:
+def read_times(arguments: argparse.Namespace, flag: str = "--at") -> list[float]:
     from .._data.observation import parse_time
 
     times = []
-    with blamed("--at"):
+    with blamed(flag):
         for part in (part for text in arguments.at or () for part in text.split(",")):
             numbers = [parse_time(number) for number in part.split(":")]
             if len(numbers) == 1:
@@ -117,7 +117,7 @@ def add_observations(parser: argparse.ArgumentParser) -> None:
 def add_exact(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("exact inference")
     group.add_argument(
-        "--engine", choices=("auto", "dense", "matrix-free"), help="default: auto, the cheapest"
+        "--engine", choices=("auto", "dense", "matrix-free", "implicit"), help="default: auto, the cheapest"
     )
     group.add_argument(
         "--tolerance", type=float, metavar="E", help="matrix-free relative error (default: 1e-10)"

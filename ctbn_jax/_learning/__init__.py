@@ -1,0 +1,1 @@
+"""Learning from data: likelihood, fitting, prediction and structure."""

@@ -1,0 +1,119 @@
+"""A table and the meaning of its rows, as arrays that the likelihood can take."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data.table import Table
+from .._errors import CTBNError, quoted
+from .._io.table_reader import read_table
+from .._model.network import Network, check_network
+from .._model.rate_sets import cell_count
+from .._model.structure import Structure
+from .._numerics.arrays import to_device
+from .gaps import ExactEntries, Gaps, read_gaps
+from .lanes import Plan, Steps, lane_limit, pack, require_room
+from .tally import Tally, known_paths, tally
+
+Observed = Literal["panel", "complete"]
+MOST_DENSE_IN_LANES = 32
+"""The most joint states for which each lane has a matrix of its own."""
+
+
+class Origin:
+    """The rows behind a dataset, for messages. All origins are equal, so none recompiles."""
+
+    def __init__(self, gaps: Gaps, *first_uses: np.ndarray) -> None:
+        self.gaps, self.first_uses = gaps, first_uses
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return repr(self.gaps.table)
+
+
+@final
+class Dataset(eqx.Module):
+    """Data bound to a network's variables, for `log_likelihood`. It passes through `jax.jit`.
+
+    `source` is a `Table`, or anything that `read_table` takes, with its `options`. `observed` says
+    what the rows mean: `"panel"` rows are snapshots, and a `"complete"` row holds until the next.
+    `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row records at the very
+    time they were entered. The network's covariates are read from the columns of their names.
+
+    The likelihood is conditional on each subject's first row, unless `initial` is true.
+    """
+
+    origin: Origin = eqx.field(static=True)
+    key: tuple[Any, ...] = eqx.field(static=True)
+    counts_first: bool = eqx.field(static=True)
+    shows_all: bool = eqx.field(static=True)
+    """Whether the table holds the whole path of every variable."""
+    plan: Plan | None = eqx.field(static=True)
+    design: Float[Array, "pattern term"]
+    steps: Steps | None
+    totals: Tally | None
+    """In place of the steps, where nothing is hidden."""
+
+    def __init__(
+        self,
+        net: Network,
+        source: Any,
+        *,
+        observed: Observed,
+        exact_entry: ExactEntries = (),
+        initial: bool = False,
+        **options: Any,
+    ) -> None:
+        check_network(net)
+        table = as_table(source, net, net.covariates, observed, options)
+        gaps = read_gaps(net, table, observed, exact_entry)
+        self.key, self.counts_first = binding_key(net.structure), bool(initial)
+        self.shows_all = len(gaps.known) == len(net.variables)
+        self.design = to_device(gaps.design, "a covariate")
+        if not (hidden := gaps.hidden()):
+            totals, *first_uses = tally(gaps)
+            self.origin, self.plan, self.steps = Origin(gaps, *first_uses), None, None
+            self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))
+            return
+        plan, steps = packed(gaps, hidden, counts_first=bool(initial))
+        self.origin, self.plan, self.steps, self.totals = Origin(gaps), plan, steps, None
+
+
+def packed(
+    gaps: Gaps, hidden: tuple[int, ...], *, rows: int = 1, held: int = 1, **options: bool
+) -> tuple[Plan, Steps]:
+    """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
+    size, varied = gaps.size(hidden), len(gaps.design) > 1
+    cells = cell_count(gaps.structure.rate_layout) if varied else 0
+    require_room(gaps, hidden, 2 * held * size + 6 * cells, rows)
+    if gaps.known:
+        known_paths(gaps)
+    own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
+    lanes = lane_limit(size * (size if own_matrix else rows))
+    plan, steps = pack(gaps, hidden, lanes=lanes, shards=jax.device_count(), **options)
+    return plan, jax.device_put(steps)
+
+
+def as_table(
+    source: Any, net: Network, covariates: Iterable[str], observed: str, options: dict[str, Any]
+) -> Table:
+    if not isinstance(source, Table):
+        return read_table(source, net, covariates=[*covariates], observed=observed, **options)
+    for option in options:
+        raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
+    return source
+
+
+def binding_key(structure: Structure) -> tuple[Any, ...]:
+    """All of a network that a dataset's arrays depend on."""
+    graphs = (structure.parents, structure.initial_parents)
+    return (structure.variables, *graphs, structure.misclassified, structure.terms)
