@@ -54,9 +54,8 @@ def main() -> None:
     print_table(["rate", "true", "median estimate", "covered"], list(zip(*columns, strict=True)))
     error = covered.mean(1).std() / np.sqrt(len(fits))
     print(f"\nall intervals: {covered.mean():.3f} ± {error:.3f}")
-    print(
-        f"not converged: {sum(not fit.converged for fit in fits)}; undetermined: {np.isnan(low).sum()}"
-    )
+    print(f"fits that did not converge: {sum(not fit.converged for fit in fits)}")
+    print(f"undetermined rates, counted as misses: {np.isnan(low).sum()}")
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ def visits():
     return panel(illness(initial=[0.6, 0.4, 0]), 0, [4] * 60)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["panel", "death", "sex", "age", "misclassified", "censored"])
 def test_msm_on_the_heart_transplant_data(name, shared, tmp_path, command):
     case = json.loads((shared / "data/cav-msm.json").read_text())["cases"][name]
@@ -222,6 +223,7 @@ def test_neither_the_unit_of_time_nor_a_far_start_changes_the_fit(visits):
         )
 
 
+@pytest.mark.optimised
 def test_em_and_direct_optimisation_agree_by_themselves():
     net = illness(initial=[0.6, 0.4, 0], misclassification=ERRORS)
     table = panel(net, 1, [5] * 150)

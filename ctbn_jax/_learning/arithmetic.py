@@ -2,8 +2,10 @@
 fast form and one that cannot underflow. Arrays have their lanes last, which vectorises."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -13,7 +15,7 @@ from .._numerics.arrays import divide, matmul
 NEVER = -1e30
 """The log of zero. Unlike −∞, it keeps gradients finite."""
 
-_MOST_FUSED = 8
+_MOST_FUSED, _MOST_FOLDED = 8, 26
 
 
 def safe_log(value: Array) -> Array:
@@ -32,7 +34,7 @@ class Plain:
         return left * right
 
     def total(self, values: Array, axis: int = 1) -> Array:
-        return values.sum(axis, keepdims=True)
+        return jnp.expand_dims(_sum(values, axis), axis)
 
     def exp(self, logs: Array) -> Array:
         return jnp.exp(logs)
@@ -52,7 +54,7 @@ class Plain:
         if right.shape[-1] == 1 and left.shape[-1] > 1:
             return matmul(right[..., 0].T, left)
         if len(right) <= _MOST_FUSED:
-            return (left[:, :, None] * right).sum(1)
+            return _fused_product(left, right)
         return jnp.einsum("ikl,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -84,6 +86,28 @@ class Logs(Plain):
         return _log_sum(self.times(left[:, :, None], right), 1)
 
 
+def _unrolled(left: Array, right: Array) -> Array:
+    """One elementwise loop over the lanes, several times faster than a reduction or a `dot`."""
+    terms = [left[:, inner, None] * right[inner] for inner in range(len(right))]
+    return sum(terms[1:], terms[0])
+
+
+def _unrolled_back(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    left, right = (factor.swapaxes(0, 1) for factor in factors)
+    return _unrolled(cotangent, right), _unrolled(left, cotangent)
+
+
+_fused_product = jax.custom_vjp(_unrolled)
+_fused_product.defvjp(lambda *factors: (_unrolled(*factors), factors), _unrolled_back)
+
+
+def _sum(values: Array, axis: int) -> Array:
+    """On a CPU, XLA's reduction over a short leading axis can be twenty times slower than this."""
+    if values.shape[axis] > _MOST_FOLDED:
+        return values.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
+
+
 def _log_sum(logs: Array, axis: int) -> Array:
-    largest = lax.stop_gradient(logs.max(axis, keepdims=True))
-    return jnp.squeeze(largest, axis) + jnp.log(jnp.exp(logs - largest).sum(axis))
+    largest = lax.stop_gradient(logs).max(axis)
+    return largest + jnp.log(_sum(jnp.exp(logs - jnp.expand_dims(largest, axis)), axis))

@@ -68,9 +68,13 @@ class Dense:
         terms = lax.scan(next_term, numbers.lift(identity), orders + 1)[1]
         matrix = numbers.tidy(numbers.total(terms, 0)[0])
         shares = numbers.exp(orders[:, None, None] * safe_log(duration / step - pieces))
-        side_by_side = terms.swapaxes(0, 1).reshape(len(rates), -1, terms.shape[-1])
-        spread = numbers.product(rows, side_by_side).reshape(len(rows), len(terms), *rows.shape[1:])
-        rows = numbers.tidy(numbers.total(numbers.times(spread, shares))[:, 0])
+        if terms.shape[-1] == rows.shape[-1]:
+            rest = numbers.total(numbers.times(terms, shares[..., None, :]), 0)[0]
+            rows = numbers.tidy(numbers.product(rows, rest))
+        else:
+            spread = numbers.product(rows, terms.swapaxes(0, 1).reshape(len(rates), -1, 1))
+            spread = spread.reshape(len(rows), len(terms), *rows.shape[1:])
+            rows = numbers.tidy(numbers.total(numbers.times(spread, shares))[:, 0])
         finished = pieces.max() < 2.0**_MOST_BITS
         bits = batch_max(jnp.where(finished, jnp.frexp(pieces.max())[1], 0))
         rows = _ladder(numbers, (rows, matrix), pieces, bits)

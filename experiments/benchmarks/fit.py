@@ -80,7 +80,8 @@ def _write_copies(cav: Path, folder: Path, copies: int, stretch: float) -> Path:
     with open(cav, newline="") as file:
         rows = list(csv.DictReader(file))
     lines = (
-        f"{copy * 10**6 + int(row['PTNUM'])},{float(row['years']) * (1 + copy * stretch)},{row['state']}\n"
+        f"{copy * 10**6 + int(row['PTNUM'])},"
+        f"{float(row['years']) * (1 + copy * stretch)},{row['state']}\n"
         for copy in range(copies)
         for row in rows
     )
