@@ -88,7 +88,7 @@ class Clusters:
         return jnp.where(mine.any(-1)[:, None, None], matrix * slot.after[values][:, None], still)
 
     def first_impossible(self, problem: Problem) -> Int[Array, ""]:
-        """The first observation that no path of its cluster can meet, or -1. It cannot underflow."""
+        """The first observation that no path of its cluster can meet, or -1, by reachability."""
         all_rates = jnp.sign(self.rates(problem))
 
         def reach(support: Masks, matrices: Matrices) -> Masks:

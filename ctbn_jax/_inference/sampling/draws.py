@@ -4,7 +4,7 @@ A group is one particle filter or one chain. Whatever resampling or autocorrelat
 group, the spread between groups measures it, so every standard error is a jackknife over them.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -28,12 +28,12 @@ class Draws(NamedTuple):
     states: Int[Array, "group time draw asked"]
     log_weights: Float[Array, "group #time #draw"]
     log_evidence: Float[Array, " group"] | None
-    jumps: Int[Array, "group draw variable"] | None
+    jumps: Int[Array, "group draw variable"] | None = None
     """Only chains have these. They show slow mixing in variables that were not asked about."""
-    record: Record
+    record: Record = None
     """Each group's mean statistics, or its paths."""
-    tied: Bool[Array, ""]
-    status: Int[Array, ""]
+    tied: Bool[Array, ""] | None = None
+    status: Any = None
 
 
 def require_room_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
@@ -137,7 +137,7 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         effective_samples=effective.min(),
         effective_groups=effective_groups,
         r_hat=r_hat,
-        tied=draws.tied,
+        tied=jnp.array(False) if draws.tied is None else draws.tied,
     )
     belief = SampledBelief(variables, draws.states, weights, 1 / effective)
     return Summary(

@@ -73,7 +73,7 @@ class _Stretch:
         """The series, until its last term is lost in rounding in every entry."""
 
         def unfinished(carry: Any) -> Array:
-            count, (term, total) = carry
+            term, total = carry[1]
             large = jnp.any(term > total * jnp.finfo(term.dtype).eps)
             return batch_max(large & (self.fastest > 0))
 
@@ -125,9 +125,7 @@ def exact_tracks(
             weights = process.initial() * total
             joint = quantile(weights, uniform(walkers.words(3)))
             state = joint[:, None] // strides % scope.sizes
-            tracks = jax.vmap(lambda own: Tracks.starting(own.astype(scope.state_type), room))(
-                state
-            )
+            tracks = Tracks.starting(state.astype(scope.state_type), room)
             log_total = jnp.log(weights.sum()) + ahead[1] + log_scale - part.fastest
             return walkers._replace(state=state, tracks=tracks), log_total
 
@@ -151,7 +149,7 @@ def exact_tracks(
     walkers = _Walkers(
         path_keys(key, jnp.arange(paths, dtype=jnp.uint32), 0),
         state,
-        jax.vmap(lambda own: Tracks.starting(own.astype(scope.state_type), room))(state),
+        Tracks.starting(state.astype(scope.state_type), room),
         jnp.zeros(paths, bool),
         jnp.zeros(paths),
         jnp.zeros(paths, jnp.int32),
@@ -175,7 +173,7 @@ class _Mover(NamedTuple):
     slot: Timeline
 
     def step(self, steps: Array, series: tuple[Vector, Vector], walker: _Walkers) -> _Walkers:
-        """A moving path takes the step that leaves it `steps` more; another may draw that number."""
+        """A moving path takes the step that leaves it `steps` more. Others may draw `steps`."""
         (term, total), part = series, self.part
         here, moves = self._moves(term, walker)
         staying = lookup(part.stay, here) * lookup(term, here)

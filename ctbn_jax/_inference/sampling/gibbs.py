@@ -10,22 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._errors import CTBNError, quoted
 from ..._numerics.arrays import concrete
 from ..._numerics.memory import require_memory
 from ..._numerics.status import Status, first_failure
+from ..._simulate.noise import path_keys
 from ..diagnostics import MOST_R_HAT, Diagnostics
 from ..query import Query
 from .blocks import MOST_BLOCK_STATES, Blocks, choose_blocks, crosses, is_tied, known_ties
-from .chain import Chain, most_stops
+from .chain import Chains, Plan, Run
 from .chain_start import Start, first_paths, last_slots
 from .draws import Draws, require_room_for_draws
-from .groups import group_keys, map_groups
-from .problem import Scope, flat_problem, until
+from .groups import optional_mesh, shared_out
+from .problem import Problem, Scope, flat_problem, until
 from .records import Tracks, room_for, tracks_bytes
 from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
+from .stops import most_stops
 
 _FEWEST_DRAWS = 4  # R-hat needs two in each half of a chain
 _MOST_ROOM = 2**16
@@ -47,6 +50,7 @@ class Gibbs(AbstractSampler):
     `max_samples`. The variables in each of `blocks` are redrawn together, as are those that zero
     rates tie. `max_jumps` fixes the room for each variable's jumps, which otherwise grows as
     needed. There is no log-evidence, and filtering takes a separate run for each query time.
+    `devices` share the chains, and do not change the result.
 
     >>> import ctbn_jax as ctbn
     >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
@@ -65,6 +69,9 @@ class Gibbs(AbstractSampler):
     )
     max_samples: int = eqx.field(static=True, default=2_000_000, kw_only=True)
     max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    devices: Mesh | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=optional_mesh
+    )
 
     def __check_init__(self) -> None:
         require_whole(self.chains, "chains", FEWEST_GROUPS)
@@ -84,7 +91,7 @@ class Gibbs(AbstractSampler):
             warmup = self.warmup if number == 1 else 0
             while True:
                 result, later = _sample(
-                    query, start, key, number, warmup, blocks, draws, keep, paths
+                    query, start, key, number, warmup, blocks, draws, keep, paths, self.devices
                 )
                 # No random number depends on the room, so running again is the same chain.
                 room = start.tracks.capacity
@@ -112,8 +119,8 @@ class Gibbs(AbstractSampler):
         return {
             Status.NOT_CONVERGED: "no starting path that agrees with all the evidence was found "
             "for some chains, so the evidence is impossible or very rare",
-            Status.STEP_LIMIT: f"a variable needs room for more than {self.max_jumps or _MOST_ROOM:,} "
-            "jumps, real or virtual (max_jumps); Gibbs sampling does not suit very fast rates",
+            Status.STEP_LIMIT: "a variable has more jumps, real or virtual, than there is room "
+            "for; raise max_jumps if it is set, or for very fast rates use importance sampling",
             Status.UNDERFLOW: "two jumps came too close to tell apart in this floating-point "
             "precision; enable float64 with jax_enable_x64",
         }
@@ -131,14 +138,14 @@ class Gibbs(AbstractSampler):
             )
         if not diagnostics.settled:
             yield (
-                f"the chains have not mixed: R-hat is {diagnostics.r_hat:.3g} (it should be at most "
-                f"{MOST_R_HAT}), and {diagnostics.samples:,} samples count as "
+                f"the chains have not mixed: R-hat is {diagnostics.r_hat:.3g} (it should be at "
+                f"most {MOST_R_HAT}), and {diagnostics.samples:,} samples count as "
                 f"{diagnostics.effective_samples:.0f}. Do not trust the answer or its standard "
                 "errors; raise samples and warmup, or put closely coupled variables in a block"
             )
 
 
-@jax.jit(static_argnums=(5, 6, 7, 8))
+@jax.jit(static_argnums=(5, 6, 7, 8, 9))
 def _sample(
     query: Query,
     start: Start,
@@ -149,6 +156,7 @@ def _sample(
     draws: int,
     keep: Keep,
     paths: int,
+    mesh: Mesh | None,
 ) -> tuple[Draws, Start]:
     scope = Scope(query)
     runs, chains = start.tracks.counts.shape[:2]
@@ -160,17 +168,15 @@ def _sample(
 
     def run(inputs: tuple[Int[Array, ""], Tracks]) -> Any:
         last, tracks = inputs
-        chain = Chain(until(problem, last), scope, blocks, stops)
         times = problem.slots.time[last, None] if separate else query.times
+        numbers = jnp.arange(chains, dtype=jnp.uint32)
+        keys = path_keys(jax.random.fold_in(key, last), numbers, number)
+        batch = (keys, tracks, jnp.full(chains, start.status == Status.OK))
+        return shared_out(on_device, mesh, batch, until(problem, last), times, warmup)
 
-        def one(key: PRNGKeyArray, tracks: Tracks) -> Any:
-            failed = start.status != Status.OK
-            return chain.run(
-                key, tracks, times, warmup, draws, keep is Keep.STATISTICS, paths, failed
-            )
-
-        keys = group_keys(jax.random.fold_in(key, last), number, chains)
-        return map_groups(one, chain.real.shape[1] * 16, keys, tracks)
+    def on_device(batch: Any, problem: Problem, times: Array, warmup: Array) -> Run:
+        plan = Plan(times, warmup, draws, keep is Keep.STATISTICS, paths)
+        return Chains(problem, scope, blocks, stops).run(plan, *batch)
 
     lasts = last_slots(query, problem)
     result = lax.map(run, (lasts, start.tracks))

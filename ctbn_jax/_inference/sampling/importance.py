@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._model.flat import rate_cells
@@ -19,9 +20,9 @@ from ..query import Query
 from .chance import peak, systematic
 from .clusters import Clusters
 from .draws import Draws, normalised_weights, require_room_for_draws
-from .groups import group_keys, map_groups
+from .groups import group_keys, map_groups, optional_mesh, shared_out
 from .guide import Guide
-from .particles import ParticleFilter, require_room_for_particles
+from .particles import Filtered, ParticleFilter, require_room_for_particles
 from .problem import Problem, Scope, flat_problem
 from .records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
 from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
@@ -38,13 +39,14 @@ class Importance(AbstractSampler):
     `max_samples`. Each observed variable steers itself and its nearest ancestors, up to `lookahead`
     joint states. A path of more than about `max_steps` jumps is a failure. `max_jumps` fixes the
     room for each variable's jumps in posterior paths, which otherwise grows as needed.
+    `devices` share the groups, and do not change the result.
 
     >>> import ctbn_jax as ctbn
-    >>> seen = ctbn.Evidence.parse("Barometer=rising@0.01")
+    >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
     >>> net, key = ctbn.load("barometer"), jax.random.key(0)
     >>> answer = ctbn.infer(net, 2.0, seen, method=Importance(), key=key)
     >>> print(f"{answer.log_evidence:.1f}", answer.diagnostics.reliable)
-    -9.2 True
+    -2.6 True
     """
 
     samples: int = eqx.field(static=True, default=10_000)
@@ -54,6 +56,9 @@ class Importance(AbstractSampler):
     max_samples: int = eqx.field(static=True, default=10_000_000, kw_only=True)
     max_steps: int = eqx.field(static=True, default=MAX_STEPS, kw_only=True)
     max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    devices: Mesh | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=optional_mesh
+    )
 
     def __check_init__(self) -> None:
         require_whole(self.groups, "groups", FEWEST_GROUPS)
@@ -67,7 +72,7 @@ class Importance(AbstractSampler):
         settings = (self.groups, size, self.lookahead, self.max_steps, keep)
 
         def draw(number: int, room: int) -> tuple[Draws, Any]:
-            draws = _sample(query, key, number, *settings, room)
+            draws = _sample(query, key, number, *settings, room, self.devices)
             return draws, draws.record
 
         for number in itertools.count():
@@ -81,9 +86,9 @@ class Importance(AbstractSampler):
         # A round in which every particle died is a fair part of the estimate, not a failure.
         statuses = (int(draws.status) for draws in rounds)
         status = max(code for code in statuses if code != Status.NOT_CONVERGED)
-        groups = (draws._replace(tied=None, status=None) for draws in rounds)
+        groups = (draws._replace(status=None) for draws in rounds)
         draws = jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
-        return draws._replace(tied=rounds[0].tied, status=np.int32(status))
+        return draws._replace(status=np.int32(status))
 
     def _chosen(self, draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
         return _resampled(draws, key, paths)
@@ -110,7 +115,7 @@ class Importance(AbstractSampler):
             )
 
 
-@jax.jit(static_argnums=(3, 4, 5, 6, 7, 8))
+@jax.jit(static_argnums=(3, 4, 5, 6, 7, 8, 9))
 def _sample(
     query: Query,
     key: PRNGKeyArray,
@@ -121,6 +126,7 @@ def _sample(
     max_steps: int,
     keep: Keep,
     room: int,
+    mesh: Mesh | None,
 ) -> Draws:
     scope = Scope(query)
     clusters = Clusters(scope, lookahead)
@@ -132,31 +138,36 @@ def _sample(
     require_room_for_particles(query, clusters, groups, size, record_bytes[keep])
     problem = flat_problem(query, scope)
     filtered = query.filtered and bool(query.evidence.observed)
-    particles = ParticleFilter(problem, Guide(problem, clusters, filtered), max_steps)
 
-    def group(key: PRNGKeyArray) -> tuple[Draws, Array]:
+    def on_device(keys: PRNGKeyArray, problem: Problem) -> tuple[Draws, Array]:
+        particles = ParticleFilter(problem, Guide(problem, clusters, filtered), max_steps)
         blank = functools.partial(_blank_record, problem, keep, room)
-        run = particles.run(key, size, len(query.times), filtered, blank)
-        log_weights = run.log_weights + run.log_scales[:, None]
-        record, finished = run.record, run.finished
-        if isinstance(record, Tally):
-            weights = jnp.exp(run.log_weights[-1] - peak(run.log_weights[-1]))
-            record = jax.tree.map(
-                lambda x: jnp.average(x, 0, weights + (weights.max() == 0)), record
-            )
-        elif isinstance(record, Tracks):
-            finished &= record.counts.max() <= room
-        log_evidence = run.log_scales[-1] + jax.nn.logsumexp(run.log_weights[-1], b=1 / size)
-        log_weights = log_weights[:-1] if filtered else log_weights
-        return Draws(run.states, log_weights, log_evidence, None, record, None, None), finished
 
-    draws, finished = map_groups(group, size, group_keys(key, number, groups))
+        def group(key: PRNGKeyArray) -> tuple[Draws, Array]:
+            return _as_draws(particles.run(key, size, len(query.times), filtered, blank))
+
+        return map_groups(group, size, keys)
+
+    draws, finished = shared_out(on_device, mesh, group_keys(key, number, groups), problem)
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
         (~finished.all(), Status.STEP_LIMIT),
         (~jnp.isfinite(draws.log_evidence.max()), Status.NOT_CONVERGED),
     )
-    return draws._replace(tied=jnp.array(False), status=status)
+    return draws._replace(status=status)
+
+
+def _as_draws(run: Filtered) -> tuple[Draws, Array]:
+    """One group's part, and whether it kept within its limits."""
+    record, finished, last = run.record, run.finished, run.log_weights[-1]
+    if isinstance(record, Tally):
+        weights = jnp.exp(last - peak(last))
+        record = jax.tree.map(lambda x: jnp.average(x, 0, weights + (weights.max() == 0)), record)
+    elif isinstance(record, Tracks):
+        finished &= record.counts.max() <= record.capacity
+    log_weights = (run.log_weights + run.log_scales[:, None])[: max(1, len(run.log_scales) - 1)]
+    log_evidence = run.log_scales[-1] + jax.nn.logsumexp(last) - math.log(len(last))
+    return Draws(run.states, log_weights, log_evidence, record=record), finished
 
 
 def _blank_record(problem: Problem, keep: Keep, room: int, state: Array) -> Record:

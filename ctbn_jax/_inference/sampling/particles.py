@@ -182,7 +182,7 @@ class ParticleFilter:
         particle: Particles,
         lane: _Lanes,
     ) -> tuple[Array, Particles]:
-        """To the next jump or the end of the span. The clock counts down, to be finest at the end."""
+        """To the next jump or the end of the span. The clock counts down, so it ends finest."""
         span, cells = ladder.span(remaining), self.scope.rates.locate(particle.state)
         rates = lookup(self.problem.rates[slot.phase], cells)
         ratios = self.guide.ratios(ladder.logs, span, particle.state)

@@ -58,11 +58,11 @@ class Tracks(NamedTuple):
     counts: Int[Array, "*batch variable"]
 
     @classmethod
-    def starting(cls, state: Int[Array, " variable"], capacity: int) -> "Tracks":
+    def starting(cls, state: Int[Array, "*batch variable"], capacity: int) -> "Tracks":
         return cls(
-            jnp.full((len(state), capacity), jnp.inf, float),
-            jnp.pad(state[:, None], [(0, 0), (0, capacity)]),
-            jnp.zeros(len(state), jnp.int32),
+            jnp.full((*state.shape, capacity), jnp.inf, float),
+            jnp.pad(state[..., None], [(0, 0)] * state.ndim + [(0, capacity)]),
+            jnp.zeros(state.shape, jnp.int32),
         )
 
     @property

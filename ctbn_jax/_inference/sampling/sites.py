@@ -16,12 +16,12 @@ class Factors(NamedTuple):
     """The tables that mention a block: its members' first, and then their children's.
 
     With the block in joint state k, table f is at the cell
-    `strides[f] @ (the neighbours' states) + cells[f, k]`. The members are the first neighbours.
+    `(the neighbours' states) @ strides[:, f] + cells[f, k]`. The members are the first neighbours.
     """
 
     neighbours: Int[np.ndarray, "*site neighbour"]
     is_neighbour: Bool[np.ndarray, "*site neighbour"]
-    strides: Int[np.ndarray, "*site factor neighbour"]
+    strides: Int[np.ndarray, "*site neighbour factor"]
     cells: Int[np.ndarray, "*site factor joint"]
     is_factor: Bool[np.ndarray, "*site factor"]
 
@@ -35,6 +35,8 @@ class Site(NamedTuple):
     real: Bool[np.ndarray, "*site joint"]
     movers: Int[np.ndarray, "*site joint joint"]
     """The one member that differs between two joint states, or -1."""
+    targets: Int[np.ndarray, "*site joint joint"]
+    """That member's state in the first of the two."""
     rates: Factors
     initial: Factors
 
@@ -53,6 +55,7 @@ def sites_in_batches(scope: Scope, blocks: Blocks) -> tuple[Site, Bool[np.ndarra
         real = np.arange(joint) < sizes.prod()
         differs = values[:, None] != values
         movers = np.where((differs.sum(-1) == 1) & real & real[:, None], differs.argmax(-1), -1)
+        targets = np.take_along_axis(values, np.maximum(movers, 0), 1)
         factors = (
             _factors(addresses, block, values, *kind[number], shape)
             for addresses, kind, shape in zip(
@@ -61,7 +64,7 @@ def sites_in_batches(scope: Scope, blocks: Blocks) -> tuple[Site, Bool[np.ndarra
         )
         own = _padded(block, members, len(scope.kept))
         strides = np.where(own < len(scope.kept), strides, 0)
-        sites.append(Site(own, strides, values, real, movers.astype(np.int32), *factors))
+        sites.append(Site(own, strides, values, real, movers.astype(np.int32), targets, *factors))
     batches = _batches([{*a[1], *b[1]} - {-1} for a, b in zip(*blankets, strict=True)], blocks)
     return jax.tree.map(lambda *parts: np.stack(parts)[batches], *sites), batches >= 0
 
@@ -104,7 +107,7 @@ def _factors(
                     strides[factor, neighbours.index(member)] = stride
     around = _padded(neighbours, shape[1], -1)
     return Factors(
-        np.maximum(around, 0), around >= 0, strides, cells, _padded(owners, shape[0], -1) >= 0
+        np.maximum(around, 0), around >= 0, strides.T, cells, _padded(owners, shape[0], -1) >= 0
     )
 
 
