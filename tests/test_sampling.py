@@ -188,9 +188,9 @@ def test_particles_that_have_collapsed_say_so():
 
 
 def test_a_filter_follows_500_observations():
-    """Of one variable, whose exact log-evidence is a product of matrix exponentials."""
+    """With no look-ahead to the parent, it needs resampling to survive."""
     net, rng = ctbn.load("example-4.1"), np.random.default_rng(0)
-    name, variable = list(net.variables.items())[-1]
+    name, variable = "Z", net.variables["Z"]
     times = 0.25 * np.arange(1, 501)
     seen = [f"{name}={rng.choice(variable.states)}@{time}" for time in times]
     method = ctbn.Importance(1024, lookahead=1)

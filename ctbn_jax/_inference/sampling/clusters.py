@@ -17,6 +17,7 @@ from ..._data.timeline import Timeline
 from ..._model.flat import lookup
 from ..._numerics.arrays import matmul
 from ..query import Query
+from .lanes import total
 from .problem import Addresses, Problem, Scope, allowed_rows, flat_problem
 
 Masks = Bool[Array, "cluster joint"]
@@ -54,7 +55,7 @@ class Clusters:
 
     def locate(self, state: Int[Array, " variable"]) -> Int[Array, " cluster"]:
         """Each cluster's joint state, as a position in a flattened `[cluster, joint]` table."""
-        within = jnp.sum(lookup(state, self.members) * self.strides, -1, jnp.int32)
+        within = total(lookup(state, self.members) * self.strides, -1)
         return within + self.size * np.arange(len(self.members), dtype=np.int32)
 
     def rates(self, problem: Problem) -> Float[Array, "phase cluster joint joint"]:

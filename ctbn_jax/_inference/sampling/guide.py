@@ -20,6 +20,7 @@ from ..._numerics.arrays import matmul
 from ..._numerics.loops import batch_max
 from .chance import peak, tilt
 from .clusters import Clusters
+from .lanes import total
 from .problem import Problem
 
 Logs = Float[Array, "*batch cluster joint"]
@@ -81,7 +82,7 @@ class Guide:
         targets = np.minimum(np.arange(clusters.scope.width), clusters.scope.sizes[:, None] - 1)
         shifts = (targets.astype(np.int32) - state[:, None])[:, None]
         there = here[..., None] + shifts * clusters.home_strides[..., None]
-        change = (lookup(logs.ravel(), there) - lookup(logs.ravel(), here)[..., None]).sum(1)
+        change = total(lookup(logs.ravel(), there) - lookup(logs.ravel(), here)[..., None], 1)
         # From where h is 0 the difference is NaN, and the particle is lost whatever it does.
         return jnp.where(change > -jnp.inf, jnp.exp(jnp.minimum(change, _MOST_LOG_RATIO)), 0)
 

@@ -17,7 +17,8 @@ from .chance import pick
 _MOST_UNROLLED = 8
 
 
-def total(values: Array) -> Array:
+def total(values: Array, axis: int = 0) -> Array:
+    values = jnp.moveaxis(values, axis, 0)
     if 0 < len(values) <= _MOST_UNROLLED:
         return functools.reduce(operator.add, values)
     return values.sum(0, values.dtype)

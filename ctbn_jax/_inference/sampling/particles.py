@@ -15,9 +15,10 @@ from ..._numerics.loops import batch_max
 from ..._numerics.memory import require_memory
 from ..._simulate.noise import Words, exponential, path_keys, threefry, uniform
 from ..query import Query
-from .chance import peak, pick, systematic, tilt
+from .chance import log, peak, pick, systematic, tilt
 from .clusters import Clusters
 from .guide import Guide, Ladder, Logs
+from .lanes import choose, take, total
 from .problem import Problem
 from .records import Move, Record
 
@@ -187,16 +188,16 @@ class ParticleFilter:
         rates = lookup(self.problem.rates[slot.phase], cells)
         ratios = self.guide.ratios(ladder.logs, span, particle.state)
         steered = rates * ratios
-        totals = steered.sum(-1)
+        totals = total(steered, -1)
         room = remaining - jnp.maximum(lookup(ladder.edges, span), stop)
-        wait = exponential(lane.words(0)) / totals.sum()
+        wait = exponential(lane.words(0)) / total(totals)
         jumped = running & (wait < room)
         elapsed = jnp.where(running, jnp.minimum(wait, room), 0)
         later = jnp.where(jumped, remaining - wait, jnp.maximum(lookup(ladder.edges, span), stop))
-        mover = pick(totals, uniform(lane.words(1)))
-        target = pick(steered[mover], uniform(lane.words(2)))
-        gain = elapsed * (steered - rates).sum() - jnp.log(
-            jnp.where(jumped, ratios[mover, target], 1)
+        mover = choose(totals, uniform(lane.words(1)))
+        target = choose(take(steered, mover), uniform(lane.words(2)))
+        gain = elapsed * total(total(steered - rates, -1)) - log(
+            jnp.where(jumped, take(take(ratios, mover), target), 1)
         )
         # Rounding must not put a jump on the far side of an observation.
         time = jnp.minimum(slot.time - later, slot.time * (1 - jnp.finfo(later.dtype).eps))

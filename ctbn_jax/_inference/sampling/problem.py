@@ -15,6 +15,7 @@ from ..._model.flat import Cells, flatten, initial_cells, lookup, rate_cells
 from ..._model.initial import normalised
 from ..._model.structure import Structure, reachable
 from ..query import Query, relevant, timeline_of
+from .lanes import total
 
 
 class Addresses(NamedTuple):
@@ -25,7 +26,7 @@ class Addresses(NamedTuple):
     strides: Int[np.ndarray, "variable member"]
 
     def locate(self, state: Int[Array, " variable"]) -> Int[Array, " variable"]:
-        return self.offsets + jnp.sum(lookup(state, self.families) * self.strides, -1, jnp.int32)
+        return self.offsets + total(lookup(state, self.families) * self.strides, -1)
 
     def family(self, variable: int) -> dict[int, int]:
         """The stride of each member."""
