@@ -9,6 +9,8 @@ import ctbn_jax as ctbn
 
 from .oracle import Dense, random_network, random_observations
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     ("method", "inflation"),
@@ -46,14 +48,14 @@ def test_paths_obey_the_evidence_and_follow_the_posterior(method, inflation):
 def test_exact_paths_over_many_stretches_outgrow_their_first_room():
     net = jax.tree.map(lambda x: 25 * x, random_network(1))
     evidence = ctbn.Evidence.parse(random_observations(1))
-    paths = ctbn.posterior_paths(net, key(0), evidence, horizon=1.9, paths=100)
+    paths = ctbn.posterior_paths(net, key(0), evidence, horizon=1.9, paths=1500)
     exact = ctbn.expected_statistics(net, 1.9, evidence)
     events, counts = (
         np.asarray(paths.num_events),
         [exact.counts[name].sum() for name in net.variables],
     )
     assert max(counts) > 64
-    assert abs(events.mean() - sum(counts)) < 4 * events.std() / 10
+    assert abs(events.mean() - sum(counts)) < 4 * events.std() / np.sqrt(1500)
 
 
 def test_what_cannot_give_paths_is_refused(drug):

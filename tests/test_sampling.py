@@ -3,8 +3,6 @@
 A kernel takes seconds to compile, so the tests share a few shapes of problem.
 """
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ import ctbn_jax as ctbn
 
 from .oracle import DRUG, Dense, random_network, random_observations
 
-pytestmark = pytest.mark.filterwarnings("error::ctbn_jax.CTBNWarning")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("error::ctbn_jax.CTBNWarning")]
 
 # The look-ahead is smaller than the network, so the guide is only approximate.
 IMPORTANCE = ctbn.Importance(4096, lookahead=8)
@@ -194,9 +192,7 @@ def test_a_filter_follows_500_observations():
     times = 0.25 * np.arange(1, 501)
     seen = [f"{name}={rng.choice(variable.states)}@{time}" for time in times]
     method = ctbn.Importance(1024, lookahead=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(0))
+    answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(0))
     dense = Dense(net)
     step, belief, log_evidence = scipy.linalg.expm(dense.generator * 0.25), dense.initial, 0.0
     for text in seen:

@@ -4,6 +4,7 @@ A group is one particle filter or one chain. Whatever resampling or autocorrelat
 group, the spread between groups measures it, so every standard error is a jackknife over them.
 """
 
+import math
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -75,17 +76,25 @@ class SampledBelief(AbstractSampledBelief):
     def replicates(self, variables: tuple[Variable, ...]) -> Float[Array, "group time *states"]:
         return self._tables(variables)[1]
 
-    @jax.jit(static_argnums=1)
     def _tables(self, variables: tuple[Variable, ...]) -> tuple[Array, Array]:
-        groups, times, _, _ = self.states.shape
-        joint, size = jnp.zeros(self.states.shape[:-1], jnp.int32), 1
-        for variable in variables:
-            size *= variable.size
-            what = f"a table of {', '.join(names_of(variables))} with {format_count(size)} states"
-            require_memory(32 * groups * times * size, what, "ask about fewer variables at once")
-            joint = joint * variable.size + self.states[..., self.variables.index(variable)]
-        sums = _weighted_counts(joint, self.weights, size)
-        return leaving_one_out(sums.reshape(groups, times, *sizes_of(variables)), sums.sum(-1))
+        size = math.prod(sizes_of(variables))
+        what = f"a table of {', '.join(names_of(variables))} with {format_count(size)} states"
+        needed = 32 * math.prod(self.states.shape[:2]) * size
+        require_memory(needed, what, "ask about fewer variables at once")
+        columns = [self.variables.index(variable) for variable in variables]
+        return _tables(self.states, self.weights, columns, sizes_of(variables))
+
+
+@jax.jit(static_argnums=3)
+def _tables(
+    states: Array, weights: Array, columns: list[int], sizes: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The columns are traced, so that a hundred marginals compile once."""
+    joint = jnp.zeros(states.shape[:-1], jnp.int32)
+    for column, size in zip(columns, sizes, strict=True):
+        joint = joint * size + states[..., column]
+    sums = _weighted_counts(joint, weights, math.prod(sizes))
+    return leaving_one_out(sums.reshape(*sums.shape[:2], *sizes), sums.sum(-1))
 
 
 class Summary(NamedTuple):
