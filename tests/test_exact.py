@@ -134,6 +134,20 @@ def test_a_schedule_changes_the_rates_and_keeps_the_state(engine):
     assert_allclose(answer.log_evidence, log_evidence, atol=1e-10)
 
 
+def test_a_second_dose_puts_a_variable_in_a_state(drug):
+    def ask(time, evidence):
+        schedule = ctbn.Schedule([drug] * 3, [time, 9.0], {"Uptake": ["yes", "no"]})
+        answer = ctbn.infer(schedule, [1.0, 3.0], evidence, variables="Uptake")
+        return answer.log_evidence, answer.prob(Uptake="yes")
+
+    (log_evidence, taking), slope = jax.value_and_grad(ask, has_aux=True)(
+        2.0, ctbn.Evidence.parse("Uptake=yes@4")
+    )
+    assert_allclose([log_evidence, slope, *taking], [-1, 0.5, np.exp(-0.5), 1])
+    log_evidence, taking = ask(2.0, ctbn.Evidence.parse("Uptake=no@1..2", "Uptake=yes@2"))
+    assert_allclose([log_evidence, *taking], [np.log(1 - np.exp(-0.5)), 0, np.exp(-0.5)])
+
+
 def test_new_rates_times_and_observed_states_do_not_recompile():
     compiled = []
 

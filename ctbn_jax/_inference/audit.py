@@ -27,7 +27,7 @@ def audit(
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The status, and the number of the first observation that cannot hold, or -1."""
     process, result = lax.stop_gradient((process, result))
-    timeline, _ = timeline_of(process.query)
+    timeline, _ = timeline_of(process.query, follows_forcing=True)
     limits = jnp.finfo(result.table.dtype)
     floor = limits.tiny * _TERMS * process.size
 

@@ -61,7 +61,7 @@ class JointProcess(eqx.Module):
 
         With `support`, every positive weight and rate counts as 1.
         """
-        evidence = self.query.evidence
+        evidence, vector = self.query.evidence, self._force(slot, vector, backward)
         if not evidence.observed:
             return vector, jnp.zeros(())
         largest = lax.stop_gradient(slot.after.max())
@@ -97,6 +97,31 @@ class JointProcess(eqx.Module):
         positions = self.query.network.structure.positions
         axes = [self.kept.index(positions[variable.name]) for variable in self.query.variables]
         return sum_to(vector.reshape(self.sizes), axes, len(self.sizes))
+
+    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+        """At a change of the schedule, put variables in their states."""
+        schedule = self.query.schedule
+        for variable, targets in zip(
+            schedule.forced, lax.stop_gradient(schedule.targets), strict=True
+        ):
+            if variable not in self.kept:
+                continue
+            is_change = (slot.variable < 0) & (slot.query < 0) & (slot.phase >= 0)
+            # A change after the last event has a slot at that event, but has not happened.
+            due = (
+                is_change
+                & (schedule.changes[slot.phase] <= slot.time)
+                & (targets[slot.phase].sum() > 0)
+            )
+            axis, table = self.kept.index(variable), vector.reshape(self.sizes)
+            target = spread(targets[slot.phase], [axis], table.ndim)
+            forced = (
+                (table * target).sum(axis, keepdims=True)
+                if backward
+                else table.sum(axis, keepdims=True) * target
+            )
+            vector = jnp.where(due, forced, table).reshape(-1)
+        return vector
 
     def _axis(self, observed: int) -> int:
         name = self.query.evidence.observed[observed].name

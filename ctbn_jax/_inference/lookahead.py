@@ -42,7 +42,7 @@ def with_implied_intervals(query: Query) -> Query | None:
             states = reachable(sources[owner], np.flatnonzero(row[: len(sources[owner])]).tolist())
             if len(states) < len(sources[owner]):
                 ends[owner, states] = max(time, ends.get((owner, states), 0))
-    if not ends:
+    if not ends or query.schedule.forced:
         return None
     masks = [np.isin(np.arange(intervals.masks.shape[1]), states) for _, states in ends]
     extended = Intervals(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._data.evidence import BoundEvidence
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
 from .._model.network import Network
-from .._model.schedule import Schedule, is_valid_schedule
+from .._model.schedule import Schedule, is_valid_schedule, refuse_forcing
 from .._model.structure import reachable
 from .._model.variable import Variable
 
@@ -38,8 +38,10 @@ def relevant(query: Query) -> tuple[int, ...]:
     return reachable(structure.parents, (structure.positions[variable.name] for variable in named))
 
 
-def timeline_of(query: Query) -> tuple[Timeline, Bool[Array, ""]]:
+def timeline_of(query: Query, *, follows_forcing: bool = False) -> tuple[Timeline, Bool[Array, ""]]:
     """For kernels: the query's timeline, and whether all of its numbers are valid."""
+    if not follows_forcing:
+        refuse_forcing(query.schedule)
     # A change after the last event would only add work, so it is brought forward to that event.
     evidence = query.evidence
     events = (
@@ -50,4 +52,21 @@ def timeline_of(query: Query) -> tuple[Timeline, Bool[Array, ""]]:
     )
     horizon, changes = jnp.max(jnp.concatenate(events)), query.schedule.changes
     timeline = build_timeline(evidence, query.times, jnp.where(changes > horizon, horizon, changes))
+    if query.schedule.forced:
+        timeline = _without_forced_jumps(timeline, query)
     return timeline, is_valid_schedule(query.schedule) & is_valid_timeline(timeline, evidence)
+
+
+def _without_forced_jumps(timeline: Timeline, query: Query) -> Timeline:
+    """A change of state that the schedule explains implies no jump of the process's own."""
+    schedule, evidence, jumps = query.schedule, query.evidence, timeline.jumps
+    implied = timeline.observation < len(evidence.points.times) + len(evidence.intervals.ends)
+    for variable, targets in zip(
+        query.network.structure.select(schedule.forced), schedule.targets, strict=True
+    ):
+        if variable in evidence.observed:
+            forced = jnp.any(
+                (timeline.time[:, None] == schedule.changes) & (targets.sum(1) > 0), axis=1
+            )
+            jumps &= ~(implied & forced & (timeline.variable == evidence.observed.index(variable)))
+    return eqx.tree_at(lambda timeline: timeline.jumps, timeline, jumps)

@@ -79,7 +79,7 @@ def step_forward(
 
 def sweep(process: JointProcess, propagator: AbstractPropagator) -> Sweep:
     query = process.query
-    timeline, valid = timeline_of(query)
+    timeline, valid = timeline_of(query, follows_forcing=True)
     timeline = eqx.tree_at(lambda t: t.duration, timeline, jnp.where(valid, timeline.duration, 0))
     table = jnp.zeros((len(query.times), *sizes_of(query.variables)))
     if query.filtered or not query.evidence.observed:
@@ -205,7 +205,7 @@ def _needed_backward(process: JointProcess, timeline: Timeline) -> Timeline:
 
 def _slots(timeline: Timeline, indices: Int[Array, " slot"]) -> Timeline:
     """These slots. Past the end, they take no time and do nothing."""
-    idle = Timeline(0, 0, 0, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
+    idle = Timeline(0, 0, -1, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
     return jax.tree.map(
         lambda x, fill: x.at[indices].get(mode="fill", fill_value=fill), timeline, idle
     )

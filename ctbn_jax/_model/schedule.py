@@ -1,6 +1,6 @@
 """A network whose rates change at given times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
-from .._numerics.arrays import as_times, concrete
+from .._numerics.arrays import as_times, concrete, to_device
 from .cim import check_shape, unchecked
 from .network import Network, check_network, is_valid
 
@@ -19,15 +19,37 @@ class Schedule(eqx.Module):
     """Rates that are piecewise constant in time: `networks[i + 1]` takes over at `changes[i]`.
 
     The networks share their variables and graph. The first gives the initial distribution, and
-    the state carries over at each change.
+    the state carries over at each change, except where `forcing` says otherwise: it maps a
+    variable's name to a state, or None, for each change, and the variable is put in that state.
     """
 
     networks: tuple[Network, ...]
     changes: Float[Array, " change"]
+    forced: tuple[int, ...] = eqx.field(static=True, default=())
+    """The positions of the variables that some change puts in a state."""
+    targets: tuple[Float[Array, "change state"], ...] = ()
+    """For each of those, 1 at the state that a change puts it in, or a row of zeros."""
 
-    def __init__(self, networks: Sequence[Network], changes: Any) -> None:
+    def __init__(
+        self,
+        networks: Sequence[Network],
+        changes: Any,
+        forcing: Mapping[str, Sequence[str | None]] | None = None,
+    ) -> None:
         self.networks = tuple(networks)
         self.changes = as_times(changes, "the times of changes")
+        self._check()
+        structure, targets = self.networks[0].structure, {}
+        for name, states in (forcing or {}).items():
+            if isinstance(states, str) or len(states) != len(self.changes):
+                raise CTBNError(f"the forcing of {name} needs a state, or None, for each change")
+            variable = structure.variables[structure.index(name)]
+            rows = [variable.mask([] if state is None else str(state)) for state in states]
+            targets[structure.index(name)] = to_device(np.reshape(rows, (-1, variable.size)), name)
+        self.forced = tuple(sorted(targets)) if len(self.changes) else ()
+        self.targets = tuple(targets[index] for index in self.forced)
+
+    def _check(self) -> None:
         for net in self.networks:
             check_network(net)
         if len({(net.structure.variables, net.structure.parents) for net in self.networks}) != 1:
@@ -40,9 +62,27 @@ class Schedule(eqx.Module):
 def as_schedule(model: Network | Schedule) -> Schedule:
     """Either kind of model as a schedule, checked as far as its values are known."""
     if isinstance(model, Schedule):
-        return Schedule(model.networks, model.changes)
+        as_times(model.changes, "the times of changes")
+        model._check()
+        return model
     check_network(model)
-    return unchecked(Schedule, networks=(model,), changes=as_times([], "the times of changes"))
+    changes = as_times([], "the times of changes")
+    return unchecked(Schedule, networks=(model,), changes=changes, forced=(), targets=())
+
+
+def with_networks(schedule: Schedule, networks: Sequence[Network]) -> Schedule:
+    """The same changes and forcing, between other networks."""
+    return eqx.tree_at(lambda schedule: schedule.networks, schedule, tuple(networks))
+
+
+def refuse_forcing(schedule: Schedule) -> None:
+    """For what cannot follow a state that is set from outside."""
+    if schedule.forced:
+        name = schedule.networks[0].structure.names[schedule.forced[0]]
+        raise CTBNError(
+            f"the schedule puts {name} in a state after time 0, which this method cannot "
+            "follow; exact inference and simulation can"
+        )
 
 
 def network_in_phase(schedule: Schedule, phase: Int[Array, ""]) -> Network:
