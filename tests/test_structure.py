@@ -87,8 +87,9 @@ def test_the_unit_of_time_plays_no_part(kind):
 
 
 @pytest.mark.parametrize("kind", ["bayesian", "bic"])
+@pytest.mark.optimised
 def test_the_drug_network_is_recovered(drug, kind):
-    paths = ctbn.simulate(drug, jax.random.key(0), horizon=24.0, paths=1000)
+    paths = ctbn.simulate(drug, jax.random.key(0), horizon=24.0, paths=2000)
     learned = ctbn.learn(paths, score=kind)
     assert found(learned) == parents_of(drug)
     statistics = paths.statistics(drug)
@@ -166,12 +167,15 @@ def test_rates_that_the_data_cannot_give_are_named(float32):
     assert learned.network.cims["A"].rates[:, 0, 1].tolist() == [1, 1]
     with pytest.raises(ctbn.CTBNError, match="no time passes"):
         ctbn.learn({"id": [1], "time": [0], "A": ["a"]})
+    with pytest.raises(ctbn.CTBNError, match=r"row 1.*note is not observed.*--variables"):
+        ctbn.learn(columns | {"note": ["late", "", "early"]})
     assert ctbn.learn({"id": [1, 1], "time": [0, 1], "A": ["a", "a"]}).parents == {"A": ()}
 
 
+@pytest.mark.optimised
 def test_the_command(command, drug, tmp_path):
     data, out = tmp_path / "paths.csv", tmp_path / "learned.yaml"
-    command("simulate", "drug", "--paths", 1000, "--horizon", 24, "--seed", 0, "--out", data)
+    command("simulate", "drug", "--paths", 2000, "--horizon", 24, "--seed", 0, "--out", data)
     learn = ("learn", data, "--observed", "complete")
     answer = command(*learn, "--out", out, "--json").json
     assert {name: set(own) for name, own in answer["parents"].items()} == parents_of(drug)

@@ -221,6 +221,7 @@ def test_refusals_name_the_place_and_the_cause(read, content, words):
         (("0,5", "1.250"), {}, 1249.5),
         (("0.5", "1,250"), {}, 1249.5),
         (("\N{MINUS SIGN}1", "1 250,5"), {}, 1251.5),
+        (("0", "１．５"), {}, 1.5),
         (("0", "36"), {"time_unit": "hours"}, 1.5),
     ],
 )
@@ -290,6 +291,11 @@ def test_covariates(read):
     assert table.covariates["X"].tolist() == ["F", "F", "F", "", "M", "3+"]
     with pytest.raises(ctbn.CTBNError, match=r"line 4: '5o'.*not a number"):
         read(rows.format(41, 42, "5o", 44, 45, 46), covariates=["x"])
+    with pytest.raises(ctbn.CTBNError, match=r"line 2: '#DIV/0!'.*not a number"):
+        read(rows.format("#DIV/0!", *[0.5] * 5), covariates=["x"])
+    with pytest.warns(ctbn.CTBNWarning, match="line 4: .* 'x' is read as categories"):
+        table = read(rows.format(1, 2.0, "3+", 1, 2, ""), covariates=["x"])
+    assert table.covariates["x"].tolist() == ["1", "2", "3+", "1", "2", ""]
     with pytest.raises(ctbn.CTBNError, match=r"line 2 and line 3.*x is both"):
         read("id,time,Grade,x\n1,0,1,5\n1,0,1,6", covariates=["x"], variables="Grade")
 
@@ -370,6 +376,22 @@ def test_frames_and_parquet(read):
 def test_what_is_not_a_table(source):
     with pytest.raises(ctbn.CTBNError):
         ctbn.read_table(source, NET)
+
+
+@pytest.mark.parametrize("name", ["paths.csv", "paths.tsv", "paths.parquet"])
+def test_what_simulation_writes_reads_back_exactly(tmp_path, name):
+    if name.endswith("parquet"):
+        pytest.importorskip("pyarrow")
+    states = ["=1+1", 'a,"b"', "NA", " x", "-1", "two\nlines"]
+    net, times = model(**{"@X": states}), np.random.default_rng(0).random(5).cumsum()
+    paths = ctbn.Paths(
+        net.structure.variables,
+        *map(np.array, ([[0]], [times], [[0] * 5], [range(1, 6)], [5], [True], 9.0)),
+    )
+    ctbn.save_paths(paths, tmp_path / name)
+    table = ctbn.read_table(tmp_path / name, net)
+    assert table.times.tolist() == [0, *times, 9]
+    assert cells(table, "@X") == [*states, states[-1]]
 
 
 def test_workbooks(read):

@@ -4,7 +4,7 @@ Every column but the id and the time is a variable, unless --variables or --mode
 An arc's support is how far the score falls without it: a log of odds, so 3 is about 20 to 1.
 
 example:
-  ctbn simulate drug --paths 1000 --horizon 24 --seed 0 --out paths.csv
+  ctbn simulate drug --paths 2000 --horizon 24 --seed 0 --out paths.csv
   ctbn learn paths.csv --observed complete --forbid '*->Barometer' --out learned.yaml
 """
 

@@ -61,7 +61,7 @@ def learn(
     Bayesian Networks*.
 
     >>> import jax, ctbn_jax as ctbn
-    >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=1000)
+    >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
     >>> learn(paths).parents["Pain"]
     ('Concentration', 'Barometer')
     """

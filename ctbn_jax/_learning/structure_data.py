@@ -31,9 +31,13 @@ def as_complete(data: Any) -> Complete:
     else:
         table = data if isinstance(data, Table) else read_table(data)
         initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
-        complete = Complete(
-            table.variables, complete_gaps(table), np.stack(initial), table.time_unit
-        )
+        try:
+            gaps = complete_gaps(table)
+        except CTBNError as error:
+            raise CTBNError(
+                f"{error}; to leave one out, list the others with --variables"
+            ) from None
+        complete = Complete(table.variables, gaps, np.stack(initial), table.time_unit)
         source = table.source
     if not complete.gaps.durations.any():
         raise CTBNError(f"{source}: no time passes on any path, so there is nothing to learn from")

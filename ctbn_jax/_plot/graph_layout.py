@@ -46,7 +46,9 @@ def _untangled(distances: np.ndarray, arcs: np.ndarray) -> Float[np.ndarray, "no
             places = solver @ (pulls.sum(1)[:, None] * places - pulls @ places)
         lengths = np.hypot(*(axis[:, None] - axis for axis in places.T))
         stress = (weights * (lengths - distances) ** 2).sum()
-        options.append((round(stress, 1) + (_crossings(places, arcs) if count <= 40 else 0), places))
+        options.append(
+            (round(stress, 1) + (_crossings(places, arcs) if count <= 40 else 0), places)
+        )
     return min(options, key=lambda option: option[0])[1]
 
 
@@ -62,7 +64,7 @@ def _turned(places: np.ndarray, arcs: np.ndarray, boxes: np.ndarray) -> Float[np
     """Turned so that the picture is compact and arcs run rightwards, and spread so boxes fit."""
     first, second = np.triu_indices(len(places), 1)
     needed = (boxes[first] + boxes[second]) / 2
-    stretch = np.array([np.sqrt(boxes[:, 0].mean() / boxes[:, 1].mean()), 1])
+    stretch = np.array([boxes[:, 0].mean() / boxes[:, 1].mean(), 1])
     one_arc = places[arcs[0, 1]] - places[arcs[0, 0]]
     options = []
     for turn in np.arange(_TURNS) * 2 * np.pi / _TURNS - np.arctan2(one_arc[1], one_arc[0]):

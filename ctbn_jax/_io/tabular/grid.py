@@ -84,7 +84,8 @@ def unguarded(text: str) -> str:
 
 
 def folded_name(name: str) -> str:
-    return tidy(unguarded(tidy(name)).replace("_", " ")).casefold()
+    """What `PatientID`, `patient_id` and `Patient id` share."""
+    return unguarded(tidy(name)).replace("_", "").replace(" ", "").casefold()
 
 
 def is_missing(text: str) -> bool:

@@ -16,6 +16,8 @@ _PATTERNS = {
     )
     for mark, group in (".,", ",.")
 }
+# Full-width forms, as East Asian keyboards type them, and the typographer's minus.
+_NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x2212: ord("-")}
 _PLAIN = {
     ".": str.maketrans("", "", ", '’"),
     ",": str.maketrans(",", ".", ". '’"),
@@ -24,7 +26,7 @@ _PLAIN = {
 
 def parse_number(text: str, mark: str) -> float:
     """The number, given its decimal mark, or NaN."""
-    text = tidy(text).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    text = tidy(text).translate(_NARROW).removeprefix("'")
     number = float(text.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(text) else math.nan
     return number if math.isfinite(number) else math.nan
 

@@ -101,8 +101,8 @@ def arrange(
     return Arrangement(grid, names, subjects, times, order, in_order, heads)
 
 
-def require_room(mask_bytes: int) -> None:
-    if mask_bytes > 2**26:  # a small table need not wait for JAX to start
+def require_room(needed: int) -> None:
+    if needed > 2**26:  # a small table need not wait for JAX to start
         from ..._numerics.memory import require_memory
 
-        require_memory(2 * mask_bytes, "the table")
+        require_memory(2 * needed, "the table")

@@ -10,11 +10,13 @@ from ..._errors import quoted
 from .columns import Coded, code_texts
 from .grid import Grid, tidy, warn
 from .numbers import read_numbers
+from .rows import require_room
 from .states import plain, usual_spellings
 
 _WHOLE = re.compile(r"-?\d+(?=[.,]0+$)")
 _NO_ID = {"", "NA", "N/A", "#N/A", "<NA>", "nan", "NaN", "NULL", "null", "None"}
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+_MOST_NUMBERED_LEVELS = 4
 _DIGITS = string.digits.encode()
 _TIDY = (string.ascii_letters + string.digits + "-_/\0").encode()
 
@@ -82,13 +84,12 @@ def read_covariate(grid: Grid, index: int, decimal: str | None) -> Shaped[np.nda
         return numbers
     cells, name = grid.column(index).coded, quoted(grid.names[index])
     texts = usual_spellings(cells, f"the column {name}", grid)
-    numeric = len(np.unique(cells.codes[~np.isnan(numbers)]))
-    others = sum(map(bool, texts)) - numeric
+    numeric = np.unique(numbers[~np.isnan(numbers)])
+    text = quoted(tidy(cells.texts[cells.codes[unread]]))
     # Levels such as 1, 2, 3+ are categories, but one typing slip must not make each age a level.
-    if numeric > 4 * others:
-        text = quoted(tidy(cells.texts[cells.codes[unread]]))
-        raise grid.error(unread, f"{text} in the column {name} is not a number, as the others are")
-    if max(map(len, texts)) > 200:
-        code = texts.index(max(texts, key=len))
-        raise grid.error(cells.first_row(code), f"a level of {name} is over 200 characters long")
+    if len(numeric) > _MOST_NUMBERED_LEVELS or (numeric % 1).any():
+        raise grid.error(unread, f"{text} in the column {name} is not a number, as others are")
+    if len(numeric):
+        warn(f"{grid.place(unread)}: {text} is not a number, so {name} is read as categories")
+    require_room(4 * max(map(len, texts)) * len(cells.codes))
     return np.array(texts)[cells.codes]

@@ -76,7 +76,7 @@ def _locate(
         name = folded_name(variable.name)
         if variable not in found and spare:
             near = difflib.get_close_matches(name, spare, 1, 0.75)
-            for column in near or [n for n in spare if n.startswith((f"{name} ", f"{name}("))][:1]:
+            for column in near or [n for n in spare if n.startswith((f"{name}(", f"{name}["))][:1]:
                 warn(
                     f"{grid.source}: {variable.name} has no column, so it is hidden; if the column "
                     f"{quoted(spare[column])} is meant, rename it"
