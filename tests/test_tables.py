@@ -173,6 +173,7 @@ HEAD = "id,time,Grade\n"
         ("id,time,Grade,Grade\n1,0,1,2", ["columns 3 and 4"]),
         (HEAD + "7,0,1\n7,1,2\n7,0,2", ["line 2 and line 4", "subject 7", "'1' and '2' at time 0"]),
         (HEAD + "1,0,1\n1,1,5\n1,2,4", ["line 3", "'5' is not a state of Grade"]),
+        (HEAD + "\n1,0,1\n\n\n1,1,5\n1,2,1", ["line 6", "'5' is not a state"]),
         (HEAD + "1,0,1|", ["line 2", "'1|' is not a state"]),
         (HEAD + "1,0,1\n,1,2", ["line 3", "names no subject"]),
         (HEAD + "1,0,1\nnan,1,2", ["line 3", "names no subject"]),

@@ -115,14 +115,15 @@ def _require_possible(table: Table, gaps: Gaps, net: Network) -> None:
             jumps = gaps.jumps(index)
             left = (gaps.before[member][jumps] for member in (*parents, index))
             barred = jumps[rates[(*left, gaps.after[index][jumps])] == 0]
-            impossible += [(gap, index) for gap in barred[:1]]
+            impossible += [(gap, index) for gap in barred[:1].tolist()]
     if impossible:
         gap, index = min(impossible)
+        row = int(gaps.rows[gap]) + 1
         variable, parents = structure.variables[index], structure.parents[index]
         old, new = (quoted(variable.states[s[index, gap]]) for s in (gaps.before, gaps.after))
         given = describe_given(structure.select(parents), gaps.before[list(parents), gap])
         raise CTBNError(
-            f"{table.place(gaps.rows[gap] + 1)}: the transition of {variable.name} from {old} to "
+            f"{table.place(row)}: the transition of {variable.name} from {old} to "
             f"{new}{given} has rate 0 in the model; if changes can go unseen between rows, the "
             "rows are a panel, not complete paths"
         )

@@ -58,11 +58,9 @@ def graph(net: Network) -> "Figure":
         for text, centre, box in zip(texts, centres, boxes, strict=True):
             text.set(position=centre, size=_FONT_POINTS * scale)
             corner = tuple(centre - box / 2)
-            style = {"facecolor": "#EAF3FA", "edgecolor": colour(0), "linewidth": 1.2 * scale}
-            patches.append(
-                FancyBboxPatch(corner, *box, "round,pad=0.02,rounding_size=0.09", **style)
-            )
-            axes.add_patch(patches[-1]).set_zorder(2)
+            patch = FancyBboxPatch(corner, box[0], box[1], "round,pad=0.02,rounding_size=0.09")
+            patch.set(facecolor="#EAF3FA", edgecolor=colour(0), linewidth=1.2 * scale, zorder=2)
+            patches.append(axes.add_patch(patch))
         for (parent, child), (bend, _) in zip(arcs, routes, strict=True):
             arrow = FancyArrowPatch(
                 tuple(centres[parent]),

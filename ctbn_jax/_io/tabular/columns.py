@@ -80,7 +80,7 @@ class ArrayColumn(Column):
 
     def _code(self) -> Coded:
         values = self.values
-        if values.dtype.kind not in "biufMm":
+        if values.dtype.kind not in "biufMm" or values.itemsize > 8:
             return code_texts([v if type(v) is str else as_text(v) for v in values.tolist()])
         codes, examples = factorize(values.view(f"u{values.itemsize}"))
         if values.dtype.kind in "Mm":

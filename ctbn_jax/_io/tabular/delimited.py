@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import dataclasses
 import io
 import itertools
 import re
@@ -37,6 +38,10 @@ def read_delimited(content: bytes, source: str, headers: Headers, separator: str
     if not any(name.strip() for name in names):
         raise CTBNError(f"{source}: the file is empty")
     grid = _split_regular(text, start, source, names, separator, line)
+    if grid is None and text.find(b"\n\n", start - 1) >= 0:  # perhaps regular but for empty lines
+        dense = text[: start - 1] + re.sub(b"\n\n+", b"\n", text[start - 1 :])
+        if grid := _split_regular(dense, start, source, names, separator, line):
+            return dataclasses.replace(grid, lines=_filled_lines(text, start) + line + 1)
     return grid or _split_any(text[start:].decode(), source, names, separator, line)
 
 
@@ -111,7 +116,7 @@ def _split_regular(
     if start < 8 or len(text) < 2 * WIDEST:  # a cell is read backwards from its end
         text, start = bytes(2 * WIDEST) + text, start + 2 * WIDEST
     data, width = np.frombuffer(text, np.uint8), len(names)
-    rows = sum(np.count_nonzero(block == _NEWLINE) for _, block in _blocks(text, start))
+    rows = _count(text, start, _NEWLINE)
     if rows * width > len(text):
         return None
     check_cells(rows * width, source)
@@ -135,10 +140,21 @@ def _split_regular(
             wrapping += 2 * np.count_nonzero(wrapped)
             opens, closes = opens + wrapped, closes - wrapped
         columns.append(ByteColumn(text, opens, closes))
-    if quotes and wrapping != sum(np.count_nonzero(b == _QUOTE) for _, b in _blocks(text, start)):
+    if quotes and wrapping != _count(text, start, _QUOTE):
         return None
     lines = np.arange(line + 1, line + 1 + rows, dtype=np.int32)
     return Grid(source, names, columns.__getitem__, lines, separator=separator)
+
+
+def _filled_lines(text: bytes, start: int) -> Int[np.ndarray, " row"]:
+    """The numbers, from 0, of the lines that are not empty."""
+    ends = (np.flatnonzero(block == _NEWLINE) for _, block in _blocks(text, start))
+    return np.flatnonzero(np.concatenate([np.diff(own, prepend=-1) > 1 for own in ends]))
+
+
+def _count(text: bytes, start: int, byte: int) -> int:
+    """Several times as fast as `bytes.count`."""
+    return sum(int(np.count_nonzero(block == byte)) for _, block in _blocks(text, start))
 
 
 def _blocks(text: bytes, start: int) -> Iterator[tuple[int, Int[np.ndarray, " byte"]]]:

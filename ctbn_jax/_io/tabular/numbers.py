@@ -48,7 +48,7 @@ def read_numbers(
         values = point if decimal == "." else comma
     else:
         values = np.where(only_comma, comma, point)
-        for code in np.flatnonzero(np.abs(point - comma) > 0):
+        for code in np.flatnonzero(np.abs(point - comma) > 0).tolist():
             text = coded.texts[code]
             # Semicolons are what a spreadsheet separates with where the comma is the decimal mark.
             usual = "," if grid.separator == ";" else "."

@@ -61,7 +61,8 @@ class Arrangement:
         rows = self.merged(given)
         clashes = (rows[1:] == rows[:-1]) & (values[given[1:]] != values[given[:-1]])
         for at in np.flatnonzero(clashes)[:1]:
-            self._conflict(given[at], given[at + 1], name, *values[given[at : at + 2]])
+            first, second = given[at : at + 2].tolist()
+            self._conflict(first, second, name, values[first], values[second])
         merged = values[self.heads]
         merged[rows] = values[given]
         return merged

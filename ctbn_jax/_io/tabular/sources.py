@@ -57,7 +57,7 @@ def data_rows(grid: Grid, time_column: int) -> Grid:
         untimed = [not t[:1].isdigit() and folded_name(t) in ("", header) for t in texts]
         suspects, dropped, notes = np.flatnonzero(np.array(untimed)[times.coded.codes]), [], []
         first_cells = functools.cache(lambda: _first_cells(grid, suspects))
-        for row in suspects:
+        for row in suspects.tolist():
             cells = [tidy(grid.column(index).cell(row)) for index in range(len(grid.names))]
             filled = [cell for cell in cells if cell]
             if not filled or list(map(folded_name, cells)) == list(map(folded_name, grid.names)):
