@@ -68,16 +68,19 @@ def test_the_drug_network_after_a_million_hours(drug):
 
 
 @engines
-def test_two_thousand_observations(engine):
-    net, rng = random_network(3, sizes=(2, 3, 2)), np.random.default_rng(0)
+@pytest.mark.parametrize(("double", "error"), [(True, 1e-12), (False, 2e-6)])
+def test_two_thousand_observations(engine, double, error):
+    rng, times = np.random.default_rng(0), [0.3, 125.01, 251]
     seen = [f"V{i % 2}=s{rng.integers(2)}@{(i + 1) / 8}" for i in range(2000)]
-    times = [0.3, 125.01, 251]
-    answer = ctbn.infer(net, times, parse(seen), method=ctbn.Exact(engine))
+    with jax.enable_x64(double):
+        net = random_network(3, sizes=(2, 3, 2))
+        answer = ctbn.infer(net, times, parse(seen), method=ctbn.Exact(engine))
+        found = answer.marginal("V2")
     dense = Dense(net)
     expected, log_evidence = dense.infer(times, seen)
     assert log_evidence < -1000
-    assert_allclose(answer.marginal("V2"), dense.marginal(expected, "V2"), atol=1e-10)
-    assert_allclose(answer.log_evidence, log_evidence, rtol=1e-12)
+    assert_allclose(found, dense.marginal(expected, "V2"), rtol=0, atol=error)
+    assert_allclose(float(answer.log_evidence), log_evidence, rtol=error)
 
 
 @engines

@@ -88,6 +88,7 @@ def test_a_network_from_names_takes_traced_numbers():
         (lambda: ctbn.Network([ctbn.CIM(X, FLIP)], {"x": "a"}), "did you mean 'X'"),
         (lambda: ctbn.Schedule([ctbn.load("drug")] * 3, [2, 1]), "in order"),
         (lambda: ctbn.Schedule([ctbn.load("drug"), ctbn.load("barometer")], [1]), "same variables"),
+        (lambda: ctbn.infer(ctbn.load("drug"), 1, variables=[]), "needs a variable"),
         (lambda: ctbn.Exact("dens"), "did you mean 'dense'"),
         (lambda: ctbn.infer(ctbn.load("drug"), [1, -2]), "not negative, but one is -2"),
         (

@@ -70,6 +70,8 @@ def prepare_query(
     names = [variables] if isinstance(variables, str) else variables
     asked = sorted(set(map(structure.index, structure.names if names is None else names)))
     bound, labels = bind_with_labels(evidence, schedule.networks[0])
+    if not asked and not bound.observed:
+        raise CTBNError("a query needs a variable to ask about, or evidence")
     if (bound.intervals.variables or bound.transitions.variables) and not is_traced(bound):
         with jax.ensure_compile_time_eval():
             clash = _clash(bound).tolist()

@@ -63,7 +63,7 @@ class ImplicitPropagator(AbstractPropagator):
             size = jnp.abs(coefficient) * _norm(following, backward)
             return (term, following, total + coefficient * following), (weight * residual, size)
 
-        def piece(vector: Vector, _: None) -> tuple[Vector, Array]:
+        def piece(vector: Vector, _: Any) -> tuple[Vector, Array]:
             start = (jnp.zeros_like(vector), vector, coefficients[0] * vector)
             (_, _, total), (residuals, sizes) = lax.scan(
                 add_term, start, (jnp.arange(TERMS) == 0, coefficients[1:], weights)
@@ -84,9 +84,11 @@ class ImplicitPropagator(AbstractPropagator):
 @functools.cache
 def _series() -> tuple[np.ndarray, np.ndarray]:
     """The coefficients in 2 W − 1, and how much an error in each solve can move the sum."""
-    coefficients = np.polynomial.chebyshev.chebinterpolate(
-        lambda z: np.exp(-_SHIFT * (1 - z) / (1 + z)), 4 * TERMS
-    )[: TERMS + 1]
+
+    def decay(z: Any) -> Any:
+        return np.exp(-_SHIFT * (1 - z) / (1 + z))
+
+    coefficients = np.polynomial.chebyshev.chebinterpolate(decay, 4 * TERMS)[: TERMS + 1]
     reach = np.maximum(np.arange(TERMS + 1) - np.arange(TERMS)[:, None], 0)
     return coefficients, 4 * reach @ np.abs(coefficients)
 

@@ -7,7 +7,6 @@ the full series less a defect, which is at most K δ S / t. The series is cut by
 unlikely state is as accurate as a likely one, and any later evidence keeps the bound.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -177,11 +176,13 @@ def _run(
     return lax.while_loop(lambda c: (c[0] < stretches.count) & c[2].finished, stretch, start)[1:]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _propagate(
+def _value(
     tolerance: float, operator: _Operator, vector: Vector, setting: _Setting
 ) -> tuple[Vector, _Run]:
     return _run(tolerance, operator, vector, setting)
+
+
+_propagate = jax.custom_vjp(_value, nondiff_argnums=(0,))
 
 
 def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
