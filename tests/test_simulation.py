@@ -138,7 +138,7 @@ def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
     assert events(ctbn.simulate(net, jax.random.key(1), horizon=20.0, paths=700))[0] != whole[0]
 
     monkeypatch.setattr(batching, "on_cpu", lambda: False)
-    monkeypatch.setattr(stream, "_ROOM_PER_LANE", 2**9)  # an accelerator's would be slow to fill
+    monkeypatch.setattr(stream, "_BLOCKS", 32)  # an accelerator's log would be slow to fill
     assert stream._shape(prepare(net, KEY, 1.0, 1, 0)[0], 700, 64).lanes > 1000
     assert events(ctbn.simulate(net, KEY, horizon=20.0, paths=700)) == whole
 

@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         work.write(arguments.out)
     else:
-        for _ in work.parts(keep_paths=False):
+        for _ in work.parts(events=False):
             pass
     summary = _summary(work.total, arguments)
     print_json(summary) if arguments.json else _print(summary, net.time_unit)

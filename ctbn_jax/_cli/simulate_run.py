@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .. import __version__
-from .._data.path_rows import row_blocks
+from .._data.path_rows import Rows, row_blocks
 from .._data.statistics import Statistics
 from .._errors import CTBNError
 from .._io.model_writer import to_dict
@@ -21,6 +21,7 @@ from .._io.resumable import resumable
 from .._model.flat import rate_cells, unflatten
 from .._model.network import Network
 from .._simulate.devices import as_mesh
+from .._simulate.gather import in_chunks
 from .._simulate.simulate import prepare
 from .._simulate.stream import Part, stream
 from .output import progress
@@ -46,7 +47,7 @@ class Run:
             net.structure, unflatten(time, layout, -1), unflatten(counts, layout)
         )
 
-    def parts(self, keep_paths: bool) -> Iterator[tuple[int, Part]]:
+    def parts(self, events: bool) -> Iterator[tuple[int, Part]]:
         """Each remaining part, with the index of its first path."""
         if not (left := self.count - self.done):
             return
@@ -56,9 +57,9 @@ class Run:
             mesh,
             self.first + self.done,
             left,
-            paths=keep_paths,
+            events=events,
             statistics=True,
-            width=self.arguments.max_events,
+            allowed=self.arguments.max_events,
         )
         with progress("simulating", left, " paths") as advance:
             for part in parts:
@@ -71,7 +72,7 @@ class Run:
         variables = self.net.structure.variables
         form = table_format(out, variables, self.arguments.id, self.arguments.time)
         if Path(out).exists() and not Path(out).is_file():  # a pipe cannot be resumed
-            blocks = (b for first, part in self.parts(True) for b in row_blocks(part.paths, first))
+            blocks = (rows for pair in self.parts(True) for rows in self._rows(*pair))
             return write_rows(form, blocks, out)
         model = Path(self.arguments.model)
         if Path(out).is_file() and model.is_file() and model.samefile(out):
@@ -86,12 +87,17 @@ class Run:
                 print(f"ctbn: resuming {out} after {self.done:,} paths", file=sys.stderr)
             due = time.monotonic() + _CHECKPOINT_SECONDS
             for first, part in self.parts(True):
-                draft.file.writelines(map(form.encode, row_blocks(part.paths, first)))
+                draft.file.writelines(map(form.encode, self._rows(first, part)))
                 if time.monotonic() >= due or self.done == self.count:
                     draft.checkpoint(
                         [self.done, *(x.tolist() for x in jax.tree.leaves(self.total))]
                     )
                     due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def _rows(self, first: int, part: Part) -> Iterator[Rows]:
+        for paths in in_chunks(self.net.structure.variables, part.record):
+            yield from row_blocks(paths, first)
+            first += len(paths.initial)
 
     def _job(self) -> str:
         """A digest of all that the file's content depends on."""

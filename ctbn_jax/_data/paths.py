@@ -158,4 +158,6 @@ def _record(paths: Paths) -> Record:
     if not width:  # an array with no column cannot be indexed
         blank = jnp.full((count, 1), -1, jnp.int32)
         events = jnp.full((count, 1), jnp.inf, paths.times.dtype), blank, blank
-    return Record(paths.initial, *events, paths.num_events, paths.horizon, count, 1)
+    return Record(
+        paths.initial, *events, jnp.arange(count), 0, paths.num_events, paths.horizon, count
+    )

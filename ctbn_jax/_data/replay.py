@@ -13,16 +13,17 @@ from .._numerics.loops import batch_max
 
 
 class Record(NamedTuple):
-    """The arrays of `Paths`. Only the first `paths` count, and each may take several `rows`."""
+    """The arrays of `Paths`. A path may take several rows, `stride` apart. The first `paths` count."""
 
     initial: Int[Array, "path variable"]
     times: Float[Array, "row column"]
     movers: Int[Array, "row column"]
     states: Int[Array, "row column"]
+    first_rows: Int[Array, " path"]
+    stride: Any
     num_events: Int[Array, " path"]
     horizon: Float[Array, ""]
     paths: Any
-    rows: Any
 
 
 def states_at(
@@ -93,6 +94,7 @@ def _tally_lanes(
     """Each jump closes the stays of its variable and of that variable's children."""
     initial, times = record.initial[paths], record.times
     ends = jnp.maximum(start, jnp.minimum(limits, record.horizon)).astype(times.dtype)
+    first_rows, num_events = record.first_rows[paths, None], record.num_events[paths, None]
     lanes, variables = initial.shape
     lane = np.arange(lanes, dtype=np.int32)[:, None]
     row, rows = (lane, lanes) if apart else (np.int32(0), 1)
@@ -102,9 +104,10 @@ def _tally_lanes(
     def visit(event: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         where, since, time, counts = carry
         down, column = jnp.divmod(event, np.int32(times.shape[1]))
-        place = paths[:, None] * record.rows + down, column
+        place = first_rows + down * record.stride, column
         moment, mover, state = (a.at[place].get(mode="clip") for a in record[1:4])
-        happens, mover = mover >= 0, jnp.maximum(mover[:, 0], 0).astype(jnp.int32)
+        happens = event < num_events
+        mover = jnp.where(happens, mover, 0)[:, 0].astype(jnp.int32)
         now = jnp.where(happens, jnp.clip(moment, start, ends), ends)
         places = lane * variables + lookup(reached, mover)
         old = lookup(where, places)
@@ -124,7 +127,7 @@ def _tally_lanes(
         jnp.zeros(rows * cells.count, times.dtype),
         jnp.zeros(rows * cells.entries, times.dtype),
     )
-    last = jnp.minimum(record.num_events[paths].max(), record.rows * times.shape[1])
+    last = jnp.max(num_events, where=limits > start, initial=0)
     where, since, time, counts = lax.fori_loop(
         jnp.int32(0), batch_max(last.astype(jnp.int32)), visit, carry
     )

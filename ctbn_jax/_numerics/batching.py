@@ -15,10 +15,10 @@ def on_cpu() -> bool:
 def lanes_for(paths: int, numbers: int) -> int:
     """How many paths to take together, if each holds this many numbers while it is worked on."""
     # A CPU wants them all in its cache. An accelerator wants enough to keep busy.
-    least, most, room = (32, 256, 2**18) if on_cpu() else (256, 2**16, 2**27)
+    least, most, room = (32, 256, 2**17) if on_cpu() else (256, 2**16, 2**27)
     power = 1 << (room // numbers).bit_length() >> 1
     # Rows whose length is a power of two would compete for the same cache lines.
-    return min(paths, max(least, min(most, power)) + 8)
+    return min(paths, max(least, min(most, power)) + 32)
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:

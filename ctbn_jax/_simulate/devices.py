@@ -65,6 +65,11 @@ def as_mesh(devices: Devices | None) -> Mesh:
     return Mesh(flat, ("batch",))
 
 
+def replicate(tree: Any, mesh: Mesh) -> Any:
+    """A copy on each device, so that calls which share it need not make one each time."""
+    return jax.device_put(jax.device_get(tree), NamedSharding(mesh, _WHOLE))
+
+
 def rows_on_host(array: jax.Array) -> list[np.ndarray]:
     """The rows of a result with one row for each device. On a CPU, nothing is copied."""
     if array.is_fully_replicated:

@@ -16,7 +16,7 @@ from .._model.structure import Structure
 from .._numerics.arrays import divide, float_type
 from .._numerics.batching import unfused
 from .jumps import jump_type, pack_jumps
-from .noise import Words, draw, exponential, logarithm, uniform, unpack
+from .noise import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
 
 _MOST_WORK = 2**21  # to build the table, in joint states × columns²
 _JUMP_BITS = 15
@@ -25,7 +25,7 @@ _JUMP_BITS = 15
 def fits_joint_table(structure: Structure) -> bool:
     sizes = structure.sizes
     is_small = math.prod(sizes) * _columns(sizes) ** 2 <= _MOST_WORK
-    return is_small and jump_type(sizes) == np.int16
+    return is_small and jump_type(sizes).itemsize <= 2
 
 
 def _columns(sizes: tuple[int, ...]) -> int:
@@ -41,7 +41,7 @@ class JointSampler(eqx.Module):
     """
 
     sizes: tuple[int, ...] = eqx.field(static=True)
-    leaving: Float[Array, " joint"]
+    mean_waits: Float[Array, " joint"]
     thresholds: Float[Array, " column"]
     arrivals: Int[Array, " outcome"]
     """The next joint state, above the `_JUMP_BITS` that hold the jump."""
@@ -57,8 +57,9 @@ class JointSampler(eqx.Module):
         targets = (digits[:, movers] + shifts) % cells.sizes[movers]
         entries = lookup(cells.first_entries, cells.locate(digits)[:, movers]) + targets
         rates = lookup(flatten([*map(off_diagonal, net.rate_stacks)]), entries)
-        self.leaving = rates.sum(1)
-        thresholds, aliases = _alias_table(divide(rates, self.leaving[:, None]).T * columns)
+        leaving = add_in_order(rates.T)
+        self.mean_waits = 1 / leaving
+        thresholds, aliases = _alias_table(divide(rates, leaving[:, None]).T * columns)
         self.thresholds = thresholds.T.ravel()
         following = joint + (targets - digits[:, movers]) * self._strides[movers]
         own = following << _JUMP_BITS | pack_jumps(movers, targets, self.sizes)
@@ -82,23 +83,24 @@ class JointSampler(eqx.Module):
     def advance(
         self, position: Int[Array, " lane"], keys: Words, steps: Int[Array, "step lane"]
     ) -> tuple[Int[Array, " lane"], Float[Array, "step lane"], Int[Array, "step lane"]]:
-        columns, words = _columns(self.sizes), unpack(unfused(draw, keys, steps, 0))
-        marks, offsets = uniform(words), (words.low & columns - 1).astype(jnp.int32)
+        columns, drawn = _columns(self.sizes), unfused(draw, keys, steps, 0)
+        marks = uniform(unpack(drawn))
 
         def jump(step: Array, walk: tuple[Array, Array]) -> tuple[Array, Array]:
             arrivals, thresholds = walk
-            column = (_row(arrivals, step) >> _JUMP_BITS) * columns + _row(offsets, step)
+            offset = (unpack(_row(drawn, step)).low & columns - 1).astype(jnp.int32)
+            column = (_row(arrivals, step) >> _JUMP_BITS) * columns + offset
             threshold = lookup(self.thresholds, column)
             arrival = lookup(self.arrivals, 2 * column + (_row(marks, step) >= threshold))
             return _with_row(arrivals, arrival, step + 1), _with_row(thresholds, threshold, step)
 
         walk = jnp.broadcast_to(position, (len(steps) + 1, len(position))), jnp.zeros_like(marks)
         arrivals, thresholds = lax.fori_loop(np.int32(0), np.int32(len(steps)), jump, walk)
-        rates = lookup(self.leaving, arrivals[:-1] >> _JUMP_BITS)
+        means = lookup(self.mean_waits, arrivals[:-1] >> _JUMP_BITS)
         if float_type() == np.float32:
-            waits = exponential(unpack(unfused(draw, keys, steps, 1))) / rates
+            waits = exponential(unpack(unfused(draw, keys, steps, 1))) * means
         else:
-            waits = unfused(_waits, marks, thresholds, rates)
+            waits = unfused(_waits, marks, thresholds, means)
         return arrivals[-1], waits, arrivals[1:] & 2**_JUMP_BITS - 1
 
 
@@ -110,11 +112,11 @@ def _with_row(array: Array, row: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
-def _waits(marks: Array, thresholds: Array, rates: Array) -> Array:
+def _waits(marks: Array, thresholds: Array, means: Array) -> Array:
     # Where a mark fell within its outcome's share is uniform again, and independent of the outcome.
     below = marks < thresholds
     rest = jnp.where(below, marks, 1 - marks) / jnp.where(below, thresholds, 1 - thresholds)
-    return -logarithm(rest) / rates
+    return -logarithm(rest) * means
 
 
 def _alias_table(masses: Float[Array, "column joint"]) -> tuple[Array, Array]:

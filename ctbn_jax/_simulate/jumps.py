@@ -9,8 +9,8 @@ from jaxtyping import Array, Int
 Sizes = tuple[int, ...]
 
 
-def jump_type(sizes: Sizes) -> type[np.signedinteger]:
-    return np.int16 if len(sizes) << _state_bits(sizes) <= 2**15 else np.int32
+def jump_type(sizes: Sizes) -> np.dtype:
+    return np.min_scalar_type(-(len(sizes) << _state_bits(sizes)))
 
 
 def pack_jumps(movers: Any, states: Any, sizes: Sizes) -> Int[Array, "..."]:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
@@ -12,9 +11,8 @@ from .._errors import CTBNError
 from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, is_valid_schedule, network_in_phase
-from .._model.structure import Structure
-from .jumps import unpack_jumps
-from .lanes import STEPS, Events, Sampler, Shape, draw_events, sampler_for
+from .lanes import Sampler, draw_events, sampler_for
+from .log import Log, Shape, blank_log, concatenate
 from .noise import Words, fold_in, stream_key
 from .start import draw_starts
 
@@ -29,16 +27,6 @@ class Plan(NamedTuple):
     keys: Words
     """For the start, and then for each phase."""
     valid: Bool[Array, ""]
-
-
-class Batch(NamedTuple):
-    """Events laid out as in `Events`."""
-
-    initial: Int[Array, "path variable"]
-    times: Float[Array, "row step"]
-    movers: Int[Array, "row step"]
-    states: Int[Array, "row step"]
-    counts: Int[Array, " path"]
 
 
 @jax.jit
@@ -70,56 +58,31 @@ def _refuse_derivative(_primals: Any, _tangents: Any) -> Any:
 
 
 def draw_batch(
-    plan: Plan, first: UInt32[Array, ""], wanted: Any, limit: Any, shape: Shape
-) -> Batch:
-    """Paths `first` to `first + wanted - 1`, each stopped after `limit` events."""
-    structure, phases = plan.net.structure, len(plan.bounds) - 1
+    plan: Plan, first: UInt32[Array, ""], wanted: Any, limit: int, shape: Shape
+) -> tuple[Int[Array, "path variable"], Log]:
+    """The starts and events of `wanted` paths. One stops once it has more than `limit` events."""
+    sizes, phases = plan.net.structure.sizes, len(plan.bounds) - 1
     wanted = jnp.where(plan.valid, wanted, 0).astype(jnp.int32)
     indices = first + jnp.arange(shape.paths, dtype=jnp.uint32)
     keys = fold_in(Words(plan.keys.high[:, None], plan.keys.low[:, None]), indices)
-    initial = draw_starts(plan.net, Words(keys.high[0], keys.low[0]))
+    initial = draw_starts(plan.net, Words(keys.high[0], keys.low[0]), wanted, shape.lanes)
 
-    def run(phase: Any, starts: Array) -> Events:
+    def run(phase: Any, starts: Array, limits: Any) -> Log:
         sampler = jax.tree.map(lambda x: x[phase], plan.samplers)
         span = plan.bounds[phase], plan.bounds[phase + 1]
         own = Words(keys.high[phase + 1], keys.low[phase + 1])
-        return draw_events(sampler, starts, own, span, wanted, limit, shape)
+        return draw_events(sampler, starts, own, span, wanted, limits, shape)
 
-    def add_phase(phase: Array, so_far: tuple[Events, Array]) -> tuple[Events, Array]:
-        events, starts = so_far
-        more = run(phase, starts)
-        return _append(events, more, limit), _last_states(structure, starts, more, limit)
+    def add_phase(phase: Array, so_far: tuple[Log, Array]) -> tuple[Log, Array]:
+        log, starts = so_far
+        more = run(phase, starts, limit - log.counts)
+        # A path past its limit keeps one event too many, which is what shows that it is.
+        more = more._replace(counts=jnp.minimum(more.counts, limit + 1 - log.counts))
+        return concatenate(log, more, initial, sizes, shape.lanes)
 
     if phases == 1:
-        events = run(0, initial)
-    else:
-        blank = Events.blank(shape, structure.sizes, plan.bounds.dtype)
-        events = lax.fori_loop(0, phases, add_phase, (blank, initial))[0]
-    return Batch(initial, events.times, *unpack_jumps(events.jumps, structure.sizes), events.counts)
-
-
-def _places(events: Events, limit: Any) -> tuple[Int[Array, "row 1"], Int[Array, "row step"]]:
-    """The path of each row, and the position in its path of each event."""
-    path, row = jnp.divmod(jnp.arange(len(events.times), dtype=jnp.int32), -(-limit // STEPS))
-    return path[:, None], row[:, None] * STEPS + np.arange(STEPS, dtype=np.int32)
-
-
-def _append(events: Events, more: Events, limit: Any) -> Events:
-    path, position = _places(events, limit)
-    have = events.counts.at[path].get(mode="clip")
-    source = jnp.maximum(position - have, 0)
-    place = (path * -(-limit // STEPS) + source // STEPS, source % STEPS)
-    return Events(
-        jnp.where(position < have, events.times, more.times[place]),
-        jnp.where(position < have, events.jumps, more.jumps[place]),
-        jnp.minimum(events.counts + more.counts, limit + 1),
+        return initial, run(0, initial, jnp.full(shape.paths, limit, jnp.int32))
+    empty = blank_log(shape, sizes, plan.bounds.dtype)._replace(
+        finished=jnp.ones(shape.paths, bool)
     )
-
-
-def _last_states(structure: Structure, starts: Array, events: Events, limit: Any) -> Array:
-    path, position = _places(events, limit)
-    movers, states = unpack_jumps(events.jumps, structure.sizes)
-    latest = jnp.full(starts.shape, -1, jnp.int32)
-    latest = latest.at[path, movers].max(jnp.where(movers < 0, -1, position), mode="drop")
-    first_rows = jnp.arange(len(starts))[:, None] * -(-limit // STEPS)
-    return jnp.where(latest < 0, starts, states[first_rows + latest // STEPS, latest % STEPS])
+    return initial, lax.fori_loop(0, phases, add_phase, (empty, initial))[0]

@@ -16,39 +16,13 @@ from .._model.flat import lookup
 from .._model.network import Network
 from .._numerics.loops import batch_max
 from .joint_sampler import JointSampler, fits_joint_table
-from .jumps import jump_type
+from .log import STEPS, Log, Shape, blank_log
 from .noise import Words
 from .tree_sampler import TreeSampler
 
 Sampler = JointSampler | TreeSampler
 """Each has `enter(states) -> position` and `advance(position, keys, steps) -> position, waits,
 jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the numbers in a position."""
-
-STEPS = 16
-"""In a block. The clock is rounded block by block, so this is the same on every back end."""
-
-
-class Shape(NamedTuple):
-    paths: int
-    lanes: int
-    rows: int
-
-
-class Events(NamedTuple):
-    """Each path in turn has ⌈limit / STEPS⌉ rows. Past its end it is padded as `Paths` is."""
-
-    times: Float[Array, "row step"]
-    jumps: Int[Array, "row step"]
-    counts: Int[Array, " path"]
-    """More than the limit, for a path that was stopped there."""
-
-    @staticmethod
-    def blank(shape: Shape, sizes: tuple[int, ...], dtype: Any) -> "Events":
-        return Events(
-            jnp.full((shape.rows, STEPS), jnp.inf, dtype),
-            jnp.full((shape.rows, STEPS), -1, jump_type(sizes)),
-            jnp.zeros(shape.paths, jnp.int32),
-        )
 
 
 class _Lanes(NamedTuple):
@@ -57,6 +31,7 @@ class _Lanes(NamedTuple):
     count: Int[Array, " lane"]
     clock: Float[Array, " lane"]
     lost: Float[Array, " lane"]
+    limit: Int[Array, " lane"]
     keys: Words
     position: Any
 
@@ -72,12 +47,12 @@ def draw_events(
     keys: Words,
     span: tuple[Array, Array],
     wanted: Any,
-    limit: Any,
+    limits: Int[Array, " path"],
     shape: Shape,
-) -> Events:
-    """The events of the first `wanted` paths, at most `limit` each. Both numbers may be traced."""
-    lanes, rows, dtype = shape.lanes, -(-limit // STEPS), span[0].dtype
-    step = np.arange(STEPS, dtype=np.int32)[:, None]
+) -> Log:
+    """The events of the first `wanted` paths. One that passes its limit stops at the row's end."""
+    lanes, dtype = shape.lanes, span[0].dtype
+    lane, step = np.arange(lanes, dtype=np.int32), np.arange(STEPS, dtype=np.int32)[:, None]
 
     def begin(path: Array) -> _Lanes:
         at = jnp.minimum(path, len(starts) - 1)
@@ -87,51 +62,58 @@ def draw_events(
             jnp.zeros(lanes, jnp.int32),
             jnp.full(lanes, span[0]),
             jnp.zeros(lanes, dtype),
+            lookup(limits, at),
             Words(lookup(keys.high, at), lookup(keys.low, at)),
             sampler.enter(lookup(starts, at)),
         )
 
-    def run_block(now: _Lanes, events: Events) -> tuple[_Lanes, Events]:
+    def run_block(now: _Lanes, log: Log) -> tuple[_Lanes, Log]:
         position, waits, jumps = sampler.advance(now.position, now.keys, now.count + step)
         times, lost = _tick(now.clock, now.lost, waits)
         happens = times < span[1]  # false for the infinite or NaN time of an absorbed path
-        row = lax.div(now.count, np.int32(STEPS))
-        row = jnp.where(now.running & (row < rows), now.path * rows + row, shape.rows)
         count = now.count + jnp.sum(happens, 0, jnp.int32)
-        events = Events(
-            _put(events.times, row, jnp.where(happens, times, jnp.inf).T),
-            _put(events.jumps, row, jnp.where(happens, jumps, -1).T),
-            _put(events.counts, jnp.where(now.running, now.path, len(starts)), count),
+        running = now.running & happens[-1] & (count <= now.limit)
+        row, path = log.blocks_used * lanes, jnp.where(now.running, now.path, shape.paths)
+        log = log._replace(
+            times=_put_rows(log.times, row, jnp.where(happens, times, jnp.inf)),
+            jumps=_put_rows(log.jumps, row, jnp.where(happens, jumps, -1)),
+            first_rows=_put(log.first_rows, path, row + lane - now.count // STEPS * lanes),
+            counts=_put(log.counts, path, count),
+            finished=_put(log.finished, path, ~running),
+            blocks_used=log.blocks_used + 1,
         )
-        running = now.running & happens[-1] & (count <= limit)
-        return _Lanes(now.path, running, count, times[-1], lost, now.keys, position), events
+        now = now._replace(running=running, count=count, clock=times[-1], lost=lost)
+        return now._replace(position=position), log
 
-    def run_until_worth_refilling(now: _Lanes, events: Events) -> tuple[_Lanes, Events]:
+    def has_work(now: _Lanes, log: Log) -> Array:
+        return now.running.any() & (log.blocks_used < shape.blocks)
+
+    def run_until_worth_refilling(now: _Lanes, log: Log) -> tuple[_Lanes, Log]:
         if sampler.entry_cost <= 1:
-            return run_block(now, events)
+            return run_block(now, log)
 
-        def go_on(carry: tuple[Array, _Lanes, Events]) -> Array:
-            wasted, now, _ = carry
-            return _anywhere(now.running.any() & (wasted < sampler.entry_cost * lanes))
+        def go_on(carry: tuple[Array, _Lanes, Log]) -> Array:
+            wasted, now, log = carry
+            return _anywhere(has_work(now, log) & (wasted < sampler.entry_cost * lanes))
 
-        def block(carry: tuple[Array, _Lanes, Events]) -> tuple[Array, _Lanes, Events]:
-            now, events = run_block(*carry[1:])
+        def block(carry: tuple[Array, _Lanes, Log]) -> tuple[Array, _Lanes, Log]:
+            now, log = run_block(*carry[1:])
             waiting = ~now.running & (now.path + lanes < wanted)
-            return carry[0] + STEPS * jnp.sum(waiting, dtype=jnp.int32), now, events
+            return carry[0] + STEPS * jnp.sum(waiting, dtype=jnp.int32), now, log
 
-        return lax.while_loop(go_on, block, (jnp.int32(0), now, events))[1:]
+        return lax.while_loop(go_on, block, (jnp.int32(0), now, log))[1:]
 
-    def run_and_refill(carry: tuple[_Lanes, Events]) -> tuple[_Lanes, Events]:
-        now, events = run_until_worth_refilling(*carry)
+    def run_and_refill(carry: tuple[_Lanes, Log]) -> tuple[_Lanes, Log]:
+        now, log = run_until_worth_refilling(*carry)
         fresh = begin(jnp.minimum(now.path + lanes, wanted))
 
         def keep(old: Array, new: Array) -> Array:
             return jnp.where(now.running.reshape(-1, *[1] * (old.ndim - 1)), old, new)
 
-        return jax.tree.map(keep, now, fresh), events
+        return jax.tree.map(keep, now, fresh), log
 
-    carry = begin(jnp.arange(lanes, dtype=jnp.int32)), Events.blank(shape, sampler.sizes, dtype)
-    return lax.while_loop(lambda carry: _anywhere(carry[0].running.any()), run_and_refill, carry)[1]
+    carry = begin(jnp.asarray(lane)), blank_log(shape, sampler.sizes, dtype)
+    return lax.while_loop(lambda carry: _anywhere(has_work(*carry)), run_and_refill, carry)[1]
 
 
 def _tick(clock: Array, lost: Array, waits: Float[Array, "step lane"]) -> tuple[Array, Array]:
@@ -144,8 +126,13 @@ def _tick(clock: Array, lost: Array, waits: Float[Array, "step lane"]) -> tuple[
     return times, elapsed[-1] - (times[-1] - clock)
 
 
-def _put(array: Array, rows: Array, values: Array) -> Array:
-    return array.at[rows].set(values.astype(array.dtype), mode="drop", wrap_negative_indices=False)
+def _put_rows(rows: Array, first: Array, block: Array) -> Array:
+    block = block.astype(rows.dtype).T
+    return lax.dynamic_update_slice_in_dim(rows, block, first, 0, allow_negative_indices=False)
+
+
+def _put(array: Array, paths: Array, values: Array) -> Array:
+    return array.at[paths].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def _anywhere(condition: Array) -> Array:

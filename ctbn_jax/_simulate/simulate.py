@@ -1,6 +1,5 @@
 """Drawing paths (paper §3.4): the public functions, and the checks on their input."""
 
-import functools
 import operator
 import warnings
 from collections.abc import Callable
@@ -14,18 +13,18 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics
-from .._errors import CTBNError, CTBNWarning, TooLargeError, quoted
+from .._errors import CTBNError, CTBNWarning, quoted
 from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_times, concrete, float_type, is_traced
 from .._numerics.batching import lanes_for
-from .._numerics.memory import format_count, require_memory
-from .devices import Devices, as_mesh, sharded
+from .._numerics.memory import require_memory
+from .devices import Devices, as_mesh
+from .fixed import draw_fixed
 from .gather import gather
-from .kernel import Plan, draw_batch, make_plan
-from .lanes import STEPS, Shape
-from .stream import EVENT_BYTES, MOST_EVENTS, stream
+from .kernel import Plan, make_plan
+from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, stream
 
 _MOST_PATHS = 2**32
 
@@ -58,21 +57,21 @@ def simulate(
         max_events = _whole(max_events, "max_events", 1, MOST_EVENTS)
     variables = len(plan.net.structure.sizes)
     if not is_traced((plan, first_path)):
-        require_memory(paths * (4 * variables + 8 * EVENT_BYTES), f"room for {paths:,} paths")
+        require_memory(
+            paths * (4 * variables + 16 * EVENT_BYTES), f"room for {paths:,} paths", STREAM_INSTEAD
+        )
         mesh = mesh_for(plan, devices)
-        parts = stream(plan, mesh, first_path, paths, paths=True, held=paths, width=max_events)
-        return gather(parts, paths)
+        parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
+        records = (part.record for part in parts)
+        return jax.device_put(gather(plan.net.structure.variables, records, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
-    share, room = -(-paths // (mesh.size if mesh else 1)), -(-max_events // STEPS) * STEPS
-    what = f"room for {share:,} × {max_events:,} events"
-    require_memory(share * (room * EVENT_BYTES + 16 * variables), what)
-    if share * room >= 2**31 * STEPS:
-        raise TooLargeError(
-            f"{what} is past the limit of {format_count(2**31 * STEPS)} on a device"
-        )
-    return _simulate_traced(plan, jnp.asarray(first_path, jnp.uint32), paths, max_events, mesh)
+    share = -(-paths // (mesh.size if mesh else 1))
+    # Beside the result there is a log, which is at most twice as large.
+    needed = (share + 2 * lanes_for(share, 1)) * (EVENT_BYTES * max_events + 16 * variables)
+    require_memory(needed, f"room for {share:,} × {max_events:,} events")
+    return draw_fixed(plan, jnp.asarray(first_path, jnp.uint32), paths, max_events, mesh)
 
 
 def simulate_statistics(
@@ -126,29 +125,6 @@ def prepare(
 
 def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
     return as_mesh(list(plan.valid.devices())[:1] if devices is None else devices)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _simulate_traced(plan: Plan, first: Any, count: int, limit: int, mesh: Mesh | None) -> Paths:
-    share, rows = -(-count // (mesh.size if mesh else 1)), -(-limit // STEPS)
-    shape = Shape(share, lanes_for(share, plan.samplers.footprint), share * rows)
-
-    def run(indices: Any, plan: Plan) -> Any:
-        initial, *events, counts = draw_batch(plan, indices[0], share, limit, shape)
-        return initial, *(array.reshape(share, -1)[:, :limit] for array in events), counts
-
-    indices = first + jnp.arange(count, dtype=jnp.uint32)
-    initial, times, movers, states, counts = (sharded(run, mesh) if mesh else run)(indices, plan)
-    return Paths(
-        plan.net.structure.variables,
-        initial,
-        jnp.where(plan.valid, times, jnp.nan),
-        movers,
-        states,
-        jnp.minimum(counts, limit),
-        plan.valid & (counts <= limit),
-        plan.bounds[-1],
-    )
 
 
 def _whole(value: Any, what: str, least: int, most: int) -> int:

@@ -10,10 +10,27 @@ from jaxtyping import Array, Int
 from .._model.flat import flatten, initial_cells, lookup
 from .._model.network import Network
 from .._numerics.batching import unfused
+from .._numerics.loops import batch_max
 from .noise import Words, choose, draw, slots_to_choose, unpack
 
 
-def draw_starts(net: Network, keys: Words) -> Int[Array, "path variable"]:
+def draw_starts(
+    net: Network, keys: Words, wanted: Array, lanes: int
+) -> Int[Array, "path variable"]:
+    """The starts of at least the first `wanted` paths."""
+    count = len(keys.high)
+    size = min(count, 2 * lanes)
+
+    def add_chunk(chunk: Array, starts: Array) -> Array:
+        first = jnp.minimum(chunk * size, count - size)
+        own = Words(*(lax.dynamic_slice_in_dim(half, first, size) for half in keys))
+        return lax.dynamic_update_slice_in_dim(starts, _draw(net, own), first, 0)
+
+    blank = jnp.zeros((count, len(net.structure.sizes)), jnp.int32)
+    return lax.fori_loop(jnp.int32(0), batch_max(-(-wanted // size)), add_chunk, blank)
+
+
+def _draw(net: Network, keys: Words) -> Int[Array, "path variable"]:
     """Variables without parents are drawn together, and the rest in turn, parents first."""
     structure, cells = net.structure, initial_cells(net.structure)
     table = flatten(net.initial_stacks)

@@ -1,0 +1,100 @@
+"""Events in the order in which they were drawn, and how to find each path among them.
+
+No path needs room set aside for it, and the kernel writes to consecutive addresses.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .jumps import jump_type, unpack_jumps
+
+STEPS = 16
+"""In a row. The clock is rounded row by row, so this is the same on every back end."""
+
+
+class Shape(NamedTuple):
+    """A log has room for this many paths, and for `blocks` rows from each of `lanes` lanes."""
+
+    paths: int
+    lanes: int
+    blocks: int
+
+
+class Log(NamedTuple):
+    """A path's rows are `stride` apart, and its last is padded as in `Paths`.
+
+    The last row of all is blank. A path is `finished` unless the log was full before it ended.
+    """
+
+    times: Float[Array, "row step"]
+    jumps: Int[Array, "row step"]
+    first_rows: Int[Array, " path"]
+    counts: Int[Array, " path"]
+    finished: Bool[Array, " path"]
+    stride: Int[Array, ""]
+    blocks_used: Int[Array, ""]
+
+
+def blank_log(shape: Shape, sizes: tuple[int, ...], dtype: Any) -> Log:
+    rows, nothing = shape.lanes * shape.blocks + 1, jnp.zeros(shape.paths, jnp.int32)
+    return Log(
+        jnp.full((rows, STEPS), jnp.inf, dtype),
+        jnp.full((rows, STEPS), -1, jump_type(sizes)),
+        nothing,
+        nothing,
+        jnp.zeros(shape.paths, bool),
+        jnp.int32(shape.lanes),
+        jnp.int32(0),
+    )
+
+
+def rows_for(events: Any) -> Any:
+    return -(-events // STEPS)
+
+
+def path_rows(first_rows: Any, counts: Any, stride: Any, width: int) -> Int[Any, "path row"]:
+    """The rows that hold each path's first `width` events, then -1. On the host or in JAX."""
+    row = np.arange(rows_for(width), dtype=np.int32)
+    return (first_rows[:, None] + 1 + row * stride) * (row * STEPS < counts[:, None]) - 1
+
+
+def event_at(log: Log, path: Any, position: Any) -> tuple[Array, Array]:
+    """The time and the jump, or padding past the path's end."""
+    row = log.first_rows[path] + position // STEPS * log.stride
+    place = jnp.where((position >= 0) & (position < log.counts[path]), row, -1), position % STEPS
+    return log.times[place], log.jumps[place]
+
+
+def concatenate(
+    head: Log, tail: Log, starts: Int[Array, "path variable"], sizes: tuple[int, ...], lanes: int
+) -> tuple[Log, Int[Array, "path variable"]]:
+    """Each path of `head` followed by that of `tail`, and the state in which it then ends."""
+    counts = head.counts + jnp.where(head.finished, tail.counts, 0)
+    room, ends = len(head.times) - 1, jnp.cumsum(rows_for(counts), dtype=jnp.int32)
+    first_rows = ends - rows_for(counts)
+    row = jnp.arange(room + 1, dtype=jnp.int32)[:, None]
+    path = jnp.minimum(jnp.searchsorted(ends, row, side="right"), len(counts) - 1)
+    position = (row - first_rows[path]) * STEPS + np.arange(STEPS, dtype=np.int32)
+    position = jnp.where((row < room) & (position < counts[path]), position, -1)
+    pairs = zip(
+        event_at(head, path, position),
+        event_at(tail, path, position - head.counts[path]),
+        strict=True,
+    )
+    times, jumps = (jnp.where(position < head.counts[path], *pair) for pair in pairs)
+    log = Log(
+        times,
+        jumps,
+        first_rows,
+        jnp.minimum(counts, jnp.maximum(room - first_rows, 0) * STEPS),
+        head.finished & tail.finished & (ends <= room),
+        jnp.int32(1),
+        jnp.maximum(jnp.maximum(head.blocks_used, tail.blocks_used), -(-ends[-1] // lanes)),
+    )
+    movers = jnp.maximum(unpack_jumps(jumps, sizes)[0], 0)
+    latest = jnp.full(starts.shape, -1, jnp.int32).at[path, movers].max(position)
+    states = unpack_jumps(event_at(log, jnp.arange(len(counts))[:, None], latest)[1], sizes)[1]
+    return log, jnp.where(latest < 0, starts, states)
