@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import itertools
 import json
 import sys
 import time
@@ -62,7 +63,7 @@ class Run:
             allowed=self.arguments.max_events,
         )
         with progress("simulating", left, " paths") as advance:
-            for part in parts:
+            for part in itertools.chain.from_iterable(parts):
                 start, self.done = self.first + self.done, self.done + len(part.counts)
                 self.total += part.statistics
                 yield start, part

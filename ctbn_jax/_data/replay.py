@@ -13,7 +13,7 @@ from .._numerics.loops import batch_max
 
 
 class Record(NamedTuple):
-    """The arrays of `Paths`. A path may take several rows, `stride` apart. The first `paths` count."""
+    """As `Paths`, but a path may take several rows, `stride` apart. The first `paths` count."""
 
     initial: Int[Array, "path variable"]
     times: Float[Array, "row column"]

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,37 +13,69 @@ from .._data.replay import Record
 from .._model.variable import Variable
 from .._numerics.memory import require_memory
 from .log import STEPS, path_rows
-from .stream import EVENT_BYTES, STREAM_INSTEAD
+from .stream import EVENT_BYTES, STREAM_INSTEAD, Part
 
 _PADDING = {"times": np.inf, "movers": -1, "states": -1}
 _CHUNK_EVENTS = 2**21
 
 
-def gather(variables: tuple[Variable, ...], records: Iterator[Record], count: int) -> Paths:
+def gather(variables: tuple[Variable, ...], batches: Iterator[list[Part]], count: int) -> Paths:
+    """`count` paths, with NumPy arrays."""
+    early = [part.record for parts in itertools.islice(batches, 2) for part in parts]
+    store = _Store(early, count)
+    with (
+        ThreadPoolExecutor() as threads
+    ):  # one for each device's part; NumPy copies without the lock
+        store.add(early, threads.map)
+        early.clear()
+        for parts in batches:
+            store.add([part.record for part in parts], threads.map if parts[1:] else map)
+    return store.paths(variables)
+
+
+class _Store:
     """The arrays are NumPy's, because it asks for huge pages, which are much faster to fill."""
-    early = list(itertools.islice(records, 2))
-    counts, sample = np.concatenate([record.num_events for record in early]), early[0]
-    # With an exponential tail, the longest path grows as the logarithm of their number.
-    width = _width(counts, math.log(count + 1) / math.log(len(counts) + 1))
-    events = _allocate(sample, count, width)
-    initial = _empty((count, len(variables)), np.int32)
-    num_events, done = _empty((count,), np.int32), 0
-    for record in itertools.chain(early, records):
-        if record.num_events.max() > width:
-            narrow, width = width, _width(record.num_events, 1.1)
-            old, events = events, _allocate(sample, count, width)
+
+    def __init__(self, samples: list[Record], count: int) -> None:
+        counts, sample = np.concatenate([record.num_events for record in samples]), samples[0]
+        self.count, self.done, self.horizon = count, 0, sample.horizon
+        self.types = {name: getattr(sample, name).dtype for name in _PADDING}
+        # With an exponential tail, the longest path grows as the logarithm of their number.
+        self._allocate(_width(counts, math.log(count + 1) / math.log(len(counts) + 1)))
+        self.initial = _empty((count, sample.initial.shape[1]), np.int32)
+        self.num_events = _empty((count,), np.int32)
+
+    def add(self, records: list[Record], each: Callable[..., Iterable[None]] = map) -> None:
+        counts = np.concatenate([record.num_events for record in records])
+        if counts.max() > self.width:
+            old, narrow = self.events, self.width
+            self._allocate(_width(counts, 1.1))
             for name, padding in _PADDING.items():
-                events[name][:done, :narrow] = old.pop(name)[:done]
-                events[name][:done, narrow:] = padding
-        own = slice(done, done + record.paths)
-        rows = path_rows(record.first_rows[: record.paths], record.num_events, record.stride, width)
+                self.events[name][: self.done, :narrow] = old.pop(name)[: self.done]
+                self.events[name][: self.done, narrow:] = padding
+        starts = self.done + np.cumsum([0, *(record.paths for record in records)])
+        list(each(self._copy, records, starts))
+        self.done = starts[-1]
+
+    def paths(self, variables: tuple[Variable, ...]) -> Paths:
+        rest: Any = {"initial": self.initial, "num_events": self.num_events, **self.events}
+        return Paths(
+            variables, **rest | {"complete": np.ones(self.count, bool), "horizon": self.horizon}
+        )
+
+    def _allocate(self, width: int) -> None:
+        what = f"room for {self.count:,} × {width:,} events"
+        require_memory(self.count * width * EVENT_BYTES, what, STREAM_INSTEAD)
+        self.width = width
+        self.events = {name: _empty((self.count, width), kind) for name, kind in self.types.items()}
+
+    def _copy(self, record: Record, start: int) -> None:
+        count, own = record.paths, slice(start, start + record.paths)
+        rows = path_rows(record.first_rows[:count], record.num_events, record.stride, self.width)
         rows = rows.ravel().astype(np.intp)
-        for name, array in events.items():
+        for name, array in self.events.items():
             getattr(record, name).take(rows, 0, array[own].reshape(-1, STEPS), mode="wrap")
-        initial[own], num_events[own] = record.initial[: record.paths], record.num_events
-        done = own.stop
-    arrays: Any = {"initial": initial, "num_events": num_events, "complete": np.ones(count, bool)}
-    return Paths(variables, horizon=sample.horizon, **arrays, **events)
+        self.initial[own], self.num_events[own] = record.initial[:count], record.num_events
 
 
 def in_chunks(variables: tuple[Variable, ...], record: Record) -> Iterator[Paths]:
@@ -53,8 +86,10 @@ def in_chunks(variables: tuple[Variable, ...], record: Record) -> Iterator[Paths
             name: getattr(record, name)[start : start + size]
             for name in ("initial", "first_rows", "num_events")
         }
-        count = len(own["num_events"])
-        yield gather(variables, iter([record._replace(paths=count, **own)]), count)
+        chunk = record._replace(paths=len(own["num_events"]), **own)
+        store = _Store([chunk], chunk.paths)
+        store.add([chunk])
+        yield store.paths(variables)
 
 
 def _width(counts: np.ndarray, stretch: float) -> int:
@@ -65,12 +100,6 @@ def _width(counts: np.ndarray, stretch: float) -> int:
     width = int(counts.max() + (stretch - 1) * (counts.max() - counts.mean()))
     step = max(STEPS, 1 << width.bit_length() >> 4)
     return max(1, -(-width // step)) * step
-
-
-def _allocate(sample: Record, count: int, width: int) -> dict[str, Any]:
-    what = f"room for {count:,} × {width:,} events"
-    require_memory(count * width * EVENT_BYTES, what, STREAM_INSTEAD)
-    return {name: _empty((count, width), getattr(sample, name).dtype) for name in _PADDING}
 
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

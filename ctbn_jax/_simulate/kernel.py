@@ -58,20 +58,26 @@ def _refuse_derivative(_primals: Any, _tangents: Any) -> Any:
 
 
 def draw_batch(
-    plan: Plan, first: UInt32[Array, ""], wanted: Any, limit: int, shape: Shape
+    plan: Plan, first: UInt32[Array, ""], wanted: Any, limit: int, shape: Shape, used: Any = None
 ) -> tuple[Int[Array, "path variable"], Log]:
-    """The starts and events of `wanted` paths. One stops once it has more than `limit` events."""
+    """The starts and events of `wanted` paths. One stops once it has more than `limit` events.
+
+    `used` is the times of an earlier log, to write over.
+    """
     sizes, phases = plan.net.structure.sizes, len(plan.bounds) - 1
     wanted = jnp.where(plan.valid, wanted, 0).astype(jnp.int32)
     indices = first + jnp.arange(shape.paths, dtype=jnp.uint32)
     keys = fold_in(Words(plan.keys.high[:, None], plan.keys.low[:, None]), indices)
     initial = draw_starts(plan.net, Words(keys.high[0], keys.low[0]), wanted, shape.lanes)
 
+    blank = blank_log(shape, sizes, plan.bounds.dtype)
+    blank = blank if used is None else blank._replace(times=used)
+
     def run(phase: Any, starts: Array, limits: Any) -> Log:
         sampler = jax.tree.map(lambda x: x[phase], plan.samplers)
         span = plan.bounds[phase], plan.bounds[phase + 1]
         own = Words(keys.high[phase + 1], keys.low[phase + 1])
-        return draw_events(sampler, starts, own, span, wanted, limits, shape)
+        return draw_events(sampler, starts, own, span, wanted, limits, shape, blank)
 
     def add_phase(phase: Array, so_far: tuple[Log, Array]) -> tuple[Log, Array]:
         log, starts = so_far
@@ -82,7 +88,5 @@ def draw_batch(
 
     if phases == 1:
         return initial, run(0, initial, jnp.full(shape.paths, limit, jnp.int32))
-    empty = blank_log(shape, sizes, plan.bounds.dtype)._replace(
-        finished=jnp.ones(shape.paths, bool)
-    )
+    empty = blank._replace(finished=jnp.ones(shape.paths, bool))
     return initial, lax.fori_loop(0, phases, add_phase, (empty, initial))[0]

@@ -16,7 +16,7 @@ from .._model.flat import lookup
 from .._model.network import Network
 from .._numerics.loops import batch_max
 from .joint_sampler import JointSampler, fits_joint_table
-from .log import STEPS, Log, Shape, blank_log
+from .log import STEPS, Log, Shape
 from .noise import Words
 from .tree_sampler import TreeSampler
 
@@ -49,6 +49,7 @@ def draw_events(
     wanted: Any,
     limits: Int[Array, " path"],
     shape: Shape,
+    blank: Log,
 ) -> Log:
     """The events of the first `wanted` paths. One that passes its limit stops at the row's end."""
     lanes, dtype = shape.lanes, span[0].dtype
@@ -112,7 +113,7 @@ def draw_events(
 
         return jax.tree.map(keep, now, fresh), log
 
-    carry = begin(jnp.asarray(lane)), blank_log(shape, sampler.sizes, dtype)
+    carry = begin(jnp.asarray(lane)), blank
     return lax.while_loop(lambda carry: _anywhere(has_work(*carry)), run_and_refill, carry)[1]
 
 

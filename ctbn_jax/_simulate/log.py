@@ -22,6 +22,10 @@ class Shape(NamedTuple):
     lanes: int
     blocks: int
 
+    @property
+    def rows(self) -> int:
+        return self.lanes * self.blocks + 1
+
 
 class Log(NamedTuple):
     """A path's rows are `stride` apart, and its last is padded as in `Paths`.
@@ -39,7 +43,7 @@ class Log(NamedTuple):
 
 
 def blank_log(shape: Shape, sizes: tuple[int, ...], dtype: Any) -> Log:
-    rows, nothing = shape.lanes * shape.blocks + 1, jnp.zeros(shape.paths, jnp.int32)
+    rows, nothing = shape.rows, jnp.zeros(shape.paths, jnp.int32)
     return Log(
         jnp.full((rows, STEPS), jnp.inf, dtype),
         jnp.full((rows, STEPS), -1, jump_type(sizes)),

@@ -1,5 +1,6 @@
 """Drawing paths (paper §3.4): the public functions, and the checks on their input."""
 
+import itertools
 import operator
 import warnings
 from collections.abc import Callable
@@ -62,8 +63,7 @@ def simulate(
         )
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
-        records = (part.record for part in parts)
-        return jax.device_put(gather(plan.net.structure.variables, records, paths))
+        return jax.device_put(gather(plan.net.structure.variables, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
@@ -93,7 +93,8 @@ def simulate_statistics(
     if is_traced((plan, first_path)):
         raise CTBNError("under jit or vmap, use simulate(..., max_events=...).statistics(net)")
     total = None
-    for part in stream(plan, mesh_for(plan, devices), first_path, paths, statistics=True):
+    batches = stream(plan, mesh_for(plan, devices), first_path, paths, statistics=True)
+    for part in itertools.chain.from_iterable(batches):
         total = part.statistics if total is None else total + part.statistics
         if progress is not None:
             progress(len(part.counts))

@@ -1,6 +1,6 @@
 """Any number of paths of any length, as a stream of batches that each fit in a small log.
 
-How many paths a batch holds is data, not a shape, so new rates, horizons and counts compile nothing.
+A batch's size is data, not a shape, so new rates, horizons and counts compile nothing.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.replay import Record, tally
 from .._data.statistics import Statistics
@@ -64,47 +64,61 @@ def stream(
     statistics: bool = False,
     held: int = 1,
     allowed: int | None = None,
-) -> Iterator[Part]:
-    """Paths from the index `first` on, in order. Every host of the mesh must take them all.
+) -> Iterator[list[Part]]:
+    """Paths from the index `first` on, in order, as lists with a part from each device.
 
-    The caller keeps `held` of them in memory. A path may have `allowed` events whatever its pace.
+    Every host of the mesh must take them all. A list is emptied when the next is asked for, and
+    the next is faster if none of its parts is still held. The caller keeps `held` of them in memory. A path may have `allowed` events whatever its pace.
     """
     horizon, end = np.asarray(plan.bounds)[-1], first + count
     plan = replicate(plan, mesh)
 
-    def launch(width: int, blocks_a_round: float) -> tuple[Shape, np.ndarray, Any]:
+    width, blocks_a_round, used = 0, np.inf, None
+    while first < end:
         shape = _shape(plan, -(-count // mesh.size), width)
-        if shape.blocks > _BLOCKS:
-            log_bytes = EVENT_BYTES * STEPS * shape.lanes * shape.blocks
-            require_memory(2 * log_bytes, f"room for a path of {width:,} events")
+        if used is None or used.shape[1] != shape.rows:
+            require_memory(
+                2 * EVENT_BYTES * STEPS * shape.rows, f"a log of {shape.rows * STEPS:,} events"
+            )
+            used = None
+            used = _blank_times(mesh, shape.rows, horizon.dtype)
         rounds = max(1, int(0.95 * shape.blocks / blocks_a_round))
         each = min(rounds * shape.lanes, shape.paths, -(-(end - first) // mesh.size))
         edges = np.minimum(first + each * np.arange(mesh.size + 1), end)
-        ranges = edges[:-1].astype(np.uint32), np.diff(edges).astype(np.int32)
-        return shape, ranges[1], _kernel(mesh, shape, events, statistics)(ranges, plan)
-
-    pending = launch(0, np.inf)
-    while pending:
-        shape, sizes, outcome = pending
-        leaves, tree = jax.tree.flatten(outcome)
-        outcomes = [tree.unflatten(row) for row in zip(*map(rows_on_host, leaves), strict=True)]
-        if not (front := outcomes[0]).finished:
-            pace = float(horizon) / max(float(front.reached), 1e-300)
-            width = _wider(shape.blocks * STEPS, pace, held, allowed or 0)
-            pending = launch(width, np.inf)
+        firsts, sizes = edges[:-1].astype(np.uint32), np.diff(edges).astype(np.int32)
+        used, outcome = _kernel(mesh, shape, events, statistics)(used, firsts, sizes, plan)
+        outcomes = _by_device(outcome)
+        if not outcomes[0].finished:
+            pace = float(horizon) / max(float(outcomes[0].reached), 1e-300)
+            width, blocks_a_round = _wider(shape.blocks * STEPS, pace, held, allowed or 0), np.inf
             continue
-        # What follows a path that did not fit is drawn again.
-        short = [i for i, own in enumerate(outcomes) if own.finished < sizes[i]]
-        outcomes = outcomes[: short[0] + 1] if short else outcomes
-        first += sum(int(own.finished) for own in outcomes)
         width = max(int(own.counts.max()) for own in outcomes) * 9 // 8
-        rounds = -(-int(sizes[0]) // shape.lanes)
-        blocks_a_round = (
-            max(int(own.blocks_used) for own in outcomes) / rounds * (1 + len(short[:1]))
-        )
-        # The devices go on with the next batch while the caller takes this one.
-        pending = first < end and launch(width, blocks_a_round)
-        yield from (_as_part(plan, own, horizon) for own in outcomes if own.finished)
+        blocks_a_round = max(int(own.blocks_used) for own in outcomes) / -(-each // shape.lanes)
+        if short := [i for i, own in enumerate(outcomes) if own.finished < sizes[i]]:
+            # What follows a path that did not fit is drawn again, with fewer paths to a batch.
+            outcomes, blocks_a_round = outcomes[: short[0] + 1], 1.5 * blocks_a_round
+        first += sum(int(own.finished) for own in outcomes)
+        times = rows_on_host(used) if events else [None] * mesh.size
+        parts = [
+            _as_part(plan, *pair, horizon)
+            for pair in zip(outcomes, times, strict=False)
+            if pair[0].finished
+        ]
+        del outcome, outcomes, times
+        yield parts
+        parts.clear()
+
+
+def _by_device(outcome: _Outcome) -> list[_Outcome]:
+    leaves, tree = jax.tree.flatten(outcome)
+    return [tree.unflatten(row) for row in zip(*map(rows_on_host, leaves), strict=True)]
+
+
+def _blank_times(mesh: Mesh, rows: int, dtype: Any) -> jax.Array:
+    blank = np.broadcast_to(np.array(np.inf, dtype), (mesh.size, rows, STEPS))
+    return jax.make_array_from_callback(
+        blank.shape, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)), blank.__getitem__
+    )
 
 
 def _wider(width: int, pace: float, held: int, allowed: int) -> int:
@@ -141,33 +155,34 @@ def _shape(plan: Plan, paths: int, width: int) -> Shape:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(mesh: Mesh, shape: Shape, events: bool, statistics: bool) -> Any:
-    def run(ranges: Any, plan: Plan) -> _Outcome:
-        structure, first, wanted = plan.net.structure, ranges[0][0], ranges[1][0]
-        initial, log = draw_batch(plan, first, wanted, MOST_EVENTS, shape)
+    def run(batch: Any, plan: Plan) -> tuple[jax.Array, _Outcome]:
+        structure, (used, first, wanted) = plan.net.structure, (x[0] for x in batch)
+        initial, log = draw_batch(plan, first, wanted, MOST_EVENTS, shape, used)
         finished = jnp.min(
             jnp.arange(shape.paths, dtype=jnp.int32), where=~log.finished, initial=shape.paths
         )
         movers, states = unpack_jumps(log.jumps, structure.sizes)
-        arrays = initial, log.times, movers, states, log.first_rows, log.stride
-        record = Record(*arrays, log.counts, plan.bounds[-1], finished)
+        arrays = movers, states, log.first_rows, log.stride
+        record = Record(initial, log.times, *arrays, log.counts, plan.bounds[-1], finished)
         outcome = _Outcome(
             finished,
             log.blocks_used,
             event_at(log, 0, log.counts[0] - 1)[0],
             log.counts,
-            arrays if events else (),
+            (initial, *arrays) if events else (),
             tally(record, rate_cells(structure), 0, np.inf, per_path=False) if statistics else (),
         )
-        return jax.tree.map(lambda x: x[None], outcome)
+        return jax.tree.map(lambda x: x[None], (log.times, outcome))
 
-    return sharded(run, mesh)
+    split = sharded(run, mesh)
+    return jax.jit(lambda *arguments: split(arguments[:3], arguments[3]), donate_argnums=0)
 
 
-def _as_part(plan: Plan, outcome: _Outcome, horizon: Any) -> Part:
+def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
     structure, counts = plan.net.structure, outcome.counts[: outcome.finished]
     record = statistics = None
     if outcome.events:
-        record = Record(*outcome.events, counts, horizon, len(counts))
+        record = Record(outcome.events[0], times, *outcome.events[1:], counts, horizon, len(counts))
     if outcome.sums:
         time, jumps = (sums.astype(np.float64) for sums in outcome.sums)
         layout = structure.rate_layout
