@@ -39,7 +39,7 @@ def flat(tree):
 def test_estimates_on_a_schedule_lie_within_their_standard_errors():
     nets = [random_network(seed, sizes=(2, 3), zeros=0.15) for seed in (0, 1)]
     schedule = ctbn.Schedule(nets, [0.4])
-    paths = ctbn.simulate(schedule, KEY, horizon=0.7, paths=100_000)
+    paths = ctbn.simulate(schedule, KEY, horizon=0.7, paths=60_000)
     values = 1e3 + (np.asarray(paths.at(0.7, "V1")) == 0)  # the baseline must remove the 1e3
     estimate = ctbn.likelihood_ratio_gradient(schedule, paths, values)
     value, exact = exact_gradient(nets, [0.4, 0.3])

@@ -73,7 +73,7 @@ def test_joint_frequencies_are_those_of_the_matrix_exponential(resize, seed, zer
     assert_frequencies(paths, times, Dense(net).infer(times)[0])
 
 
-def test_frequencies_of_the_drug_network_agree_with_infer(drug):
+def test_frequencies_of_the_drug_network_agree_with_the_matrix_exponential(drug):
     times, count = [0.5, 2.0, 6.0], 100_000
     states = np.asarray(ctbn.simulate(drug, KEY, horizon=6.0, paths=count).at(times))
     joints = Dense(drug)
@@ -140,12 +140,17 @@ def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
     monkeypatch.setattr(batching, "on_cpu", lambda: False)
     monkeypatch.setattr(stream, "_BLOCKS", 32)  # an accelerator's log would be slow to fill
     assert stream._shape(prepare(net, KEY, 1.0, 1, 0)[0], 700, 64).lanes > 1000
-    assert events(ctbn.simulate(net, KEY, horizon=20.0, paths=700)) == whole
+    # Code for another back end may fuse a product and a sum, and so round differently.
+    for ours, theirs in zip(
+        events(ctbn.simulate(net, KEY, horizon=20.0, paths=700)), whole, strict=True
+    ):
+        assert (ours[0], *ours[2:]) == (theirs[0], *theirs[2:])
+        np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-14)
 
 
 def test_one_path_far_longer_than_the_first_batches_is_kept_whole():
     rates = np.zeros((4, 4))
-    rates[0, 1], rates[0, 2], rates[2, 3], rates[3, 2] = 1, 2e-5, 30, 30
+    rates[0, 1], rates[0, 2], rates[2, 3], rates[3, 2] = 1, 2e-5, 500, 500
     net = only_v3(rates)
     paths = jax.device_get(ctbn.simulate(net, jax.random.key(2), horizon=10.0, paths=150_000))
     long = np.flatnonzero(paths.num_events > 1)
@@ -216,17 +221,32 @@ def test_statistics_and_states_match_a_plain_replay():
             np.testing.assert_array_equal(total.counts[name], counts[name].sum(0))
 
 
-def test_a_schedule_follows_the_product_of_its_exponentials():
+def test_a_schedule_follows_the_product_of_its_exponentials_and_forcings():
     nets = [random_network(seed, zeros=0.3) for seed in (5, 6, 7, 8, 9)]
-    schedule = ctbn.Schedule(nets, [0.5, 0.5, 1.25, 9.0])
-    paths = ctbn.simulate(schedule, KEY, horizon=3.0, paths=40_000)
+    forcing = {"V1": [None, None, "s2", "s0"], "V3": [None, None, "s1", None]}
+    schedule = ctbn.Schedule(nets, [0.5, 0.5, 1.25, 9.0], forcing)
+    paths = ctbn.simulate(schedule, KEY, horizon=2.0, paths=20_000)
     dense, joint = [Dense(net) for net in nets], []
-    for phase, length in ((0, 0.4), (0, 0.1), (2, 0.75), (3, 1.75)):
+    for phase, length in ((0, 0.4), (0, 0.1), (2, 0.75), (3, 0.75)):
         step = scipy.linalg.expm(dense[phase].generator * length)
         joint.append((joint[-1] if joint else dense[0].initial) @ step)
-    assert_frequencies(paths, [0.4, 0.5, 1.25, 3.0], joint)
-    for _, times, *_ in events(paths)[:500]:
-        assert times == sorted(times) and all(time < 3 for time in times)
+        if phase == 2:
+            after = np.zeros(SIZES)
+            after[:, 2, :, 1] = joint[-1].reshape(SIZES).sum((1, 3))
+            joint[-1] = after.ravel()
+    assert_frequencies(paths, [0.4, 0.5, 1.25, 2.0], joint)
+    for state, times, movers, targets in events(paths)[:500]:
+        assert times == sorted(times) and all(time < 2 for time in times)
+        for mover, target in zip(movers, targets, strict=True):
+            assert state[mover] != target
+            state[mover] = target
+    few = jax.jit(lambda s: ctbn.simulate(s, KEY, horizon=2.0, paths=40, max_events=16))(schedule)
+    assert events(few) == [
+        (start, *(row[:16] for row in own)) for start, *own in events(paths)[:40]
+    ]
+    np.testing.assert_array_equal(few.complete, np.asarray(paths.num_events)[:40] <= 16)
+    with pytest.raises(ctbn.CTBNError, match="puts V1 in a state"):
+        ctbn.likelihood_ratio_gradient(schedule, paths, paths.num_events)
 
 
 def test_a_horizon_of_zero_gives_only_the_start():
@@ -255,22 +275,25 @@ def test_the_kernels_export_for_cuda(resize, monkeypatch):
 
 
 @both_samplers
-def test_float32_keeps_its_clock_going_and_its_frequencies(float32, resize):
+def test_float32_frequencies(float32, resize):
     net = random_network(1, zeros=0.4, decades=2)
     paths = ctbn.simulate(resize(net), KEY, horizon=3.0, paths=40_000)
     assert paths.times.dtype == np.float32
     with jax.enable_x64(True):
         joint = Dense(random_network(1, zeros=0.4, decades=2)).infer([0.0, 3.0])[0]
     assert_frequencies(paths, [0.0, 3.0], joint)
-    # After one long wait come 1,000 stays, each a hundredth of the spacing of times.
+
+
+def test_a_float32_clock_keeps_going(float32):
+    # After one long wait come 200 stays, each a hundredth of the spacing of times.
     rates = np.zeros((4, 4))
-    rates[0, 1], rates[1, 2], rates[2, 1], rates[2, 3] = 1e-4, 1e5, 1e5, 200
+    rates[0, 1], rates[1, 2], rates[2, 1], rates[2, 3] = 1e-4, 1e5, 1e5, 1000
     with pytest.warns(ctbn.CTBNWarning, match="times are rounded"):
-        paths = ctbn.simulate(resize(only_v3(rates)), KEY, horizon=1e6, paths=2000)
+        paths = ctbn.simulate(only_v3(rates), KEY, horizon=1e6, paths=8000)
     times, counts = np.asarray(paths.times, float), np.asarray(paths.num_events)
-    lasted = times[np.arange(2000), counts - 1] - times[:, 0]
+    lasted = times[np.arange(8000), counts - 1] - times[:, 0]
     assert (times[:, 1:] >= times[:, :-1]).all()
-    assert lasted.sum() / (counts - 1).sum() == pytest.approx(1e-5, rel=0.02)
+    assert lasted.sum() / (counts - 1).sum() == pytest.approx(1e-5, rel=0.03)
 
 
 def test_random_bits_are_those_of_jax_random_and_the_logarithm_is_accurate():

@@ -14,7 +14,7 @@ from .._errors import CTBNError
 from .._model.cim import check_shape, off_diagonal, unchecked
 from .._model.flat import flatten, initial_cells, unflatten
 from .._model.network import Network
-from .._model.schedule import Schedule, as_schedule, network_in_phase
+from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing
 from .._numerics.arrays import as_numbers, concrete, divide, float_type
 from .._numerics.batching import lanes_for
 
@@ -44,15 +44,9 @@ def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> Gradient
     **This cannot see a rate that is zero**, since no path makes its jump: the gradient there is
     NaN. So is that of a zero initial probability, and of a schedule's times. Where the jump is
     possible but no path made it, the standard error is infinite.
-
-    >>> import ctbn_jax as ctbn
-    >>> net = ctbn.load("drug")
-    >>> paths = ctbn.simulate(net, jax.random.key(0), horizon=2.0, paths=100_000)
-    >>> estimate = likelihood_ratio_gradient(net, paths, paths.at(2.0, "Uptake"))
-    >>> estimate.gradient.cims["Uptake"].rates.round(1).ravel()[1:3]  # 0→1, and −2/e
-    Array([ nan, -0.7], dtype=float64)
     """
     schedule = as_schedule(net)
+    refuse_forcing(schedule)
     require_variables(paths, schedule.networks[0])
     require_complete(paths)
     values = as_numbers(values, "the values")

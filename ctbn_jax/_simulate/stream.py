@@ -68,7 +68,8 @@ def stream(
     """Paths from the index `first` on, in order, as lists with a part from each device.
 
     Every host of the mesh must take them all. A list is emptied when the next is asked for, and
-    the next is faster if none of its parts is still held. The caller keeps `held` of them in memory. A path may have `allowed` events whatever its pace.
+    the next is faster if none of its parts is still held. The caller keeps `held` paths in memory.
+    A path may have `allowed` events whatever its pace.
     """
     horizon, end = np.asarray(plan.bounds)[-1], first + count
     plan = replicate(plan, mesh)
