@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from .._data.paths import Paths, require_complete, require_variables, statistics_between
 from .._errors import CTBNError
-from .._model.cim import check_shape, off_diagonal, unchecked
+from .._model.cim import check_shape, off_diagonal
 from .._model.flat import flatten, initial_cells, unflatten
 from .._model.network import Network
-from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing
+from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
 from .._numerics.arrays import as_numbers, concrete, divide, float_type
 from .._numerics.batching import lanes_for
 
@@ -134,4 +134,5 @@ def _shaped(schedule: Schedule, rates: Float[Array, "phase entry"], start: Array
         networks.append(
             eqx.tree_at(lambda n: (n.rate_stacks, n.initial_stacks), net, (stacks, starts))
         )
-    return unchecked(Schedule, networks=tuple(networks), changes=schedule.changes * jnp.nan)
+    unknown = schedule.changes * jnp.nan
+    return eqx.tree_at(lambda s: s.changes, with_networks(schedule, networks), unknown)

@@ -159,11 +159,9 @@ def run(settings: dict[str, Any], out: Path) -> Report:
         unit = np.sqrt(paths * expected)
         require_agreement(name, found.value / unit, paths * expected / unit, 10)
         speed[name] = found.value.sum() / found.warm / 1e6
+        print(f"  {speed[name]:.3g} million events a second", file=sys.stderr, flush=True)
 
     drug = ctbn.to_dict(ctbn.load("drug"))
-    for own in drug["variables"].values():  # the Numba loop takes a start by name
-        if not isinstance(own["initial"], str):
-            own["initial"] = own["states"][np.argmax(own["initial"])]
     paths, horizon = settings["drug"]["paths"], settings["drug"]["horizon"]
     expected = expected_jumps(drug, horizon)
     measure("drug", expected, ours, drug, paths, horizon)
