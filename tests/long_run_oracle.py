@@ -27,9 +27,9 @@ def passage(generator, initial, target):
     return (mean if mean < 1e28 else np.inf), ends * target
 
 
-def slope(generator, direction, initial, weights):
+def slope(generator, direction, initial, weights, step=1e-22):
     """The one-sided derivative of `limit` · weights in a direction. At a jump it is huge."""
     with mpmath.workdps(DIGITS):
-        step = mpmath.mpf("1e-22")
+        step = mpmath.mpf(step)
         old, new = (resolvent_row(generator + h * direction, initial, 1e-40) for h in (0, step))
         return float((new - old) @ weights / step * 1e-40)

@@ -75,6 +75,8 @@ def test_impossible_evidence_is_named():
     net = ctbn.what_if(random_network(0, SIZES), rates={"V1=s0->s1": 0})
     with pytest.raises(ctbn.ImpossibleEvidenceError, match="V1=s0->s1"):
         ctbn.expected_statistics(net, 1.4, ctbn.Evidence.parse(SEEN))
+    found = jax.jit(ctbn.expected_statistics)(net, 1.4, ctbn.Evidence.parse(SEEN))
+    assert np.isnan(found.time["V0"]).all()
 
 
 def test_a_pruned_variable_is_not_passed_off_as_zero():
@@ -87,7 +89,9 @@ def test_a_pruned_variable_is_not_passed_off_as_zero():
 def test_discounted_rewards():
     net, seen = ctbn.load("example-4.1"), ["Z=z2@0.5"]
     dense, rewards = Dense(net), {"Z=z1 & Y=y2": -2.0, "Z=z1->z2|Y=y1": 0.5}
-    flow = dense.weights("Z", "z1") * (0.5 * 3 * dense.weights("Y", "y1") - 2 * dense.weights("Y", "y2"))
+    flow = dense.weights("Z", "z1") * (
+        0.5 * 3 * dense.weights("Y", "y1") - 2 * dense.weights("Y", "y2")
+    )
     values = np.linalg.solve(0.3 * np.eye(4) - dense.generator, flow)
     assert_allclose(ctbn.expected_reward(net, rewards, discount=0.3), dense.initial @ values)
 
@@ -108,7 +112,9 @@ def test_rewards_under_a_schedule():
     plan = ctbn.what_if(net, rates={"Y=y1->y2": 2.0}, at=1.0, until=1.5)
     moved = 0.3 * (1 - np.exp(-1))
     time_in_y1 = 0.3 + moved / 2 + 1.5 * (0.3 - moved)
-    assert_allclose(ctbn.expected_reward(plan, {"Y=y1": 1, "Y=*->*": 10}, 3.0), time_in_y1 + 10 * moved)
+    assert_allclose(
+        ctbn.expected_reward(plan, {"Y=y1": 1, "Y=*->*": 10}, 3.0), time_in_y1 + 10 * moved
+    )
 
 
 @pytest.mark.parametrize(

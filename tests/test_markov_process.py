@@ -105,7 +105,9 @@ def test_a_tiny_rate_beside_a_large_one(failure):
     assert_allclose(wait.mean(), (3 * failure + 1) / (2 * failure**2), rtol=1e-14)
     levels = np.array([0.1, 0.5, 0.9, 0.99])
     draws = np.asarray(wait.sample(jax.random.key(1), 4000))
-    assert_allclose((draws[:, None] <= np.asarray(wait.quantile(levels))).mean(0), levels, atol=0.03)
+    assert_allclose(
+        (draws[:, None] <= np.asarray(wait.quantile(levels))).mean(0), levels, atol=0.03
+    )
 
 
 def test_float32_is_accurate_or_says_that_it_cannot_be(float32):
@@ -124,7 +126,7 @@ def test_elimination_in_blocks_keeps_every_entry():
     rates = 10 ** rng.uniform(-9, 3, (size, size)) * (rng.random((size, size)) < 0.08)
     rates += 1e-9 * np.roll(np.eye(size), 1, 1)
     start = np.eye(size)[66]
-    expected = np.array(exact.resolvent_row(rates, start, 1e-18).tolist(), float)[:, 0]
+    expected = exact.resolvent_row(rates, start, 1e-18).astype(float)
     assert_allclose(jax.jit(occupancy_matrix)(rates, np.full(size, 1e-18))[66], expected, 1e-13)
 
 

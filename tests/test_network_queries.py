@@ -36,7 +36,10 @@ def test_example_3_3(drug):
     cycle = [parents[name] for name in ("Hungry", "Stomach", "Eating")]
     assert cycle == [{"Stomach"}, {"Eating"}, {"Hungry"}]
     assert parents["Concentration"] == {"Stomach", "Uptake"}
-    assert (parents["Pain"], parents["Drowsy"]) == ({"Concentration", "Barometer"}, {"Concentration"})
+    assert (parents["Pain"], parents["Drowsy"]) == (
+        {"Concentration", "Barometer"},
+        {"Concentration"},
+    )
 
 
 def test_example_3_4():
@@ -87,7 +90,9 @@ def test_the_curve_of_a_wait_after_evidence(engine):
     stopped = dense.generator * ~in_target(dense)[:, None]
     for after, begins in ((None, 0.9), (1.5, 1.5)):
         start = dense.infer([begins], seen)[0][0]
-        wait = ctbn.passage(net, TARGET, ctbn.Evidence.parse(seen), after=after, method=ctbn.Exact(engine))
+        wait = ctbn.passage(
+            net, TARGET, ctbn.Evidence.parse(seen), after=after, method=ctbn.Exact(engine)
+        )
         expected = [start @ scipy.linalg.expm(stopped * t) @ in_target(dense) for t in times]
         assert_allclose(wait.cdf(times), expected, rtol=1e-9)
         assert_allclose(wait.mean(), exact.passage(stopped, start, in_target(dense))[0], rtol=1e-9)
@@ -113,6 +118,14 @@ def test_a_solve_that_cannot_prove_its_error_fails():
     dense = Dense(wells)
     expected = exact.limit(dense.generator, dense.initial)
     assert_allclose(ctbn.stationary(wells).joint(*NAMES).ravel(), expected, rtol=1e-13)
+
+
+def test_the_implicit_engine_gives_a_curve_that_is_too_stiff_for_the_matrix_free_one():
+    net, down = ctbn.load("repairable"), "Mains=down & Backup=down"
+    with pytest.raises(ctbn.NumericalError, match="implicit engine"):
+        ctbn.passage(net, down, method=ctbn.Exact("matrix-free")).cdf(1e8)
+    wait = ctbn.passage(net, down, method=ctbn.Exact("implicit", tolerance=1e-4))
+    assert_allclose(wait.cdf(1e8), -np.expm1(-1e8 * 2.2e-9), rtol=1e-3)
 
 
 def test_under_jit_a_failure_is_a_status_and_nan():
@@ -142,13 +155,28 @@ def test_conditions():
         mask = read_condition(net.structure, condition).mask(net.structure.variables)
         assert (mask == expected).all(), condition
     odd = ctbn.Network([ctbn.CIM(ctbn.Variable("R&D", [">=1|x", "a"]), np.zeros((2, 2)))])
-    assert read_condition(odd.structure, "R&D=>=1|x").mask(odd.structure.variables).tolist() == [1, 0]
+    assert read_condition(odd.structure, "R&D=>=1|x").mask(odd.structure.variables).tolist() == [
+        1,
+        0,
+    ]
 
 
 def test_the_passage_command(command, tmp_path):
     picture = tmp_path / "wait.svg"
-    found = command("passage", "barometer", "Barometer=falling", "--at", "1,5,10", "--quantiles",
-                    "0.1584072772,0,1,0.5", "--arrival", "Barometer", "--plot", picture, "--json").json
+    found = command(
+        "passage",
+        "barometer",
+        "Barometer=falling",
+        "--at",
+        "1,5,10",
+        "--quantiles",
+        "0.1584072772,0,1,0.5",
+        "--arrival",
+        "Barometer",
+        "--plot",
+        picture,
+        "--json",
+    ).json
     assert found["quantiles"][:3] == [pytest.approx(5), 0, None]
     assert found["arrival"] == {"Barometer": {"falling": 1, "steady": 0, "rising": 0}}
     assert "until Barometer=falling" in picture.read_text()
@@ -161,6 +189,7 @@ def test_the_passage_command(command, tmp_path):
     ("arguments", "words"),
     [
         (["stationary", "drug", "Pian"], "did you mean 'Pain'"),
+        (["passage", "drug", "Pain=no", "--every", "1"], "does not go with --method exact"),
         (["passage", "drug", "Pain"], "expected VARIABLE=STATE"),
         (["passage", "drug", "Pain=non"], "did you mean 'no'"),
         (["passage", "drug", "3 of Pain=no | Drowsy=no"], "3 of 2"),
@@ -178,7 +207,9 @@ def test_theorem_3_9(drug):
     assert ctbn.independent(drug, "Barometer", "Uptake")
     assert not ctbn.independent(drug, "Barometer", "Uptake", "Pain")
     assert ctbn.markov_blanket(drug, "Uptake") == ("Stomach", "Concentration")
-    start = ctbn.Initial(drug.variables["Uptake"], np.eye(2)[[0, 1, 1]], drug.variables["Barometer"])
+    start = ctbn.Initial(
+        drug.variables["Uptake"], np.eye(2)[[0, 1, 1]], drug.variables["Barometer"]
+    )
     coupled = drug.replace(initial={"Uptake": start})
     assert not ctbn.independent(coupled, "Barometer", "Uptake")
     assert "Barometer" in ctbn.markov_blanket(coupled, "Uptake")
@@ -190,7 +221,9 @@ def test_independence_agrees_with_the_numbers_on_every_graph_of_three():
     variables = [ctbn.Variable(name, ["0", "1"]) for name in "ABC"]
     arcs = list(itertools.permutations(variables, 2))
     for present in itertools.product([False, True], repeat=len(arcs)):
-        parents = {v: [p for p, c in itertools.compress(arcs, present) if c == v] for v in variables}
+        parents = {
+            v: [p for p, c in itertools.compress(arcs, present) if c == v] for v in variables
+        }
         net = ctbn.Network(
             ctbn.CIM(v, rng.uniform(0.2, 3, [2] * (len(p) + 2)) * (1 - np.eye(2)), p)
             for v, p in parents.items()

@@ -72,6 +72,6 @@ def test_the_chance_of_ever_arriving_sees_a_closed_way():
 
 
 @engines
-def test_solves_have_no_host_callback(engine):
+def test_solves_export_for_cuda(engine):
     target = ctbn.Target.mean_passage("V1=s2", method=ctbn.Exact(engine))
     assert exports_for_cuda(jax.grad(target), random_network(0, SIZES))

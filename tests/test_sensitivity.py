@@ -52,8 +52,12 @@ def test_each_derivative_is_right_and_each_jump_is_undefined(kind):
     target, tally = getattr(ctbn.Target, kind)("V0=s1 & V1=s2"), {"jump": 0, "opened": 0}
     for seed in range(10):
         net = random_network(seed, SIZES, zeros=0.5, decades=3)
-        net = net.replace(initial={"V1": "s0", "V0": ctbn.Initial(
-            net.variables["V0"], np.eye(2)[[0, 0, 0]], net.variables["V1"])})
+        net = net.replace(
+            initial={
+                "V1": "s0",
+                "V0": ctbn.Initial(net.variables["V0"], np.eye(2)[[0, 0, 0]], net.variables["V1"]),
+            }
+        )
         dense, found = Dense(net), ctbn.sensitivity(net, target)
         holds = dense.weights("V0", "s1") * dense.weights("V1", "s2")
         waiting = (1 - holds)[:, None] if kind == "mean_passage" else 1
@@ -80,14 +84,15 @@ def test_derivatives_keep_their_digits_where_the_mean_is_1e20_repairs(engine):
     waiting = (np.arange(5) < 4).astype(float)
     for effect in found.rates:
         way = np.outer(np.eye(5)[int(effect.source)] * waiting, np.eye(5)[int(effect.destination)])
-        slope = exact.slope(rates * waiting[:, None], way, np.eye(5)[0], waiting * 1e40)
-        # An opened rate is of no use to anyone unless it matters at the size of the others.
-        assert_allclose(effect.derivative, slope, rtol=1e-8 if effect.rate else 1e-1)
+        slope = exact.slope(rates * waiting[:, None], way, np.eye(5)[0], waiting * 1e40, 1e-32)
+        assert_allclose(effect.derivative, slope, rtol=1e-8)
 
 
 def test_the_command_says_what_is_undefined(command, barometer, tmp_path):
     path = tmp_path / "fork.yaml"
-    ctbn.save(ctbn.what_if(barometer, rates={"Barometer=falling->*": 0, "Barometer=rising->*": 0}), path)
+    ctbn.save(
+        ctbn.what_if(barometer, rates={"Barometer=falling->*": 0, "Barometer=rising->*": 0}), path
+    )
     arguments = ("sensitivity", path, "Barometer=falling", "--long-run")
     rates = {r["name"]: r["derivative"] for r in command(*arguments, "--json").json["rates"]}
     assert_allclose(rates["Barometer=steady->falling"], 0.5 * 0.05 / 0.1**2)
@@ -97,8 +102,21 @@ def test_the_command_says_what_is_undefined(command, barometer, tmp_path):
 
 
 def test_the_command_sweeps_a_reward_and_bounds_it(command):
-    found = command("sensitivity", "barometer", "--reward", "Barometer=falling,steady,rising", "2",
-                    "--discount", "0.1", "--sweep", "Barometer", "0:2:1", "--spread", "0.3", "--json").json
+    found = command(
+        "sensitivity",
+        "barometer",
+        "--reward",
+        "Barometer=falling,steady,rising",
+        "2",
+        "--discount",
+        "0.1",
+        "--sweep",
+        "Barometer",
+        "0:2:1",
+        "--spread",
+        "0.3",
+        "--json",
+    ).json
     assert_allclose([found["value"], *found["sweep"]["values"]], 20)
     assert_allclose(list(found["intervals"]["delta"].values()), [20, 20, 0], atol=1e-12)
 

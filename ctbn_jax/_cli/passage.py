@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError
 from . import arguments as shared
-from . import solve_flags
+from . import solve_flags, tree_flags
 from .output import number, print_json, print_table, printable, working
 
 if TYPE_CHECKING:
@@ -39,7 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--after", type=float, metavar="T", help="start the wait at this time, after any evidence"
     )
     shared.add_plot(parser, "the distribution of the wait")
+    parser.add_argument(
+        "--method", choices=("exact", "clique-tree"), default="exact", help="default: exact"
+    )
     solve_flags.add_arguments(parser)
+    tree_flags.add_arguments(parser)
     parser.epilog = f"{solve_flags.CONDITIONS}\n\n{parser.epilog}"
 
 
@@ -55,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     with shared.blamed("--quantiles"):
         levels = _levels(arguments.quantiles)
     net, evidence = shared.load_model(arguments), Evidence.parse(*arguments.observe)
-    options: dict[str, Any] = {"after": arguments.after, "method": shared.read_exact(arguments)}
+    options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
     with shared.blamed(arguments.model), working("solving"):
         for name in arguments.arrival:
             net.structure.index(name)
@@ -67,6 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
             "cdf": wait.cdf(times).tolist(),
             "mean": mean,
             "probability": 1.0 if math.isfinite(mean) else float(wait.probability()),
+            "approximate": arguments.method != "exact",
             "levels": levels,
             "quantiles": wait.quantile(levels).tolist() if levels else [],
         }
@@ -82,6 +87,19 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(found)
     else:
         _print(found, target, net)
+
+
+def _read_method(arguments: argparse.Namespace) -> Any:
+    is_exact, other = arguments.method == "exact", argparse.ArgumentParser()
+    (tree_flags if is_exact else solve_flags).add_arguments(other)
+    for flag, default in (
+        vars(other.parse_args([])) | ({} if is_exact else {"arrival": []})
+    ).items():
+        if getattr(arguments, flag) != default:
+            raise CTBNError(
+                f"--{flag.replace('_', '-')} does not go with --method {arguments.method}"
+            )
+    return shared.read_exact(arguments) if is_exact else tree_flags.read_method(arguments)
 
 
 def _levels(text: str | None) -> list[float]:
@@ -109,3 +127,5 @@ def _print(found: dict[str, Any], target: str, net: "Network") -> None:
         if rows:
             print()
             print_table(header, rows)
+    if found["approximate"]:
+        print("\nThese figures are approximate (clique-tree).")

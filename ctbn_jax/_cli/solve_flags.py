@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that `arguments.read_exact` reads. A solve has defaults of its own."""
     group = parser.add_argument_group("engine")
     group.add_argument(
-        "--engine", choices=("auto", "dense", "matrix-free"), help="default: auto, by size"
+        "--engine",
+        choices=("auto", "dense", "matrix-free", "implicit"),
+        help="default: auto, by size",
     )
     group.add_argument(
         "--tolerance",

@@ -9,7 +9,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,6 +23,7 @@ from .._model.schedule import Schedule
 from .._numerics.arrays import as_numbers, concrete
 from .._numerics.exponential import DensePropagator
 from .._numerics.generator import Generator, Jumps, Vector
+from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, spoil
 from .._numerics.tables import sum_to
@@ -88,12 +88,17 @@ def expectations(query: Query, labels: list[str] | None, method: Exact) -> Expec
     query = dataclasses.replace(query, filtered=True)  # the derivative is the backward pass
     propagator = propagator_for(method, query)
     found, status, rare = _expectations(query, propagator)
-    doubtful = concrete(rare | (status != Status.OK))
-    if doubtful is None or doubtful:
-        # Inference tells impossible evidence from underflow, and words the errors.
+
+    def verdict() -> tuple[Array, Array]:
+        """Inference tells impossible evidence from underflow, and words the errors."""
         answer = solve(JointProcess(lax.stop_gradient(query)), propagator)
-        raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
-        found = spoil(found, answer.status)
+        return jnp.where(answer.status == Status.OK, status, answer.status), answer.culprit
+
+    doubtful, passed = concrete(rare | (status != Status.OK)), (status, jnp.int32(-1))
+    if doubtful is None and query.evidence.observed:
+        return spoil(found, lax.cond(batch_max(rare), verdict, lambda: passed)[0])
+    if doubtful:
+        raise_if_failed(*verdict(), query.evidence, labels)
     return found
 
 

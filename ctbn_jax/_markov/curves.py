@@ -41,17 +41,21 @@ def curves(
     valid = is_usable(race.jumps, race.initial) & jnp.all(jnp.isfinite(flat) & (flat >= 0))
     order, arriving = jnp.argsort(flat), rate_into(race.jumps, race.target)
 
-    def step(carry: Any, duration: Array) -> tuple[Any, tuple[Curves, Array]]:
+    def step(carry: Any, duration: Array) -> tuple[Any, tuple[Curves, Array, Array]]:
         vector, steps = carry
         moved = propagator.propagate(Generator(race.jumps), vector, duration, steps_taken=steps)
         vector = moved.vector / moved.vector.sum()
         density = jnp.sum(vector * arriving)
         point = Curves(share(vector, race.target), share(vector, 1 - race.target), density)
-        return (vector, steps + moved.steps), (point, moved.finished)
+        return (vector, steps + moved.steps), (point, moved.finished, moved.error)
 
     durations = jnp.where(valid, jnp.diff(flat[order], prepend=0), 0)
-    points, finished = lax.scan(step, (race.initial, jnp.int32(0)), durations)[1]
-    status = first_failure((~valid, Status.INVALID_INPUT), (~finished.all(), Status.STEP_LIMIT))
+    points, finished, errors = lax.scan(step, (race.initial, jnp.int32(0)), durations)[1]
+    status = first_failure(
+        (~valid, Status.INVALID_INPUT),
+        (~finished.all(), Status.STEP_LIMIT),
+        (~(errors.sum() <= (propagator.absolute_tolerance or jnp.inf)), Status.NOT_CONVERGED),
+    )
     points = jax.tree.map(lambda x: x[jnp.argsort(order)].reshape(times.shape), points)
     return spoil(points, status), status
 

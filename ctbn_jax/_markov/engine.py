@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import CTBNError
 from .._numerics.arrays import concrete, float_type
 from .._numerics.exponential import TAYLOR_PRODUCTS, DensePropagator
 from .._numerics.generator import Jumps
+from .._numerics.implicit import ImplicitPropagator
 from .._numerics.memory import format_count, memory_limit, require_memory
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, raise_on_failure
@@ -18,7 +20,7 @@ from .long_run import Solved
 from .solver import Solver
 
 _DENSE_SOLVE, _DENSE_RESCUE = 2048, 8192  # states
-_ALWAYS_DENSE, _BLIND_DENSE = 64, 256
+_ALWAYS_DENSE, _BLIND_DENSE, _MOST_DENSE = 64, 256, 4096
 _SOLVE_MATRICES, _CURVE_MATRICES, _VECTORS = 6, 14, 40  # held at once
 _PRODUCTS_PER_STEP = 8  # multiply-adds in a matrix product for the price of one elsewhere
 _STEP_OVERHEAD = 20_000
@@ -58,10 +60,15 @@ class Engine:
         max_steps = self.max_steps or (2_000_000 if double else 200_000)
         dense = self.name == "dense" or (
             self.name == "auto"
+            and size <= _MOST_DENSE
             and _bytes(size, _CURVE_MATRICES) <= memory_limit()
             and _exponentials_pay(jumps, horizon, count, max_steps)
         )
         _require(size, _CURVE_MATRICES * dense)
+        if self.name == "implicit":
+            if not double:
+                raise CTBNError("the implicit engine needs float64; enable it with jax_enable_x64")
+            return ImplicitPropagator(1, self.tolerance or 1e-6)
         tolerance = (self.tolerance or (1e-10 if double else 1e-6)) / (2 * count)
         return DensePropagator() if dense else Uniformization(tolerance, max_steps)
 

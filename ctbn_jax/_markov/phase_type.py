@@ -25,10 +25,12 @@ from .long_run import Absorbed, absorption, is_usable
 from .solver import as_jumps
 
 _AUTO = Engine()
-_STEP_LIMIT = (
-    "rate × time is past the engine's limit: max_steps if matrix-free, and 1e18 if dense; "
-    "raise max_steps, or use the dense engine"
-)
+_FAILURES = {
+    Status.STEP_LIMIT: "rate × time is past the engine's limit, which is max_steps if it is "
+    "matrix-free and 1e18 if it is dense; raise max_steps, or use the dense or the implicit engine",
+    Status.NOT_CONVERGED: "the distribution of the wait did not converge; raise the tolerance, or "
+    "use another engine",
+}
 
 
 @final
@@ -104,7 +106,7 @@ class PhaseType(eqx.Module):
         ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
         propagator = self.engine.propagator(self.race.jumps, 2 * scale, 1)
         times, status = quantiles(propagator, self.race, levels, ever, scale)
-        raise_on_failure(status, {Status.STEP_LIMIT: _STEP_LIMIT})
+        raise_on_failure(status, _FAILURES)
         return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -131,7 +133,7 @@ class PhaseType(eqx.Module):
             return Curves(times, times, times)
         propagator = self.engine.propagator(self.race.jumps, times, times.size)
         points, status = curves(propagator, self.race, times)
-        raise_on_failure(status, {Status.STEP_LIMIT: _STEP_LIMIT})
+        raise_on_failure(status, _FAILURES)
         return points
 
     def _absorbed(self, power: int = 1) -> Absorbed:

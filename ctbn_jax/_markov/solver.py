@@ -1,7 +1,6 @@
 """Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import bounded_solve, embedded_step
 
 Rows = Float[Array, "row joint"]
-_Solve = Callable[[Any, Rows], tuple[Rows, Float[Array, ""]]]
 
 
 class Solver(NamedTuple):
@@ -35,17 +33,8 @@ class Solver(NamedTuple):
         Every state inside must lead to death. A solve that misses the tolerance gives NaN, and so
         does the gradient if its own solve misses it.
         """
-        leaving, multiply = chain.leaving(), jax.vmap(functools.partial(inflow, chain.jumps))
-
-        def apply(rows: Rows) -> Rows:
-            return rows * leaving - chain.restrict(multiply(chain.restrict(rows)))
-
-        fixed = lax.stop_gradient(chain)
-        forward, backward = _eliminating(fixed) if self.dense else _iterating(fixed, self)
-        rows, error = lax.custom_linear_solve(
-            apply, chain.restrict(sources), forward, backward, has_aux=True
-        )
-        return chain.restrict(rows), lax.stop_gradient(error)
+        inverse = _inverse(lax.stop_gradient(chain)) if self.dense else None
+        return _solved(self, chain, chain.restrict(sources), inverse)
 
 
 def as_jumps(rates: Float[Array, "state state"]) -> Jumps:
@@ -81,29 +70,52 @@ def death_rate(chain: Generator) -> Vector:
     return chain.restrict(rate)
 
 
-def _eliminating(chain: Generator) -> tuple[_Solve, _Solve]:
-    inside = chain.restrict(jnp.ones(chain.jumps.size, bool))
-    rates = as_matrix(chain.jumps) * (inside[:, None] & inside)
-    inverse = occupancy_matrix(rates, jnp.where(inside, death_rate(chain), 1))
-    rounding = jnp.asarray(4 * len(rates) * jnp.finfo(rates.dtype).eps, rates.dtype)
-    return (
-        lambda _, rows: (matmul(rows, inverse), rounding),
-        lambda _, rows: (matmul(rows, inverse.T), rounding),
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solved(
+    solver: Solver, chain: Generator, sources: Rows, inverse: Array | None
+) -> tuple[Rows, Float[Array, ""]]:
+    return _divide(solver, chain, sources, inverse)
+
+
+@_solved.defjvp
+def _solved_jvp(solver: Solver, primals: Any, tangents: Any) -> Any:
+    """From x M = b follows dx M = db − x dM: one more solve with the same matrix."""
+    (chain, _, inverse), (rows, error) = primals, _solved(solver, *primals)
+    change = jax.jvp(lambda chain: _multiply(chain, rows), (chain,), (tangents[0],))[1]
+    fixed = lax.stop_gradient(chain)
+    tangent = lax.custom_linear_solve(
+        functools.partial(_multiply, chain),
+        tangents[1] - change,
+        lambda _, rows: _divide(solver, fixed, rows, inverse)[0],
+        lambda _, rows: _divide(solver, fixed, rows, inverse, backward=True)[0],
     )
+    return (rows, error), (tangent, jnp.zeros_like(error))
 
 
-def _iterating(chain: Generator, solver: Solver) -> tuple[_Solve, _Solve]:
-    terms = sum(chain.jumps.sizes)
+def _multiply(chain: Generator, rows: Rows) -> Rows:
+    arriving = jax.vmap(functools.partial(inflow, chain.jumps))(chain.restrict(rows))
+    return rows * chain.leaving() - chain.restrict(arriving)
 
-    def solve(rows: Rows, backward: bool) -> tuple[Rows, Float[Array, ""]]:
-        follow, leaving = embedded_step(chain, backward)
-        rows = chain.restrict(rows / leaving if backward else rows)
-        # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
-        parts, errors = lax.map(
-            lambda source: bounded_solve(follow, source, terms, solver.max_steps),
-            jnp.maximum(jnp.concatenate([rows, -rows]), 0),
-        )
-        solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)
-        return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()
 
-    return lambda _, rows: solve(rows, False), lambda _, rows: solve(rows, True)
+def _inverse(chain: Generator) -> Float[Array, "joint joint"]:
+    inside = chain.restrict(jnp.ones(chain.jumps.size, bool))
+    both = inside[:, None] & inside
+    killing = jnp.where(inside, death_rate(chain), 1)
+    return occupancy_matrix(as_matrix(chain.jumps) * both, killing) * both
+
+
+def _divide(
+    solver: Solver, chain: Generator, rows: Rows, inverse: Array | None, backward: bool = False
+) -> tuple[Rows, Float[Array, ""]]:
+    if inverse is not None:
+        rounding = 4 * len(inverse) * jnp.finfo(rows.dtype).eps
+        return matmul(rows, inverse.T if backward else inverse), jnp.asarray(rounding, rows.dtype)
+    follow, leaving = embedded_step(chain, backward)
+    rows = chain.restrict(rows / leaving if backward else rows)
+    # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
+    parts, errors = lax.map(
+        lambda source: bounded_solve(follow, source, sum(chain.jumps.sizes), solver.max_steps),
+        jnp.maximum(jnp.concatenate([rows, -rows]), 0),
+    )
+    solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)
+    return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()

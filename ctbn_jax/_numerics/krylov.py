@@ -89,7 +89,7 @@ def _refine(
         visits, residual, excess, steps, length, _ = carry
         length = jnp.minimum(length, max_steps - steps)
         scale = visits + floor
-        change, products = _bicgstab(
+        change, products = bicgstab(
             lambda d: d - follow(d * scale) / scale,
             residual / scale,
             allowed(visits) / scale / 4,
@@ -112,7 +112,7 @@ def _refine(
     return lax.while_loop(lambda carry: carry[-1], one_round, start)[:2]
 
 
-def _bicgstab(
+def bicgstab(
     apply: Operator, right: Vector, goal: Vector, rounding: float, limit: Int[Array, ""]
 ) -> tuple[Vector, Int[Array, ""]]:
     """Van der Vorst's iteration: its best solution, and the products that it took."""
@@ -148,3 +148,6 @@ def _bicgstab(
     start = (zero, right, right, dot(shadow, right), zero, dot(right, right), distance(zero, right))
     end = lax.while_loop(lambda c: (c[-2] > 1) & (c[-1] < limit), step, (*start, jnp.int32(0)))
     return end[4], end[-1]
+
+
+_bicgstab = bicgstab

@@ -13,6 +13,7 @@ from .._model.network import Network, check_network
 from .._model.what_if import ByRate, named_cells, pairs_of, what_if
 from .._numerics.arrays import as_times, concrete, float_type
 from .._numerics.memory import format_count, memory_limit, require_memory
+from .._simulate.devices import Devices, sharded
 from .target import AnyTarget, as_target
 
 _LARGEST_DENSE = 2048
@@ -21,12 +22,17 @@ _BATCH_BYTES = 2**30
 
 
 def sweep(
-    net: Network, target: AnyTarget, values: ByRate, *, scale: bool = False
+    net: Network,
+    target: AnyTarget,
+    values: ByRate,
+    *,
+    scale: bool = False,
+    devices: Devices | None = None,
 ) -> Float[Array, "*values"]:
     """The target at every combination of values of some rates, with one axis for each, in order.
 
     `values` maps names of rates, as `what_if` takes them, to lists of values; with `scale`, to
-    lists of factors. The settings are spread over JAX's devices.
+    lists of factors. The settings are spread over `devices`, by default all of JAX's.
 
     >>> import ctbn_jax as ctbn
     >>> wait = ctbn.Target.mean_passage("Barometer=falling")
@@ -54,17 +60,20 @@ def sweep(
         return target(what_if(net, scale=changes) if scale else what_if(net, rates=changes))
 
     grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1).reshape(count, len(axes))
-    return at_each(at, grid, net).reshape(shape)
+    return at_each(at, grid, net, devices).reshape(shape)
 
 
 def at_each(
-    function: Callable[[Array], Array], points: Float[Array, "point value"], net: Network
+    function: Callable[[Array], Array],
+    points: Float[Array, "point value"],
+    net: Network,
+    devices: Devices | None,
 ) -> Float[Array, " point"]:
     """`vmap`, in as few batches as memory allows. Outside `jit`, a failure is raised."""
     size = math.prod(net.structure.sizes)
     each = (_MATRICES * min(size, _LARGEST_DENSE) ** 2 + _VECTORS * size) * float_type().itemsize
     batch = max(min(memory_limit() // 4, _BATCH_BYTES) // each, 1)
-    values = jax.jit(lambda points: in_batches(function, points, batch))(points)
+    values = sharded(lambda part: _in_batches(function, part, batch), devices)(points)
     if (known := concrete(values)) is not None:
         # Alone, a setting can have a better engine chosen for it, or else say what went wrong.
         for failed in np.flatnonzero(np.isnan(known)):
@@ -74,7 +83,7 @@ def at_each(
     return values
 
 
-def in_batches(function: Callable[[Array], Array], points: Array, most: int) -> Array:
+def _in_batches(function: Callable[[Array], Array], points: Array, most: int) -> Array:
     """Equal batches, the last one padded, so that the function is compiled only once."""
     count = len(points)
     batches = -(-count // most)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, final
 
 import jax
@@ -17,6 +18,7 @@ from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_numbers, as_times, float_type, matmul
 from .._numerics.memory import format_count, require_memory
+from .._simulate.devices import Devices
 from .ranking import gradient_failure, known_network
 from .sweeps import at_each
 from .target import AnyTarget, Target, as_target
@@ -43,6 +45,7 @@ def uncertainty(
     level: float = 0.95,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
+    devices: Devices | None = None,
 ) -> Uncertainty:
     """An interval on a target, if the logs of the rates are normal around the network's.
 
@@ -62,7 +65,7 @@ def uncertainty(
     if not 0 < level < 1:
         raise CTBNError(f"the level must be between 0 and 1, not {level}")
     owners, deviations = _groups(net, spread)
-    if correlation is not None and not isinstance(spread, dict | list | tuple):
+    if correlation is not None and not isinstance(spread, Mapping | list | tuple):
         raise CTBNError("a correlation needs the spread as a mapping, which gives the rates' order")
     mixing = None if correlation is None else _square_root(correlation, len(deviations))
 
@@ -83,7 +86,7 @@ def uncertainty(
     needed = 3 * int(draws) * (len(deviations) + 1) * float_type().itemsize
     require_memory(needed, f"making {format_count(int(draws))} draws of the rates")
     value = float(target(net))
-    values = at_each(at, jax.random.normal(key, (draws, len(deviations))), net)
+    values = at_each(at, jax.random.normal(key, (draws, len(deviations))), net, devices)
     known = np.asarray(values, float)
     ends = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
     stderr = float(known.std(ddof=1)) if np.isfinite(known).all() else math.inf
