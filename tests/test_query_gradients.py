@@ -63,6 +63,13 @@ def test_second_derivatives_of_a_function_that_builds_its_process():
     assert_allclose(found, 3 / failures**3 + 3 / failures**4, rtol=1e-12)
 
 
+def test_second_derivatives_of_a_quantile():
+    def median(rate):
+        return ctbn.PhaseType([1.0], [[-rate]]).quantile(0.5)
+
+    assert_allclose(jax.jit(jax.hessian(median))(3.0), 2 * np.log(2) / 27, rtol=1e-10)
+
+
 def test_the_chance_of_ever_arriving_sees_a_closed_way():
     def chance(rate):
         rates = [[0, 1, 0, 0], [0, 0, 2, rate], [0, 0, 0, 0], [0, 0, 0, 0]]

@@ -178,6 +178,23 @@ def test_scheduled_changes_compose_and_have_a_gradient_in_their_time(barometer):
     assert np.isnan(both(4.0)[0])
 
 
+def test_a_second_dose_and_a_later_hold(drug):
+    net = ctbn.Network([drug.cims["Uptake"]], {"Uptake": "yes"})
+
+    def hours(dose, stop):
+        plan = ctbn.what_if(net, hold={"Uptake": "yes"}, at=dose, until=dose)
+        plan = ctbn.what_if(plan, hold={"Uptake": "no"}, at=stop, until=stop + 1)
+        return ctbn.expected_reward(plan, {"Uptake=yes": 1}, 5.0, discount=0.25)
+
+    def course(start, end):
+        return np.exp(-0.25 * start) * -np.expm1(-0.75 * (end - start)) / 0.75
+
+    hours = jax.jit(hours)
+    assert_allclose(hours(2.0, 3.0), course(0, 2) + course(2, 3))
+    assert_allclose(hours(2.0, 0.5), course(0, 0.5) + course(2, 5))
+    assert_allclose(hours(2.0, 1.5), course(0, 1.5))  # the later change overrules the dose
+
+
 def test_a_hold_can_end(barometer):
     plan = ctbn.what_if(barometer, hold={"Barometer": "rising"}, until=2.0)
     assert_allclose(ctbn.passage(plan, "Barometer=falling", after=2.0).mean(), 0.3 / 0.011)
@@ -188,7 +205,7 @@ def test_a_hold_can_end(barometer):
 @pytest.mark.parametrize(
     ("attempt", "words"),
     [
-        (lambda n: ctbn.what_if(n, hold={"Barometer": "rising"}, at=2), "only be held from time 0"),
+        (lambda n: ctbn.what_if(n, hold={"Barometer": "high"}, at=2), "not a state"),
         (lambda n: ctbn.what_if(n, rates={"Barometer": -1}), "not negative"),
         (lambda n: ctbn.what_if(n, scale={"Barometer=up->steady": 2}), "not a state"),
         (lambda n: ctbn.what_if(n, scale="Barometer"), "expected a mapping"),
@@ -219,5 +236,5 @@ def test_the_dosing_example_finds_a_known_optimum():
     def hours(rates):
         return jnp.stack([1 / rates[0] + 1 / rates[1], rates[0] + 4 * rates[1]])
 
-    settings = read_settings(ROOT / "configs" / "dosing.yaml") | {"drowsy_limit": 3.0}
+    settings = read_settings(ROOT / "configs" / "dosing.yaml") | {"drowsy_limit": 3.0, "steps": 80}
     assert_allclose(dosing.optimise(hours, settings)[-1], [1, 0.5], rtol=5e-3)

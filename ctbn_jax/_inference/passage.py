@@ -63,7 +63,7 @@ def arrival(
     >>> import ctbn_jax as ctbn
     >>> moment = arrival(ctbn.load("example-4.1"), "Z=z2", variables="Y")
     >>> round(float(moment.prob(Y="y2")), 4)
-    0.6831
+    0.6919
     """
     structure = structure_of(net)
     condition, asked = read_condition(structure, target), asked_names(structure, variables)

@@ -15,7 +15,7 @@ from .._markov.long_run import occupancy
 from .._model.cim import CIM, check_shape
 from .._model.network import Network, on_host
 from .._model.rate_sets import unflatten
-from .._model.schedule import Schedule, as_schedule
+from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import Structure
 from .._model.variable import Variable, names_of
 from .._model.what_if import ByRate, named_cells, pairs_of
@@ -122,7 +122,7 @@ def _with_clock(
 
     ticking = CIM(clock, discount * np.array([[0, 1], [0, 0]]))
     networks = [
-        Network([ticking, *map(follow, net.cims.values())], {name: "running", **net.initial})
+        Network([*map(follow, net.cims.values()), ticking], {name: "running", **net.initial})
         for net in map(on_host, schedule.networks)
     ]
     states = [
@@ -130,7 +130,7 @@ def _with_clock(
         for c, amount in rewards.states
     ]
     jumps = [(mover, np.multiply.outer(running, mask), x) for mover, mask, x in rewards.jumps]
-    return Schedule(networks, schedule.changes), _Rewards(states, jumps)
+    return with_networks(schedule, networks), _Rewards(states, jumps)
 
 
 def _read(structure: Structure, rewards: ByRate) -> _Rewards:

@@ -1,6 +1,5 @@
 """The distribution function of a passage time, and its inverse."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,11 +73,13 @@ def quantiles(
 
     def one(level: Array) -> tuple[Array, Array]:
         between = (level > at_once) & (level < ever)
-        guess = -scale * jnp.log1p(-lax.stop_gradient(level) / ever)
-        time, status = _root(propagator, race, level, jnp.where(between, guess, 0))
+        guess = -scale * jnp.log1p(-level / ever)
+        search = lax.stop_gradient((race, level, jnp.where(between, guess, 0)))
+        time, status = _root(propagator, *search)
+        time = _follow(propagator, race, level, time)
         never = (level > at_once) & (level >= ever)
         valid = (level >= 0) & (level <= 1) & is_usable(race.jumps, race.initial)
-        status = first_failure((~valid, Status.INVALID_INPUT), (True, status.astype(jnp.int32)))
+        status = first_failure((~valid, Status.INVALID_INPUT), (True, status))
         return spoil(or_infinite(time, never), status), status
 
     times, statuses = lax.map(one, levels.reshape(-1))
@@ -101,11 +102,10 @@ def _shortfall(point: Curves, level: Array) -> Array:
     return jnp.where(level < 0.5, level - point.cdf, point.survival - (1 - level))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(
     propagator: AbstractPropagator, race: Race, level: Array, guess: Array
 ) -> tuple[Array, Array]:
-    """Newton's method within a bracket, and its status as a float. A guess of 0 is final."""
+    """Newton's method within a bracket, and its status. A guess of 0 is final."""
     precision = jnp.finfo(guess.dtype).eps ** (2 / 3)
 
     def step(carry: Any) -> Any:
@@ -137,17 +137,17 @@ def _root(
     time, *_, status, going = lax.while_loop(
         lambda carry: carry[-1] & (carry[3] < _MOST_ITERATIONS), step, start
     )
-    return time, jnp.where(going, Status.NOT_CONVERGED, status).astype(time.dtype)
+    return time, jnp.where(going, Status.NOT_CONVERGED, status).astype(jnp.int32)
 
 
-@_root.defjvp
-def _root_jvp(propagator: AbstractPropagator, primals: Any, tangents: Any) -> Any:
-    time, status = _root(propagator, *primals)
+def _follow(propagator: AbstractPropagator, race: Race, level: Array, time: Array) -> Array:
+    """The same root, with its first three derivatives: each Newton step doubles those it has."""
 
-    def shortfall(race: Race, level: Array) -> tuple[Array, Array]:
-        point = curves(propagator, race, time)[0]
-        return _shortfall(point, level), point.pdf
+    def step(moving: Array, _: None) -> tuple[Array, None]:
+        point = curves(propagator, race, moving)[0]
+        change = (
+            _shortfall(point, level) * (time > 0) / jnp.where(point.pdf * time > 0, point.pdf, 1)
+        )
+        return moving + (change - lax.stop_gradient(change)), None
 
-    _, change, density = jax.jvp(shortfall, primals[:2], tangents[:2], has_aux=True)
-    slope = (time > 0) / jnp.where(time > 0, density, 1)
-    return (time, status), (change * slope, jnp.zeros_like(status))
+    return lax.scan(step, time, length=2)[0]

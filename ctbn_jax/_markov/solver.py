@@ -1,7 +1,7 @@
 """Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,23 @@ class Solver(NamedTuple):
         Every state inside must lead to death. A solve that misses the tolerance gives NaN, and so
         does the gradient if its own solve misses it.
         """
-        inverse = _inverse(lax.stop_gradient(chain)) if self.dense else None
-        return _solved(self, chain, chain.restrict(sources), inverse)
+        fixed = lax.stop_gradient(chain)
+        inverse = _inverse(fixed) if self.dense else None
+
+        def multiply(table: Array) -> Array:
+            return jnp.column_stack([_multiply(chain, table[:, :-1]), table[:, -1]])
+
+        def divide(_: object, table: Array, backward: bool = False) -> Array:
+            rows, error = _divide(self, fixed, table[:, :-1], inverse, backward)
+            return jnp.column_stack([rows, jnp.full(len(rows), error)])
+
+        # The bound rides along in one more column, since `has_aux` fails under `vmap(hessian)`.
+        # A `custom_jvp` would not do: a loop drops its rule, and second derivatives are then wrong.
+        table = jnp.pad(chain.restrict(sources), ((0, 0), (0, 1)))
+        table = lax.custom_linear_solve(
+            multiply, table, divide, functools.partial(divide, backward=True)
+        )
+        return table[:, :-1], lax.stop_gradient(table[0, -1])
 
 
 def as_jumps(rates: Float[Array, "state state"]) -> Jumps:
@@ -70,28 +85,6 @@ def death_rate(chain: Generator) -> Vector:
     return chain.restrict(rate)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solved(
-    solver: Solver, chain: Generator, sources: Rows, inverse: Array | None
-) -> tuple[Rows, Float[Array, ""]]:
-    return _divide(solver, chain, sources, inverse)
-
-
-@_solved.defjvp
-def _solved_jvp(solver: Solver, primals: Any, tangents: Any) -> Any:
-    """From x M = b follows dx M = db − x dM: one more solve with the same matrix."""
-    (chain, _, inverse), (rows, error) = primals, _solved(solver, *primals)
-    change = jax.jvp(lambda chain: _multiply(chain, rows), (chain,), (tangents[0],))[1]
-    fixed = lax.stop_gradient(chain)
-    tangent = lax.custom_linear_solve(
-        functools.partial(_multiply, chain),
-        tangents[1] - change,
-        lambda _, rows: _divide(solver, fixed, rows, inverse)[0],
-        lambda _, rows: _divide(solver, fixed, rows, inverse, backward=True)[0],
-    )
-    return (rows, error), (tangent, jnp.zeros_like(error))
-
-
 def _multiply(chain: Generator, rows: Rows) -> Rows:
     arriving = jax.vmap(functools.partial(inflow, chain.jumps))(chain.restrict(rows))
     return rows * chain.leaving() - chain.restrict(arriving)
@@ -105,7 +98,7 @@ def _inverse(chain: Generator) -> Float[Array, "joint joint"]:
 
 
 def _divide(
-    solver: Solver, chain: Generator, rows: Rows, inverse: Array | None, backward: bool = False
+    solver: Solver, chain: Generator, rows: Rows, inverse: Array | None, backward: bool
 ) -> tuple[Rows, Float[Array, ""]]:
     if inverse is not None:
         rounding = 4 * len(inverse) * jnp.finfo(rows.dtype).eps

@@ -1,6 +1,6 @@
 """A network with some rates changed, or a variable held in a state, for all time or for a while."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import jax
@@ -22,6 +22,8 @@ Named = Rates | Iterable[Rates]
 
 ByRate = Mapping[Any, Any] | Iterable[tuple[Named, Any]]
 """A value for each of some names of rates, as a mapping or as pairs."""
+
+_Held = dict[int, Bool[np.ndarray, " state"]]
 
 
 @overload
@@ -60,9 +62,12 @@ def what_if(
     """The model with `rates` set, then others multiplied by `scale`, and variables held.
 
     Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. `hold`
-    maps a variable to the state that it starts in and keeps. That is an intervention: unlike an
-    observation, it says nothing about the variable's parents. With `at` or `until` the change
-    lasts from the one to the other, and the result is a `Schedule`. Values and times may be traced.
+    maps a variable to a state that it is put in and keeps. That is an intervention: unlike an
+    observation, it says nothing about the variable's parents.
+
+    With `at` or `until` the change lasts from the one to the other, and the result is a `Schedule`.
+    If they are equal, a held variable is put in its state and let go at once. Values and times may
+    be traced.
 
     >>> import ctbn_jax as ctbn
     >>> slower = what_if(ctbn.load("drug"), scale={"Uptake=yes->no": 0.5})
@@ -71,17 +76,12 @@ def what_if(
     """
     before = as_schedule(model)
     structure = before.networks[0].structure
-    if hold and at is not None:
-        raise CTBNError(
-            "a variable can only be held from time 0, since a schedule carries the state over "
-            "each change; to move it later on, raise the rates into that state instead"
-        )
     edits = [
         (named_cells(structure, name), _number(value, f"the {kind} for {quoted(name)}"), scales)
         for kind, scales, changes in (("rate", False, rates), ("factor", True, scale))
         for name, value in pairs_of(changes)
     ]
-    held = {structure.index(name): state for name, state in (hold or {}).items()}
+    held = _read_held(structure, hold)
     for variable in held:
         cells = cell_numbers(structure.rate_layout, variable)
         edits.append((np.isin(np.arange(cell_count(structure.rate_layout)), cells), 0.0, False))
@@ -90,7 +90,8 @@ def what_if(
         with_fields(_started_in(net, held), rate_stacks=_edited(net.rate_stacks, edits))
         for net in before.networks
     )
-    after = unchecked(Schedule, networks=networks, changes=before.changes)
+    forcing = zip(before.forced, before.targets, strict=True)
+    after = _schedule(networks, before.changes, {v: rows for v, rows in forcing if v not in held})
     if at is None and until is None:
         return networks[0] if isinstance(model, Network) else after
     start = None if at is None else _number(at, "the time `at`")
@@ -98,7 +99,7 @@ def what_if(
     first, last = concrete(start), concrete(end)
     if first is not None and last is not None and last < first:
         raise CTBNError(f"a change cannot end at {last:g}, before it begins at {first:g}")
-    return _spliced(before, after, start, end)
+    return _spliced(before, after, start, end, held)
 
 
 def pairs_of(values: ByRate) -> list[tuple[Named, Any]]:
@@ -130,12 +131,17 @@ def _number(value: Any, what: str) -> Float[Array, ""]:
     return number
 
 
-def _started_in(net: Network, held: Mapping[int, str]) -> Network:
-    structure, stacks = net.structure, net.initial_stacks
-    for index, state in held.items():
-        variable = structure.variables[index]
-        certain = np.arange(variable.size) == variable.index(str(state))
-        stacks = structure.initial_layout.put(stacks, index, certain)
+def _read_held(structure: Structure, hold: Mapping[str, str] | None) -> _Held:
+    if not isinstance(hold, Mapping | None):
+        raise CTBNError(f"`hold` must map variables to states, not {quoted(hold)}")
+    states = {structure.index(name): str(state) for name, state in (hold or {}).items()}
+    return {index: structure.variables[index].mask(state) for index, state in states.items()}
+
+
+def _started_in(net: Network, held: _Held) -> Network:
+    stacks = net.initial_stacks
+    for variable, state in held.items():
+        stacks = net.structure.initial_layout.put(stacks, variable, state)
     return with_fields(net, initial_stacks=stacks)
 
 
@@ -150,18 +156,37 @@ def _edited(stacks: Stacks, edits: list[Any]) -> Stacks:
 
 
 @jax.jit
-def _spliced(before: Schedule, after: Schedule, start: Array | None, end: Array | None) -> Schedule:
+def _spliced(
+    before: Schedule, after: Schedule, start: Array | None, end: Array | None, held: _Held
+) -> Schedule:
     """`after` from `start` to `end`, and `before` at other times. Any time may come first."""
-    own = len(before.changes)
-    times = jnp.append(before.changes, jnp.stack([t for t in (start, end) if t is not None]))
+    cuts = [time for time in (start, end) if time is not None]
+    times = jnp.append(jnp.stack(cuts), before.changes)
     order = jnp.argsort(times, stable=True)
     if start is not None and end is not None:
         times = times * jnp.where(start <= end, 1, jnp.nan)
-    toggles, phases = jnp.cumsum(order >= own) + (start is None), jnp.cumsum(order < own)
+    is_new = order < len(cuts)
+    active = jnp.cumsum(is_new) + (start is None) == 1
     networks = [(after if start is None else before).networks[0]]
-    for toggled, phase in zip(toggles, phases, strict=True):
+    for is_active, phase in zip(active, jnp.cumsum(~is_new), strict=True):
         old, new = (network_in_phase(side, phase) for side in (before, after))
         pairs = zip(old.rate_stacks, new.rate_stacks, strict=True)
-        stacks = tuple(jnp.where(toggled == 1, changed, plain) for plain, changed in pairs)
+        stacks = tuple(jnp.where(is_active, changed, plain) for plain, changed in pairs)
         networks.append(with_fields(old, rate_stacks=stacks))
-    return unchecked(Schedule, networks=tuple(networks), changes=times[order])
+    targets = {
+        variable: jnp.pad(rows, ((len(cuts), 0), (0, 0)))[order]
+        for variable, rows in zip(before.forced, before.targets, strict=True)
+    }
+    for variable, state in held.items():
+        if start is not None or variable in targets:
+            own = (is_new[:, None] & state).astype(times.dtype)
+            targets[variable] = jnp.where(active[:, None], own, targets.get(variable, 0))
+    return _schedule(networks, times[order], targets)
+
+
+def _schedule(networks: Sequence[Network], changes: Array, targets: dict[int, Array]) -> Schedule:
+    forced = tuple(sorted(targets))
+    rows = tuple(targets[variable] for variable in forced)
+    return unchecked(
+        Schedule, networks=tuple(networks), changes=changes, forced=forced, targets=rows
+    )

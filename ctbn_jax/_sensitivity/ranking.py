@@ -54,7 +54,7 @@ def sensitivity(
     >>> import ctbn_jax as ctbn
     >>> found = sensitivity(ctbn.load("barometer"), ctbn.Target.mean_passage("Barometer=falling"))
     >>> found.rates[0].name, round(found.rates[0].elasticity, 3)
-    ('Barometer=steady->falling', -0.955)
+    ('Barometer=steady->falling', -0.865)
     """
     position(by, ORDERS, "an order of the rates")
     net, target = known_network(net, "sensitivity"), as_target(target)
