@@ -21,24 +21,21 @@ def largest_error(answer: ctbn.Answer, exact: ctbn.Answer) -> float:
 
 def main() -> None:
     settings, out = start("tree_accuracy", __doc__)
-    header = ["network", "every", *METHODS, *(f"{method} (log-evidence)" for method in METHODS)]
-    rows = []
+    header = ["network", "observations", "every", *METHODS, "log-evidence (occupancy)"]
+    rows, times = [], settings["times"]
     for name, (family, *arguments) in settings["networks"].items():
         net = ctbn.from_dict(getattr(networks, family)(*arguments))
         variables = list(net.variables.values())
-        evidence = ctbn.Evidence.parse(
-            f"{variables[index].name}={variables[index].states[0]}@{time}"
-            for index, time in settings["observations"].items()
-        )
-        exact = ctbn.infer(net, settings["times"], evidence)
-        for every in settings["spacings"]:
-            answers = [
-                ctbn.infer(net, settings["times"], evidence, method=ctbn.CliqueTree(m, every=every))
-                for m in METHODS
-            ]
+        for case in settings["cases"]:
+            evidence = ctbn.Evidence.parse(
+                f"{variables[index].name}={variables[index].states[0]}@{time}"
+                for index, time in case["seen"].items()
+            )
+            methods = [ctbn.Exact(), *(ctbn.CliqueTree(m, every=case["every"]) for m in METHODS)]
+            exact, *answers = (ctbn.infer(net, times, evidence, method=m) for m in methods)
             errors = [largest_error(answer, exact) for answer in answers]
-            errors += [float(answer.log_evidence - exact.log_evidence) for answer in answers]
-            rows.append([name, every, *(round(error, 3) for error in errors)])
+            errors.append(float(np.subtract(answers[-1].log_evidence, exact.log_evidence)))
+            rows.append([name, len(case["seen"]), case["every"], *(round(e, 3) for e in errors)])
     print_table(header, rows)
     results = [dict(zip(header, row, strict=True)) for row in rows]
     write_text(out / "tree_accuracy.json", json.dumps(results, indent=1) + "\n")

@@ -3,7 +3,7 @@ variables: [200, 2000]
 times: [0.5, 1, 1.5, 2, 2.1]
 every: 0.1
 observations: 10
-checked: {variables: 12, tolerance: 0.05}  # the same query, small enough for exact inference
+checked: {variables: 8, tolerance: 0.05}  # the head of the chain, against exact inference
 cores: 2
-repeats: 3
+repeats: 5
 targets: {cold_seconds: 30, warm_ratio: 15, compile_ratio: 3}

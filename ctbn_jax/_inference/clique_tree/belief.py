@@ -16,6 +16,7 @@ from ..._numerics.memory import format_count, require_memory
 from ..answer import AbstractBelief
 from .layout import Cliques, group_index
 from .triangulate import Tree
+from .walk import walk
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -63,15 +64,12 @@ def _across(
     count, width = marginals.shape[1:]
 
     def probability(beliefs: Array, matches: Array) -> Array:
-        def collect(tables: Array, clique: Any) -> tuple[Array, None]:
-            index, parent, kept, above = clique
-            return tables.at[parent].set(tables[parent] * lump(tables[index], kept)[above]), None
+        def collect(own: Array, parent: Array, maps: Any) -> tuple[Array, Array, None]:
+            return own, parent * lump(own, maps[0])[maps[1]], None
 
         factors = jax.vmap(conditional)(beliefs, cliques.kept, cliques.rest) * matches
-        links = (jnp.arange(count), cliques.parent, cliques.kept, cliques.above)
-        return lax.scan(collect, jnp.vstack([factors, jnp.ones(width)]), links, reverse=True)[0][
-            -1, 0
-        ]
+        tables, links = jnp.vstack([factors, jnp.ones(width)]), (jnp.arange(count), cliques.parent)
+        return walk(collect, tables, links, (cliques.kept, cliques.above), reverse=True)[0][-1, 0]
 
     def entry(number: Array) -> Array:
         states = jnp.stack(jnp.unravel_index(number, sizes))

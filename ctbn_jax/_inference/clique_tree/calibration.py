@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.lumping import conditional, lump, negligible, ratio
 from .layout import Cliques
+from .walk import walk
 
 Tables = Float[Array, "clique state"]
 
@@ -32,28 +32,23 @@ def calibrate(cliques: Cliques, potentials: Tables, *, support: bool = False) ->
     padded = jnp.vstack([potentials, jnp.eye(1, width)])  # the roots' parent has one state
     tidy = (lambda x: (jnp.sign(x), x.max())) if support else _scaled
 
-    def collect(below: Array, clique: Any) -> tuple[Array, Any]:
-        index, parent, kept, above = clique
-        message, scale = tidy(lump(padded[index] * below[index], kept))
-        earlier = below[parent]
+    def collect(below: Array, earlier: Array, clique: Any) -> tuple[Array, Array, Any]:
+        potential, kept, above = clique
+        message, scale = tidy(lump(potential * below, kept))
         product, again = tidy(earlier * message[above])
-        return below.at[parent].set(product), (
-            earlier,
-            message[above],
-            jnp.log(scale) + jnp.log(again),
-        )
+        return below, product, (earlier, message[above], jnp.log(scale) + jnp.log(again))
 
-    def distribute(later: Array, inputs: Any) -> tuple[Array, None]:
-        (index, parent, kept, above), earlier, sent = inputs
-        others = later[parent]
-        message = tidy(lump(padded[parent] * earlier * others, above))[0]
-        rows = jnp.stack([message[kept], tidy(others * sent)[0]])
-        return later.at[jnp.stack([index, parent])].set(rows), None
+    def distribute(_: Array, later: Array, clique: Any) -> tuple[Array, Array, None]:
+        parent, sent, kept, above = clique
+        return tidy(lump(parent * later, above))[0][kept], tidy(later * sent)[0], None
 
-    links = (jnp.arange(count), cliques.parent, cliques.kept, cliques.above)
-    ones = jnp.ones_like(padded)
-    below, (earlier, sent, logs) = lax.scan(collect, ones, links, reverse=True)
-    messages = lax.scan(distribute, ones, (links, earlier, sent))[0][:-1]
+    # A clique hears from its parent what that heard from its other children, before it and after.
+    links, ones = (jnp.arange(count), cliques.parent), jnp.ones_like(padded)
+    maps = (cliques.kept, cliques.above)
+    below, (earlier, sent, logs) = walk(collect, ones, links, (potentials, *maps), reverse=True)
+    messages = walk(distribute, ones, links, (padded[cliques.parent] * earlier, sent, *maps))[0][
+        :-1
+    ]
     return Calibrated(normalise(potentials * messages), messages, below[:-1], logs.sum())
 
 

@@ -18,6 +18,7 @@ from ..._numerics.propagator import Propagated
 from .calibration import Tables
 from .layout import Layout, Messages
 from .steps import Steps
+from .walk import walk
 
 Rates = Float[Array, "clique state move"]
 
@@ -107,14 +108,13 @@ def pass_messages(
 ) -> Rates:
     """Each move has its rate from one source, so a message just fills its part of the table."""
 
-    def send(rates: Rates, message: Messages) -> tuple[Rates, None]:
-        sender, receiver = rates[jnp.stack([message.sender, message.receiver])]
+    def send(sender: Array, receiver: Array, message: Messages) -> tuple[Array, Array, None]:
         received = reduce(sender, message)[message.into[:, None], message.source]
-        return rates.at[message.receiver].set(
-            jnp.where(message.source < 0, receiver, received)
-        ), None
+        return sender, jnp.where(message.source < 0, receiver, received), None
 
-    return rates if layout.messages is None else lax.scan(send, rates, layout.messages)[0]
+    if (messages := layout.messages) is None:
+        return rates
+    return walk(send, rates, (messages.sender, messages.receiver), messages)[0]
 
 
 def as_matrix(rates: Float[Array, "state move"], targets: Int[Array, "state move"]) -> Array:
