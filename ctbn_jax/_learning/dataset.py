@@ -98,7 +98,7 @@ def packed(
     if gaps.known:
         known_paths(gaps)
     own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
-    lanes = lane_limit(size * (size if own_matrix else rows))
+    lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
     plan, steps = pack(gaps, hidden, lanes=lanes, shards=jax.device_count(), **options)
     return plan, jax.device_put(steps)
 

@@ -173,14 +173,12 @@ def _assign(
     ends = np.cumsum(lengths)
     gaps = np.arange(count) + np.repeat(starts - (ends - lengths), lengths)
     length = _rounded(max(int(lengths[0]), -(-count // (lanes * shards))))
-    length = max(length, _FEWEST_SLOTS if lanes < _FEWEST_SLOTS or count <= _FEWEST_SLOTS**2 else 1)
+    least = _FEWEST_SLOTS if count <= _FEWEST_SLOTS**2 <= lanes else 1  # tiny tables share a shape
+    length = max(length, least)
     cuts = [0]
     while cuts[-1] < count:
         cuts.append(int(ends[np.searchsorted(ends, cuts[-1] + length, side="right") - 1]))
-    width = max(
-        _rounded(-(-(len(cuts) - 1) // shards)),
-        min(lanes, _FEWEST_SLOTS) * (length <= _FEWEST_SLOTS),
-    )
+    width = max(_rounded(-(-(len(cuts) - 1) // shards)), least)
     slots = np.full((shards * width, length), -1)
     for lane, (begin, end) in enumerate(itertools.pairwise(cuts)):
         slots[lane, : end - begin] = gaps[begin:end]

@@ -48,13 +48,15 @@ def run(settings: dict[str, Any], out: Path) -> Report:
         flags = ["--observed", "panel", "--exact-entry", "state=4", "--json"]
         command = [sys.executable, "-m", "ctbn_jax", "fit", model, many, *flags]
         cold, warm = (_process(command, CTBN_CACHE=str(folder / "cache")) for _ in range(2))
+        if not (cold and warm):
+            raise SystemExit("fit: ctbn fit failed")
         tried = {scale: msm(one, scale) for scale in settings["fnscales"]}
         seconds = {scale: result.first for scale, result in tried.items() if result}
         print(f"msm's seconds on one copy, by fnscale: {seconds}", file=sys.stderr)
         fnscale = copies * min(seconds, key=seconds.__getitem__)
         theirs = msm(many, fnscale)
-    if not (cold and warm and theirs):
-        raise SystemExit("fit: a contender failed")
+    if not theirs:
+        raise SystemExit("fit: msm failed")
     rates = json.loads(cold.value)["rates"]
     ours = np.array([rate[key] for key in ("estimate", "se") for rate in rates])
     require_agreement("fit", ours / np.array(theirs.value.split(), float), 1, 0.01)
