@@ -9,6 +9,8 @@ from tqdm import trange
 
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
+from ctbn_jax._plot.canvas import save_figure
+from ctbn_jax._plot.prevalence import prevalence
 
 from .settings import start
 
@@ -40,7 +42,7 @@ def study(net: ctbn.Network, settings: dict[str, Any], number: int) -> ctbn.Fit:
 
 
 def main() -> None:
-    settings, _ = start("coverage", __doc__)
+    settings, out = start("coverage", __doc__)
     net = ctbn.from_dict(settings["model"])
     parameters = ctbn.Parameters(net)
     truth = np.exp(np.asarray(parameters.start))
@@ -56,6 +58,7 @@ def main() -> None:
     print(f"\nall intervals: {covered.mean():.3f} ± {error:.3f}")
     print(f"fits that did not converge: {sum(not fit.converged for fit in fits)}")
     print(f"undetermined rates, counted as misses: {np.isnan(low).sum()}")
+    save_figure(prevalence(fits[0]), out / "prevalence.png")
 
 
 if __name__ == "__main__":

@@ -237,7 +237,7 @@ def test_em_and_direct_optimisation_agree_by_themselves():
     assert start.value + 1 < direct.value == pytest.approx(em.value, abs=1e-6)
     np.testing.assert_allclose(direct.numbers.rates, em.numbers.rates, atol=1e-3)
     np.testing.assert_allclose(direct.numbers.errors, em.numbers.errors, atol=1e-3)
-    spent = np.sum(start.expected.times[:, ::3])
+    spent = np.sum(start.expected.times[:, [1, 3, 6]])  # one cell in each row of the matrix
     assert spent == pytest.approx(data.origin.gaps.durations.sum(), 1e-10)
 
 
