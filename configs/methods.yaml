@@ -17,4 +17,4 @@ observed_each: 2
 recalculate_every: [1.0, 0.25]
 importance: {samples: 1024}
 gibbs: {samples: 512, warmup: 10}
-rounds: [1, 4, 16]
+rounds: [1, 16]

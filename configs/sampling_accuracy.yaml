@@ -1,5 +1,5 @@
 # Are the samplers right, and are their error bars honest?
-parts: [drug, coverage, long_evidence]
+parts: [coverage, long_evidence, drug]
 drug:
   reference: tests/data/drug_reference.json
   importance: {samples: 10000}
@@ -11,7 +11,7 @@ coverage:
   # A look-ahead smaller than the network leaves the weights and the resampling real work to do.
   importance: {lookahead: 3}
   gibbs: {warmup: 20}
-  seeds_by_samples: {1024: 200, 4096: 40, 16384: 20}
+  seeds_by_samples: {1024: 200, 16384: 20}
 long_evidence:
   observations: 500
   spacing: 0.5

@@ -9,8 +9,6 @@ import ctbn_jax as ctbn
 
 from .oracle import Dense, random_network, random_observations
 
-pytestmark = pytest.mark.optimised
-
 
 @pytest.mark.parametrize(
     ("method", "inflation"),

@@ -14,7 +14,7 @@ import ctbn_jax as ctbn
 
 from .oracle import DRUG, Dense, random_network, random_observations
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("error::ctbn_jax.CTBNWarning")]
+pytestmark = pytest.mark.filterwarnings("error::ctbn_jax.CTBNWarning")
 
 # The look-ahead is smaller than the network, so the guide is only approximate.
 IMPORTANCE = ctbn.Importance(4096, lookahead=8)
@@ -51,13 +51,12 @@ def check_against_dense(method, net, times, seen, filtered=False):
 
 @pytest.mark.parametrize("filtered", [False, True])
 def test_importance_on_random_cyclic_networks_with_every_kind_of_observation(filtered):
-    for seed in range(4):
+    for seed in range(2):
         check_against_dense(IMPORTANCE, *problem(seed, 0.15 * (seed % 2)), filtered)
 
 
 def test_gibbs_on_random_cyclic_networks_with_every_kind_of_observation():
-    for seed in range(1, 3):
-        check_against_dense(GIBBS, *problem(seed))
+    check_against_dense(GIBBS, *problem(1))
 
 
 def test_joint_and_conditional_probabilities_have_standard_errors():

@@ -7,8 +7,6 @@ import ctbn_jax as ctbn
 
 from .oracle import Dense
 
-pytestmark = pytest.mark.optimised
-
 QUERY = ("query", "barometer", "Barometer", "--at", "2", "--observe", "Barometer=rising@4")
 methods = pytest.mark.parametrize("method", ["importance", "gibbs"])
 

@@ -156,7 +156,7 @@ def _print_marginals(times: Sequence[float], marginals: Columns, errors: Columns
 
 def _figure(value: Any, error: Any) -> str:
     """With an error, to the decimal place of that error's second digit."""
-    if error is None:
+    if not error:
         return number(value)
     places = min(max(1 - int(f"{error:.1e}".partition("e")[2]), 0), 10)
     return f"{value:.{places}f} ± {error:.{places}f}"

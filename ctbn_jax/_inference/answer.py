@@ -49,6 +49,13 @@ class JointTable(AbstractBelief):
         return sum_to(self.probabilities, axes, len(self.variables))
 
 
+class _ByName(dict[str, Variable]):
+    """A look-up table that can be a static field. It is never changed."""
+
+    def __hash__(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return len(self)
+
+
 @final
 class Answer(eqx.Module):
     """The distribution of the query's variables at its times, given the evidence.
@@ -73,6 +80,7 @@ class Answer(eqx.Module):
     diagnostics: Diagnostics | None
     """How far a sampled answer can be trusted."""
     _log_evidence_error: Float[Array, ""] | None
+    _by_name: _ByName = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -88,6 +96,7 @@ class Answer(eqx.Module):
         log_evidence_error: Float[Array, ""] | None = None,
     ) -> None:
         self.times, self.variables = query.times, query.variables
+        self._by_name = _ByName(zip(names_of(query.variables), query.variables, strict=True))
         is_table = not isinstance(belief, AbstractBelief)
         self.belief = JointTable(query.variables, belief) if is_table else belief
         self.log_evidence, self.approximate, self.error_bound = (
@@ -159,6 +168,8 @@ class Answer(eqx.Module):
         return sum_to(table, range(len(variables)), len(scope)), sum_to(table, [], len(scope))
 
     def _variable(self, name: str) -> Variable:
+        if isinstance(name, str) and name in self._by_name:
+            return self._by_name[name]
         what = "among the variables of this answer (see `variables` in `infer`)"
         return self.variables[position(name, names_of(self.variables), what)]
 

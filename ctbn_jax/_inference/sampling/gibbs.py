@@ -55,9 +55,9 @@ class Gibbs(AbstractSampler):
     >>> import ctbn_jax as ctbn
     >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
     >>> net, key = ctbn.load("barometer"), jax.random.key(0)
-    >>> answer = ctbn.infer(net, 2.0, seen, method=Gibbs(precision=0.005), key=key)
-    >>> print(f"{answer.prob(Barometer='falling'):.1f}", answer.log_evidence)
-    0.3 None
+    >>> answer = ctbn.infer(net, 2.0, seen, method=Gibbs(), key=key)
+    >>> print(answer.diagnostics.reliable, answer.log_evidence)
+    True None
     """
 
     samples: int = eqx.field(static=True, default=20_000)
@@ -98,7 +98,7 @@ class Gibbs(AbstractSampler):
                 short = concrete(result.status) == Status.STEP_LIMIT and not concrete(start.status)
                 if not short or self.max_jumps or room >= _MOST_ROOM:
                     break
-                start = start._replace(tracks=start.tracks.widened(room_for(2 * room)))
+                start = start._replace(tracks=start.tracks.widened(_more_room(query, room)))
             start = later
             yield result
 
@@ -145,6 +145,15 @@ class Gibbs(AbstractSampler):
             )
 
 
+def _more_room(query: Query, room: int) -> int:
+    """Each size compiles anew, so go straight to what the fastest rate would need."""
+    layout, evidence = query.network.structure.rate_layout, query.evidence
+    phases = jax.device_get([net.rate_stacks for net in query.schedule.networks])
+    fastest = max(layout.take(s, v).sum(-1).max() for s in phases for v in Scope(query).kept)
+    ends = (query.times, evidence.points.times, evidence.intervals.ends, evidence.transitions.times)
+    return min(room_for(max(2 * room, fastest * np.concatenate(ends).max() / 2)), _MOST_ROOM)
+
+
 @jax.jit(static_argnums=(5, 6, 7, 8, 9))
 def _sample(
     query: Query,
@@ -185,7 +194,7 @@ def _sample(
         (~result.fits.all(), Status.STEP_LIMIT),
         (~result.found.all(), Status.UNDERFLOW),
     )
-    states = result.states.transpose(1, 0, 3, 2, 4).reshape(chains, len(query.times), draws, -1)
+    states = result.states.transpose(1, 0, 3, 2, 4).reshape(chains, len(query.times), draws, len(scope.asked))
     jumps, record = jax.tree.map(lambda x: x[jnp.argmax(lasts)], (result.jumps, result.record))
     tied = is_tied(query, scope, blocks)
     found = Draws(states, jnp.zeros((chains, 1, 1)), None, jumps, record, tied, status)

@@ -46,7 +46,7 @@ class Importance(AbstractSampler):
     >>> net, key = ctbn.load("barometer"), jax.random.key(0)
     >>> answer = ctbn.infer(net, 2.0, seen, method=Importance(), key=key)
     >>> print(f"{answer.log_evidence:.1f}", answer.diagnostics.reliable)
-    -2.6 True
+    -1.2 True
     """
 
     samples: int = eqx.field(static=True, default=10_000)

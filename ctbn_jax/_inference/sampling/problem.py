@@ -41,7 +41,7 @@ class Scope:
         self.structure: Structure = query.network.structure
         structure = self.structure
         links = [a + b for a, b in zip(structure.parents, structure.initial_parents, strict=True)]
-        self.kept = reachable(links, relevant(query))
+        self.kept = reachable(links, relevant(query) or (0,))
         self.places = {structure.names[variable]: place for place, variable in enumerate(self.kept)}
         self.asked = np.array([self.places[v.name] for v in query.variables], np.int32)
         self.observed = np.array([self.places[v.name] for v in query.evidence.observed], np.int32)

@@ -182,7 +182,7 @@ def _raise_if_impossible(query: Query, culprit: int, labels: list[str] | None) -
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, CTBNWarning, stacklevel=5)
+    warnings.warn(message, CTBNWarning, stacklevel=7)
 
 
 @jax.jit
