@@ -194,7 +194,9 @@ def _sample(
         (~result.fits.all(), Status.STEP_LIMIT),
         (~result.found.all(), Status.UNDERFLOW),
     )
-    states = result.states.transpose(1, 0, 3, 2, 4).reshape(chains, len(query.times), draws, len(scope.asked))
+    states = result.states.transpose(1, 0, 3, 2, 4).reshape(
+        chains, len(query.times), draws, len(scope.asked)
+    )
     jumps, record = jax.tree.map(lambda x: x[jnp.argmax(lasts)], (result.jumps, result.record))
     tied = is_tied(query, scope, blocks)
     found = Draws(states, jnp.zeros((chains, 1, 1)), None, jumps, record, tied, status)
