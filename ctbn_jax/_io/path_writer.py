@@ -6,7 +6,7 @@ import math
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, final
+from typing import IO, Any, final
 
 import numpy as np
 
@@ -113,10 +113,9 @@ class Parquet:
             ]
             return pa.table([records["id"].copy(), records["time"].copy(), *states], self._names)
 
+        repeating: Any = [self._names[0], *self._names[2:]]
         size = (1 + _ROW_GROUP_BYTES // self._record.itemsize) * self._record.itemsize
-        with pq.ParquetWriter(
-            target, table(b"").schema, use_dictionary=[self._names[0], *self._names[2:]]
-        ) as writer:
+        with pq.ParquetWriter(target, table(b"").schema, use_dictionary=repeating) as writer:
             while data := spool.read(size):
                 writer.write_table(table(data))
 

@@ -43,7 +43,7 @@ class Cells:
 
     def locate(self, states: Int[Array, "*batch variable"]) -> Int[Array, "*batch variable"]:
         """The cell that each variable is in."""
-        return self.offsets + jnp.sum(states[..., self.families] * self.strides, -1, jnp.int32)
+        return jnp.sum(states[..., self.families] * self.strides, -1, jnp.int32) + self.offsets
 
     @functools.cached_property
     def owners(self) -> Int[np.ndarray, " cell"]:
@@ -69,7 +69,7 @@ class Cells:
 
         The variable itself comes first. Spare slots repeat it, with a stride of 1.
         """
-        reached = [[(variable, 1)] for variable in range(len(self.sizes))]
+        reached: Any = [[(variable, 1)] for variable in range(len(self.sizes))]
         for child, place in np.argwhere(self.strides[:, 1:]):
             reached[self.families[child, place + 1]].append((child, self.strides[child, place + 1]))
         widest = max(map(len, reached))
@@ -102,6 +102,6 @@ def unflatten(flat: Any, layout: Layout, last: int | None = None) -> Stacks:
     return tuple(stacks)
 
 
-def lookup(table: Any, index: Int[Array, "*shape"]) -> Array:
+def lookup(table: Any, index: Any) -> Array:
     """`table[index]` for indices known to be in range."""
     return jnp.asarray(table).at[index].get(**IN_RANGE)

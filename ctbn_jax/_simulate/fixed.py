@@ -27,10 +27,13 @@ def draw_fixed(
         return _draw(plan, indices[0], len(indices), limit)
 
     indices = first + jnp.arange(count, dtype=jnp.uint32)
-    *arrays, counts = (sharded(run, mesh) if mesh else run)(indices, plan)
-    complete = plan.valid & (counts <= limit)
+    initial, times, movers, states, counts, finished = (sharded(run, mesh) if mesh else run)(
+        indices, plan
+    )
+    complete = finished & (counts <= limit)
     variables = plan.net.structure.variables
-    return Paths(variables, *arrays, jnp.minimum(counts, limit), complete, plan.bounds[-1])
+    counts = jnp.minimum(counts, limit)
+    return Paths(variables, initial, times, movers, states, counts, complete, plan.bounds[-1])
 
 
 def _draw(plan: Plan, first: Array, count: int, limit: int) -> tuple[Array, ...]:
@@ -54,6 +57,7 @@ def _draw(plan: Plan, first: Array, count: int, limit: int) -> tuple[Array, ...]
             jnp.where(plan.valid, times, jnp.nan),
             *unpack_jumps(jumps, sizes),
             log.counts,
+            log.finished,
         )
         pairs = zip(arrays, parts, strict=True)
         return tuple(
@@ -65,5 +69,6 @@ def _draw(plan: Plan, first: Array, count: int, limit: int) -> tuple[Array, ...]
         jnp.zeros((count, limit), plan.bounds.dtype),
         *[jnp.zeros((count, limit), jump_type(sizes))] * 2,
         jnp.zeros(count, jnp.int32),
+        jnp.zeros(count, bool),
     )
     return lax.fori_loop(jnp.int32(0), jnp.int32(batches), add_batch, empty)

@@ -28,7 +28,7 @@ jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the number
 class _Lanes(NamedTuple):
     path: Int[Array, " lane"]
     running: Bool[Array, " lane"]
-    count: Int[Array, " lane"]
+    events: Int[Array, " lane"]
     clock: Float[Array, " lane"]
     lost: Float[Array, " lane"]
     limit: Int[Array, " lane"]
@@ -69,21 +69,21 @@ def draw_events(
         )
 
     def run_block(now: _Lanes, log: Log) -> tuple[_Lanes, Log]:
-        position, waits, jumps = sampler.advance(now.position, now.keys, now.count + step)
+        position, waits, jumps = sampler.advance(now.position, now.keys, now.events + step)
         times, lost = _tick(now.clock, now.lost, waits)
         happens = times < span[1]  # false for the infinite or NaN time of an absorbed path
-        count = now.count + jnp.sum(happens, 0, jnp.int32)
+        count = now.events + jnp.sum(happens, 0, jnp.int32)
         running = now.running & happens[-1] & (count <= now.limit)
         row, path = log.blocks_used * lanes, jnp.where(now.running, now.path, shape.paths)
         log = log._replace(
             times=_put_rows(log.times, row, jnp.where(happens, times, jnp.inf)),
             jumps=_put_rows(log.jumps, row, jnp.where(happens, jumps, -1)),
-            first_rows=_put(log.first_rows, path, row + lane - now.count // STEPS * lanes),
+            first_rows=_put(log.first_rows, path, row + lane - now.events // STEPS * lanes),
             counts=_put(log.counts, path, count),
             finished=_put(log.finished, path, ~running),
             blocks_used=log.blocks_used + 1,
         )
-        now = now._replace(running=running, count=count, clock=times[-1], lost=lost)
+        now = now._replace(running=running, events=count, clock=times[-1], lost=lost)
         return now._replace(position=position), log
 
     def has_work(now: _Lanes, log: Log) -> Array:
@@ -122,7 +122,16 @@ def _tick(clock: Array, lost: Array, waits: Float[Array, "step lane"]) -> tuple[
 
     This is Kahan's sum: waits too short to move the clock are kept until together they do.
     """
-    elapsed = lax.scan(lambda total, wait: (total + wait,) * 2, lost, waits)[1]
+    if clock.dtype == np.float32:  # here a long wait would swallow the short ones in its own block
+
+        def add(carry: tuple[Array, Array], wait: Array) -> tuple[tuple[Array, Array], Array]:
+            time, wait = carry[0], wait + carry[1]
+            later = time + jnp.maximum(wait, 0)
+            return (later, wait - (later - time)), later
+
+        (_, lost), times = lax.scan(add, (clock, lost), waits)
+        return times, lost
+    elapsed = lax.scan(lambda total, wait: (total + wait, total + wait), lost, waits)[1]
     times = clock + jnp.maximum(elapsed, 0)
     return times, elapsed[-1] - (times[-1] - clock)
 

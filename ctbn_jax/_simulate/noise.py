@@ -112,7 +112,7 @@ def choose(weights: Float[Array, "option ..."], words: Words) -> Int[Array, "...
         finish = jnp.where(weights > 0, jnp.minimum(exponential(words) / weights, 1e38), jnp.inf)
         return jnp.argmin(finish, 0).astype(jnp.int32)
     mark = uniform(words)[0] * add_in_order(weights)
-    first, positions = jnp.zeros(mark.shape, jnp.int32), np.arange(len(weights), dtype=np.int32)
+    first, positions = jnp.zeros(mark.shape, jnp.int32), jnp.arange(len(weights), dtype=np.int32)
 
     def look(carry: tuple[Array, Array], option: tuple[Array, Array]) -> Any:
         (choice, passed), (position, weight) = carry, option

@@ -55,4 +55,4 @@ def _draw(net: Network, keys: Words) -> Int[Array, "path variable"]:
     everyone = np.arange(len(cells.sizes), dtype=np.int32)
     states = states_of(everyone, cells.offsets[:, None], max(cells.sizes))
     later = np.array([v for v in structure.initial_order if structure.initial_parents[v]], np.int32)
-    return (lax.scan(add, states, later)[0] if later.size else states).T
+    return (lax.scan(add, states, jnp.asarray(later))[0] if later.size else states).T

@@ -183,7 +183,10 @@ def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
     structure, counts = plan.net.structure, outcome.counts[: outcome.finished]
     record = statistics = None
     if outcome.events:
-        record = Record(outcome.events[0], times, *outcome.events[1:], counts, horizon, len(counts))
+        initial, movers, states, first_rows, stride = outcome.events
+        record = Record(
+            initial, times, movers, states, first_rows, stride, counts, horizon, len(counts)
+        )
     if outcome.sums:
         time, jumps = (sums.astype(np.float64) for sums in outcome.sums)
         layout = structure.rate_layout
