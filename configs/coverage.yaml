@@ -1,5 +1,5 @@
 seed: 0
-studies: 200
+studies: 100
 subjects: 400
 visits: 8
 gap: [0.5, 1.5] # the time between visits is uniform in this range
