@@ -65,7 +65,7 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
             raise_if_failed(result, data.steps, data.origin.gaps)
         total, impossible, status = _summary(result, valid)
     raise_on_failure(status)
-    return _finish(total, impossible, status)
+    return _finish(total, impossible, status, jax.tree.leaves(net))
 
 
 @jax.jit
@@ -177,6 +177,8 @@ def _summary(result: Pass, valid: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _finish(total: Array, impossible: Array, status: Array) -> Array:
-    # The log of 0 × total is −∞, and has a gradient of NaN, which cannot pass for an answer.
+def _finish(total: Array, impossible: Array, status: Array, leaves: list[Array]) -> Array:
+    # On a failure, every number of the network must get a gradient of NaN, and not one of 0 that
+    # could pass for an answer. The log of 0 × total is −∞, and gives that too.
+    total += sum(jnp.sum(0 * leaf) for leaf in leaves)
     return spoil(total + jnp.log(jnp.where(impossible, 0 * total, 1)), status)
