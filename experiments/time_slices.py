@@ -22,6 +22,7 @@ from ctbn_jax._io.files import write_text
 from ctbn_jax._numerics.tables import spread
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 
+from .figure2 import plain_ticks
 from .settings import start
 
 
@@ -83,6 +84,24 @@ def timed(work: Callable[[], jax.Array], repeats: int) -> tuple[np.ndarray, floa
     return result, min(seconds)
 
 
+def draw(results: dict[str, Any], unit: str | None) -> Any:
+    steps, errors, costs = (
+        [row[column] for row in results["sliced"]] for column in ("step", "error", "time (ms)")
+    )
+    with canvas(8, 3.2) as figure:
+        error, cost = figure.subplots(1, 2)
+        error.loglog(steps, errors, "o-", color=colour(1))
+        error.set(ylabel="total variation distance", title="Error of time slices")
+        cost.loglog(steps, costs, "o-", color=colour(1), label="time slices")
+        cost.axhline(results["exact (ms)"], color=colour(0), label="exact")
+        cost.set(ylabel="time (ms)", title="Cost")
+        cost.legend()
+        for panel in (error, cost):
+            panel.set_xlabel(f"step ({unit})" if unit else "step")
+            plain_ticks(panel)
+    return figure
+
+
 def main() -> None:
     settings, out = start("time_slices", __doc__)
     net, evidence = ctbn.load(settings["model"]), ctbn.Evidence.parse(settings["observations"])
@@ -107,17 +126,7 @@ def main() -> None:
         "exact (ms)": 1000 * exact_seconds,
     }
     write_text(out / "time_slices.json", json.dumps(results, indent=1) + "\n")
-
-    with canvas(8, 3.2) as figure:
-        error, cost = figure.subplots(1, 2)
-        label = f"step ({net.time_unit})" if net.time_unit else "step"
-        error.loglog(steps, errors, "o-", color=colour(1))
-        error.set(xlabel=label, ylabel="total variation distance", title="Error of time slices")
-        cost.loglog(steps, costs, "o-", color=colour(1), label="time slices")
-        cost.axhline(1000 * exact_seconds, color=colour(0), label="exact, in continuous time")
-        cost.set(xlabel=label, ylabel="time (ms)", title="Cost")
-        cost.legend()
-    save_figure(figure, out / "time_slices.png")
+    save_figure(draw(results, net.time_unit), out / "time_slices.png")
 
 
 if __name__ == "__main__":

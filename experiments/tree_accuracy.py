@@ -1,6 +1,7 @@
 """The clique tree's errors on chains, trees, rings and grids, against exact inference."""
 
 import json
+import sys
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def main() -> None:
             errors = [largest_error(answer, exact) for answer in answers]
             errors.append(float(np.subtract(answers[-1].log_evidence, exact.log_evidence)))
             rows.append([name, len(case["seen"]), case["every"], *(round(e, 3) for e in errors)])
+            print("measured", *rows[-1], file=sys.stderr, flush=True)
     print_table(header, rows)
     results = [dict(zip(header, row, strict=True)) for row in rows]
     write_text(out / "tree_accuracy.json", json.dumps(results, indent=1) + "\n")

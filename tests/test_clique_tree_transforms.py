@@ -33,19 +33,21 @@ def test_gradients_match_finite_differences_with_zero_and_stiff_rates():
     point = (net, ctbn.Evidence.parse(SEEN).bind(net), jnp.array([0, 0.5, 1.1, 2.7]))
     leaves, shape = jax.tree.flatten_with_path(point)
     names = [jax.tree_util.keystr(path) for path, _ in leaves]
-    moved = [i for i, n in enumerate(names) if n.endswith(("]", "times", "starts", "ends"))]
+    kinds = ("rate_stacks", "initial_stacks", "points.times", "starts", "ends", "transitions.times")
+    moves = np.array([[kind in name for kind in kinds] + [name == "[2]"] for name in names])
     rng = np.random.default_rng(0)
-    directions = {i: rng.random(leaves[i][1].shape) for i in moved}
+    directions = [rng.random(leaf.shape) for _, leaf in leaves]
 
     def along(shifts):
         """Every number only grows, so a zero rate has its one-sided derivative."""
-        shift = {i: s * directions[i] for i, s in zip(moved, shifts, strict=True)}
-        values = [leaf + shift.get(i, 0) for i, (_, leaf) in enumerate(leaves)]
+        parts = zip(leaves, directions, moves @ shifts, strict=True)
+        values = [leaf + direction * shift for (_, leaf), direction, shift in parts]
         return score(*jax.tree.unflatten(shape, values), method)
 
-    shifts = STEP * np.arange(3)[:, None, None] * np.eye(len(moved))
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(along)))(shifts.reshape(-1, len(moved)))
-    differences = np.dot([-1.5, 2, -0.5], np.reshape(values, (3, -1))) / STEP
+    units = np.eye(moves.shape[1])
+    shifts = STEP * np.vstack([0 * units[:1], units, 2 * units])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(along)))(shifts)
+    differences = np.dot([2, -0.5], np.reshape(values[1:] - values[0], (2, -1))) / STEP
     assert_allclose(slopes[0], differences, rtol=1e-5, atol=1e-7)
     assert np.abs(differences).min() > 1e-5
 
@@ -71,7 +73,6 @@ def test_it_exports_for_cuda(marginalization):
 
 def test_float32_agrees_with_float64():
     def ask():
-        # The same kernels as for the drug network's smoothed answer.
         seen = ctbn.Evidence.parse("Hungry=no@1", "Drowsy=yes@3")
         method = ctbn.CliqueTree(every=0.1)
         answer = ctbn.infer(ctbn.load("drug"), np.arange(61) / 10, seen, method=method)

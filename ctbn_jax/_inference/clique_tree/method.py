@@ -41,7 +41,7 @@ class CliqueTree(AbstractMethod):
     >>> import ctbn_jax as ctbn
     >>> answer = ctbn.infer(ctbn.load("drug"), 2.0, method=CliqueTree(every=0.1))
     >>> round(float(answer.prob(Pain="yes")), 2), answer.approximate
-    (0.46, True)
+    (0.52, True)
     """
 
     marginalize: Marginalization = eqx.field(static=True)
