@@ -31,10 +31,12 @@ def hours_of(settings: dict[str, Any]) -> Hours:
 
 
 def optimise(hours: Hours, settings: dict[str, Any]) -> Float[Array, "step rate"]:
-    """Adam on the log rates, with the limit as an augmented Lagrangian. Returns every step."""
+    """Descent on the log rates, with the limit as an augmented Lagrangian. Returns every step."""
     low, high = jnp.log(jnp.array(list(settings["rates"].values()))).T
     rounds, steps, penalty = settings["rounds"], settings["steps"], settings["penalty"]
-    adam = optax.adam(optax.cosine_decay_schedule(settings["learning_rate"], rounds * steps))
+    # Along the limit the loss is a long, flat valley, which momentum follows and Adam does not.
+    descent = optax.sgd(settings["learning_rate"], momentum=0.9, nesterov=True)
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), descent)
 
     def loss(logs: Array, price: Array) -> tuple[Array, Array]:
         pain, drowsy = hours(jnp.exp(logs))
@@ -44,11 +46,11 @@ def optimise(hours: Hours, settings: dict[str, Any]) -> Float[Array, "step rate"
     @jax.jit
     def step(logs: Array, state: Any, price: Array) -> tuple[Array, Any, Array]:
         gradient, raised = jax.grad(loss, has_aux=True)(logs, price)
-        updates, state = adam.update(gradient, state)
+        updates, state = optimiser.update(gradient, state)
         return jnp.clip(logs + updates, low, high), state, raised
 
     path, price = [(low + high) / 2], jnp.zeros(())
-    state, raised = adam.init(path[0]), price
+    state, raised = optimiser.init(path[0]), price
     for _ in range(rounds):
         for _ in range(steps):
             logs, state, raised = step(path[-1], state, price)
@@ -82,12 +84,14 @@ def draw(settings: dict[str, Any], axes: list[Any], grid: Any, path: Any, target
         best = panel.plot(*path[-1], "*", color=colour(3), ms=14, mec="black", clip_on=False)[0]
         figure.legend(
             [limit.legend_elements()[0][0], steps, best],
-            ["the limit on drowsiness", "Adam's steps", "the design"],
+            ["the limit on drowsiness", "the steps", "the design"],
             loc="outside upper center",
             ncols=3,
         )
         first, second = settings["rates"]
         panel.set(xscale="log", yscale="log", xlabel=first, ylabel=second)
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_formatter("{x:g}")
     save_figure(figure, target)
 
 

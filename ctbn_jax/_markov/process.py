@@ -115,9 +115,11 @@ class MarkovProcess(eqx.Module):
         return unchecked(Subsystem, process=self, states=self._find(states))
 
     def _find(self, states: Chosen) -> tuple[int, ...]:
-        several = isinstance(states, Iterable) and not isinstance(states, str)
+        listed = (
+            states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
+        )
         found, size = [], self.variable.size
-        for state in states if several else [states]:
+        for state in listed:
             state = self.variable.index(state) if isinstance(state, str) else state
             if isinstance(state, bool) or not isinstance(state, int | np.integer):
                 raise CTBNError(f"a state is given by its name or position, not by {quoted(state)}")

@@ -76,7 +76,7 @@ def what_if(
     """
     before = as_schedule(model)
     structure = before.networks[0].structure
-    edits = [
+    edits: list[Any] = [
         (named_cells(structure, name), _number(value, f"the {kind} for {quoted(name)}"), scales)
         for kind, scales, changes in (("rate", False, rates), ("factor", True, scale))
         for name, value in pairs_of(changes)

@@ -46,10 +46,8 @@ def sweep(
     axes = [as_times(listed, f"the values for {quoted(name)}") for name, listed in pairs]
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes):
         raise CTBNError("a sweep needs at least one rate, and a list of values for each")
-    if (
-        not scale
-        and (sum(named_cells(net.structure, name).astype(int) for name in names) > 1).any()
-    ):  # pyright: ignore[reportAttributeAccessIssue]
+    uses = np.sum([named_cells(net.structure, name) for name in names], axis=0)
+    if not scale and uses.max() > 1:
         raise CTBNError("a sweep cannot set one rate along two of its axes")
     shape = tuple(map(len, axes))
     count = math.prod(shape)

@@ -88,9 +88,9 @@ def uncertainty(
     value = float(target(net))
     values = at_each(at, jax.random.normal(key, (draws, len(deviations))), net, devices)
     known = np.asarray(values, float)
-    ends = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+    low, high = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
     stderr = float(known.std(ddof=1)) if np.isfinite(known).all() else math.inf
-    return Uncertainty(value, stderr, *ends.tolist(), values)
+    return Uncertainty(value, stderr, float(low), float(high), values)
 
 
 def _groups(net: Network, spread: Any) -> tuple[Int[np.ndarray, " cell"], Float[Array, " group"]]:
