@@ -107,6 +107,17 @@ def test_evidence_decides_between_closed_classes(engine):
     assert_allclose(answer.joint(*NAMES).ravel(), expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("ratio", [0.5, 1.0, 1.3])
+def test_the_matrix_free_solve_crosses_a_long_queue(ratio):
+    rates = ratio * np.eye(120, k=1) + np.eye(120, k=-1)
+    net = ctbn.Network([ctbn.CIM(ctbn.Variable("Queue", range(120)), rates)])
+    answer, weights = (
+        ctbn.stationary(net, method=ctbn.Exact("matrix-free")),
+        ratio ** np.arange(120),
+    )
+    assert_allclose(answer.marginal("Queue"), weights / weights.sum(), float(answer.error_bound))
+
+
 def test_a_solve_that_cannot_prove_its_error_fails():
     net, method = random_network(0, SIZES), ctbn.Exact("matrix-free")
     # Two wells: the residual reaches rounding, but that leaves the balance between them open.

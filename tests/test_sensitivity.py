@@ -236,5 +236,8 @@ def test_the_dosing_example_finds_a_known_optimum():
     def hours(rates):
         return jnp.stack([1 / rates[0] + 1 / rates[1], rates[0] + 4 * rates[1]])
 
-    settings = read_settings(ROOT / "configs" / "dosing.yaml") | {"drowsy_limit": 3.0, "learning_rate": 0.03}
+    settings = read_settings(ROOT / "configs" / "dosing.yaml") | {
+        "drowsy_limit": 3.0,
+        "learning_rate": 0.03,
+    }
     assert_allclose(dosing.optimise(hours, settings)[-1], [1, 0.5], rtol=5e-3)

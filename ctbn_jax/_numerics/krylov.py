@@ -22,7 +22,7 @@ from .generator import Generator, Vector
 
 _FIRST_ROUND = 128  # products; each round may take twice as many as the one before
 _ROUGH = 0.25  # the residual of the second solve, as a share of its right-hand side
-_STALLED = 16  # this near to its goal, a round that gains nothing has met rounding
+_STALLED = 16  # within this many roundings, a round that gains nothing is the last
 
 Operator = Callable[[Vector], Vector]
 
@@ -102,7 +102,8 @@ def _refine(
         least = jnp.where(products >= length, length // 4, 0) + 4
         visits, residual, count = smooth(visits, least, max_steps - steps)
         now = jnp.max(jnp.abs(residual) / allowed(visits))
-        going = (now > 1) & ((now > _STALLED) | (now < excess / 2))
+        is_noise = jnp.all(jnp.abs(residual) <= _STALLED * rounding * (visits + floor))
+        going = (now > 1) & ~(is_noise & (now >= excess / 2))
         steps = steps + products + count
         return visits, residual, now, steps, 2 * length, going & (steps < max_steps)
 
