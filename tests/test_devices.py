@@ -30,6 +30,7 @@ def work(devices, traced):
     if traced:
         paths = jax.jit(lambda net: ctbn.simulate(net, key, max_events=64, **settings))(net)
         results["traced"] = jax.device_get(paths).columns()
+        results["alone"] = ctbn.simulate(net, key, **settings | {"devices": None}).columns()
         results["paths"] = ctbn.simulate(net, key, **settings).columns()
     else:
         results["statistics"] = jax.tree.leaves(ctbn.simulate_statistics(net, key, **settings))
@@ -58,11 +59,10 @@ def finish(processes):
 def test_three_devices_draw_the_same_paths(tmp_path):
     finish([start(out := tmp_path / "out", 3)])
     results = pickle.loads(out.read_bytes())
-    expected = ctbn.simulate(
-        random_network(0), jax.random.key(3), horizon=2.0, paths=2003
-    ).columns()
-    np.testing.assert_equal(results["paths"], expected)
-    np.testing.assert_equal(results["traced"], expected)
+    # All three come from that process, since this one compiles with other settings.
+    assert len(results["alone"]["id"]) > 10 * 2003
+    np.testing.assert_equal(results["paths"], results["alone"])
+    np.testing.assert_equal(results["traced"], results["alone"])
     np.testing.assert_allclose(results["rows"], np.outer(1 / np.arange(1, 8), [1, 1]))
 
 

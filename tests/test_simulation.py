@@ -148,14 +148,19 @@ def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
         np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-14)
 
 
-def test_one_path_far_longer_than_the_first_batches_is_kept_whole():
+@pytest.mark.parametrize(
+    ("rare", "fast", "count", "after"),
+    [(2e-5, 5, 150_000, 20_000), (2e-3, 500, 1500, 0)],
+    ids=["later than the first batches", "longer than the log"],
+)
+def test_a_rare_long_path_is_kept_whole(rare, fast, count, after):
     rates = np.zeros((4, 4))
-    rates[0, 1], rates[0, 2], rates[2, 3], rates[3, 2] = 1, 2e-5, 500, 500
+    rates[0, 1], rates[0, 2], rates[2, 3], rates[3, 2] = 1, rare, fast, fast
     net = only_v3(rates)
-    paths = jax.device_get(ctbn.simulate(net, jax.random.key(2), horizon=10.0, paths=150_000))
+    paths = jax.device_get(ctbn.simulate(net, jax.random.key(2), horizon=10.0, paths=count))
     long = np.flatnonzero(paths.num_events > 1)
-    assert long.size and long[0] > 20_000, "choose a key whose first long path comes late"
-    assert (paths.times[long, paths.num_events[long] - 1] > 9.5).all()
+    assert long.size and long[0] > after, "choose a key whose first long path comes late"
+    assert (paths.times[long, paths.num_events[long] - 1] > 10 - 10 / fast).all()
     np.testing.assert_array_equal(np.isfinite(paths.times).sum(1), paths.num_events)
     np.testing.assert_array_equal((paths.states >= 0).sum(1), paths.num_events)
 
