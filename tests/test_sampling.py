@@ -117,7 +117,7 @@ def test_expected_statistics_up_to_a_horizon_inside_the_evidence(method):
 
 def gated(opening=1e-6, step=1e-3):
     """The gauge climbs a step at a time, and only once a gate that rarely opens is open."""
-    gate, gauge = ctbn.Variable("Gate", ["shut", "open"]), ctbn.Variable("Gauge", "0 1 2 3".split())
+    gate, gauge = ctbn.Variable("Gate", ["shut", "open"]), ctbn.Variable("Gauge", range(4))
     climbs = np.array([np.zeros((4, 4)), np.diag([step] * 3, 1)])
     cims = [ctbn.CIM(gate, [[0, opening], [0.5, 0]]), ctbn.CIM(gauge, climbs, [gate])]
     return ctbn.Network(cims, {"Gate": "shut", "Gauge": "0"})
