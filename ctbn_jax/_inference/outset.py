@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels
 from .._errors import CTBNError, quoted
 from .._markov.engine import Engine
-from .._model.cim import check_shape, unchecked
+from .._model.cim import check_shape
 from .._model.initial_joint import initial_joint
 from .._model.network import Network
 from .._model.operator import joint_jumps
@@ -22,10 +22,11 @@ from .._numerics.arrays import as_times, concrete
 from .._numerics.generator import Jumps, Vector
 from .._numerics.status import Status, first_failure, spoil
 from .._numerics.tables import sum_to
-from .answer import Answer, JointTable
+from .answer import Answer
 from .exact import Exact
 from .infer import infer
 from .method import AbstractMethod
+from .query import Query
 
 
 class Outset(NamedTuple):
@@ -39,6 +40,8 @@ class Outset(NamedTuple):
     error: Float[Array, ""]
     status: Array
     engine: Engine
+    schedule: Schedule
+    evidence: BoundEvidence
 
     def answer(
         self, asked: Collection[str], joint: Vector, time: Any, error: Array, status: Array
@@ -46,16 +49,13 @@ class Outset(NamedTuple):
         """The answer that holds a distribution over these joint states."""
         variables = tuple(v for v in self.variables if v.name in asked)
         status = first_failure((self.status != Status.OK, self.status), (True, status))
-        return unchecked(
-            Answer,
-            times=jnp.asarray(time, joint.dtype),
-            variables=variables,
-            belief=JointTable(variables, _summed(joint, self.variables, variables)),
-            log_evidence=self.log_evidence,
+        return Answer(
+            Query(self.schedule, jnp.asarray(time, joint.dtype), self.evidence, variables, False),
+            _summed(joint, self.variables, variables),
+            self.log_evidence,
             approximate=False,
             error_bound=self.error + error,
             status=status,
-            culprit=jnp.int32(-1),
         )
 
 
@@ -93,7 +93,10 @@ def outset(
         distribution, valid = now.joint(*asked).reshape(-1), jnp.all(schedule.changes <= time)
         log_evidence, error, status = now.log_evidence, now.error_bound, now.status
     distribution, status = _validated(distribution, valid, status)
-    return Outset(variables, jumps, distribution, time, log_evidence, error, status, engine)  # pyright: ignore[reportArgumentType]
+    assert log_evidence is not None and error is not None  # exact inference gives both
+    return Outset(
+        variables, jumps, distribution, time, log_evidence, error, status, engine, schedule, bound
+    )
 
 
 def require_exact(method: object) -> Exact:
