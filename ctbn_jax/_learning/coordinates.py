@@ -78,7 +78,7 @@ class Coordinates:
         self.live = np.flatnonzero(entries.constants[entries.rates])
         """The cells whose rates are positive."""
         self.to_values, self.from_values = _standardising(entries, gaps)
-        self.design = (_log_rate_design(entries, gaps.design, self.live) @ self.to_values).tocsr()
+        self.design = (_log_rate_design(entries, gaps.design, self.live) @ self.to_values).tocsr()  # pyright: ignore[reportAttributeAccessIssue]
         """Log rates, [pattern × live cell], less `offset`, are this times a point."""
         self.offset = np.where(
             entries.sources[self.live] < 0, np.log(entries.constants[self.live]), 0

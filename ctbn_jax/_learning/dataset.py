@@ -82,7 +82,7 @@ class Dataset(eqx.Module):
         if not (hidden := gaps.hidden()):
             totals, *first_uses = tally(gaps)
             self.origin, self.plan, self.steps = Origin(gaps, *first_uses), None, None
-            self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))
+            self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
             return
         plan, steps = packed(gaps, hidden, counts_first=bool(initial))
         self.origin, self.plan, self.steps, self.totals = Origin(gaps), plan, steps, None

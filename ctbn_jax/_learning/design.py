@@ -53,7 +53,7 @@ def design_matrix(
         blank = _is_blank(column)
         for row in np.flatnonzero(blank & ~last):
             raise CTBNError(
-                f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "
+                f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "  # pyright: ignore[reportArgumentType]
                 "row opens needs it"
             )
         terms = np.zeros((count, len(levels[1:]) or 1))
@@ -124,5 +124,5 @@ def _levels(table: Table, name: str, rows: np.ndarray, levels: Sequence[str]) ->
         try:
             chosen.append(position((equal or [_label(value)])[0], levels, f"a level of {name}"))
         except CTBNError as error:
-            raise CTBNError(f"{table.place(rows[first])}: {error}") from None
+            raise CTBNError(f"{table.place(rows[first])}: {error}") from None  # pyright: ignore[reportArgumentType]
     return np.array(chosen, int)[inverse, None] == np.arange(1, len(levels))

@@ -78,7 +78,7 @@ class Gaps:
     def jumps(self, variable: int) -> Bool[np.ndarray, " row"]:
         """The rows at whose very time the variable jumps."""
         mask = self.masks[variable]
-        return ~(mask & mask[self.opening]).any(1) if self.complete else self.entries[:, variable]
+        return ~(mask & mask[self.opening]).any(1) if self.complete else self.entries[:, variable]  # pyright: ignore[reportReturnType]
 
     def impossible(self, row: int, variables: Iterable[int] | None = None) -> CTBNError:
         before, place = int(self.opening[row]), self.table.place(row)

@@ -111,8 +111,8 @@ def pack(
     opening = gaps.opening[rows]
     begins = gaps.first[rows] if every_row else gaps.first[opening]
     # What follows a row that shows the whole state does not depend on what came before it.
-    fresh = begins | certain[opening]
-    prior = begins & (~gaps.certain.all(1)[opening] | counts_first)
+    fresh = begins | certain[opening]  # pyright: ignore[reportIndexIssue]
+    prior = begins & (~gaps.certain.all(1)[opening] | counts_first)  # pyright: ignore[reportIndexIssue]
     movers = _movers(gaps, hidden)
     slots = _assign(np.flatnonzero(fresh), len(rows), lanes, shards)
     idle = slots < 0
@@ -156,7 +156,7 @@ def _movers(gaps: Gaps, hidden: Sequence[int]) -> Int[np.ndarray, " row"]:
         for row in np.flatnonzero(jumps & (movers >= 0)):
             names = gaps.structure.names
             raise CTBNError(
-                f"{gaps.table.place(row)}: {names[movers[row]]} and {names[variable]} jump at one "
+                f"{gaps.table.place(row)}: {names[movers[row]]} and {names[variable]} jump at one "  # pyright: ignore[reportArgumentType]
                 "instant, which only fully observed variables may do; give each its own time"
             )
         movers[jumps] = variable

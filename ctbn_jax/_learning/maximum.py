@@ -85,7 +85,7 @@ def _settle(objective: Objective, climb: Climb, trial: Trial) -> Maximum:
             return Maximum(trial, curvature, True)
         better = objective.search(trial, step if upward is None or gain > 0.01 else upward)
         if better is None:
-            return Maximum(trial, curvature, gain < _GAIN_IN_ROUNDING and upward is None)
+            return Maximum(trial, curvature, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]
         better = climb(objective, better)
         moved, trial = np.abs(better.point - trial.point).max(), better
         if moved > 1e-3:

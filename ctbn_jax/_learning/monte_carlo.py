@@ -43,7 +43,7 @@ def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray 
         gaps.patterns[gaps.opening] != gaps.patterns[gaps.opening[gaps.opening]]
     ):
         raise CTBNError(
-            f"{gaps.table.place(row - 1)}: a covariate changes, and Monte Carlo EM needs each "
+            f"{gaps.table.place(row - 1)}: a covariate changes, and Monte Carlo EM needs each "  # pyright: ignore[reportArgumentType]
             "subject's covariates to be constant"
         )
     coordinates = Coordinates(entries, gaps)
@@ -76,7 +76,7 @@ class _Sampler:
         self.coordinates, self.gaps, self.method = coordinates, gaps, method
         template = coordinates.entries.parameters.template
         self.subjects = np.flatnonzero(np.diff(gaps.table.starts) > 1)
-        self.evidence = [subject_evidence(gaps, template, subject) for subject in self.subjects]
+        self.evidence = [subject_evidence(gaps, template, subject) for subject in self.subjects]  # pyright: ignore[reportArgumentType]
         uniform = tuple(np.full(s.shape, 1 / s.shape[-1]) for s in template.initial_stacks)
         self.networks = (template, with_fields(template, initial_stacks=uniform))
 

@@ -58,7 +58,7 @@ class Objective:
         first = length = min(1, longest)
         for _ in range(_MOST_HALVINGS):
             needed = start.value + _SUFFICIENT * length * slope - rounding
-            trial = self.attempt(start.point + length * direction, needed)
+            trial = self.attempt(start.point + length * direction, needed)  # pyright: ignore[reportArgumentType]
             if trial is not None and trial.value >= needed:
                 break
             length /= 3

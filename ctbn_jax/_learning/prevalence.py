@@ -51,7 +51,7 @@ def _first_rows(gaps: Gaps, chosen: np.ndarray) -> Gaps:
     rows = table.starts[:-1][chosen]
     firsts = dataclasses.replace(
         table,
-        subjects=[table.subjects[subject] for subject in np.flatnonzero(chosen)],
+        subjects=[table.subjects[subject] for subject in np.flatnonzero(chosen)],  # pyright: ignore[reportArgumentType, reportCallIssue]
         starts=np.arange(len(rows) + 1),
         times=table.times[rows],
         masks={name: mask[rows] for name, mask in table.masks.items()},

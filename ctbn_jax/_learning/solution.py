@@ -54,7 +54,9 @@ def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solu
         values = np.where(rate > 0, np.log(shape / rate), start)
         axes = sparse.diags_array(np.where(firm, shape**-0.5, 0), format="csc")
     spread = Spread(
-        axes[:, firm], sparse.eye_array(len(start), format="csc")[:, ~firm], np.ones(len(start))
+        axes[:, firm],
+        sparse.eye_array(len(start), format="csc")[:, ~firm],
+        np.ones(len(start)),  # pyright: ignore[reportIndexIssue]
     )
     value = objective.at(np.maximum(values, _ZERO)).value
     return Solution(

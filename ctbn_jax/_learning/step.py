@@ -46,7 +46,7 @@ def begin(plan: Plan, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
         return joint
 
     known = step.before if plan.known else step.before[:, :1]
-    joint = jax.vmap(prior, 1, 1)(known)
+    joint = jax.vmap(prior, 1, 1)(known)  # pyright: ignore[reportArgumentType]
     return jnp.where(step.prior, arithmetic.times(weights, joint), weights)
 
 
@@ -81,7 +81,7 @@ def advance(
         least = lax.stop_gradient(generator.killing.min(1))
         generator = Generator(generator.jumps, generator.killing - least[:, None], generator.inside)
         log_gain -= least * step.duration
-    moved = engine.move(generator, rows, step.duration)
+    moved = engine.move(generator, rows, step.duration)  # pyright: ignore[reportArgumentType]
     weights = readings(plan, arithmetic, numbers, step.closing, step.mover)
     if emitted is not None:
         largest = lax.stop_gradient(emitted.max(1))
@@ -126,7 +126,7 @@ def processes(
 def shared_process(plan: Plan, rates: Array, killing: Array | None = None) -> Generator:
     """The process for each row of rates, where no variable is known."""
     nothing = jnp.zeros(0, int)
-    return jax.vmap(lambda *parts: _process(plan, *parts, nothing, nothing)[0])(rates, killing)
+    return jax.vmap(lambda *parts: _process(plan, *parts, nothing, nothing)[0])(rates, killing)  # pyright: ignore[reportCallIssue]
 
 
 def _process(

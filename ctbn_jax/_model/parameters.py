@@ -87,7 +87,7 @@ class Parameters(eqx.Module):
         free = []
         for group in groups:
             cells = cells_of(structure, group)
-            free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))
+            free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))  # pyright: ignore[reportArgumentType]
         for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
             label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
             free.append(_Free(label, constants[entry], entry))

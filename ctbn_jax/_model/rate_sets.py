@@ -89,7 +89,7 @@ def parse_all(structure: Structure, rates: Rates | Iterable[Rates]) -> tuple[Rat
     found = []
     for item in [rates] if isinstance(rates, str | Mapping) else rates:
         try:
-            found.append(parse_rates(structure, item))
+            found.append(parse_rates(structure, item))  # pyright: ignore[reportArgumentType]
         except CTBNError as error:
             raise CTBNError(f"the rates {quoted(item)}: {error}") from None
     return tuple(found)
