@@ -138,7 +138,7 @@ def propagate(
     layout, backward = model.layout, focus is not None
 
     def one(
-        rates: Array, targets: Array, killing: Array, focus: Any, floor: Any, pair: Array
+        pair: Array, rates: Array, targets: Array, killing: Array, focus: Any, floor: Any
     ) -> Any:
         jumps = Jumps((len(rates),), ((0,),), (as_matrix(rates, targets),))
 
@@ -159,7 +159,7 @@ def propagate(
     tables, parts = (motion.rates, layout.cliques.targets, motion.killing, focus, floor), []
     for size, members in zip(layout.batch_sizes, layout.batches, strict=True):
         own = jax.tree.map(lambda table: table[members, :size], tables)  # noqa: B023
-        part = jax.vmap(one)(*own, vectors[members, :, :size])
+        part = jax.vmap(one)(vectors[members, :, :size], *own)
         parts.append(part._replace(vector=_pad(part.vector, vectors.shape[-1], 2)))
     order = jnp.argsort(jnp.concatenate(layout.batches)) if parts[1:] else slice(None)
     moved = jax.tree.map(lambda *batches: jnp.concatenate(batches)[order], *parts)
@@ -179,7 +179,7 @@ def jump(
     cliques = layout.cliques
     owns = cliques.movers == motion.jumper
     moves = jnp.stack([owns.any(1), (owns & cliques.shared).any(1)], 1)
-    pairs = jax.vmap(lambda *table: one_move(*table, backward), in_axes=(None, None, 0))
+    pairs = jax.vmap(lambda *table: one_move(*table, backward=backward), in_axes=(None, None, 0))
     return jnp.where(
         moves[..., None], jax.vmap(pairs)(motion.rates, cliques.targets, vectors), vectors
     )

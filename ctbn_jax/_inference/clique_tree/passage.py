@@ -45,7 +45,8 @@ def wait_in_clique(
     inside = target.mask(structure.select(tree.cliques[clique]))
     length = horizon - start if averaged and horizon is not None else jnp.zeros(())
     valid = jnp.all(query.schedule.changes <= start) & (length >= 0)
-    return first_passage(*_process(model, solution, length, valid, clique, len(inside)), inside)
+    rates, initial = _process(model, solution, length, valid, clique, len(inside))
+    return first_passage(rates, initial, inside)
 
 
 @jax.jit(static_argnums=5)

@@ -119,7 +119,9 @@ def backward(model: Model, steps: Steps, records: Record) -> Float[Array, "step 
     def take(carry: Any, inputs: Any) -> tuple[Any, Tables]:
         step, record, needed = inputs
         beliefs, future = lax.cond(
-            batch_max(needed), lambda: retreat(*carry, step, record), lambda: (ones, carry[0])
+            batch_max(needed),
+            lambda: retreat(carry[0], carry[1], step, record),
+            lambda: (ones, carry[0]),
         )
         keep = lambda new, old: jnp.where(step.is_cut, new, old)  # noqa: E731
         return jax.tree.map(keep, (future, record.motion), carry), beliefs

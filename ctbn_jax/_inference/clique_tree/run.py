@@ -30,9 +30,11 @@ def plan_for(query: Query, together: Iterable[Iterable[str]]) -> tuple[Tree, Lay
 
 def model_for(query: Query, layout: Layout, marginalization: str, t_star: float | None) -> Model:
     intervals, transitions = query.evidence.intervals, query.evidence.transitions
+    rates, starts = flatten(query.schedule)
     return Model(
         layout,
-        *flatten(query.schedule),
+        rates,
+        starts,
         _on_device(t_star),
         marginalization if layout.messages else "linear",
         has_intervals=bool(intervals.variables),
