@@ -34,8 +34,10 @@ def test_names_stay_text_in_tables_and_pictures(command, tmp_path):
     assert ">$a$&lt;b&gt;<" in picture and "\x1b" not in picture
 
 
-def test_show_as_json_is_a_model_file(command, drug):
-    assert eqx.tree_equal(ctbn.from_dict(command("show", "drug", "--json").json), drug)
+def test_show_as_a_model_file_and_as_a_picture(command, drug, tmp_path):
+    shown = command("show", "drug", "--json", "--plot", tmp_path / "graph.svg")
+    assert eqx.tree_equal(ctbn.from_dict(shown.json), drug)
+    assert ">Barometer<" in (tmp_path / "graph.svg").read_text()
 
 
 @pytest.mark.parametrize(

@@ -17,14 +17,20 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
+    shared.add_plot(parser, "the graph")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from .._io.model_writer import to_dict
     from .._numerics.memory import format_count
+    from .._plot.canvas import check_target, save_figure
+    from .._plot.graph import graph
 
+    check_target(arguments.plot)
     net = shared.load_model(arguments, keep_effects=True)
     model = to_dict(net)
+    if arguments.plot:
+        save_figure(graph(net), arguments.plot)
     if arguments.json:
         print_json(model)
         return
