@@ -18,10 +18,6 @@ else:
             api = importlib.import_module("._api", __name__)
             if name == "__all__" or name in api.__all__:
                 return getattr(api, name)
-            for area in ("simulation", "markov", "tree", "learning", "tables", "sampling"):
-                api = importlib.import_module(f"._exports.{area}", __name__)
-                if name in api.__all__:
-                    return getattr(api, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

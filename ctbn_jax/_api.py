@@ -1,21 +1,56 @@
 """The public names. Each one is a promise."""
 
 from ._data.evidence import BoundEvidence, Evidence
+from ._data.paths import Paths
+from ._data.statistics import Statistics
+from ._data.table import Table
 from ._errors import CTBNError, CTBNWarning, ImpossibleEvidenceError, NumericalError, TooLargeError
 from ._inference.answer import AbstractBelief, Answer
+from ._inference.clique_tree.method import CliqueTree
 from ._inference.exact import Exact
+from ._inference.expected import expected_statistics
 from ._inference.infer import infer
 from ._inference.method import AbstractMethod
+from ._inference.passage import arrival, passage
 from ._inference.query import Query
+from ._inference.rewards import expected_reward
+from ._inference.sampling.gibbs import Gibbs
+from ._inference.sampling.importance import Importance
+from ._inference.sampling.posterior import estimate_statistics, posterior_paths
+from ._inference.stationary import stationary
+from ._io.causal_hub import load_causal_hub, save_causal_hub
+from ._io.dot import to_dot
 from ._io.model_reader import from_dict, load
 from ._io.model_writer import save, to_dict
+from ._io.path_writer import save_paths
+from ._io.pyagrum_models import from_pyagrum, to_pyagrum
+from ._io.table_reader import read_table
+from ._learning.dataset import Dataset
+from ._learning.fit import fit
+from ._learning.likelihood import log_likelihood
+from ._learning.predict import Prediction, predict
+from ._learning.result import Fit
+from ._learning.structure import LearnedGraph, learn
+from ._markov.phase_type import PhaseType
+from ._markov.process import MarkovProcess
 from ._model.amalgamate import amalgamate
 from ._model.cim import CIM
+from ._model.independence import independent, markov_blanket
 from ._model.initial import Initial
+from ._model.marginalize import marginalize
 from ._model.network import Network
+from ._model.parameters import Parameters
 from ._model.schedule import Schedule
 from ._model.variable import Variable
+from ._model.what_if import what_if
 from ._numerics.status import Status
+from ._sensitivity.ranking import sensitivity
+from ._sensitivity.sweeps import sweep
+from ._sensitivity.target import Target
+from ._sensitivity.uncertainty import uncertainty
+from ._simulate.devices import sharded
+from ._simulate.gradient import GradientEstimate, likelihood_ratio_gradient
+from ._simulate.simulate import simulate, simulate_statistics
 
 __all__ = [
     "CIM",
@@ -25,21 +60,65 @@ __all__ = [
     "BoundEvidence",
     "CTBNError",
     "CTBNWarning",
+    "CliqueTree",
+    "Dataset",
     "Evidence",
     "Exact",
+    "Fit",
+    "Gibbs",
+    "GradientEstimate",
+    "Importance",
     "ImpossibleEvidenceError",
     "Initial",
+    "LearnedGraph",
+    "MarkovProcess",
     "Network",
     "NumericalError",
+    "Parameters",
+    "Paths",
+    "PhaseType",
+    "Prediction",
     "Query",
     "Schedule",
+    "Statistics",
     "Status",
+    "Table",
+    "Target",
     "TooLargeError",
     "Variable",
     "amalgamate",
+    "arrival",
+    "estimate_statistics",
+    "expected_reward",
+    "expected_statistics",
+    "fit",
     "from_dict",
+    "from_pyagrum",
+    "independent",
     "infer",
+    "learn",
+    "likelihood_ratio_gradient",
     "load",
+    "load_causal_hub",
+    "log_likelihood",
+    "marginalize",
+    "markov_blanket",
+    "passage",
+    "posterior_paths",
+    "predict",
+    "read_table",
     "save",
+    "save_causal_hub",
+    "save_paths",
+    "sensitivity",
+    "sharded",
+    "simulate",
+    "simulate_statistics",
+    "stationary",
+    "sweep",
     "to_dict",
+    "to_dot",
+    "to_pyagrum",
+    "uncertainty",
+    "what_if",
 ]

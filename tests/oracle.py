@@ -101,7 +101,8 @@ class Dense:
 
         steps = [self._instant(near(0.0), 0.0)]
         steps += [
-            self._stretch(near(a), a, b) @ self._instant(near(b), b) for a, b in itertools.pairwise(cuts)
+            self._stretch(near(a), a, b) @ self._instant(near(b), b)
+            for a, b in itertools.pairwise(cuts)
         ]
         forward, backward, log_evidence = [self.initial], [np.ones(len(self.states))], 0.0
         for step in steps:

@@ -117,7 +117,9 @@ def add_observations(parser: argparse.ArgumentParser) -> None:
 def add_exact(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("exact inference")
     group.add_argument(
-        "--engine", choices=("auto", "dense", "matrix-free", "implicit"), help="default: auto, the cheapest"
+        "--engine",
+        choices=("auto", "dense", "matrix-free", "implicit"),
+        help="default: auto, the cheapest",
     )
     group.add_argument(
         "--tolerance", type=float, metavar="E", help="matrix-free relative error (default: 1e-10)"

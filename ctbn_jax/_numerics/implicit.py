@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .generator import Generator, Jumps, Vector
-from .krylov import _bicgstab as bicgstab
+from .krylov import bicgstab
 from .propagator import AbstractPropagator, Propagated
 
 TERMS = 32

@@ -149,6 +149,3 @@ def bicgstab(
     start = (zero, right, right, dot(shadow, right), zero, dot(right, right), distance(zero, right))
     end = lax.while_loop(lambda c: (c[-2] > 1) & (c[-1] < limit), step, (*start, jnp.int32(0)))
     return end[4], end[-1]
-
-
-_bicgstab = bicgstab
