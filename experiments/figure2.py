@@ -38,13 +38,6 @@ class Scenario:
         return float(scipy.special.rel_entr(exact, ours).sum() / len(exact))
 
 
-def plain_ticks(panel: Any) -> None:
-    """Logarithmic axes label their ticks with formulas, which the project's style turns off."""
-    for axis in (panel.xaxis, panel.yaxis):
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("")
-
-
 def draw(axes: Any, name: str, scenario: Scenario, settings: dict[str, Any]) -> dict[str, Any]:
     """One row of the figure. Returns its divergences."""
     once, repeated, error = axes
@@ -77,7 +70,6 @@ def draw(axes: Any, name: str, scenario: Scenario, settings: dict[str, Any]) -> 
         panel.set(title=f"{title}, {name}", xlabel="time (hour)", ylabel="P(pain)", ylim=(0, 1))
     error.set(title=f"(c) error, {name}", xlabel="segments", ylabel="mean KL divergence")
     error.set_ylim(0.004, 0.2)
-    plain_ticks(error)
     for panel in axes:
         layout = {"loc": "upper right"} if panel is error else {"loc": "lower left", "ncols": 2}
         panel.legend(fontsize=8, **layout)

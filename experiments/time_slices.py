@@ -22,7 +22,6 @@ from ctbn_jax._io.files import write_text
 from ctbn_jax._numerics.tables import spread
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 
-from .figure2 import plain_ticks
 from .settings import start
 
 
@@ -98,7 +97,6 @@ def draw(results: dict[str, Any], unit: str | None) -> Any:
         cost.legend()
         for panel in (error, cost):
             panel.set_xlabel(f"step ({unit})" if unit else "step")
-            plain_ticks(panel)
     return figure
 
 

@@ -53,11 +53,8 @@ def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solu
     with np.errstate(divide="ignore", invalid="ignore"):
         values = np.where(rate > 0, np.log(shape / rate), start)
         axes = sparse.diags_array(np.where(firm, shape**-0.5, 0), format="csc")
-    spread = Spread(
-        axes[:, firm],
-        sparse.eye_array(len(start), format="csc")[:, ~firm],
-        np.ones(len(start)),  # pyright: ignore[reportIndexIssue]
-    )
+    loose = sparse.csc_array(sparse.eye_array(len(start)))[:, ~firm]
+    spread = Spread(sparse.csc_array(axes)[:, firm], loose, np.ones(len(start)))
     value = objective.at(np.maximum(values, _ZERO)).value
     return Solution(
         values, spread, np.where(times > 0, "boundary", "unvisited"), value, True, posterior

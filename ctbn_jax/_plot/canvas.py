@@ -49,9 +49,16 @@ def canvas(width: float, height: float) -> Iterator["Figure"]:
     _require_matplotlib()
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogFormatter
 
     with matplotlib.rc_context(_STYLE):
-        yield Figure(figsize=(width, height), layout="constrained")
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        # A logarithmic axis labels its ticks with formulas, which the style turns off.
+        for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
+            if isinstance(axis.get_major_formatter(), LogFormatter):
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
