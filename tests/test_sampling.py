@@ -190,7 +190,7 @@ def test_a_filter_follows_500_observations():
     name, variable = "Z", net.variables["Z"]
     times = 0.25 * np.arange(1, 501)
     seen = [f"{name}={rng.choice(variable.states)}@{time}" for time in times]
-    method = ctbn.Importance(1024, lookahead=1)
+    method = ctbn.Importance(4096, lookahead=1)
     answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(0))
     dense = Dense(net)
     step, belief, log_evidence = scipy.linalg.expm(dense.generator * 0.25), dense.initial, 0.0
