@@ -106,7 +106,7 @@ FORMS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": joined(ROWS, "\t").encode("utf-16"),
     "utf-16 with no mark": CLEAN.encode("utf-16-le"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "titles": 'Visits by id and time\n"5" wide, printed",,,,\n\n' + CLEAN,
     "blank rows": CLEAN.replace("\n2,0,", "\n\n,,,,\n \n2,0,") + ",,,,\n\n",
@@ -196,7 +196,7 @@ HEAD = "id,time,Grade\n"
         (HEAD + "1,0,1\n1,1,\0002", ["line 3", "zero byte"]),
         (b"PK\x03\x04 cut short", ["xlsx"]),
         (b"\xd0\xcf\x11\xe0", ["old or encrypted"]),
-        (gzip.compress(CLEAN.encode())[:-9], ["gzip"]),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], ["gzip"]),
         (b"PAR1\x15\x00\x00", ["Parquet"]),
     ],
 )
@@ -421,7 +421,7 @@ def test_limits(read, monkeypatch):
     with pytest.raises(ctbn.CTBNError, match="16,384 cells"):
         read(xlsx(ROWS, edit=lambda sheet: sheet.cell(2, 2**14, "far")))
     monkeypatch.setattr(sources, "MAX_BYTES", 2**20)
-    for content in (bytes(2**20 + 1), gzip.compress(bytes(2**20 + 1))):
+    for content in (bytes(2**20 + 1), gzip.compress(bytes(2**20 + 1), mtime=0)):
         with pytest.raises(ctbn.CTBNError, match="limit of 1 MiB"):
             read(content)
     monkeypatch.setattr(grid, "MAX_CELLS", 20)
