@@ -144,7 +144,8 @@ def _document(
 
 
 def _print_marginals(times: Sequence[float], marginals: Columns, errors: Columns | None) -> None:
-    header, columns = ["time"], [times]
+    header = ["time"]
+    columns: list[Sequence[Any]] = [times]
     for name, states in marginals.items():
         for state, column in states.items():
             header.append(f"{name}={state}")

@@ -43,10 +43,12 @@ class JointTable(AbstractBelief):
     variables: tuple[Variable, ...] = eqx.field(static=True)
     probabilities: Float[Array, "time *states"]
 
-    @jax.jit(static_argnums=1)
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
-        axes = [self.variables.index(variable) for variable in variables]
-        return sum_to(self.probabilities, axes, len(self.variables))
+        axes = tuple(map(self.variables.index, variables))
+        return _sum_to(self.probabilities, axes, len(self.variables))
+
+
+_sum_to = jax.jit(sum_to, static_argnums=(1, 2))
 
 
 class _ByName(dict[str, Variable]):

@@ -26,7 +26,9 @@ MOST_BLOCK_STATES = 32
 def choose_blocks(query: Query, scope: Scope, named: Sequence[Sequence[str]]) -> Blocks:
     """The named blocks, joined along every known tie that keeps a block within the limit."""
     structure = scope.structure
-    blocks = {variable: (variable,) for variable in range(len(scope.kept))}
+    blocks: dict[int, tuple[int, ...]] = {
+        variable: (variable,) for variable in range(len(scope.kept))
+    }
 
     def join(members: Sequence[int]) -> bool:
         joined = tuple(sorted({other for member in members for other in blocks[member]}))

@@ -74,13 +74,15 @@ class Chains:
                 record = jax.tree.map(lambda mean, x: mean + (x - mean) / (place + 1), record, new)
             elif paths:
                 record = put(record, jnp.minimum(place // (draws // paths), paths - 1), tracks)
-            kept = put((run.states, run.jumps), place, look(tracks))
-            return draw + 1, Run(tracks, *kept, record, fits, run.found & (found | (draw < 0)))
+            states, jumps = put((run.states, run.jumps), place, look(tracks))
+            found = run.found & (found | (draw < 0))
+            return draw + 1, Run(tracks, states, jumps, record, fits, found)
 
         record = rows(paths, tracks) if paths else None
         if plan.statistics:
             record = jax.vmap(lambda _: Tally.empty(problem))(ready)
-        start = Run(tracks, *rows(draws, look(tracks)), record, ready, jnp.ones_like(ready))
+        states, jumps = rows(draws, look(tracks))
+        start = Run(tracks, states, jumps, record, ready, jnp.ones_like(ready))
         return lax.while_loop(
             lambda carry: (carry[0] < draws) & batch_max(carry[1].fits.all()),
             advance,
@@ -105,5 +107,6 @@ class Chains:
 
         real = self.real[..., None]
         numbers = np.arange(real.size, dtype=np.uint32).reshape(real.shape)
-        tracks, (fits, found) = lax.scan(batch, tracks, (self.sites, self.stops, real, numbers))
+        batches: Any = (self.sites, self.stops, real, numbers)
+        tracks, (fits, found) = lax.scan(batch, tracks, batches)
         return tracks, fits.all((0, 1)), found.all((0, 1))

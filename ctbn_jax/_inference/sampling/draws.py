@@ -148,7 +148,9 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         r_hat=r_hat,
         tied=jnp.array(False) if draws.tied is None else draws.tied,
     )
-    belief = SampledBelief(variables, draws.states, weights, 1 / effective)
+    belief = SampledBelief(
+        variables=variables, states=draws.states, weights=weights, resolution=1 / effective
+    )
     return Summary(
         belief, diagnostics, log_evidence, error, jnp.sqrt(variance + effective**-2).max()
     )

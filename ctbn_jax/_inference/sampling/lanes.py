@@ -7,6 +7,7 @@ or gathers, each would be a loop of its own.
 import functools
 import itertools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from .chance import pick
 _MOST_UNROLLED = 8
 
 
-def total(values: Array, axis: int = 0) -> Array:
+def total(values: Any, axis: int = 0) -> Array:
     values = jnp.moveaxis(values, axis, 0)
     if 0 < len(values) <= _MOST_UNROLLED:
         return functools.reduce(operator.add, values)
@@ -32,7 +33,7 @@ def positions(values: Array) -> Int[np.ndarray, "option ..."]:
     return np.arange(len(values), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
 
 
-def take(values: Array, position: Int[Array, "*lane"]) -> Array:
+def take(values: Any, position: Int[Any, "*lane"]) -> Array:
     """Each lane's own row, or 0 where there is no such row."""
     return total(jnp.where(positions(values) == position, values, 0))
 

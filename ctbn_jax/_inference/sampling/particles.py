@@ -115,9 +115,9 @@ class ParticleFilter:
                 (states, extra),
                 reverse=True,
             )[1]
-        return Filtered(
-            states[order], *weights, last.record, swarm.lanes.used.max() < self.max_steps
-        )
+        log_weights, log_scales = weights
+        finished = swarm.lanes.used.max() < self.max_steps
+        return Filtered(states[order], log_weights, log_scales, last.record, finished)
 
     def _start(self, keys: Words, nudges: Array) -> tuple[Int[Array, " variable"], Array]:
         scope, kept = self.scope, self.scope.kept

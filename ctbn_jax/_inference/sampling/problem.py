@@ -26,7 +26,7 @@ class Addresses(NamedTuple):
     strides: Int[np.ndarray, "variable member"]
 
     def locate(self, state: Int[Array, " variable"]) -> Int[Array, " variable"]:
-        return self.offsets + total(lookup(state, self.families) * self.strides, -1)
+        return total(lookup(state, self.families) * self.strides, -1) + self.offsets
 
     def family(self, variable: int) -> dict[int, int]:
         """The stride of each member."""

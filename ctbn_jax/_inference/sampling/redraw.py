@@ -203,7 +203,7 @@ class Redraw:
 
     def _rows(self, factors: Factors) -> Int[Array, "neighbour site chain"]:
         chains, variables = self.tracks.counts.shape
-        return factors.neighbours + variables * np.arange(chains, dtype=np.int32)
+        return factors.neighbours + variables * jnp.arange(chains, dtype=np.int32)
 
     def _track(self, rows: Array, jumps: Any) -> tuple[Array, Array]:
         """The time of a variable's jump of this number, or -1 for none, and the state it enters."""
@@ -212,7 +212,7 @@ class Redraw:
         state = _read(states, rows * states.shape[-1] + jumps).astype(jnp.int32)
         return jnp.where(jumps > 0, time, -1), state
 
-    def _rate(self, cells: Array, targets: Array) -> Array:
+    def _rate(self, cells: Array, targets: Any) -> Array:
         return _read(self.problem.rates, cells * self.scope.width + targets)
 
     def _at(self, column: Array, stop: Int[Array, "site chain"]) -> Array:
@@ -225,7 +225,7 @@ def _cells(factors: Factors, states: Array) -> Int[Array, "factor joint site cha
     return total(factors.strides * states[:, None])[:, None] + factors.cells
 
 
-def _read(table: Array, index: Array) -> Array:
+def _read(table: Array, index: Any) -> Array:
     """A gather from a flat table is the fastest kind."""
     return lookup(table.ravel(), index)
 
