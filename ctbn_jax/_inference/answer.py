@@ -155,15 +155,15 @@ class Answer(eqx.Module):
         tables: Callable[[tuple[Variable, ...]], Array],
         names: tuple[str, ...],
         given: Mapping[str, States] | None,
+        leading: int = 0,
     ) -> tuple[Array, Any]:
-        """P(names, given) and P(given), after any axes that `tables` puts before the time."""
+        """P(names, given) and P(given), after the `leading` axes that `tables` puts before the time."""
         variables = tuple(map(self._variable, names))
         require_distinct(names_of(variables), "the variables asked for")
         condition = self._masks(given or {})
         scope = tuple(dict.fromkeys([*variables, *condition]))
         table = tables(scope)
-        front = table.shape[: table.ndim - len(scope) - 1]
-        table = table.reshape((*front, *self.times.shape, *sizes_of(scope)))
+        table = table.reshape((*table.shape[:leading], *self.times.shape, *sizes_of(scope)))
         if not condition:
             return table, 1
         table = table * _indicator(condition, scope)
@@ -221,7 +221,7 @@ class StandardErrors(eqx.Module):
     ) -> Array:
         answer, belief = self._answer, self._answer.belief
         assert isinstance(belief, AbstractSampledBelief)
-        tables, totals = answer._conditional(belief.replicates, names, given)
+        tables, totals = answer._conditional(belief.replicates, names, given, leading=1)
         floor = belief.resolution.reshape(answer.times.shape)
         if given:
             tables, floor = divide(tables, _in_front(totals, tables)), floor / answer.prob(given)
