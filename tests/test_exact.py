@@ -205,3 +205,15 @@ def test_value_and_gradient_export_for_cuda(engine):
         return ctbn.infer(net, 1.0, seen, method=ctbn.Exact(engine)).prob(V0="s0")
 
     assert exports_for_cuda(jax.value_and_grad(ask), net, seen)
+
+
+def test_an_answer_of_any_method_can_be_read_after_vmap():
+    net, times = ctbn.load("example-4.1"), jnp.array([[0.1, 0.3], [0.2, 0.0]])
+    expected = Dense(net).infer(times.ravel())[0].reshape(2, 2, 2, 2).sum(-1)
+    for method in (ctbn.CliqueTree(), ctbn.Importance(samples=2048)):
+        answers = jax.vmap(lambda t, m=method: ctbn.infer(net, t, method=m, key=jax.random.key(0)))(
+            times
+        )
+        allowed = 1e-9 if answers.stderr is None else 4 * answers.stderr.marginal("Z")
+        assert answers.marginal("Z").shape == expected.shape
+        assert (np.abs(answers.marginal("Z") - expected) <= allowed).all()

@@ -126,7 +126,7 @@ class Answer(eqx.Module):
 
         `given` conditions on the states of variables at the same time.
         """
-        table, total = self._conditional(self.belief.table, names, given)
+        table, total = self._conditional(names, given)
         if (known := concrete(total)) is not None and (known == 0).any():
             times = concrete(self.times)
             when = "" if times is None else f" at time {times[known == 0][0]:g}"
@@ -152,17 +152,24 @@ class Answer(eqx.Module):
 
     def _conditional(
         self,
-        tables: Callable[[tuple[Variable, ...]], Array],
         names: tuple[str, ...],
         given: Mapping[str, States] | None,
-        leading: int = 0,
+        replicates: bool = False,
     ) -> tuple[Array, Any]:
-        """P(names, given) and P(given), after the `leading` axes that `tables` puts before the time."""
+        """P(names, given) and P(given); with `replicates`, after an axis for the groups."""
         variables = tuple(map(self._variable, names))
         require_distinct(names_of(variables), "the variables asked for")
         condition = self._masks(given or {})
         scope = tuple(dict.fromkeys([*variables, *condition]))
-        table = tables(scope)
+        leading = int(replicates)
+
+        def of_one(belief: Any) -> Array:
+            return belief.replicates(scope) if replicates else belief.table(scope)
+
+        tabulate = of_one
+        for _ in range(jnp.ndim(self.status)):  # an answer that came out of `vmap`
+            tabulate = jax.vmap(tabulate, out_axes=leading)
+        table = tabulate(self.belief)
         table = table.reshape((*table.shape[:leading], *self.times.shape, *sizes_of(scope)))
         if not condition:
             return table, 1
@@ -221,7 +228,7 @@ class StandardErrors(eqx.Module):
     ) -> Array:
         answer, belief = self._answer, self._answer.belief
         assert isinstance(belief, AbstractSampledBelief)
-        tables, totals = answer._conditional(belief.replicates, names, given, leading=1)
+        tables, totals = answer._conditional(names, given, replicates=True)
         floor = belief.resolution.reshape(answer.times.shape)
         if given:
             tables, floor = divide(tables, _in_front(totals, tables)), floor / answer.prob(given)
