@@ -24,8 +24,6 @@ from .multiplier import Padded
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
 
 _STRETCH_CHECKPOINTS = 12
-_TERM_BYTES = 2**29
-_TERM_SLOTS = (24, 112)  # the fewest and the most terms that the adjoint stores
 _SPARE_TERMS = 2  # each derivative of the series needs one more term
 
 
@@ -190,6 +188,11 @@ def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Se
     return (result, run), (operator, vector, setting, run)
 
 
+def _stored_terms(vector_bytes: int) -> int:
+    """Past the cache, fresh memory costs more than computing half of the terms again."""
+    return 112 if vector_bytes <= 2**17 else min(max(2**29 // vector_bytes, 24), 52)
+
+
 def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
     """The adjoint: stretches, and the terms within each, are recomputed from checkpoints."""
     operator, vector, setting, run = saved
@@ -198,7 +201,7 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = stretches.poisson_terms(7.5) + jnp.where(stretches.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
-    slots = min(max(_TERM_BYTES // vector.nbytes, _TERM_SLOTS[0]), _TERM_SLOTS[1])
+    slots = _stored_terms(vector.nbytes)
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
         _, total = stretches.add_terms(jnp.int32(0), terms, multiply.pad(state[0]), state[0])
