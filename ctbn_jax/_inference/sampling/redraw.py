@@ -203,7 +203,7 @@ class Redraw:
 
     def _rows(self, factors: Factors) -> Int[Array, "neighbour site chain"]:
         chains, variables = self.tracks.counts.shape
-        return factors.neighbours + variables * jnp.arange(chains, dtype=np.int32)
+        return variables * jnp.arange(chains, dtype=np.int32) + factors.neighbours
 
     def _track(self, rows: Array, jumps: Any) -> tuple[Array, Array]:
         """The time of a variable's jump of this number, or -1 for none, and the state it enters."""
