@@ -114,19 +114,21 @@ def add_observations(parser: argparse.ArgumentParser) -> None:
     parser.epilog = OBSERVATIONS
 
 
-def add_exact(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("exact inference")
+def add_exact(
+    parser: argparse.ArgumentParser,
+    title: str = "exact inference",
+    *,
+    engine: str = "default: auto, the cheapest",
+    tolerance: str = "matrix-free relative error (default: 1e-10)",
+    steps: str = "matrix-free step limit (default: 2000000)",
+) -> None:
+    """The flags that `read_exact` reads. The keywords are their help."""
+    group = parser.add_argument_group(title)
     group.add_argument(
-        "--engine",
-        choices=("auto", "dense", "matrix-free", "implicit"),
-        help="default: auto, the cheapest",
+        "--engine", choices=("auto", "dense", "matrix-free", "implicit"), help=engine
     )
-    group.add_argument(
-        "--tolerance", type=float, metavar="E", help="matrix-free relative error (default: 1e-10)"
-    )
-    group.add_argument(
-        "--max-steps", type=int, metavar="N", help="matrix-free step limit (default: 2000000)"
-    )
+    group.add_argument("--tolerance", type=float, metavar="E", help=tolerance)
+    group.add_argument("--max-steps", type=int, metavar="N", help=steps)
 
 
 def read_exact(arguments: argparse.Namespace) -> "Exact":

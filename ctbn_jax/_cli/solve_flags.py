@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError, position, quoted
+from .arguments import add_exact
 
 if TYPE_CHECKING:
     from .._inference.answer import Answer
@@ -19,21 +20,14 @@ Marginals = dict[str, dict[str, float]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags that `arguments.read_exact` reads. A solve has defaults of its own."""
-    group = parser.add_argument_group("engine")
-    group.add_argument(
-        "--engine",
-        choices=("auto", "dense", "matrix-free", "implicit"),
-        help="default: auto, by size",
-    )
-    group.add_argument(
-        "--tolerance",
-        type=float,
-        metavar="E",
-        help="the relative error that the matrix-free engine must prove (default: 1e-7 in a solve)",
-    )
-    group.add_argument(
-        "--max-steps", type=int, metavar="N", help="its step limit (default: 20000 in a solve)"
+    """The flags of exact inference, with the defaults of a solve in their help."""
+    add_exact(
+        parser,
+        "engine",
+        engine="default: auto, by size",
+        tolerance="the relative error that the matrix-free engine must prove "
+        "(default: 1e-7 in a solve)",
+        steps="its step limit (default: 20000 in a solve)",
     )
 
 
