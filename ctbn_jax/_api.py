@@ -16,21 +16,18 @@ from ._inference.query import Query
 from ._inference.rewards import expected_reward
 from ._inference.sampling.gibbs import Gibbs
 from ._inference.sampling.importance import Importance
-from ._inference.sampling.posterior import estimate_statistics, posterior_paths
+from ._inference.sampling.posterior import posterior_paths
 from ._inference.stationary import stationary
-from ._io.causal_hub import load_causal_hub, save_causal_hub
-from ._io.dot import to_dot
 from ._io.model_reader import from_dict, load
 from ._io.model_writer import save, to_dict
 from ._io.path_writer import save_paths
-from ._io.pyagrum_models import from_pyagrum, to_pyagrum
 from ._io.table_reader import read_table
 from ._learning.dataset import Dataset
 from ._learning.fit import fit
 from ._learning.likelihood import log_likelihood
-from ._learning.predict import Prediction, predict
+from ._learning.predict import predict
 from ._learning.result import Fit
-from ._learning.structure import LearnedGraph, learn
+from ._learning.structure import learn
 from ._markov.phase_type import PhaseType
 from ._markov.process import MarkovProcess
 from ._model.amalgamate import amalgamate
@@ -48,8 +45,7 @@ from ._sensitivity.ranking import sensitivity
 from ._sensitivity.sweeps import sweep
 from ._sensitivity.target import Target
 from ._sensitivity.uncertainty import uncertainty
-from ._simulate.devices import sharded
-from ._simulate.gradient import GradientEstimate, likelihood_ratio_gradient
+from ._simulate.gradient import likelihood_ratio_gradient
 from ._simulate.simulate import simulate, simulate_statistics
 
 __all__ = [
@@ -66,18 +62,15 @@ __all__ = [
     "Exact",
     "Fit",
     "Gibbs",
-    "GradientEstimate",
     "Importance",
     "ImpossibleEvidenceError",
     "Initial",
-    "LearnedGraph",
     "MarkovProcess",
     "Network",
     "NumericalError",
     "Parameters",
     "Paths",
     "PhaseType",
-    "Prediction",
     "Query",
     "Schedule",
     "Statistics",
@@ -88,18 +81,15 @@ __all__ = [
     "Variable",
     "amalgamate",
     "arrival",
-    "estimate_statistics",
     "expected_reward",
     "expected_statistics",
     "fit",
     "from_dict",
-    "from_pyagrum",
     "independent",
     "infer",
     "learn",
     "likelihood_ratio_gradient",
     "load",
-    "load_causal_hub",
     "log_likelihood",
     "marginalize",
     "markov_blanket",
@@ -108,17 +98,13 @@ __all__ = [
     "predict",
     "read_table",
     "save",
-    "save_causal_hub",
     "save_paths",
     "sensitivity",
-    "sharded",
     "simulate",
     "simulate_statistics",
     "stationary",
     "sweep",
     "to_dict",
-    "to_dot",
-    "to_pyagrum",
     "uncertainty",
     "what_if",
 ]

@@ -1,8 +1,9 @@
 """The errors that a user can cause, and the look-up of names that suggests a correction."""
 
+import contextlib
 import difflib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 
 class CTBNError(ValueError):
@@ -23,6 +24,15 @@ class NumericalError(CTBNError):
 
 class CTBNWarning(UserWarning):
     """A result was returned, but it needs a caveat."""
+
+
+@contextlib.contextmanager
+def blamed(place: str) -> Iterator[None]:
+    """Put a place, such as a file or a flag, in front of any error that the block raises."""
+    try:
+        yield
+    except CTBNError as error:
+        raise type(error)(f"{place}: {error}" if place else str(error)) from None
 
 
 def find(name: object, names: Sequence[str]) -> int | None:

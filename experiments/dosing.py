@@ -90,8 +90,7 @@ def draw(settings: dict[str, Any], axes: list[Any], grid: Any, path: Any, target
         )
         first, second = settings["rates"]
         panel.set(xscale="log", yscale="log", xlabel=first, ylabel=second)
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.set_major_formatter("{x:g}")
+
     save_figure(figure, target)
 
 

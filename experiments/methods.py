@@ -75,8 +75,7 @@ def draw(settings: Settings, results: dict[str, list[list[Any]]]) -> Any:
                 errors = np.maximum(errors, _LOWEST_DRAWN)
                 panel.loglog(seconds, errors, marker=marker, color=colour(number), label=label)
             panel.set(title=settings["networks"][name]["title"], xlabel="seconds, once compiled")
-            for axis in (panel.xaxis, panel.yaxis):
-                axis.set_major_formatter("{x:g}")
+
         panels[0].set_ylabel(f"r.m.s. error (drawn at {_LOWEST_DRAWN:g} if less)")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

@@ -48,11 +48,9 @@ def picture(found: dict[str, np.ndarray], arcs: int, settings: dict[str, Any]) -
         axes.axhline(arcs, color="0.6", linewidth=0.8)
         for index, (score, counts) in enumerate(found.items()):
             for kind, (what, style) in enumerate((("true", "o-"), ("false", "x--"))):
-                own, shade, label = (
-                    counts[..., kind],
-                    colour(index),
-                    f"{SCORES[score]}: {what} arcs",
-                )
+                own = counts[..., kind]
+                shade = colour(index)
+                label = f"{SCORES[score]}: {what} arcs"
                 axes.plot(sizes, own.mean(0), style, color=shade, markersize=4, label=label)
                 axes.fill_between(sizes, own.min(0), own.max(0), color=shade, alpha=0.1, lw=0)
         axes.set(xscale="log", xlabel=f"paths of length {settings['horizon']}")

@@ -5,6 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import ctbn_jax as ctbn
+from ctbn_jax._data.complete import complete_gaps
 
 from .oracle import Dense
 
@@ -93,3 +94,10 @@ def complete_rows(net, seed, subjects, length):
             time += rng.exponential(1 / rates.sum())
             state = rng.choice(len(rates), p=rates / rates.sum())
     return table
+
+
+def complete_statistics(table, net):
+    """The time in each state and the count of each jump, under the network's graph."""
+    gaps, structure = complete_gaps(table), net.structure
+    time, counts = zip(*map(gaps.tally, range(len(gaps.sizes)), structure.parents), strict=True)
+    return ctbn.Statistics(structure, *map(structure.rate_layout.stack, (time, counts)))

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
-from ctbn_jax._data.complete import complete_statistics
+
+from .learning_data import complete_statistics
 
 A, B = ctbn.Variable("A", ["a", "b", "c"]), ctbn.Variable("B", ["no", "yes"])
 NET = ctbn.Network(
@@ -52,7 +53,6 @@ def test_changes_on_one_row_count_against_the_states_before_it(read):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("id,time,A,B 9,0,a,no 9,1,c,no", r"line 3 \(subject 9\).* A from 'a' to 'c' has rate 0"),
         ("id,time,A,B 9,0,a,no 9,1,,no", r"line 3 \(subject 9\): A is not observed"),
         ("id,time,A,B 9,0,a|b,no", "line 2.*A has a set of states"),
         ("id,time,variable,state 1,0,A,a 1,0,B,no 2,0,A,a 2,1,B,no", "line 4.*B is not observed"),
@@ -73,9 +73,12 @@ def test_a_log_read_as_a_panel_says_nothing_between_its_rows(read):
     assert table.masks["B"].all(1).tolist() == [False, True, False, True, False, True]
 
 
-def test_a_table_for_another_model_is_refused(read):
+def test_a_table_that_the_model_cannot_have_made_is_refused(read):
     with pytest.raises(ctbn.CTBNError, match="other variables or states"):
-        complete_statistics(read("id,time,A,B 1,0,a,no", None), NET)
+        ctbn.Dataset(NET, read("id,time,A,B 1,0,a,no", None), observed="complete")
+    data = ctbn.Dataset(NET, read("id,time,A,B 9,0,a,no 9,1,c,no"), observed="complete")
+    with pytest.raises(ctbn.ImpossibleEvidenceError, match=r"line 3 \(subject 9\).* A=a->c"):
+        ctbn.log_likelihood(NET, data)
 
 
 @pytest.mark.parametrize("net", [NET, None])

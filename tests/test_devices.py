@@ -14,6 +14,7 @@ import pytest
 from jaxlib import _jax
 
 import ctbn_jax as ctbn
+from ctbn_jax._numerics.devices import sharded
 from experiments.settings import ROOT
 
 from .oracle import random_network
@@ -23,9 +24,7 @@ def work(devices, traced):
     net, key = random_network(0), jax.random.key(3)
     settings = {"horizon": 2.0, "paths": 2003, "devices": devices}
     results = {
-        "rows": ctbn.sharded(lambda x, y: jnp.outer(1 / x, y), devices)(
-            np.arange(1.0, 8), np.ones(2)
-        )
+        "rows": sharded(lambda x, y: jnp.outer(1 / x, y), devices)(np.arange(1.0, 8), np.ones(2))
     }
     if traced:
         paths = jax.jit(lambda net: ctbn.simulate(net, key, max_events=64, **settings))(net)
@@ -79,12 +78,12 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
 
 
 def test_a_sharded_function_can_be_differentiated_and_checks_its_shapes():
-    scale = ctbn.sharded(lambda x, factor: x["a"] * factor)
+    scale = sharded(lambda x, factor: x["a"] * factor)
     assert jax.grad(lambda factor: scale({"a": jnp.arange(4.0)}, factor).sum())(2.0) == 6
     with pytest.raises(ctbn.CTBNError, match="one leading axis"):
         scale({"a": np.ones(3), "b": np.ones(2)}, 1.0)
     with pytest.raises(ctbn.CTBNError, match="one row for each row"):
-        ctbn.sharded(lambda x: x.sum(0))(np.ones((3, 2)))
+        sharded(lambda x: x.sum(0))(np.ones((3, 2)))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
+from ctbn_jax import formats
 from ctbn_jax._plot.canvas import save_figure
 from ctbn_jax._plot.graph import graph
 from experiments import networks
@@ -66,7 +67,7 @@ def test_names_stay_text_in_a_picture(tmp_path):
 def test_dot(command, tmp_path):
     assert command("convert", "drug", path := tmp_path / "drug.dot").code == 0
     assert all(line in path.read_text() for line in ('n0 [label="Eating"];', "n2 -> n0;"))
-    lines = ctbn.to_dot(odd_names()).splitlines()
+    lines = formats.to_dot(odd_names()).splitlines()
     assert lines[2:5] == [
         r'  n0 [label="a\"]; b [URL=\"x"];',
         r'  n1 [label="back\\N\\"];',
@@ -76,7 +77,7 @@ def test_dot(command, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("dot"), reason="needs Graphviz")
 def test_names_stay_text_in_graphviz():
-    dot = ctbn.to_dot(odd_names()).encode()
+    dot = formats.to_dot(odd_names()).encode()
     drawn = subprocess.run(["dot", "-Tsvg"], input=dot, capture_output=True, check=True)
     assert svg_texts(drawn.stdout) == SHOWN
 

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
-from ctbn_jax._inference import engine_choice
 
 from .oracle import Dense, exports_for_cuda, random_network
 from .test_gradients import along, moved, random_direction, slope
@@ -16,7 +15,9 @@ SEEN = ["V1=s0,s2@30", "V3=s1,s2,s3@60..60.001"]
 
 
 def test_stiff_random_networks_within_the_estimated_error(monkeypatch):
-    monkeypatch.setattr(engine_choice, "_MOST_DENSE", 0)  # so that `Exact()` has to choose it
+    monkeypatch.setattr(
+        "ctbn_jax._numerics.engine._MOST_DENSE", 0
+    )  # so that `Exact()` has to choose it
     for seed in range(4):
         net = random_network(seed, zeros=0.1, decades=7)
         answer = ctbn.infer(net, [10.0, 1e4], ctbn.Evidence.parse(SEEN))

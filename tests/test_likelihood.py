@@ -61,10 +61,8 @@ def test_complete_rows_agree_with_the_oracle(missing):
 
 def test_the_gradient_agrees_with_differences_of_the_oracle():
     net, table = awkward(0)
-    parameters, data = (
-        ctbn.Parameters(net, initial=True),
-        ctbn.Dataset(net, table, observed="panel"),
-    )
+    parameters = ctbn.Parameters(net, initial=True)
+    data = ctbn.Dataset(net, table, observed="panel")
     gradient = jax.grad(lambda x: ctbn.log_likelihood(parameters.network(x), data))(
         parameters.start
     )

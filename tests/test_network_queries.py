@@ -111,10 +111,8 @@ def test_evidence_decides_between_closed_classes(engine):
 def test_the_matrix_free_solve_crosses_a_long_queue(ratio):
     rates = ratio * np.eye(120, k=1) + np.eye(120, k=-1)
     net = ctbn.Network([ctbn.CIM(ctbn.Variable("Queue", range(120)), rates)])
-    answer, weights = (
-        ctbn.stationary(net, method=ctbn.Exact("matrix-free")),
-        ratio ** np.arange(120),
-    )
+    answer = ctbn.stationary(net, method=ctbn.Exact("matrix-free"))
+    weights = ratio ** np.arange(120)
     assert_allclose(answer.marginal("Queue"), weights / weights.sum(), float(answer.error_bound))
 
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
-from ctbn_jax._data.complete import complete_statistics
+from ctbn_jax import formats
+
+from .learning_data import complete_statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot hold")
 
@@ -65,7 +67,7 @@ def assert_drawn_from(net, table):
 def test_causal_hub_samples_from_our_export(net, tmp_path):
     models = pytest.importorskip("causal_hub.models", reason="needs causal-hub")
     pandas = pytest.importorskip("pandas")
-    ctbn.save_causal_hub(net, path := tmp_path / "net.json")
+    formats.save_causal_hub(net, path := tmp_path / "net.json")
     theirs = models.CatCTBN.from_json_file(str(path))
     frames = theirs.sample(n=400, max_time=20.0, seed=1, parallel=False).to_pandas()
     rows = pandas.concat(frames, keys=range(len(frames)), names=["id", None])
@@ -77,18 +79,18 @@ def test_causal_hub_samples_from_our_export(net, tmp_path):
     expected = 200 * np.array([0.2, 0.3, 0.5])[:, None] * np.asarray(net.initial["m"].probabilities)
     assert (np.abs(starts - expected) <= 4 * expected**0.5 + 1).all()
     theirs.to_json_file(str(path))
-    assert_same(ctbn.load_causal_hub(path), net)
+    assert_same(formats.load_causal_hub(path), net)
     fitted = models.CatCTBN.fit(theirs.sample(n=50, max_time=20.0), theirs.graph(), method="be")
     fitted.to_json_file(str(path))
     with pytest.warns(ctbn.CTBNWarning, match="statistics and log-likelihoods"):
-        assert set(ctbn.load_causal_hub(path).variables) == set(net.variables)
+        assert set(formats.load_causal_hub(path).variables) == set(net.variables)
 
 
 def test_causal_hubs_own_file(shared, drug, tmp_path):
     theirs = shared / "formats" / "drug.causal-hub.json"
-    assert_same(ctbn.load_causal_hub(theirs), drug)
-    ctbn.save_causal_hub(drug, path := tmp_path / "drug.json")
-    assert ctbn.load_causal_hub(path).structure == ctbn.load_causal_hub(theirs).structure
+    assert_same(formats.load_causal_hub(theirs), drug)
+    formats.save_causal_hub(drug, path := tmp_path / "drug.json")
+    assert formats.load_causal_hub(path).structure == formats.load_causal_hub(theirs).structure
 
 
 @pytest.fixture
@@ -96,10 +98,10 @@ def edited(net, tmp_path):
     """Load the exported network after an edit. Its CIMs are those of A, Lost, m and z."""
 
     def edited(edit):
-        ctbn.save_causal_hub(net, path := tmp_path / "net.json")
+        formats.save_causal_hub(net, path := tmp_path / "net.json")
         edit(model := json.loads(path.read_text()))
         path.write_text(json.dumps(model))
-        return ctbn.load_causal_hub(path)
+        return formats.load_causal_hub(path)
 
     return edited
 
@@ -142,14 +144,14 @@ def test_bad_causal_hub_files(edited, edit, message):
 def test_pyagrum_samples_from_our_export(net, tmp_path):
     module = pytest.importorskip("pyagrum.ctbn", reason="needs pyAgrum")
     with pytest.warns(ctbn.CTBNWarning, match="the initial distribution"):
-        theirs = ctbn.to_pyagrum(net)
+        theirs = formats.to_pyagrum(net)
     given = {"z": "a", "A": "10", "m#i": "yes", "m#j": "no"}
     assert theirs.CIM("m")[given] == net.cims["m"].rates[1, 1, 0, 1]
     pytest.importorskip("pyagrum").initRandom(1)
     path = tmp_path / "paths.csv"
     module.ForwardSamplingInference(theirs).writeTrajectoryCSV(str(path), 60, 20, 0)
     assert_drawn_from(net, ctbn.read_table(path, net))
-    back = ctbn.from_pyagrum(theirs)
+    back = formats.from_pyagrum(theirs)
     assert_same(back, net, ["rates"])
     assert (back.structure.variables, back.structure.parents) == (
         net.structure.variables,
@@ -157,9 +159,9 @@ def test_pyagrum_samples_from_our_export(net, tmp_path):
     )
     theirs.CIM("m")[given | {"m#j": "yes"}] = 0
     with pytest.warns(ctbn.CTBNWarning, match="the diagonal is not"):
-        assert_same(ctbn.from_pyagrum(theirs), net, ["rates"])
+        assert_same(formats.from_pyagrum(theirs), net, ["rates"])
     with pytest.raises(ctbn.CTBNError, match="does not allow"):
-        ctbn.to_pyagrum(ctbn.Network([ctbn.CIM(ctbn.Variable("a#i", ["x"]), [[0]])]))
+        formats.to_pyagrum(ctbn.Network([ctbn.CIM(ctbn.Variable("a#i", ["x"]), [[0]])]))
 
 
 def test_all_that_is_left_behind_is_named(command, drug, tmp_path):

@@ -48,10 +48,8 @@ def test_exact_paths_over_many_stretches_outgrow_their_first_room():
     evidence = ctbn.Evidence.parse(random_observations(1))
     paths = ctbn.posterior_paths(net, key(0), evidence, horizon=1.9, paths=1500)
     exact = ctbn.expected_statistics(net, 1.9, evidence)
-    events, counts = (
-        np.asarray(paths.num_events),
-        [exact.counts[name].sum() for name in net.variables],
-    )
+    events = np.asarray(paths.num_events)
+    counts = [exact.counts[name].sum() for name in net.variables]
     assert max(counts) > 64
     assert abs(events.mean() - sum(counts)) < 4 * events.std() / np.sqrt(1500)
 
@@ -68,5 +66,5 @@ def test_what_cannot_give_paths_is_refused(drug):
         draw(paths=0)
     with pytest.raises(ctbn.ImpossibleEvidenceError, match="Uptake=no@0"):
         draw(ctbn.Evidence.parse("Uptake=no@0"))
-    with pytest.raises(ctbn.CTBNError, match="Exact has no standard errors"):
-        ctbn.estimate_statistics(drug, 1.0, method=ctbn.Exact(), key=key(0))
+    with pytest.raises(ctbn.CTBNError, match="CliqueTree gives no expected statistics"):
+        ctbn.expected_statistics(drug, 1.0, method=ctbn.CliqueTree())

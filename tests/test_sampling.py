@@ -108,11 +108,12 @@ def test_expected_statistics_up_to_a_horizon_inside_the_evidence(method):
     net, _, seen = problem(1)
     evidence = ctbn.Evidence.parse(seen)
     exact = ctbn.expected_statistics(net, 1.9, evidence)
-    found = ctbn.estimate_statistics(net, 1.9, evidence, method=method, key=key(0))
-    plain = ctbn.expected_statistics(net, 1.9, evidence, method=method, key=key(0))
-    for parts in zip(*map(jax.tree.leaves, (found.mean, found.stderr, exact, plain)), strict=True):
-        assert_within(*parts[:3])
-        assert_allclose(parts[3], parts[0])
+    found = ctbn.expected_statistics(net, 1.9, evidence, method=method, key=key(0))
+    for name in net.variables:
+        assert_within(found.time[name], found.stderr.time[name], exact.time[name])
+        assert_within(found.counts[name], found.stderr.counts[name], exact.counts[name])
+    total = found + exact
+    assert total.stderr is None and total.time["V0"].sum() == pytest.approx(2 * 1.9)
 
 
 def gated(opening=1e-6, step=1e-3):

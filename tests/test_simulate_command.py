@@ -12,9 +12,9 @@ import pytest
 import ctbn_jax as ctbn
 from ctbn_jax._cli import simulate_run
 from ctbn_jax._data import path_rows
-from ctbn_jax._data.complete import complete_statistics
 from ctbn_jax._io.resumable import resumable
 
+from .learning_data import complete_statistics
 from .oracle import random_network
 
 RUN = ("--paths", 600, "--horizon", 2, "--seed", 7)

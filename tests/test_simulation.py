@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.stats
 
 import ctbn_jax as ctbn
-from ctbn_jax._numerics import batching
-from ctbn_jax._simulate import noise, stream
+from ctbn_jax._numerics import batching, noise
+from ctbn_jax._simulate import stream
 from ctbn_jax._simulate.joint_sampler import _alias_table, fits_joint_table
 from ctbn_jax._simulate.simulate import prepare
 from experiments.networks import ring, ring_up

@@ -1,15 +1,18 @@
 """Arguments that several commands share."""
 
 import argparse
-import contextlib
 import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, CTBNWarning, position, quoted
+from .._errors import CTBNError, CTBNWarning, blamed, position, quoted
+from .._io.files import check_writable
 from .output import printable
 
 if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
+
     from .._inference.exact import Exact
     from .._model.network import Network
 
@@ -87,13 +90,14 @@ def add_times(parser: argparse.ArgumentParser, required: bool = True) -> None:
     )
 
 
-def read_times(arguments: argparse.Namespace, flag: str = "--at") -> list[float]:
+def read_times(texts: list[str] | None, flag: str = "--at", what: str = "time") -> list[float]:
+    """Lists and ranges of numbers that are not negative."""
     from .._data.observation import parse_time
 
     times = []
     with blamed(flag):
-        for part in (part for text in arguments.at or () for part in text.split(",")):
-            numbers = [parse_time(number) for number in part.split(":")]
+        for part in (part for text in texts or () for part in text.split(",")):
+            numbers = [parse_time(number, what) for number in part.split(":")]
             if len(numbers) == 1:
                 times += numbers
                 continue
@@ -101,7 +105,7 @@ def read_times(arguments: argparse.Namespace, flag: str = "--at") -> list[float]
                 raise CTBNError(f"{part!r} is not FIRST:LAST:STEP, with a positive step")
             first, last, step = numbers
             if (steps := (last - first) / step + 1e-9) > _MOST_TIMES:
-                raise CTBNError(f"{part!r} gives more than the limit of {_MOST_TIMES:,} times")
+                raise CTBNError(f"{part!r} gives more than the limit of {_MOST_TIMES:,} {what}s")
             # Rounding lets 0.1 * 3 meet an observation at 0.3.
             times += [float(f"{first + step * k:.14g}") for k in range(int(steps) + 1)]
     return times
@@ -139,14 +143,43 @@ def read_exact(arguments: argparse.Namespace) -> "Exact":
     )
 
 
-@contextlib.contextmanager
-def blamed(place: str) -> Iterator[None]:
-    """Put a file's or a flag's name in front of any error that the block raises."""
-    try:
-        yield
-    except CTBNError as error:
-        raise type(error)(f"{place}: {error}") from None
-
-
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {what} to a .png, .svg or .pdf file")
+
+
+def read_key(arguments: argparse.Namespace) -> "PRNGKeyArray":
+    import jax
+
+    if not 0 <= (seed := arguments.seed or 0) < 2**63:
+        raise CTBNError(f"--seed must be from 0 to 2^63 - 1, not {seed}")
+    return jax.random.key(seed)
+
+
+def check_out(out: str | None, *inputs: str | None) -> None:
+    """Refuse a file that cannot be written, or that is one being read, before the work."""
+    if out is None:
+        return
+    if not out:
+        raise CTBNError("--out needs the name of a file")
+    check_writable(out)
+    if Path(out).is_file() and any(
+        p and Path(p).is_file() and Path(p).samefile(out) for p in inputs
+    ):
+        raise CTBNError(f"{out}: this file is being read, and writing would overwrite it")
+
+
+def refuse_foreign_flags(arguments: argparse.Namespace, flags: dict[str, dict[str, Any]]) -> None:
+    """`flags` has the `defaults_of` each method's flags."""
+    for flag, default in (item for own in flags.values() for item in own.items()):
+        if flag not in flags[arguments.method] and getattr(arguments, flag) != default:
+            owners = " or ".join(name for name, own in flags.items() if flag in own)
+            raise CTBNError(
+                f"--{flag.replace('_', '-')} belongs to --method {owners}, not {arguments.method}"
+            )
+
+
+def defaults_of(*adders: Callable[[argparse.ArgumentParser], None]) -> dict[str, Any]:
+    parser = argparse.ArgumentParser()
+    for add in adders:
+        add(parser)
+    return vars(parser.parse_args([]))

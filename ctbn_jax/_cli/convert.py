@@ -51,13 +51,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    source, out = Path(arguments.data), Path(arguments.out)
+    out = Path(arguments.out)
     named = (kind for kind, ends in _ENDINGS.items() if out.name.lower().endswith(ends))
     if (kind := arguments.to or next(named, None)) is None:
         endings = ", ".join(end for ends in _ENDINGS.values() for end in ends)
         raise CTBNError(f"{out}: the name must end in one of {endings}, unless --to is given")
-    if source.is_file() and out.is_file() and out.samefile(source):
-        raise CTBNError(f"{out}: this is the file being read; write to another")
+    shared.check_out(arguments.out, arguments.data)
     with warnings.catch_warnings(record=True) as caught:
         counts = _convert_table(arguments) if kind == "table" else _convert_model(arguments, kind)
     for warning in caught:

@@ -8,7 +8,6 @@ RATES are 'Pain=no->yes|Barometer=falling', or fewer parts of that: 'Pain=no->*'
 """
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError
@@ -63,6 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_target(arguments.plot)
     _check_flags(arguments)
+    key = shared.read_key(arguments) if arguments.draws or arguments.method != "exact" else None
     pairs = (text.partition("=") for text in arguments.categorical)
     levels = {name: listed.split(",") if listed else None for name, _, listed in pairs}
     chosen: dict[str, list[str]] = {}
@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
             prior=arguments.prior and arguments.prior.split(","),
             optimizer=arguments.optimizer,
             method=method,
-            key=None if arguments.method == "exact" else _key(arguments),
+            key=key,
             **inputs.meaning,
         )
     if arguments.out:
@@ -90,9 +90,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         summary = ("log_likelihood", "converged", "aic", "bic", *_TABLES)
         document = {name: getattr(result, name) for name in summary}
-        print_json(
-            document | ({"rates": _with_draws(result, arguments)} if arguments.draws else {})
-        )
+        if arguments.draws:
+            document["rates"] = _with_draws(result, key, arguments.draws)
+        print_json(document)
     else:
         _print(result)
     if arguments.plot:
@@ -103,29 +103,15 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
-    if arguments.out:
-        out = Path(arguments.out)
-        if out.is_dir() or not out.parent.is_dir():
-            cause = "it is a directory" if out.is_dir() else "its folder does not exist"
-            raise CTBNError(f"{out}: cannot write it: {cause}")
-        if out.exists() and Path(arguments.data).exists() and out.samefile(arguments.data):
-            raise CTBNError(f"--out {out} would overwrite the data")
+    shared.check_out(arguments.out, arguments.data)
     if arguments.draws is not None and not (arguments.json and arguments.draws > 0):
         raise CTBNError("--draws needs --json, and a number of at least 1")
     if arguments.samples is not None and arguments.method == "exact":
         raise CTBNError("--samples is for --method importance or gibbs")
-    if not 0 <= arguments.seed < 2**63:
-        raise CTBNError(f"--seed must be from 0 to 2⁶³ − 1, not {arguments.seed}")
 
 
 def _several(text: str) -> list[str]:
     return text.split(" & ")
-
-
-def _key(arguments: argparse.Namespace) -> Any:
-    import jax
-
-    return jax.random.key(arguments.seed)
 
 
 def _method(arguments: argparse.Namespace) -> Any:
@@ -138,10 +124,10 @@ def _method(arguments: argparse.Namespace) -> Any:
     return (Gibbs if arguments.method == "gibbs" else Importance)(samples)
 
 
-def _with_draws(result: "Fit", arguments: argparse.Namespace) -> list[dict[str, Any]]:
+def _with_draws(result: "Fit", key: Any, draws: int) -> list[dict[str, Any]]:
     import jax
 
-    nets, rows = jax.device_get(result.sample(_key(arguments), arguments.draws)), []
+    nets, rows = jax.device_get(result.sample(key, draws)), []
     for row in result.rates:
         cim = nets.cims[row["variable"]]
         given = [parent.index(row["given"][parent.name]) for parent in cim.parents]

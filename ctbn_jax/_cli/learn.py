@@ -9,7 +9,6 @@ example:
 """
 
 import argparse
-from pathlib import Path
 
 from .._errors import CTBNError
 from .._plot.canvas import check_target, save_figure
@@ -67,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
             "model with `ctbn fit` and compare their AIC"
         )
     check_target(arguments.plot)
-    _check_out(arguments.out, arguments.data)
+    shared.check_out(arguments.out, arguments.data)
     table = table_flags.read(arguments, shared.load_model(arguments) if arguments.model else None)
     with progress("choosing parents", len(table.variables), " variables") as advance:
         learned = learn(
@@ -96,12 +95,3 @@ def run(arguments: argparse.Namespace) -> None:
     print_table(["variable", "parents (support)"], rows)
     name = "BIC" if arguments.score == "bic" else "Bayesian"
     print(f"\n{name} score {number(learned.score)}, exhaustive limit {learned.exhaustive}")
-
-
-def _check_out(out: str | None, data: str) -> None:
-    if out is None:
-        return
-    if not Path(out).parent.is_dir():
-        raise CTBNError(f"{out}: cannot write it: its folder does not exist")
-    if Path(out).is_file() and Path(data).is_file() and Path(out).samefile(data):
-        raise CTBNError(f"{out}: this is the data, and saving the network would replace it")

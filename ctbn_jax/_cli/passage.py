@@ -11,7 +11,7 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError
+from .._errors import CTBNError, blamed
 from . import arguments as shared
 from . import solve_flags, tree_flags
 from .output import number, print_json, print_table, printable, working
@@ -55,12 +55,12 @@ def run(arguments: argparse.Namespace) -> None:
     from .._plot.passage import passage as draw
 
     check_target(arguments.plot)
-    times, target = shared.read_times(arguments), solve_flags.all_of(arguments.conditions)
-    with shared.blamed("--quantiles"):
+    times, target = shared.read_times(arguments.at), solve_flags.all_of(arguments.conditions)
+    with blamed("--quantiles"):
         levels = _levels(arguments.quantiles)
     net, evidence = shared.load_model(arguments), Evidence.parse(*arguments.observe)
     options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
-    with shared.blamed(arguments.model), working("solving"):
+    with blamed(arguments.model), working("solving"):
         for name in arguments.arrival:
             net.structure.index(name)
         wait = passage(net, target, evidence, **options)
@@ -90,16 +90,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read_method(arguments: argparse.Namespace) -> Any:
-    is_exact, other = arguments.method == "exact", argparse.ArgumentParser()
-    (tree_flags if is_exact else solve_flags).add_arguments(other)
-    for flag, default in (
-        vars(other.parse_args([])) | ({} if is_exact else {"arrival": []})
-    ).items():
-        if getattr(arguments, flag) != default:
-            raise CTBNError(
-                f"--{flag.replace('_', '-')} does not go with --method {arguments.method}"
-            )
-    return shared.read_exact(arguments) if is_exact else tree_flags.read_method(arguments)
+    flags = {
+        "exact": shared.defaults_of(solve_flags.add_arguments) | {"arrival": []},
+        "clique-tree": shared.defaults_of(tree_flags.add_arguments),
+    }
+    shared.refuse_foreign_flags(arguments, flags)
+    return (shared.read_exact if arguments.method == "exact" else tree_flags.read_method)(arguments)
 
 
 def _levels(text: str | None) -> list[float]:

@@ -6,7 +6,6 @@ example:
 
 import argparse
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError
@@ -23,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--ahead",
-        dest="at",
         metavar="TIMES",
         action="append",
         help="forecast these times after each last row: 1,5 or FIRST:LAST:STEP",
@@ -45,12 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
     from .._learning.fit import fit
     from .._learning.predict import predict
 
-    ahead, method = shared.read_times(arguments, "--ahead"), shared.read_exact(arguments)
+    ahead, method = shared.read_times(arguments.ahead, "--ahead"), shared.read_exact(arguments)
     if arguments.intervals and not ahead:
         raise CTBNError("--intervals are for a forecast; add --ahead")
-    read = [Path(p) for p in (arguments.model, arguments.data, arguments.intervals) if p]
-    if arguments.out and Path(arguments.out).resolve() in [path.resolve() for path in read]:
-        raise CTBNError(f"--out {arguments.out} would overwrite an input")
+    shared.check_out(arguments.out, arguments.model, arguments.data, arguments.intervals)
     inputs = data_flags.read(arguments)
     model = inputs.net
     for name in set(inputs.covariates) - set(model.covariates):

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._errors import CTBNError
+from .._errors import blamed
 from . import arguments as shared
 from . import sampling_flags, tree_flags
 from .output import number, print_json, print_table, working
@@ -64,11 +64,16 @@ def run(arguments: argparse.Namespace) -> None:
     from .._plot.canvas import check_target, save_figure
     from .._plot.marginals import marginals as draw
 
-    _refuse_foreign_flags(arguments)
+    flags = {
+        name: dict.fromkeys(method.borrowed) | shared.defaults_of(*method.flags)
+        for name, method in _METHODS.items()
+    }
+    shared.refuse_foreign_flags(arguments, flags)
     check_target(arguments.plot)
-    times, evidence = shared.read_times(arguments), Evidence.parse(*arguments.observe)
-    net, method = shared.load_model(arguments), _METHODS[arguments.method].read(arguments)
-    key = sampling_flags.read_key(arguments) if "seed" in _flags_of(arguments.method) else None
+    times, evidence = shared.read_times(arguments.at), Evidence.parse(*arguments.observe)
+    method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
+    net = shared.load_model(arguments)
+    key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
 
     def columns(source: Any) -> Columns:
         variables = (net.variables[name] for name in arguments.variables)
@@ -77,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
             for v in variables
         }
 
-    with shared.blamed(arguments.model), working("computing"):
+    with blamed(arguments.model), working("computing"):
         answer = infer(
             net,
             times,
@@ -87,10 +92,8 @@ def run(arguments: argparse.Namespace) -> None:
             method=method,
             key=key,
         )
-        marginals, errors = (
-            columns(answer),
-            None if answer.stderr is None else columns(answer.stderr),
-        )
+        marginals = columns(answer)
+        errors = None if answer.stderr is None else columns(answer.stderr)
     if arguments.plot:
         save_figure(
             draw(answer, list(marginals), evidence, time_unit=net.time_unit), arguments.plot
@@ -106,24 +109,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"\n{_describe_run(answer)}")
     elif answer.approximate:
         print(f"\nThese figures are approximate ({arguments.method}).")
-
-
-def _flags_of(name: str) -> dict[str, Any]:
-    """The destinations of a method's flags, with their defaults."""
-    parser = argparse.ArgumentParser()
-    for add in _METHODS[name].flags:
-        add(parser)
-    return dict.fromkeys(_METHODS[name].borrowed) | vars(parser.parse_args([]))
-
-
-def _refuse_foreign_flags(arguments: argparse.Namespace) -> None:
-    flags = {name: _flags_of(name) for name in _METHODS}
-    for flag, default in (item for own in flags.values() for item in own.items()):
-        if flag not in flags[arguments.method] and getattr(arguments, flag) != default:
-            owners = " or ".join(name for name, own in flags.items() if flag in own)
-            raise CTBNError(
-                f"--{flag.replace('_', '-')} belongs to --method {owners}, not {arguments.method}"
-            )
 
 
 def _document(

@@ -3,21 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError
-from .arguments import blamed
+from .._errors import CTBNError, blamed
 
 if TYPE_CHECKING:
-    from jaxtyping import PRNGKeyArray
-
     from .._inference.sampling.sampler import AbstractSampler
-
-_COMMON = ("samples", "precision", "max_samples")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_common(parser)
-    add_importance(parser)
-    add_gibbs(parser)
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +21,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-samples", type=int, metavar="N", help="where to give up on the precision"
     )
+    group.add_argument("--devices", type=int, metavar="N", help="GPUs or cores (default: 1)")
 
 
 def add_importance(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +55,7 @@ def add_gibbs(parser: argparse.ArgumentParser) -> None:
 def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
     from .._inference.sampling.gibbs import Gibbs
     from .._inference.sampling.importance import Importance
+    from .runtime import use_devices
 
     def given(*names: str) -> dict[str, Any]:
         values = {name: getattr(arguments, name, None) for name in names}
@@ -72,16 +63,10 @@ def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
 
     if arguments.max_samples is not None and arguments.precision is None:
         raise CTBNError("--max-samples limits a run to a precision, so it needs --precision")
+    common = given("samples", "precision", "max_samples")
+    if arguments.devices is not None:
+        common["devices"] = use_devices(arguments.devices)
     with blamed(f"--method {arguments.method}"):
         if arguments.method == "gibbs":
-            return Gibbs(**given(*_COMMON, "chains", "warmup"), blocks=arguments.block or ())
-        return Importance(**given(*_COMMON, "groups", "lookahead", "max_steps"))
-
-
-def read_key(arguments: argparse.Namespace) -> "PRNGKeyArray":
-    import jax
-
-    seed = arguments.seed or 0
-    if not 0 <= seed < 2**63:
-        raise CTBNError(f"--seed must be from 0 to {2**63 - 1}, not {seed}")
-    return jax.random.key(seed)
+            return Gibbs(**common, **given("chains", "warmup"), blocks=arguments.block or ())
+        return Importance(**common, **given("groups", "lookahead", "max_steps"))

@@ -16,7 +16,7 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError
+from .._errors import CTBNError, blamed
 from . import arguments as shared
 from . import solve_flags
 from .output import number, print_json, print_table, printable, working
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.draws is not None and arguments.spread is None:
         raise CTBNError("--draws needs --spread, the standard deviation of the log of each rate")
     target, net = _read_target(arguments), shared.load_model(arguments)
-    with shared.blamed(arguments.model), working("differentiating"):
+    with blamed(arguments.model), working("differentiating"):
         extras = _sweep(arguments, net, target) | _intervals(arguments, net, target)
         found = sensitivity(net, target, by=arguments.by)
     if arguments.plot:
@@ -115,7 +115,7 @@ def _read_target(arguments: argparse.Namespace) -> "Target":
     if bool(arguments.reward) == bool(arguments.conditions):
         raise CTBNError("give either a condition, such as Pain=yes@3, or --reward")
     if arguments.reward:
-        with shared.blamed("--reward"):
+        with blamed("--reward"):
             rewards = [(what, solve_flags.read_number(text)) for what, text in arguments.reward]
         horizon, discount = arguments.horizon, arguments.discount
         return Target.reward(rewards, horizon, evidence, discount=discount, method=method)
@@ -138,25 +138,17 @@ def _sweep(arguments: argparse.Namespace, net: "Network", target: "Target") -> d
     if not arguments.sweep:
         return {}
     names = [name for name, _ in arguments.sweep]
-    try:
-        axes = [shared.read_times(argparse.Namespace(at=[text])) for _, text in arguments.sweep]
-    except CTBNError as error:
-        message = str(error).removeprefix("--at: ").replace("the time", "the rate", 1)
-        raise CTBNError(f"--sweep: {message}") from None
+    axes = [shared.read_times([text], "--sweep", "rate") for _, text in arguments.sweep]
     values = sweep(net, target, list(zip(names, axes, strict=True)))
     return {"sweep": {"rates": names, "settings": axes, "values": values}}
 
 
 def _intervals(arguments: argparse.Namespace, net: "Network", target: "Target") -> dict[str, Any]:
-    import jax
-
     from .._sensitivity.uncertainty import uncertainty
 
     if arguments.spread is None:
         return {}
-    if not 0 <= arguments.seed < 2**63:
-        raise CTBNError(f"--seed must be from 0 to 2**63 - 1, not {arguments.seed}")
-    key, found = jax.random.key(arguments.seed), {}
+    key, found = shared.read_key(arguments), {}
     if arguments.draws is not None:
         found["sampled"] = uncertainty(
             net, target, arguments.spread, draws=arguments.draws, key=key

@@ -10,10 +10,8 @@ examples:
 
 import argparse
 import contextlib
-import os
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError
 from . import arguments as shared
 from .output import number, print_json, print_table, printable
 
@@ -22,8 +20,6 @@ if TYPE_CHECKING:
 
 _PATHS_TO_DRAW = 4
 _PATHS_FOR_A_CORE = 20_000
-_MOST_CORES = 8  # unless more are asked for, since each holds its own batch
-_MOST_DEVICES = 1024
 _MOST_LINES = 60
 
 
@@ -51,25 +47,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import jax
-
     from .._plot.canvas import check_target, save_figure
     from .._plot.paths import paths as draw
     from .._simulate.simulate import simulate
+    from .runtime import use_devices
     from .simulate_run import Run
 
-    if arguments.seed >= 2**63:
-        raise CTBNError(f"--seed must be less than 2^63, not {arguments.seed}")
-    if arguments.out == "":
-        raise CTBNError("--out needs the name of a file")
+    shared.check_out(arguments.out, arguments.model)
     check_target(arguments.plot)
-    _find_devices(arguments)
+    use_devices(arguments.devices, 1 + arguments.paths // _PATHS_FOR_A_CORE)
     net = shared.load_model(arguments)
     work = Run(net, arguments)
     if arguments.plot:
         few = simulate(
             net,
-            jax.random.key(arguments.seed),
+            work.key,
             horizon=arguments.horizon,
             paths=min(work.count, _PATHS_TO_DRAW),
             first_path=work.first,
@@ -94,22 +86,6 @@ def _whole(text: str) -> int:
     raise argparse.ArgumentTypeError(
         f"must be a whole number that is not negative, not {text[:40]!r}"
     )
-
-
-def _find_devices(arguments: argparse.Namespace) -> None:
-    """JAX sees all of a CPU's cores as one device, unless it is told otherwise before it starts."""
-    import jax
-
-    asked = arguments.devices
-    if asked is not None and not 1 <= asked <= _MOST_DEVICES:
-        raise CTBNError(f"--devices must be from 1 to {_MOST_DEVICES}, not {asked}")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    useful = min(cores or 1, _MOST_CORES, 1 + arguments.paths // _PATHS_FOR_A_CORE)
-    if (asked or useful) > 1:
-        with contextlib.suppress(RuntimeError):  # it has started
-            jax.config.update("jax_num_cpu_devices", asked or useful)
-    if asked is not None and asked > jax.local_device_count():
-        raise CTBNError(f"--devices is {asked}, but JAX has {jax.local_device_count()}")
 
 
 def _summary(total: "Statistics", arguments: argparse.Namespace) -> dict[str, Any]:

@@ -14,17 +14,17 @@ import numpy as np
 
 from .. import __version__
 from .._data.path_rows import Rows, row_blocks
-from .._data.statistics import Statistics
-from .._errors import CTBNError
+from .._data.statistics import from_flat
 from .._io.model_writer import to_dict
 from .._io.path_writer import Parquet, table_format, write_rows
 from .._io.resumable import resumable
-from .._model.flat import rate_cells, unflatten
+from .._model.flat import rate_cells
 from .._model.network import Network
-from .._simulate.devices import as_mesh
+from .._numerics.devices import as_mesh
 from .._simulate.gather import in_chunks
 from .._simulate.simulate import prepare
 from .._simulate.stream import Part, stream
+from .arguments import read_key
 from .output import progress
 
 _CHECKPOINT_SECONDS = 2.0
@@ -35,18 +35,12 @@ class Run:
 
     def __init__(self, net: Network, arguments: argparse.Namespace) -> None:
         self.net, self.arguments, self.done = net, arguments, 0
+        self.key = read_key(arguments)
         self.plan, self.count, self.first = prepare(
-            net,
-            jax.random.key(arguments.seed),
-            arguments.horizon,
-            arguments.paths,
-            arguments.first_path,
+            net, self.key, arguments.horizon, arguments.paths, arguments.first_path
         )
-        cells, layout = rate_cells(net.structure), net.structure.rate_layout
-        time, counts = np.zeros(cells.count), np.zeros(cells.entries)
-        self.total = Statistics(
-            net.structure, unflatten(time, layout, -1), unflatten(counts, layout)
-        )
+        cells = rate_cells(net.structure)
+        self.total = from_flat(net.structure, np.zeros(cells.count), np.zeros(cells.entries))
 
     def parts(self, events: bool) -> Iterator[tuple[int, Part]]:
         """Each remaining part, with the index of its first path."""
@@ -75,9 +69,6 @@ class Run:
         if Path(out).exists() and not Path(out).is_file():  # a pipe cannot be resumed
             blocks = (rows for pair in self.parts(True) for rows in self._rows(*pair))
             return write_rows(form, blocks, out)
-        model = Path(self.arguments.model)
-        if Path(out).is_file() and model.is_file() and model.samefile(out):
-            raise CTBNError(f"{out}: this is the model's own file")
         convert = form.convert if isinstance(form, Parquet) else None
         with resumable(out, self._job(), convert) as draft:
             if draft.saved is None:

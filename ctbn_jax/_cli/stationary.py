@@ -9,6 +9,7 @@ example:
 
 import argparse
 
+from .._errors import blamed
 from . import arguments as shared
 from . import solve_flags
 from .output import print_json, print_table, working
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     net, method = shared.load_model(arguments), shared.read_exact(arguments)
     evidence = Evidence.parse(*arguments.observe)
-    with shared.blamed(arguments.model), working("solving"):
+    with blamed(arguments.model), working("solving"):
         answer = stationary(net, evidence, variables=arguments.variables, method=method)
         marginals = solve_flags.marginals(answer, arguments.variables)
     if arguments.json:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from .arguments import blamed
+from .._errors import blamed
 
 if TYPE_CHECKING:
     from .._inference.clique_tree.method import CliqueTree

@@ -8,15 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import CTBNError, CTBNWarning, quoted
-from .._model.network import Network, check_network, on_host
-from .._model.variable import describe_given, sizes_of
-from .statistics import Statistics
+from .._errors import CTBNError, CTBNWarning
+from .._model.variable import sizes_of
 from .table import Table
 
 
 @dataclasses.dataclass(frozen=True)
-class Gaps:
+class KnownGaps:
     """The stretches between a subject's consecutive rows. Variables go by their positions."""
 
     rows: Int[np.ndarray, " gap"]
@@ -51,7 +49,7 @@ class Gaps:
         return time.astype(float).reshape(shape), counts.astype(float).reshape(*shape, size)
 
 
-def complete_states(table: Table) -> Int[np.ndarray, "variable row"]:
+def _only_states(table: Table) -> Int[np.ndarray, "variable row"]:
     """The one state of every cell. A blank or a set of states is an error."""
     largest = max(sizes_of(table.variables))
     states = np.zeros((len(table.variables), len(table)), np.min_scalar_type(-largest))
@@ -68,15 +66,12 @@ def complete_states(table: Table) -> Int[np.ndarray, "variable row"]:
     return states
 
 
-def complete_gaps(table: Table, net: Network | None = None) -> Gaps:
-    """The gaps of a table. With a network, a change whose rate is zero in it is an error."""
-    states = complete_states(table)
+def complete_gaps(table: Table) -> KnownGaps:
+    states = _only_states(table)
     rows = np.delete(np.arange(len(table)), table.starts[1:] - 1)
     durations = table.times[rows + 1] - table.times[rows]
     before, after = states.take(rows, axis=1), states.take(rows + 1, axis=1)
-    gaps = Gaps(rows, durations, before, after, sizes_of(table.variables))
-    if net is not None:
-        _require_possible(table, gaps, net)
+    gaps = KnownGaps(rows, durations, before, after, sizes_of(table.variables))
     if len(crowded := rows[(before != after).sum(0) > 1]):
         warnings.warn(
             f"{table.place(crowded[0] + 1)}: more than one variable changes on "
@@ -86,44 +81,3 @@ def complete_gaps(table: Table, net: Network | None = None) -> Gaps:
             stacklevel=3,
         )
     return gaps
-
-
-def gap_statistics(gaps: Gaps, net: Network) -> Statistics:
-    structure = net.structure
-    time, counts = zip(*map(gaps.tally, range(len(gaps.sizes)), structure.parents), strict=True)
-    layout = structure.rate_layout
-    return Statistics(structure, layout.stack(time), layout.stack(counts))
-
-
-def complete_statistics(table: Table, net: Network) -> Statistics:
-    """The time in each state and the count of each transition, under the network's graph."""
-    return gap_statistics(complete_gaps(table, net), net)
-
-
-def _require_possible(table: Table, gaps: Gaps, net: Network) -> None:
-    check_network(net)
-    structure = net.structure
-    if table.variables != structure.variables:
-        raise CTBNError(
-            f"{table.source} was read for other variables or states than this model's; "
-            "pass the model to read_table"
-        )
-    stacks, impossible = on_host(net).rate_stacks, []
-    for index, parents in enumerate(structure.parents):
-        rates = structure.rate_layout.take(stacks, index)
-        if isinstance(rates, np.ndarray):  # traced rates have no value to look at
-            jumps = gaps.jumps(index)
-            left = (gaps.before[member][jumps] for member in (*parents, index))
-            barred = jumps[rates[(*left, gaps.after[index][jumps])] == 0]
-            impossible += [(gap, index) for gap in barred[:1].tolist()]
-    if impossible:
-        gap, index = min(impossible)
-        row = int(gaps.rows[gap]) + 1
-        variable, parents = structure.variables[index], structure.parents[index]
-        old, new = (quoted(variable.states[s[index, gap]]) for s in (gaps.before, gaps.after))
-        given = describe_given(structure.select(parents), gaps.before[list(parents), gap])
-        raise CTBNError(
-            f"{table.place(row)}: the transition of {variable.name} from {old} to "
-            f"{new}{given} has rate 0 in the model; if changes can go unseen between rows, the "
-            "rows are a panel, not complete paths"
-        )

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import CTBNError, find, quoted
+from .._errors import CTBNError, blamed, find, quoted
 from .._model.structure import Structure
 from .._model.variable import States, Variable, sizes_of
 from .._numerics.memory import format_count, require_memory
@@ -49,15 +49,13 @@ class Condition:
 
 
 def read_condition(structure: Structure, condition: AnyCondition) -> Condition:
-    try:
+    with blamed(f"the condition {quoted(condition)}"):
         if isinstance(condition, str):
             return _parse(structure, condition)
         listed = [condition] if isinstance(condition, Mapping) else condition
         if not isinstance(listed, Sequence) or not listed:
             raise CTBNError("expected text, a mapping from variables to states, or a list of those")
         return Condition(tuple(_terms(structure, alternative) for alternative in listed))
-    except CTBNError as error:
-        raise CTBNError(f"the condition {quoted(condition)}: {error}") from None
 
 
 def _parse(structure: Structure, text: str) -> Condition:

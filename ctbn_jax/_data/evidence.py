@@ -1,8 +1,7 @@
 """Evidence, as text and as arrays."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -10,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import CTBNError, find, quoted
+from .._errors import CTBNError, blamed, find, quoted
 from .._model.network import Network
 from .._model.schedule import Schedule
-from .._model.variable import Variable
+from .._model.variable import Variable, as_list
 from .._numerics.arrays import concrete, float_type, to_device
 from .observation import Observation, Reading
 
@@ -78,8 +77,8 @@ class Evidence:
     def parse(cls, *texts: str | Iterable[str]) -> "Evidence":
         """Read observations from their text. Names are checked when they meet a network."""
         observations = []
-        for text in (t for item in texts for t in ([item] if isinstance(item, str) else item)):
-            with _blamed(text):
+        for text in (t for item in texts for t in as_list(item)):
+            with blamed(f"observation {quoted(text)}"):
                 observations.append(Observation.parse(text))
         return cls(tuple(observations))
 
@@ -107,7 +106,7 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
     structure = net.structure
     rows: list[tuple[int, Observation, Reading]] = []
     for seen in evidence.observations if evidence else ():
-        with _blamed(seen.text):
+        with blamed(f"observation {quoted(seen.text)}"):
             exact = find(seen.variable, structure.names)
             index = structure.index(seen.variable.strip()) if exact is None else exact
             rows.append((index, seen, seen.read(structure.variables[index])))
@@ -154,6 +153,11 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
     return bound, [seen.text for _, seen, _ in points + intervals + transitions]
 
 
+def event_times(evidence: BoundEvidence) -> tuple[Float[Array, " event"], ...]:
+    intervals = evidence.intervals
+    return evidence.points.times, intervals.starts, intervals.ends, evidence.transitions.times
+
+
 def describe_observation(evidence: BoundEvidence, number: int, labels: Sequence[str] | None) -> str:
     """An observation as the user wrote it or, if it came as arrays, by its variable and time."""
     if labels is not None:
@@ -165,14 +169,6 @@ def describe_observation(evidence: BoundEvidence, number: int, labels: Sequence[
     known = [t for t in times if t is not None]
     when = f" at time {np.concatenate(known)[number]:g}" if len(known) == len(times) else ""
     return f"the {kind} of {evidence.observed[variable].name}{when}"
-
-
-@contextlib.contextmanager
-def _blamed(text: str) -> Iterator[None]:
-    try:
-        yield
-    except CTBNError as error:
-        raise CTBNError(f"observation {quoted(text)}: {error}") from None
 
 
 def _check_bound(evidence: BoundEvidence, net: Network) -> None:

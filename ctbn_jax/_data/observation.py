@@ -56,12 +56,12 @@ class Observation:
         return reading
 
 
-def parse_time(text: str) -> float:
+def parse_time(text: str, what: str = "time") -> float:
     time = _number(text)
     if time is None:
-        raise CTBNError(f"the time {quoted(text.strip())} is not a number")
+        raise CTBNError(f"the {what} {quoted(text.strip())} is not a number")
     if not math.isfinite(time) or time < 0:
-        raise CTBNError(f"the time {text.strip()} is {'negative' if time < 0 else 'not finite'}")
+        raise CTBNError(f"the {what} {text.strip()} is {'negative' if time < 0 else 'not finite'}")
     return time + 0.0
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError, position, quoted
-from .._model.flat import rate_cells, unflatten
+from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
@@ -19,7 +19,7 @@ from .._numerics.arrays import as_times, concrete, is_traced
 from .._numerics.memory import require_memory
 from .path_rows import column_names, row_blocks
 from .replay import Record, states_at, tally
-from .statistics import Statistics
+from .statistics import Statistics, from_flat
 
 
 @final
@@ -136,10 +136,7 @@ def statistics_between(
     time, counts = tally(_record(paths), rate_cells(structure), start, end, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
     mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
-    layout = structure.rate_layout
-    return Statistics(
-        structure, unflatten(time * mark, layout, -1), unflatten(counts * mark, layout)
-    )
+    return from_flat(structure, time * mark, counts * mark)
 
 
 @functools.partial(jax.jit, static_argnums=2)

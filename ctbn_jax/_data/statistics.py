@@ -1,7 +1,8 @@
 """The sufficient statistics of paths: time in each state, and counts of each jump."""
 
+import operator
 from collections.abc import Mapping
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from .._errors import CTBNError
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
+from .diagnostics import Diagnostics
 
 
 @final
@@ -23,18 +25,17 @@ class Statistics(eqx.Module):
     structure: Structure = eqx.field(static=True)
     time_stacks: Stacks
     count_stacks: Stacks
+    stderr: "Statistics | None" = None
+    """If a sampling method estimated them: the standard error of each. A sum has none."""
+    diagnostics: Diagnostics | None = None
 
     @property
     def time(self) -> Mapping[str, Float[Array, "*parents state"]]:
         layout = self.structure.rate_layout
 
-        def take(variable: int) -> Array:
-            group, row = layout.places[variable]
-            return self.time_stacks[group][
-                (..., row, *[slice(None)] * len(layout.shapes[group][1:]))
-            ]
-
-        return View(self.structure.positions, take, "a variable")
+        return View(
+            self.structure.positions, lambda i: layout.take(self.time_stacks, i, -1), "a variable"
+        )
 
     @property
     def counts(self) -> Mapping[str, Float[Array, "*parents state state"]]:
@@ -48,4 +49,12 @@ class Statistics(eqx.Module):
             return NotImplemented
         if other.structure != self.structure:
             raise CTBNError("these statistics are of different networks, and cannot be added")
-        return jax.tree.map(lambda left, right: left + right, self, other)
+        stacks = ((part.time_stacks, part.count_stacks) for part in (self, other))
+        return Statistics(self.structure, *jax.tree.map(operator.add, *stacks))
+
+
+def from_flat(
+    structure: Structure, time: Float[Any, "*batch cell"], counts: Float[Any, "*batch entry"]
+) -> Statistics:
+    layout = structure.rate_layout
+    return Statistics(structure, layout.unflatten(time, -1), layout.unflatten(counts))

@@ -41,7 +41,7 @@ class Table:
         counts = f"{len(self):,} rows, {len(self.subjects):,} subjects"
         return f"Table({self.source}: {counts}, variables {', '.join(names_of(self.variables))})"
 
-    def place(self, row: int) -> str:
+    def place(self, row: int | np.integer) -> str:
         """Where a row came from, for a message: `data.csv, line 12 (subject 7)`."""
         subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
         return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._data.diagnostics import Diagnostics, jackknife
 from .._errors import CTBNError, position
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
 from .._numerics.arrays import concrete, divide
 from .._numerics.status import Status
 from .._numerics.tables import spread, sum_to
-from .diagnostics import Diagnostics, jackknife
 from .query import Query
 
 
@@ -101,11 +101,9 @@ class Answer(eqx.Module):
         self._by_name = _ByName(zip(names_of(query.variables), query.variables, strict=True))
         is_table = not isinstance(belief, AbstractBelief)
         self.belief = JointTable(query.variables, belief) if is_table else belief
-        self.log_evidence, self.approximate, self.error_bound = (
-            log_evidence,
-            approximate,
-            error_bound,
-        )
+        self.log_evidence = log_evidence
+        self.approximate = approximate
+        self.error_bound = error_bound
         self.status, self.culprit = jnp.asarray(status, jnp.int32), jnp.asarray(culprit, jnp.int32)
         self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
 

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, NumericalError, position
 from .._numerics.arrays import concrete, is_traced
+from .._numerics.engine import ENGINES, STEP_ADVICE, Engine
 from .._numerics.implicit import ImplicitPropagator
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
@@ -17,16 +18,19 @@ from .._numerics.status import Status, spoil
 from .._numerics.uniformization import Uniformization
 from .answer import Answer
 from .audit import audit
-from .engine_choice import STEP_ADVICE, choose_propagator
 from .joint_process import JointProcess
 from .lookahead import with_implied_intervals
-from .method import AbstractMethod
+from .method import AbstractMethod, method_name
 from .query import Query
 from .sweep import Sweep, sweep
+from .workload import workload
 
-ENGINES = ("auto", "dense", "matrix-free", "implicit")
 _MOST_STEPS = 2**30
 _MOST_PIECES = 64
+_TOO_LARGE = (
+    "ask about fewer variables or times, or use an approximate method: Gibbs() or Importance(), "
+    "which give error bars, or CliqueTree() (--method gibbs, importance or clique-tree)"
+)
 
 
 @final
@@ -68,8 +72,19 @@ class Exact(AbstractMethod):
         return answer
 
 
+EXACT = Exact()
+"""The default method."""
+
+
+def engine_of(method: object) -> Engine:
+    """For what only exact inference can do."""
+    if not isinstance(method, Exact):
+        raise CTBNError(f"this needs the method Exact(), not {method_name(method)}")
+    return Engine(method.engine, method.tolerance, method.max_steps)
+
+
 def propagator_for(method: Exact, query: Query) -> AbstractPropagator:
-    return choose_propagator(query, method.engine, method.tolerance, method.max_steps)
+    return engine_of(method).propagator(workload(query), _TOO_LARGE, reports_error=True)
 
 
 def solve(process: JointProcess, propagator: AbstractPropagator) -> Answer:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._data.evidence import AnyEvidence
 from .._data.statistics import Statistics
 from .._data.timeline import Timeline
-from .._errors import CTBNError, quoted
+from .._errors import CTBNError
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._numerics.arrays import as_numbers, concrete
@@ -27,14 +27,12 @@ from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, spoil
 from .._numerics.tables import sum_to
-from .exact import Exact, propagator_for, solve
+from .exact import EXACT, Exact, propagator_for, solve
 from .infer import prepare_query, raise_if_failed
 from .joint_process import JointProcess
-from .method import AbstractMethod
+from .method import AbstractMethod, method_name
 from .query import Query, relevant
 from .sweep import sweep
-
-_EXACT = Exact()
 
 
 class Expectations(NamedTuple):
@@ -50,13 +48,14 @@ def expected_statistics(
     evidence: AnyEvidence = None,
     *,
     variables: str | Iterable[str] | None = None,
-    method: AbstractMethod = _EXACT,
+    method: AbstractMethod = EXACT,
     key: PRNGKeyArray | None = None,
 ) -> Statistics:
     """The expected time in each state, and number of each transition, from 0 to `horizon`.
 
     They are conditioned on all the evidence, also any after the horizon. `variables` names those
     that will be asked about, so that the rest can be pruned; a pruned variable's entries are NaN.
+    A sampling method needs a `key`, and adds `stderr` and `diagnostics` to the result.
 
     >>> import ctbn_jax as ctbn
     >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
@@ -68,9 +67,10 @@ def expected_statistics(
     if isinstance(method, Exact):
         return _as_statistics(query, expectations(query, labels, method))
     if not hasattr(method, "statistics"):
-        name = type(method).__name__ if isinstance(method, AbstractMethod) else quoted(method)
-        raise CTBNError(f"{name} gives no expected statistics; use Exact() or a sampling method")
-    return method.statistics(query, key)  # pyright: ignore[reportAttributeAccessIssue]
+        raise CTBNError(
+            f"{method_name(method)} gives no expected statistics; use Exact() or a sampling method"
+        )
+    return method.statistics(query, key, labels)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def horizon_query(

@@ -15,11 +15,9 @@ from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_numbers, as_times, concrete, is_traced
 from .._numerics.status import Status, raise_on_failure
 from .answer import Answer
-from .exact import Exact
+from .exact import EXACT
 from .method import AbstractMethod
 from .query import Query
-
-_EXACT = Exact()
 
 
 def infer(
@@ -29,7 +27,7 @@ def infer(
     *,
     variables: str | Iterable[str] | None = None,
     filtered: bool = False,
-    method: AbstractMethod = _EXACT,
+    method: AbstractMethod = EXACT,
     key: PRNGKeyArray | None = None,
 ) -> Answer:
     """The distribution of the network's state at `times`, given the evidence (paper §4.1).
@@ -67,8 +65,7 @@ def prepare_query(
     flat = as_times(as_numbers(times, "the query times").reshape(-1), "the query times")
     if not flat.size:
         raise CTBNError("a query needs at least one time")
-    names = [variables] if isinstance(variables, str) else variables
-    asked = sorted(set(map(structure.index, structure.names if names is None else names)))
+    asked = sorted(structure.indices(variables))
     bound, labels = bind_with_labels(evidence, schedule.networks[0])
     if not asked and not bound.observed:
         raise CTBNError("a query needs a variable to ask about, or evidence")

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels
-from .._errors import CTBNError, quoted
-from .._markov.engine import Engine
+from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, event_times
+from .._errors import CTBNError
+from .._markov.run import solver_for
 from .._model.cim import check_shape
 from .._model.initial_joint import initial_joint
 from .._model.network import Network
@@ -19,11 +19,12 @@ from .._model.schedule import Schedule, as_schedule, is_valid_schedule
 from .._model.structure import Structure, reachable
 from .._model.variable import Variable, names_of, sizes_of
 from .._numerics.arrays import as_times, concrete
+from .._numerics.engine import Engine
 from .._numerics.generator import Jumps, Vector
 from .._numerics.status import Status, first_failure, spoil
 from .._numerics.tables import sum_to
 from .answer import Answer
-from .exact import Exact
+from .exact import engine_of
 from .infer import infer
 from .method import AbstractMethod
 from .query import Query
@@ -69,13 +70,11 @@ def outset(
     past_changes: bool = False,
 ) -> Outset:
     """`after` defaults to the last observation, or with `past_changes` to any later change."""
-    method = require_exact(method)
-    schedule = as_schedule(model)
+    engine, schedule = engine_of(method), as_schedule(model)
     structure = schedule.networks[0].structure
     kept = reachable(structure.parents, map(structure.index, names))
     variables = structure.select(kept)
-    engine = Engine(method.engine, method.tolerance, method.max_steps)
-    engine.solver(math.prod(sizes_of(variables)))
+    solver_for(engine, math.prod(sizes_of(variables)))
     bound = bind_with_labels(evidence, schedule.networks[0])[0]
     jumps, distribution, valid = _at_time_zero(schedule, kept)
     zero = jnp.zeros(())
@@ -99,18 +98,10 @@ def outset(
     )
 
 
-def require_exact(method: object) -> Exact:
-    if not isinstance(method, Exact):
-        name = type(method).__name__ if isinstance(method, AbstractMethod) else quoted(method)
-        raise CTBNError(f"this question needs the method Exact(), not {name}")
-    return method
-
-
 def start_time(evidence: BoundEvidence, after: Any, changes: Array | None = None) -> Array:
     """`after`, or the time of the last event. It is NaN if traced and before an observation."""
-    ends = [evidence.points.times, evidence.intervals.ends, evidence.transitions.times]
-    times = jnp.concatenate([*ends, jnp.zeros(1) if changes is None else jnp.append(changes, 0)])
-    latest = times.max()
+    others = jnp.zeros(1) if changes is None else jnp.append(changes, 0)
+    latest = jnp.concatenate([*event_times(evidence), others]).max()
     if after is None:
         return latest
     after = as_times(after, "the time `after`")
@@ -144,12 +135,6 @@ def structure_of(model: Network | Schedule) -> Structure:
 
 def asked_names(structure: Structure, variables: str | Iterable[str] | None) -> tuple[str, ...]:
     """Their exact names. None is all of them."""
-    names = [variables] if isinstance(variables, str) else variables
-    found = (
-        structure.names
-        if names is None
-        else names_of(structure.select(map(structure.index, names)))
-    )
-    if not found:
+    if not (found := names_of(structure.select(structure.indices(variables)))):
         raise CTBNError("at least one variable must be asked about")
     return found

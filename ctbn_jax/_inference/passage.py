@@ -10,12 +10,10 @@ from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._model.variable import names_of
 from .answer import Answer
-from .exact import Exact
+from .exact import EXACT, Exact
 from .infer import prepare_query
 from .method import AbstractMethod
 from .outset import Outset, asked_names, outset, start_time, structure_of
-
-_EXACT = Exact()
 
 
 def passage(
@@ -24,7 +22,7 @@ def passage(
     evidence: AnyEvidence = None,
     *,
     after: Any = None,
-    method: AbstractMethod = _EXACT,
+    method: AbstractMethod = EXACT,
 ) -> PhaseType:
     """The distribution of the wait until `target` first holds.
 
@@ -53,7 +51,7 @@ def arrival(
     *,
     variables: str | Iterable[str] | None = None,
     after: Any = None,
-    method: Exact = _EXACT,
+    method: Exact = EXACT,
 ) -> Answer:
     """The distribution of `variables` at the moment when `target` first holds, given that it does.
 

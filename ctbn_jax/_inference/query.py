@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._data.evidence import BoundEvidence
+from .._data.evidence import BoundEvidence, event_times
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
 from .._model.network import Network
 from .._model.schedule import Schedule, is_valid_schedule, refuse_forcing
@@ -43,14 +43,8 @@ def timeline_of(query: Query, *, follows_forcing: bool = False) -> tuple[Timelin
     if not follows_forcing:
         refuse_forcing(query.schedule)
     # A change after the last event would only add work, so it is brought forward to that event.
-    evidence = query.evidence
-    events = (
-        query.times,
-        evidence.points.times,
-        evidence.intervals.ends,
-        evidence.transitions.times,
-    )
-    horizon, changes = jnp.max(jnp.concatenate(events)), query.schedule.changes
+    evidence, changes = query.evidence, query.schedule.changes
+    horizon = jnp.concatenate([query.times, *event_times(evidence)]).max()
     timeline = build_timeline(evidence, query.times, jnp.where(changes > horizon, horizon, changes))
     if query.schedule.forced:
         timeline = _without_forced_jumps(timeline, query)

@@ -12,9 +12,9 @@ from .._data.condition import Condition, read_condition
 from .._data.evidence import AnyEvidence, bind_with_labels
 from .._errors import CTBNError, quoted
 from .._markov.long_run import occupancy
+from .._markov.run import run_solve
 from .._model.cim import CIM, check_shape
 from .._model.network import Network, on_host
-from .._model.rate_sets import unflatten
 from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import Structure
 from .._model.variable import Variable, names_of
@@ -22,12 +22,10 @@ from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_times, concrete, to_device
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.tables import sum_to
-from .exact import Exact
+from .exact import EXACT, Exact
 from .expected import Expectations, expectations, horizon_query
-from .outset import outset, require_exact
+from .outset import outset
 from .query import relevant
-
-_EXACT = Exact()
 
 
 class _Rewards(NamedTuple):
@@ -53,7 +51,7 @@ def expected_reward(
     evidence: AnyEvidence = None,
     *,
     discount: Any = None,
-    method: Exact = _EXACT,
+    method: Exact = EXACT,
 ) -> Float[Array, ""]:
     """The expected total of some rewards or costs from time 0, given the evidence.
 
@@ -67,7 +65,6 @@ def expected_reward(
     5.31
     """
     schedule = as_schedule(net)
-    require_exact(method)
     listed = _read(schedule.networks[0].structure, rewards)
     if discount is not None:
         discount = as_times(discount, "the discount")
@@ -79,7 +76,7 @@ def expected_reward(
     start = outset(schedule, listed.names, evidence, method, past_changes=True)
     killing = jnp.broadcast_to(discount * jnp.where(discount > 0, 1, jnp.nan), start.jumps.size)
     chain = Generator(start.jumps, killing)
-    times = start.engine.solve(occupancy, start.jumps.size, chain, start.distribution).value
+    times = run_solve(start.engine, occupancy, start.jumps.size, chain, start.distribution).value
     later = listed.total(start.variables, _with_counts(start.jumps, times))
     if (
         not len(schedule.changes)
@@ -145,7 +142,7 @@ def _read(structure: Structure, rewards: ByRate) -> _Rewards:
         except CTBNError:
             if not (isinstance(name, Mapping) and "variable" in name) and "->" not in str(name):
                 raise
-            stacks = unflatten(layout, named_cells(structure, name))
+            stacks = layout.unflatten(named_cells(structure, name))
             masks = ((own, layout.take(stacks, index)) for index, own in enumerate(structure.names))
             listed.jumps.extend((own, mask, amount) for own, mask in masks if mask.any())
     if not listed.names:

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 
 from .._data.evidence import AnyEvidence
 from .._markov.long_run import limit
+from .._markov.run import run_solve
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .answer import Answer
-from .exact import Exact
+from .exact import EXACT, Exact
 from .outset import asked_names, outset, structure_of
-
-_EXACT = Exact()
 
 
 def stationary(
@@ -19,7 +18,7 @@ def stationary(
     evidence: AnyEvidence = None,
     *,
     variables: str | Iterable[str] | None = None,
-    method: Exact = _EXACT,
+    method: Exact = EXACT,
 ) -> Answer:
     """The limit of the network's distribution as time grows, as an answer with no time axis.
 
@@ -33,5 +32,5 @@ def stationary(
     """
     asked = asked_names(structure_of(net), variables)
     start = outset(net, asked, evidence, method, past_changes=True)
-    solved = start.engine.solve(limit, start.jumps.size, start.jumps, start.distribution)
+    solved = run_solve(start.engine, limit, start.jumps.size, start.jumps, start.distribution)
     return start.answer(asked, solved.value, math.inf, solved.error, solved.status)

@@ -52,6 +52,11 @@ def block_length(slots: int, size: int) -> int:
     return slots if slots * size <= _MOST_STORED_ENTRIES else math.isqrt(slots - 1) + 1
 
 
+def stored_vectors(slots: int, size: int) -> int:
+    length = block_length(slots, size)
+    return length + 2 * math.ceil(slots / length)
+
+
 def step_forward(
     process: JointProcess,
     propagator: AbstractPropagator,

@@ -51,13 +51,19 @@ def decode(content: bytes, path: PathLike) -> str:
     raise CTBNError(f"{path}: this is not text in a known encoding; save it as UTF-8")
 
 
+def check_writable(path: PathLike) -> None:
+    if Path(path).is_dir():
+        raise CTBNError(f"{path}: cannot write it: it is a directory")
+    if not Path(path).parent.is_dir():
+        raise CTBNError(f"{path}: cannot write it: its folder does not exist")
+
+
 @contextlib.contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path` only if the block succeeds."""
     try:
+        check_writable(path)
         if Path(path).exists() and not Path(path).is_file():
-            if Path(path).is_dir():
-                raise CTBNError(f"{path}: cannot write it: it is a directory")
             yield Path(path)  # a pipe or a device must be written to, never replaced
             return
         target = Path(os.path.realpath(path))

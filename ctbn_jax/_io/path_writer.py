@@ -77,9 +77,8 @@ class Text:
         pieces = np.empty((len(rows.ids), 2 + len(self._phrases)), object)
         pieces[:, 0], pieces[:, 1] = ids[rows.ids - first], list(map(repr, rows.times.tolist()))
         for column, (group, phrases) in enumerate(self._phrases, 2):
-            pieces[:, column] = phrases[
-                np.ravel_multi_index(tuple(rows.states[group]), self._sizes[group])
-            ]
+            joint = np.ravel_multi_index(tuple(rows.states[group]), self._sizes[group])
+            pieces[:, column] = phrases[joint]
         return "".join(pieces.ravel().tolist()).encode()
 
 

@@ -2,12 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, blamed, position, quoted
 from .._numerics.arrays import as_numbers, check_range, is_traced
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?\.?(inf|infinity|nan)", re.I)
@@ -19,18 +19,15 @@ class Place:
         self.value, self.source, self.path = value, source, path
         self.line = getattr(value, "line", line)
 
-    def error(self, cause: object) -> CTBNError:
+    def __str__(self) -> str:
         parts = (self.source, self.line and f"line {self.line}", self.path)
-        where = ", ".join(part for part in parts if part)
-        return CTBNError(f"{where}: {cause}" if where else str(cause))
+        return ", ".join(part for part in parts if part)
 
-    @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put this place in front of any error that the block raises."""
-        try:
-            yield
-        except CTBNError as error:
-            raise self.error(error) from None
+    def error(self, cause: object) -> CTBNError:
+        return CTBNError(f"{self}: {cause}" if str(self) else str(cause))
+
+    def blamed(self) -> contextlib.AbstractContextManager[None]:
+        return blamed(str(self))
 
     def is_blank(self) -> bool:
         return self.value is None or (isinstance(self.value, str) and self.value in _NOTHING)

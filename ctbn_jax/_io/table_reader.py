@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.table import Table
 from .._errors import CTBNError, position, quoted
-from .._model.variable import names_of
+from .._model.variable import as_list, names_of
 from .tabular.dates import ORDERS
 from .tabular.events import PYAGRUM, EventLog, log_columns, read_log
 from .tabular.grid import is_header
@@ -122,4 +122,4 @@ def read_table(
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:
-    return list(dict.fromkeys([names] if isinstance(names, str) else names))
+    return list(dict.fromkeys(as_list(names)))

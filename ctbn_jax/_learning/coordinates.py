@@ -11,7 +11,7 @@ from scipy import sparse
 from .._model.covariates import effect_cells
 from .._model.network import Network
 from .._model.parameters import Parameters, assemble, parts
-from .._model.rate_sets import flatten, unflatten
+from .._model.stacked import flatten
 from .._numerics.arrays import to_device
 from .expectation import Expected
 from .gaps import Gaps
@@ -27,15 +27,11 @@ class Entries:
         self.parameters = parameters = jax.device_get(parameters)
         self.structure = structure = parameters.template.structure
         self.start = np.asarray(parameters.start)
-        self.sources, self.constants = (
-            np.asarray(parameters.sources),
-            np.asarray(parameters.constants),
-        )
+        self.sources = np.asarray(parameters.sources)
+        self.constants = np.asarray(parameters.constants)
         self.rates, self.effects, errors, initial = parts(structure)
-        self.chances, self.error_count = (
-            slice(errors.start, initial.stop),
-            errors.stop - errors.start,
-        )
+        self.chances = slice(errors.start, initial.stop)
+        self.error_count = errors.stop - errors.start
         self.rate_count = len(parameters.rate_groups)
         self.linear_count = self.rate_count + len(structure.effects)
         """How many parameters are rates or effects."""
@@ -43,7 +39,7 @@ class Entries:
         firsts = [
             np.broadcast_to(stack[..., :1], stack.shape)
             for layout, part in zip(layouts, (errors, initial), strict=True)
-            for stack in unflatten(layout, np.arange(part.start, part.stop))
+            for stack in layout.unflatten(np.arange(part.start, part.stop))
         ]
         self.rows: Int[np.ndarray, " probability"] = flatten(firsts).astype(int) - errors.start
         """For each probability, the first of its row."""

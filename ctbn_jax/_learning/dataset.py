@@ -12,7 +12,6 @@ from .._data.table import Table
 from .._errors import CTBNError, quoted
 from .._io.table_reader import read_table
 from .._model.network import Network, check_network
-from .._model.rate_sets import cell_count
 from .._model.structure import Structure
 from .._numerics.arrays import to_device
 from .gaps import ExactEntries, Gaps, read_gaps
@@ -93,7 +92,7 @@ def packed(
 ) -> tuple[Plan, Steps]:
     """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
     size, varied = gaps.size(hidden), len(gaps.design) > 1
-    cells = cell_count(gaps.structure.rate_layout) if varied else 0
+    cells = gaps.structure.rate_layout.size if varied else 0
     require_room(gaps, hidden, 2 * held * size + 6 * cells, rows)
     if gaps.known:
         known_paths(gaps)

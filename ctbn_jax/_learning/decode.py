@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._inference.exact import Exact
 from .dataset import packed
-from .engines import Dense, Engine
+from .engines import Dense, LaneEngine
 from .forward import Pass, at_step, careful, forward, in_lanes, second_look
 from .gaps import Gaps
 from .lanes import Plan, Steps
@@ -59,7 +59,7 @@ def _most_allowed(gaps: Gaps, hidden: Sequence[int]) -> int:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _smooth(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps) -> tuple[Pass, Array]:
+def _smooth(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps) -> tuple[Pass, Array]:
     def total(tilt: Array) -> tuple[Array, Pass]:
         result = forward(plan, engine, numbers, steps, tilt)
         return result.logs.sum(), result
@@ -71,7 +71,7 @@ def _smooth(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps) -> tuple
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _viterbi(
-    plan: Plan, engine: Engine, sources: int, numbers: Numbers, steps: Steps
+    plan: Plan, engine: LaneEngine, sources: int, numbers: Numbers, steps: Steps
 ) -> Int[Array, "shard step lane"]:
     """Only the states that the opening row allows are propagated, each on its own."""
     arithmetic = engine.arithmetic
@@ -95,8 +95,7 @@ def _viterbi(
     def shard(steps: Steps) -> Array:
         lanes = steps.row.shape[-1]
         trace = lax.scan(ahead, jnp.zeros((plan.size, lanes)), (steps, in_lanes(numbers, steps)))[1]
-        return lax.scan(back, jnp.full(lanes, -1, jnp.int32), (steps.fresh, *trace), reverse=True)[
-            1
-        ]
+        undecided = jnp.full(lanes, -1, jnp.int32)
+        return lax.scan(back, undecided, (steps.fresh, *trace), reverse=True)[1]
 
     return lax.map(shard, steps)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._data.table import Table
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, blamed, position, quoted
 from .._model.structure import Structure
 
 _MOST_LEVELS = 100
@@ -53,7 +53,7 @@ def design_matrix(
         blank = _is_blank(column)
         for row in np.flatnonzero(blank & ~last):
             raise CTBNError(
-                f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "  # pyright: ignore[reportArgumentType]
+                f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "
                 "row opens needs it"
             )
         terms = np.zeros((count, len(levels[1:]) or 1))
@@ -121,8 +121,6 @@ def _levels(table: Table, name: str, rows: np.ndarray, levels: Sequence[str]) ->
         equal = [
             level for level in levels if isinstance(value, float) and _as_number(level) == value
         ]
-        try:
+        with blamed(table.place(int(rows[first]))):
             chosen.append(position((equal or [_label(value)])[0], levels, f"a level of {name}"))
-        except CTBNError as error:
-            raise CTBNError(f"{table.place(rows[first])}: {error}") from None  # pyright: ignore[reportArgumentType]
     return np.array(chosen, int)[inverse, None] == np.arange(1, len(levels))

@@ -120,7 +120,7 @@ class MatrixFree:
         return operation(rows) + _floor(rows) * (operation(jnp.sign(rows)) > 0)
 
 
-Engine = Dense | MatrixFree
+LaneEngine = Dense | MatrixFree
 
 
 def _rung(numbers: Plain, pieces: Array, bit: Array, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from .._data.diagnostics import NORMAL_95
 from .._model.covariates import effect_cells
-from .._model.rate_sets import cell_numbers
 from .._model.structure import Structure
 from .coordinates import Entries
 from .solution import Solution
 
 Row = dict[str, Any]
-NORMAL_95 = 1.959963984540054
 
 
 def value_errors(solution: Solution) -> np.ndarray:
@@ -44,7 +43,7 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
 
 def rate_names(structure: Structure) -> Iterator[tuple[int, Row]]:
     for index, variable in enumerate(structure.variables):
-        cells = cell_numbers(structure.rate_layout, index).ravel().tolist()
+        cells = structure.rate_layout.numbers(index).ravel().tolist()
         settings = _settings(structure, structure.parents[index])
         moves = itertools.product(settings, variable.states, variable.states)
         for cell, (given, source, target) in zip(cells, moves, strict=True):
@@ -72,13 +71,13 @@ def probability_rows(entries: Entries, solution: Solution) -> tuple[list[Row], l
     for index in structure.misclassified:
         name, states = structure.names[index], structure.variables[index].states
         for (true, read), entry in np.ndenumerate(
-            cell_numbers(structure.misclassification_layout, index)
+            structure.misclassification_layout.numbers(index)
         ):
             if fitted[entry] and true != read:
                 cell = {"variable": name, "true": states[true], "observed": states[read]}
                 errors.append(cell | figures(entry))
     for index, variable in enumerate(structure.variables):
-        cells = entries.error_count + cell_numbers(structure.initial_layout, index).ravel()
+        cells = entries.error_count + structure.initial_layout.numbers(index).ravel()
         starts = itertools.product(
             _settings(structure, structure.initial_parents[index]), variable.states
         )

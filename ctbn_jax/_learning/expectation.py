@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._inference.exact import Exact
 from .condense import Weighted, condense
 from .dataset import Dataset
-from .engines import Dense, Engine
+from .engines import Dense, LaneEngine
 from .forward import Pass, careful, forward, second_look
 from .lanes import Plan, Steps
 from .likelihood import choose_engine, raise_if_failed, require_possible
@@ -109,7 +109,7 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
 
 @jax.jit(static_argnums=(0, 1))
 def _with_gradient(
-    plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, weights: jax.Array
+    plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, weights: jax.Array
 ) -> tuple[Pass, Numbers]:
     def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
         result = forward(plan, engine, numbers, steps)

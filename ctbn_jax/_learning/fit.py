@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, CTBNWarning, position, quoted
-from .._inference.exact import Exact
+from .._inference.exact import EXACT, Exact
 from .._inference.method import AbstractMethod
 from .._model.network import Network, check_network
 from .._model.parameters import Parameters, as_chosen
@@ -22,7 +22,6 @@ from .dataset import Dataset, Observed, as_table
 from .design import find_levels
 from .expectation import expectations_for
 from .gaps import ExactEntries, read_gaps
-from .likelihood import EXACT
 from .maximum import confirm, maximise
 from .monte_carlo import monte_carlo_em
 from .objective import Objective

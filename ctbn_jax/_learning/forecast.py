@@ -12,7 +12,7 @@ from .._model.structure import reachable
 from .._numerics.arrays import float_type
 from .._numerics.memory import format_count, require_memory
 from .._numerics.tables import spread, sum_to
-from .engines import Engine
+from .engines import LaneEngine
 from .gaps import Gaps
 from .lanes import Plan, lane_limit, nameless
 from .likelihood import TOO_STIFF, engine_for
@@ -79,7 +79,7 @@ def _over(
 
 @jax.jit(static_argnums=(0, 1))
 def _carry(
-    plan: Plan, engine: Engine, rates: Array, rows: Array, duration: Array
+    plan: Plan, engine: LaneEngine, rates: Array, rows: Array, duration: Array
 ) -> tuple[Array, Bool[Array, ""]]:
     moved = engine.move(shared_process(plan, rates), rows, duration)
     return engine.arithmetic.tidy(moved.rows), moved.finished

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.devices import sharded
 from .._numerics.loops import batch_max
-from .._simulate.devices import sharded
 from .arithmetic import NEVER, Logs
-from .engines import Dense, Engine, MatrixFree
+from .engines import Dense, LaneEngine, MatrixFree
 from .lanes import Plan, Steps
 from .step import Numbers, advance, begin
 
@@ -48,7 +48,7 @@ def at_step(numbers: Numbers, own: tuple[Any, Any] | None) -> Numbers:
 
 def forward(
     plan: Plan,
-    engine: Engine,
+    engine: LaneEngine,
     numbers: Numbers,
     steps: Steps,
     tilt: Float[Array, "shard step joint lane"] | None = None,
@@ -63,13 +63,15 @@ def forward(
     return (one if count == 1 else sharded(one, jax.devices()[:count]))((steps, tilt), numbers)
 
 
-def careful(engine: Engine) -> Engine:
+def careful(engine: LaneEngine) -> LaneEngine:
     """The engine whose values and gradients to use after a second look."""
     return Dense(Logs()) if isinstance(engine, Dense) else engine
 
 
 @jax.jit(static_argnums=(0, 1))
-def second_look(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, first: Pass) -> Pass:
+def second_look(
+    plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass
+) -> Pass:
     """A pass in which `lost` means impossible."""
     if isinstance(engine, Dense):
         return forward(plan, careful(engine), numbers, steps)
@@ -79,10 +81,10 @@ def second_look(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, firs
     return upper._replace(logs=first.logs, risky=differ.any((1, 2)))
 
 
-def checked(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, first: Pass) -> Pass:
+def checked(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass) -> Pass:
     """For traced values: the second look, taken only if it is needed."""
     needed = batch_max(first.risky.any() & first.finished.all())
-    look = jax.checkpoint(lambda numbers, first: second_look(plan, engine, numbers, steps, first))  # pyright: ignore[reportPrivateImportUsage]
+    look = jax.checkpoint(lambda numbers, first: second_look(plan, engine, numbers, steps, first))
     return lax.cond(needed, look, lambda _, first: first, numbers, first)
 
 
@@ -90,7 +92,9 @@ def _upper(engine: MatrixFree) -> MatrixFree:
     return dataclasses.replace(engine, upper=True)
 
 
-def _shard(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, tilt: Array | None) -> Pass:
+def _shard(
+    plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, tilt: Array | None
+) -> Pass:
     arithmetic, limits = engine.arithmetic, jnp.finfo(steps.duration.dtype)
     in_logs = isinstance(arithmetic, Logs)
     bounding = isinstance(engine, MatrixFree) and engine.upper
@@ -107,7 +111,7 @@ def _shard(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps, tilt: Arr
         rows = jnp.where(lost, arithmetic.lift(1 / plan.size), arithmetic.over(rows, total))
         return rows, arithmetic.log(total)[0, 0], lost[0, 0]
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def one(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (rows, risk), (step, own, tilt) = carry, inputs
         here = at_step(numbers, own)

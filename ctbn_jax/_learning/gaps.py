@@ -12,6 +12,7 @@ from .._data.table import Table
 from .._errors import CTBNError, ImpossibleEvidenceError, position, quoted
 from .._model.network import Network, on_host
 from .._model.structure import Structure, reachable
+from .._model.variable import as_list
 from .._numerics.arrays import concrete
 from .design import design_matrix
 
@@ -133,13 +134,9 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
 def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[int, int]]:
     structure, pairs = net.structure, []
     if isinstance(entries, Mapping):
-        for name, states in entries.items():
-            listed = (
-                states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
-            )
-            pairs += [(name, str(state)) for state in listed]
+        pairs = [(name, str(state)) for name, own in entries.items() for state in as_list(own)]
     else:
-        for text in [entries] if isinstance(entries, str) else entries:
+        for text in as_list(entries):
             name, equals, state = text.partition("=")
             if not equals:
                 raise CTBNError(f"an exact entry is VARIABLE=STATE, not {quoted(text)}")

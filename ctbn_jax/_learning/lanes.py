@@ -156,7 +156,7 @@ def _movers(gaps: Gaps, hidden: Sequence[int]) -> Int[np.ndarray, " row"]:
         for row in np.flatnonzero(jumps & (movers >= 0)):
             names = gaps.structure.names
             raise CTBNError(
-                f"{gaps.table.place(row)}: {names[movers[row]]} and {names[variable]} jump at one "  # pyright: ignore[reportArgumentType]
+                f"{gaps.table.place(row)}: {names[movers[row]]} and {names[variable]} jump at one "
                 "instant, which only fully observed variables may do; give each its own time"
             )
         movers[jumps] = variable

@@ -6,25 +6,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError, NumericalError, quoted
-from .._inference.exact import Exact
+from .._inference.exact import EXACT, Exact, engine_of
 from .._model.cim import off_diagonal
 from .._model.covariates import rates_at
 from .._model.initial import normalised
 from .._model.network import Network, check_network, is_valid, with_fields
-from .._model.rate_sets import cell_numbers, flatten
+from .._model.stacked import flatten
 from .._numerics.arrays import concrete, float_type
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .arithmetic import safe_log
 from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key
-from .engines import Dense, Engine, MatrixFree
+from .engines import Dense, LaneEngine, MatrixFree
 from .forward import Pass, checked, forward, second_look
 from .gaps import Gaps
 from .lanes import Plan, Steps
 from .step import Numbers
 from .tally import Tally
 
-EXACT = Exact()
 TOO_STIFF = (
     "a rate × a stretch of time is too large: the dense engine stops near 1e18, and the "
     "matrix-free one at max_steps; raise that, or use the dense engine"
@@ -82,30 +81,28 @@ def numbers_of(net: Network, design: Float[Array, "pattern term"]) -> tuple[Numb
     return Numbers(jnp.where(valid, rates, 0), errors, initial), valid
 
 
-def choose_engine(plan: Plan, steps: Steps, patterns: int, method: Exact) -> Engine:
+def choose_engine(plan: Plan, steps: Steps, patterns: int, method: Exact) -> LaneEngine:
     in_lanes = patterns > 1 or bool(plan.known) or plan.confined
     return engine_for(plan, steps.row.shape[-1], in_lanes, method)
 
 
-def engine_for(plan: Plan, lanes: int, in_lanes: bool, method: Exact) -> Engine:
+def engine_for(plan: Plan, lanes: int, in_lanes: bool, method: Exact) -> LaneEngine:
     """`in_lanes` says whether each lane has a process of its own."""
-    if not isinstance(method, Exact):
-        raise CTBNError(f"this needs the method Exact(), not {quoted(method)}")
-    dtype = float_type()
+    settings, dtype = engine_of(method), float_type()
+    if settings.name == "implicit":
+        raise CTBNError("a likelihood takes the dense or the matrix-free engine, not the implicit")
     small = plan.size <= (MOST_DENSE_IN_LANES if in_lanes else _MOST_DENSE)
-    if method.engine == "dense" or (method.engine == "auto" and small):
+    if settings.name == "dense" or (settings.name == "auto" and small):
         entries = _DENSE_CUBES * plan.size**2 * (plan.size * (lanes if in_lanes else 1) + lanes)
         what = f"a dense likelihood over {format_count(plan.size)} joint states"
         require_memory(entries * dtype.itemsize, what, "use the matrix-free engine")
         return Dense()
-    double = dtype.itemsize == 8
     return MatrixFree(
-        method.tolerance or (1e-12 if double else 1e-6),
-        method.max_steps or (2_000_000 if double else 200_000),
+        settings.tolerance or (1e-12 if dtype.itemsize == 8 else 1e-6), settings.step_limit
     )
 
 
-def run(plan: Plan, engine: Engine, numbers: Numbers, steps: Steps) -> Pass:
+def run(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps) -> Pass:
     """The forward pass. Outside `jit`, its second look is not compiled until it is needed."""
     first = _forward(plan, engine, numbers, steps)
     risky, finished = concrete(first.risky), concrete(first.finished)
@@ -146,7 +143,7 @@ def require_possible(data: Dataset, numbers: Numbers) -> None:
     if row < len(gaps.first):
         layout, cells = gaps.structure.rate_layout, jump_rows == row
         cells &= ~rates.any(0)
-        raise gaps.impossible(row, [v for v in gaps.known if cells[cell_numbers(layout, v)].any()])
+        raise gaps.impossible(row, [v for v in gaps.known if cells[layout.numbers(v)].any()])
 
 
 _forward = jax.jit(forward, static_argnums=(0, 1))

@@ -36,9 +36,8 @@ def maximise(objective: Objective, climb: Climb, start: Point, gap: float) -> Ma
     rescaled, moderate = start.copy(), start.copy()
     rescaled[is_rate] = usual + deviations
     moderate[is_rate] = usual + _TEMPERED * np.tanh(deviations / (2 * _TEMPERED))
-    moderate[
-        objective.coordinates.entries.rate_count : objective.coordinates.entries.linear_count
-    ] = 0
+    entries = objective.coordinates.entries
+    moderate[entries.rate_count : entries.linear_count] = 0
     safe = objective.at(moderate)
     others = (objective.attempt(point, safe.value) for point in (start, rescaled))
     first = max([*filter(None, others), safe], key=lambda trial: trial.value)

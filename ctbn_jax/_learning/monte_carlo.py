@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._errors import CTBNError, CTBNWarning
+from .._errors import CTBNError, CTBNWarning, blamed
 from .._inference.expected import expected_statistics
-from .._inference.sampling.sampler import require_key
 from .._model.network import with_fields
-from .._model.rate_sets import flatten, unflatten
+from .._model.stacked import flatten
+from .._numerics.arrays import as_key
 from .climb import maximisation
 from .coordinates import Coordinates, Entries, Point
 from .curvature import Spread
@@ -38,12 +38,12 @@ class _Iteration(NamedTuple):
 
 
 def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray | None) -> Solution:
-    key = require_key(key, "Monte Carlo EM")
+    key = as_key(key, "Monte Carlo EM")
     for row in np.flatnonzero(
         gaps.patterns[gaps.opening] != gaps.patterns[gaps.opening[gaps.opening]]
     ):
         raise CTBNError(
-            f"{gaps.table.place(row - 1)}: a covariate changes, and Monte Carlo EM needs each "  # pyright: ignore[reportArgumentType]
+            f"{gaps.table.place(row - 1)}: a covariate changes, and Monte Carlo EM needs each "
             "subject's covariates to be constant"
         )
     coordinates = Coordinates(entries, gaps)
@@ -104,17 +104,13 @@ class _Sampler:
         first, end = gaps.table.starts[self.subjects[number] :][:2]
         # A first row that shows every variable leaves no part to the initial distribution.
         net = self.networks[bool(gaps.certain[first].all())]
-        net = with_fields(net, rate_stacks=unflatten(gaps.structure.rate_layout, rates))
+        net = with_fields(net, rate_stacks=gaps.structure.rate_layout.unflatten(rates))
         horizon = gaps.table.times[end - 1] - gaps.table.times[first]
         asked = [variable.name for variable in evidence.observed]
-        try:
+        with blamed(f"{gaps.table.place(first)}, counting time from there"):
             found = expected_statistics(
                 jax.device_put(net), horizon, evidence, variables=asked, method=self.method, key=key
             )
-        except CTBNError as error:
-            raise type(error)(
-                f"{gaps.table.place(first)}, counting time from there: {error}"
-            ) from None
         found = jax.device_get(found)
         pairs = zip(found.time_stacks, found.count_stacks, strict=True)
         spent = flatten([np.broadcast_to(time[..., None], count.shape) for time, count in pairs])

@@ -9,7 +9,7 @@ from jaxtyping import Float, Shaped
 
 from .._data.table import Table
 from .._errors import CTBNError
-from .._inference.exact import Exact
+from .._inference.exact import EXACT, Exact
 from .._model.network import Network, check_network
 from .._numerics.arrays import as_numbers, as_times, is_traced, to_device
 from .._numerics.status import Status, raise_on_failure
@@ -18,7 +18,7 @@ from .dataset import Dataset, Observed, as_table
 from .decode import Decoder
 from .forecast import forecast
 from .gaps import ExactEntries, Gaps, read_gaps
-from .likelihood import EXACT, log_likelihood, numbers_of
+from .likelihood import log_likelihood, numbers_of
 from .result import Fit
 
 Forecasts = dict[str, Float[np.ndarray, "subject ahead state"]]
@@ -75,8 +75,7 @@ def predict(
     gaps = read_gaps(
         net, as_table(source, net, net.covariates, observed, options), observed, exact_entry
     )
-    names = [variables] if isinstance(variables, str) else variables or structure.names
-    wanted = list(dict.fromkeys(map(structure.index, names)))
+    wanted = list(structure.indices(variables or None))
     if not gaps.hidden(wanted):
         log_likelihood(net, Dataset(net, gaps.table, observed=observed))  # names an impossible row
     return predict_gaps(model, gaps, ahead, wanted, sequence, method)
@@ -114,13 +113,10 @@ def predict_gaps(
     likeliest = None
     if sequence:
         states = np.unravel_index(decoder.sequence(numbers), sizes) if decoder else ()
-        found = dict(zip(hidden, states, strict=True))
-        likeliest = named(
-            np.array(structure.variables[v].states)[
-                found[v] if v in found else gaps.masks[v].argmax(1)
-            ]
-            for v in wanted
+        found = {v: gaps.masks[v].argmax(1) for v in wanted} | dict(
+            zip(hidden, states, strict=True)
         )
+        likeliest = named(np.array(structure.variables[v].states)[found[v]] for v in wanted)
     limits = []
     if isinstance(model, Fit) and len(ahead):
         interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1))

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import CTBNError
+from .._inference.exact import EXACT
 from .._model.network import on_host
 from .._model.variable import Variable
 from .gaps import Gaps
-from .likelihood import EXACT
 from .predict import predict_gaps
 from .result import Fit
 

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
+from .._data.diagnostics import NORMAL_95
 from .._errors import CTBNError, CTBNWarning, position
 from .._model.network import Network
 from .._numerics.memory import require_memory
 from .coordinates import Entries
-from .estimates import NORMAL_95, Row, probability_rows, rate_rows, value_errors
+from .estimates import Row, probability_rows, rate_rows, value_errors
 from .gaps import Gaps
 from .solution import Solution
 

@@ -9,12 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.cim import off_diagonal
-from .._model.rate_sets import unflatten
 from .._numerics.arrays import divide, matmul
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.tables import spread
 from .arithmetic import Plain, safe_log
-from .engines import Engine, Moved, Rows
+from .engines import LaneEngine, Moved, Rows
 from .lanes import Plan, Steps
 
 
@@ -34,7 +33,7 @@ def begin(plan: Plan, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
     if not plan.prior:
         return weights
     structure = plan.structure
-    stacks = unflatten(structure.initial_layout, numbers.initial)
+    stacks = structure.initial_layout.unflatten(numbers.initial)
 
     def prior(known: Array) -> Vector:
         joint = arithmetic.lift(jnp.ones(plan.size))
@@ -55,7 +54,7 @@ def readings(
 ) -> Float[Array, "1 joint lane"]:
     """The probability of a row's cells in each joint state. An exact entry is never misread."""
     layout = plan.structure.misclassification_layout
-    stacks = unflatten(layout, numbers.errors) if layout.shapes else ()
+    stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
     joint = arithmetic.lift(jnp.ones((1, 1)))
     for variable, mask in zip(plan.hidden, masks, strict=True):
         weights = mask.astype(float)
@@ -68,7 +67,7 @@ def readings(
 
 
 def advance(
-    plan: Plan, engine: Engine, numbers: Numbers, step: Steps, rows: Rows
+    plan: Plan, engine: LaneEngine, numbers: Numbers, step: Steps, rows: Rows
 ) -> tuple[Moved, Float[Array, "1 joint lane"]]:
     """Carry distributions to just after the closing row, and give that row's `readings`.
 
@@ -135,7 +134,7 @@ def _process(
     structure, layout = plan.structure, plan.structure.rate_layout
 
     def table(cells: Array, variable: int) -> tuple[Array, tuple[int, ...]]:
-        whole = off_diagonal(layout.take(unflatten(layout, cells), variable))
+        whole = off_diagonal(layout.take(layout.unflatten(cells), variable))
         return _given(plan, whole, (*structure.parents[variable], variable), before)
 
     tables, families = zip(*(table(cells, variable) for variable in plan.hidden), strict=True)

@@ -10,7 +10,7 @@ from typing import Any, Literal, final
 from .._errors import CTBNError, CTBNWarning, TooLargeError, find, position, quoted
 from .._io.model_reader import MAX_PARENTS
 from .._model.network import Network
-from .._model.variable import names_of
+from .._model.variable import as_list, names_of
 from .._numerics.memory import format_count
 from .structure_data import as_complete, fitted_network
 from .structure_score import SCORES, FamilyScore, Visits
@@ -152,7 +152,7 @@ def _arcs(listed: Iterable[Arc], names: Sequence[str]) -> set[tuple[int, int]]:
         return [position(name, names, "a variable of the data")]
 
     arcs = set()
-    for arc in [listed] if isinstance(listed, str) else listed:
+    for arc in as_list(listed):
         parents, children = map(meant, _ends(arc, names))
         if isinstance(parents, list) and parents == children:
             raise CTBNError(f"{names[parents[0]]} cannot be its own parent")

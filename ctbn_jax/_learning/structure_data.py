@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._data.complete import Gaps, complete_gaps
+from .._data.complete import KnownGaps, complete_gaps
 from .._data.paths import Paths, require_complete, require_unbatched
 from .._data.table import Table
 from .._errors import CTBNError, CTBNWarning, quoted
@@ -20,7 +20,7 @@ from .._numerics.memory import require_memory
 
 class Complete(NamedTuple):
     variables: tuple[Variable, ...]
-    gaps: Gaps
+    gaps: KnownGaps
     initial: Int[np.ndarray, "variable path"]
     time_unit: str | None
 
@@ -67,7 +67,7 @@ def _from_paths(paths: Paths) -> Complete:
         own[:] = np.repeat(own[known], np.diff(known, append=count))
     after = before.copy()
     after[movers, jumps] = states
-    gaps = Gaps(np.arange(count), closes - opens, before, after, sizes)
+    gaps = KnownGaps(np.arange(count), closes - opens, before, after, sizes)
     return Complete(paths.variables, gaps, initial, None)
 
 

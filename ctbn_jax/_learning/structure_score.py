@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from .._data.complete import Gaps
+from .._data.complete import KnownGaps
 
 SCORES = ("bayesian", "bic")
 
@@ -15,7 +15,7 @@ SCORES = ("bayesian", "bic")
 class Visits:
     """The gaps gathered by joint state. A score then costs the states seen, not the rows."""
 
-    def __init__(self, gaps: Gaps) -> None:
+    def __init__(self, gaps: KnownGaps) -> None:
         keys, bound = np.zeros(len(gaps.rows), np.int64), 1
         for states, size in zip(gaps.before, gaps.sizes, strict=True):
             if bound * size >= 2**62:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._data import complete
-from .._model.rate_sets import cell_count, cell_numbers
+from .._data.complete import KnownGaps, complete_gaps
 from .._numerics.memory import require_memory
 from .gaps import Gaps
 
@@ -20,30 +19,26 @@ class Tally(NamedTuple):
     """How many subjects begin in each cell of the initial distribution."""
 
 
-def known_paths(gaps: Gaps) -> complete.Gaps:
+def known_paths(gaps: Gaps) -> KnownGaps:
     """The paths of the known variables. It warns of rows on which several of them change."""
     variables = gaps.structure.select(gaps.known)
-    return complete.complete_gaps(dataclasses.replace(gaps.table, variables=variables))
+    return complete_gaps(dataclasses.replace(gaps.table, variables=variables))
 
 
 def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
     """The statistics, and the first row that counts towards each rate and initial probability."""
     structure, paths = gaps.structure, known_paths(gaps)
-    shape = (len(gaps.design), cell_count(structure.rate_layout))
+    shape = (len(gaps.design), structure.rate_layout.size)
     require_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
-    counts, times, firsts = (
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros(cell_count(structure.initial_layout)),
-    )
-    jump_rows, first_rows = (
-        np.full(shape[1], len(gaps.first)),
-        np.full(len(firsts), len(gaps.first)),
-    )
+    counts = np.zeros(shape)
+    times = np.zeros(shape)
+    firsts = np.zeros(structure.initial_layout.size)
+    jump_rows = np.full(shape[1], len(gaps.first))
+    first_rows = np.full(len(firsts), len(gaps.first))
     patterns, starts = gaps.patterns[paths.rows], gaps.table.starts[:-1]
     for column, variable in enumerate(gaps.known):
         size = structure.sizes[variable]
-        cells = cell_numbers(structure.rate_layout, variable).ravel()
+        cells = structure.rate_layout.numbers(variable).ravel()
         family = [gaps.known.index(member) for member in (*structure.parents[variable], variable)]
         sources, jumps, rows = paths.cells(family), paths.jumps(column), len(cells) // size
         spent = np.bincount(patterns * rows + sources, paths.durations, shape[0] * rows)
@@ -53,7 +48,7 @@ def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, 
         np.minimum.at(jump_rows, made, paths.rows[jumps] + 1)
         scope = (*structure.initial_parents[variable], variable)
         states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
-        begun = cell_numbers(structure.initial_layout, variable)[states]
+        begun = structure.initial_layout.numbers(variable)[states]
         np.add.at(firsts, begun, 1)
         np.minimum.at(first_rows, begun, starts)
     return Tally(counts, times, firsts), jump_rows, first_rows

@@ -14,14 +14,15 @@ from .._errors import CTBNError, NumericalError
 from .._model.cim import check_intensities, check_shape, off_diagonal, unchecked
 from .._model.variable import Variable
 from .._numerics.arrays import as_numbers, as_times, concrete, float_type, is_traced, to_device
+from .._numerics.engine import Engine
 from .._numerics.generator import Jumps, Vector
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .classes import stopped
 from .curves import Curves, Race, curves, or_infinite, quantiles, share
 from .draws import DIGITS, draw_times
-from .engine import Engine
 from .long_run import Absorbed, absorption, is_usable
+from .run import curve_propagator, run_solve
 from .solver import as_jumps
 
 _AUTO = Engine()
@@ -104,7 +105,7 @@ class PhaseType(eqx.Module):
             raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
         absorbed = self._absorbed()
         ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
-        propagator = self.engine.propagator(self.race.jumps, 2 * scale, 1)
+        propagator = curve_propagator(self.engine, self.race.jumps, 2 * scale, 1)
         times, status = quantiles(propagator, self.race, levels, ever, scale)
         raise_on_failure(status, _FAILURES)
         return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
@@ -131,14 +132,14 @@ class PhaseType(eqx.Module):
         times = as_times(times, "the times")
         if not times.size:
             return Curves(times, times, times)
-        propagator = self.engine.propagator(self.race.jumps, times, times.size)
+        propagator = curve_propagator(self.engine, self.race.jumps, times, times.size)
         points, status = curves(propagator, self.race, times)
         raise_on_failure(status, _FAILURES)
         return points
 
     def _absorbed(self, power: int = 1) -> Absorbed:
         jumps, initial, _ = self.race
-        return self.engine.solve(absorption, jumps.size, jumps, initial, power).value  # pyright: ignore[reportReturnType]
+        return run_solve(self.engine, absorption, jumps.size, jumps, initial, power).value  # pyright: ignore[reportReturnType]
 
 
 def first_passage(
@@ -161,7 +162,7 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
     Also the bound on its error, and its status.
     """
     jumps, initial, target = wait.race
-    solved = wait.engine.solve(absorption, jumps.size, jumps, initial, 1)
+    solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
     states, status = _on_arrival(solved.value, target, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")

@@ -15,14 +15,15 @@ from .._model.cim import CIM, off_diagonal, unchecked, with_diagonal
 from .._model.initial import Initial, normalised
 from .._model.initial_joint import initial_joint
 from .._model.network import Network, check_network
-from .._model.variable import Variable, require_distinct
+from .._model.variable import Variable, as_list, require_distinct
 from .._numerics.arrays import as_times, divide, float_type, matmul
+from .._numerics.engine import Engine
 from .._numerics.exponential import transition_matrix
 from .._numerics.memory import require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
-from .engine import Engine
 from .long_run import is_usable, limit
 from .phase_type import PhaseType, arrival_states, first_passage, square_matrix
+from .run import run_solve
 from .solver import as_jumps
 
 Chosen = int | str | Iterable[int | str]
@@ -104,7 +105,7 @@ class MarkovProcess(eqx.Module):
     def stationary(self) -> Float[Array, " state"]:
         """The limit of `distribution`. It depends on `initial` only if the chain is reducible."""
         jumps = as_jumps(off_diagonal(self.rates))
-        return Engine().solve(limit, jumps.size, jumps, normalised(self.initial)).value
+        return run_solve(Engine(), limit, jumps.size, jumps, normalised(self.initial)).value
 
     def passage(self, states: Chosen) -> PhaseType:
         """The time until the process is first in one of these states."""
@@ -115,11 +116,8 @@ class MarkovProcess(eqx.Module):
         return unchecked(Subsystem, process=self, states=self._find(states))
 
     def _find(self, states: Chosen) -> tuple[int, ...]:
-        listed = (
-            states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
-        )
         found, size = [], self.variable.size
-        for state in listed:
+        for state in as_list(states):
             state = self.variable.index(state) if isinstance(state, str) else state
             if isinstance(state, bool) or not isinstance(state, int | np.integer):
                 raise CTBNError(f"a state is given by its name or position, not by {quoted(state)}")

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
 from .._numerics.arrays import float_type
+from .._numerics.generator import joint_matrix
 from .._numerics.memory import format_count, require_memory
-from .._numerics.tables import spread
+from .._numerics.tables import joint_strides, spread
 from .cim import CIM, off_diagonal, unchecked
 from .network import Network
 from .variable import Variable, names_of, require_distinct, sizes_of
@@ -50,20 +50,12 @@ def _joint_rates(
     cims: Sequence[CIM], variables: tuple[Variable, ...], parents: tuple[Variable, ...]
 ) -> Float[Array, "*parents state state"]:
     scope, size = parents + variables, math.prod(sizes_of(variables))
-    states = np.arange(size)[:, None]
-    rates, targets, stride = [], [], size
+    moves = []
     for cim in cims:
-        own = cim.rates.shape[-1]
-        stride //= own
-        family = cim.parents + cim.variables
+        own, family = cim.rates.shape[-1], cim.parents + cim.variables
         table = off_diagonal(cim.rates).reshape(*sizes_of(family), own)
         table = spread(table, [scope.index(variable) for variable in family], len(scope))
-        rates.append(jnp.broadcast_to(table, (*sizes_of(scope), own)).reshape(-1, size, own))
-        targets.append(states + (np.arange(own) - states // stride % own) * stride)
-
-    def row(rates: Float[Array, " move"], targets: Array) -> Float[Array, " state"]:
-        return jnp.zeros(size, rates.dtype).at[targets].add(rates)
-
-    every_row_and_setting = jax.vmap(jax.vmap(row), in_axes=(0, None))
-    joint = every_row_and_setting(jnp.concatenate(rates, -1), jnp.concatenate(targets, -1))
+        moves.append(jnp.broadcast_to(table, (*sizes_of(scope), own)).reshape(-1, size, own))
+    strides = joint_strides([cim.rates.shape[-1] for cim in cims])
+    joint = jax.vmap(lambda moves: joint_matrix(moves, strides))(moves)
     return joint.reshape(*sizes_of(parents), size, size)

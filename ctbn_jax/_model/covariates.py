@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import CTBNError, position, quoted
 from .._numerics.arrays import as_numbers, concrete, matmul
-from .rate_sets import cell_count, cells_of, flatten
+from .rate_sets import cells_of
+from .stacked import flatten
 from .structure import Structure
 
 if TYPE_CHECKING:
@@ -57,6 +58,6 @@ def rates_at(net: "Network", design: Float[Array, "*row term"]) -> Float[Array, 
     if net.log_hazard_ratios is None:
         return jnp.broadcast_to(rates, (*design.shape[:-1], len(rates)))
     effects, terms, cells = effect_cells(net.structure)
-    slopes = jnp.zeros((design.shape[-1], cell_count(net.structure.rate_layout)))
+    slopes = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
     slopes = slopes.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
     return rates * jnp.exp(matmul(design, slopes))

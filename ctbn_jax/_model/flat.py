@@ -5,15 +5,14 @@ to jump to. The code that such a kernel compiles does not grow with the number o
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from .stacked import Layout, Stacks
+from .stacked import Layout
 from .structure import Graph, Structure
 
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -85,21 +84,6 @@ def rate_cells(structure: Structure) -> Cells:
 @functools.lru_cache(maxsize=32)
 def initial_cells(structure: Structure) -> Cells:
     return Cells(structure.sizes, structure.initial_parents, structure.initial_layout)
-
-
-def flatten(stacks: Sequence[Array]) -> Float[Array, " flat"]:
-    return jnp.concatenate([stack.ravel() for stack in stacks])
-
-
-def unflatten(flat: Any, layout: Layout, last: int | None = None) -> Stacks:
-    """Stacks from the last axis of `flat`, with each table's axes up to `last`."""
-    stacks, start = [], 0
-    for shape, members in zip(layout.shapes, layout.members, strict=True):
-        stacked = (len(members), *shape[:last])
-        end = start + math.prod(stacked)
-        stacks.append(flat[..., start:end].reshape(*flat.shape[:-1], *stacked))
-        start = end
-    return tuple(stacks)
 
 
 def lookup(table: Any, index: Any) -> Array:

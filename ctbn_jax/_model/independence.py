@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from .._errors import CTBNError
 from .network import Network, check_network
-from .structure import Structure, reachable
+from .structure import reachable
 
 Names = str | Iterable[str]
 
@@ -23,7 +23,7 @@ def independent(net: Network, first: Names, second: Names, given: Names = ()) ->
     """
     check_network(net)
     structure = net.structure
-    left, right, seen = (_positions(structure, names) for names in (first, second, given))
+    left, right, seen = (set(structure.indices(names)) for names in (first, second, given))
     if not left or not right:
         raise CTBNError("independence needs at least one variable on each side")
     for repeated in sorted(left & right | (left | right) & seen):
@@ -53,12 +53,8 @@ def markov_blanket(net: Network, variables: Names) -> tuple[str, ...]:
     """
     check_network(net)
     structure = net.structure
-    own, blanket = _positions(structure, variables), set()
+    own, blanket = set(structure.indices(variables)), set()
     for graph in (structure.parents, structure.initial_parents):
         for family in ({child, *parents} for child, parents in enumerate(graph)):
             blanket |= family if family & own else set()
     return tuple(structure.names[variable] for variable in sorted(blanket - own))
-
-
-def _positions(structure: Structure, names: Names) -> set[int]:
-    return set(map(structure.index, [names] if isinstance(names, str) else names))

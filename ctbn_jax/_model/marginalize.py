@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError, position, quoted
@@ -14,9 +13,10 @@ from .._numerics import lumping
 from .._numerics.arrays import as_numbers, as_times, concrete, float_type, matmul, to_device
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
+from .._numerics.tables import joint_index
 from .cim import CIM, check_shape, off_diagonal, unchecked
 from .initial import check_probabilities, normalised
-from .variable import names_of, sizes_of
+from .variable import as_list, names_of, sizes_of
 
 Marginalization = Literal["linear", "subsystem", "occupancy"]
 
@@ -56,8 +56,7 @@ def marginalize(
     if (duration is None) == (method == "occupancy"):
         raise CTBNError("the occupancy method needs a duration, and the others take none")
     names = names_of(cim.variables)
-    listed = [eliminate] if isinstance(eliminate, str) else eliminate
-    gone = {position(name, names, "a variable of the CIM") for name in listed}
+    gone = {position(name, names, "a variable of the CIM") for name in as_list(eliminate)}
     axes = tuple(axis for axis in range(len(names)) if axis not in gone)
     if not axes:
         raise CTBNError("at least one variable of the CIM must be kept")
@@ -122,11 +121,3 @@ def _marginalize(
         (~jnp.isfinite(reduced).all(), Status.STEP_LIMIT),
     )
     return spoil(reduced, status), status
-
-
-def joint_index(sizes: Sequence[int], axes: Sequence[int]) -> np.ndarray:
-    """For each joint state, the number of the joint state of these axes, in the order given."""
-    states, index = np.arange(math.prod(sizes), dtype=np.int32), 0
-    for axis in axes:
-        index = index * sizes[axis] + states // math.prod(sizes[axis + 1 :]) % sizes[axis]
-    return np.broadcast_to(index, states.shape).astype(np.int32)

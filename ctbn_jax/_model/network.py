@@ -15,7 +15,7 @@ from .._numerics.arrays import as_numbers, concrete, to_device
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
 from .covariates import design_row, rates_at
 from .initial import Initial, check_probabilities
-from .rate_sets import carry_over, unflatten
+from .rate_sets import carry_over
 from .stacked import Stacks, View
 from .structure import Structure
 from .variable import Variable, names_of, require_distinct
@@ -151,7 +151,7 @@ class Network(eqx.Module):
         if (known := concrete(rates)) is not None and not np.isfinite(known).all():
             raise CTBNError("a rate overflows at these values of the covariates")
         plain = annotated(self, None, covariates=(), effects=())
-        return with_fields(plain, rate_stacks=unflatten(self.structure.rate_layout, rates))
+        return with_fields(plain, rate_stacks=self.structure.rate_layout.unflatten(rates))
 
     def replace(
         self,
@@ -215,10 +215,8 @@ def check_network(net: Network) -> None:
         known = np.where(np.eye(shape[-1], dtype=bool), 0, known)
         for row, *_ in np.argwhere(~(np.isfinite(known) & (known >= 0))):
             index = members[row]
-            variables, parents = (
-                structure.select([index]),
-                structure.select(structure.parents[index]),
-            )
+            variables = structure.select([index])
+            parents = structure.select(structure.parents[index])
             check_intensities(known[row], variables, parents, f"{structure.names[index]}: ")
 
 

@@ -16,10 +16,11 @@ from .cim import check_shape
 from .covariates import term_name
 from .initial import normalised
 from .network import Network, check_network, on_host, with_fields
-from .rate_sets import Rates, cell_count, cell_numbers, cells_of, describe_rates, flatten, unflatten
+from .rate_sets import Rates, cells_of, describe_rates
+from .stacked import flatten
 from .structure import RateSet, Structure
 from .ties import Chosen, constrained, free_rates, shared_entries, with_effects
-from .variable import describe_setting
+from .variable import as_list, describe_setting
 
 
 class _Free(NamedTuple):
@@ -119,16 +120,16 @@ class Parameters(eqx.Module):
 def as_chosen(covariates: str | Iterable[str] | Chosen) -> Chosen:
     if isinstance(covariates, Mapping):
         return covariates  # pyright: ignore[reportReturnType]
-    return dict.fromkeys([covariates] if isinstance(covariates, str) else covariates)
+    return dict.fromkeys(as_list(covariates))
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:
     """Where the rates, effects, misclassification and initial probabilities lie among entries."""
     counts = (
-        cell_count(structure.rate_layout),
+        structure.rate_layout.size,
         len(structure.effects),
-        cell_count(structure.misclassification_layout),
-        cell_count(structure.initial_layout),
+        structure.misclassification_layout.size,
+        structure.initial_layout.size,
     )
     ends = itertools.accumulate(counts, initial=0)
     return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
@@ -140,12 +141,12 @@ def assemble(template: Network, entries: Any) -> Network:
     rates, effects, errors, starts = (entries[..., part] for part in parts(structure))
     return with_fields(
         template,
-        rate_stacks=unflatten(structure.rate_layout, rates),
+        rate_stacks=structure.rate_layout.unflatten(rates),
         log_hazard_ratios=effects if structure.effects else None,
         misclassification_stacks=tuple(
-            map(normalised, unflatten(structure.misclassification_layout, errors))
+            map(normalised, structure.misclassification_layout.unflatten(errors))
         ),
-        initial_stacks=tuple(map(normalised, unflatten(structure.initial_layout, starts))),
+        initial_stacks=tuple(map(normalised, structure.initial_layout.unflatten(starts))),
     )
 
 
@@ -166,7 +167,7 @@ _Row = tuple[list[str], Int[np.ndarray, "copy state"], int | None]
 def _error_rows(structure: Structure, offset: int) -> Iterable[_Row]:
     for index in structure.misclassified:
         name, states = structure.names[index], structure.variables[index].states
-        for true, cells in enumerate(cell_numbers(structure.misclassification_layout, index)):
+        for true, cells in enumerate(structure.misclassification_layout.numbers(index)):
             labels = [f"{name}={states[true]} read as {state}" for state in states]
             yield labels, offset + cells[None], true
 

@@ -1,21 +1,16 @@
-"""Naming rates, as in `Pain=no->yes|Barometer=falling`, and numbering all of a network's rates.
+"""Naming rates, as in `Pain=no->yes|Barometer=falling`, and finding their cells.
 
 A cell is one entry of the rate stacks, which are numbered as if laid end to end.
 """
 
-import functools
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .._errors import CTBNError, find, position, quoted
-from .._numerics.arrays import is_traced
+from .._errors import CTBNError, blamed, find, position, quoted
 from .cases import case_index
-from .stacked import Layout
 from .structure import RateSet, Structure
 from .variable import Variable, describe_setting, names_of
 
@@ -25,41 +20,11 @@ Rates = str | Mapping[str, Any]
 RATE_KEYS = ("variable", "given", "from", "to")
 
 
-def flatten(stacks: Sequence[Any]) -> Any:
-    """Stacks laid end to end; on the host, unless they are traced."""
-    numbers = jnp if is_traced(stacks) else np
-    return numbers.concatenate([numbers.zeros(0), *(numbers.asarray(s).ravel() for s in stacks)])
-
-
-def unflatten(layout: Layout, cells: Any) -> tuple[Any, ...]:
-    """The inverse of `flatten`, along the last axis."""
-    stacks, start = [], 0
-    for shape, members in zip(layout.shapes, layout.members, strict=True):
-        end = start + len(members) * math.prod(shape)
-        stacks.append(cells[..., start:end].reshape(*cells.shape[:-1], len(members), *shape))
-        start = end
-    return tuple(stacks)
-
-
-def cell_count(layout: Layout) -> int:
-    return sum(len(m) * math.prod(s) for s, m in zip(layout.shapes, layout.members, strict=True))
-
-
-@functools.lru_cache(maxsize=16)
-def _numbered(layout: Layout) -> tuple[Any, ...]:
-    return unflatten(layout, np.arange(cell_count(layout)))
-
-
-def cell_numbers(layout: Layout, variable: int) -> Int[np.ndarray, "..."]:
-    """The number of each entry of one variable's table."""
-    return layout.take(_numbered(layout), variable)
-
-
 def cells_of(structure: Structure, sets: Iterable[RateSet]) -> Int[np.ndarray, " cell"]:
     found = [np.zeros(0, int)]
     for variable, case, source, target in sets:
         index = case_index((*case, source, target))
-        found.append(np.ravel(cell_numbers(structure.rate_layout, variable)[index]))
+        found.append(np.ravel(structure.rate_layout.numbers(variable)[index]))
     return np.unique(np.concatenate(found))
 
 
@@ -88,10 +53,8 @@ def parse_rates(structure: Structure, rates: Rates) -> RateSet:
 def parse_all(structure: Structure, rates: Rates | Iterable[Rates]) -> tuple[RateSet, ...]:
     found = []
     for item in [rates] if isinstance(rates, str | Mapping) else rates:
-        try:
+        with blamed(f"the rates {quoted(item)}"):
             found.append(parse_rates(structure, item))  # pyright: ignore[reportArgumentType]
-        except CTBNError as error:
-            raise CTBNError(f"the rates {quoted(item)}: {error}") from None
     return tuple(found)
 
 

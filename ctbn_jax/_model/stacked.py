@@ -1,11 +1,13 @@
 """Arrays of one shape stored as one, so that compile time does not grow with every variable."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._errors import position
 from .._numerics.arrays import is_traced, to_device
@@ -29,6 +31,30 @@ class Layout:
             for row, variable in enumerate(members)
         }
 
+    @cached_property
+    def size(self) -> int:
+        """The entries of all the stacks, which are numbered as if laid end to end."""
+        pairs = zip(self.shapes, self.members, strict=True)
+        return sum(len(members) * math.prod(shape) for shape, members in pairs)
+
+    def numbers(self, variable: int) -> Int[np.ndarray, "..."]:
+        """The number of each entry of one variable's array."""
+        return self.take(self._numbers, variable)
+
+    @cached_property
+    def _numbers(self) -> tuple[np.ndarray, ...]:
+        return self.unflatten(np.arange(self.size))
+
+    def unflatten(self, flat: Any, last: int | None = None) -> tuple[Any, ...]:
+        """The inverse of `flatten`, along the last axis. Each array keeps its axes up to `last`."""
+        stacks, start = [], 0
+        for shape, members in zip(self.shapes, self.members, strict=True):
+            stacked = (len(members), *shape[:last])
+            end = start + math.prod(stacked)
+            stacks.append(flat[..., start:end].reshape(*flat.shape[:-1], *stacked))
+            start = end
+        return tuple(stacks)
+
     def stack(self, arrays: Mapping[int, Any] | Sequence[Any]) -> Stacks:
         groups = [[arrays[variable] for variable in members] for members in self.members]
         return tuple(
@@ -36,10 +62,10 @@ class Layout:
             for group in groups
         )
 
-    def take(self, stacks: Sequence[Any], variable: int) -> Any:
+    def take(self, stacks: Sequence[Any], variable: int, last: int | None = None) -> Any:
         """One variable's array. Batch axes in front, as `vmap` returns them, are kept."""
         group, row = self.places[variable]
-        return stacks[group][(..., row, *[slice(None)] * len(self.shapes[group]))]
+        return stacks[group][(..., row, *[slice(None)] * len(self.shapes[group][:last]))]
 
     def put(self, stacks: Stacks, variable: int, array: Any) -> Stacks:
         group, row = self.places[variable]
@@ -48,6 +74,12 @@ class Layout:
             jnp.asarray(stacks[group]).at[row].set(array),
             *stacks[group + 1 :],
         )
+
+
+def flatten(stacks: Sequence[Any]) -> Any:
+    """Stacks laid end to end; on the host, unless they are traced."""
+    xp = jnp if is_traced(stacks) else np
+    return xp.concatenate([xp.zeros(0), *(xp.asarray(stack).ravel() for stack in stacks)])
 
 
 class View(Mapping[str, Item], Generic[Item]):

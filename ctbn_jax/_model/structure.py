@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._errors import CTBNError, position
 from .cases import Case, Cases
 from .stacked import Layout
-from .variable import Variable, names_of, sizes_of
+from .variable import Variable, as_list, names_of, sizes_of
 
 Graph = tuple[tuple[int, ...], ...]
 """The parents of each variable."""
@@ -132,6 +132,12 @@ class Structure:
         if name in self.positions:
             return self.positions[name]
         return position(name, self.names, "a variable of the model")
+
+    def indices(self, names: str | Iterable[str] | None) -> tuple[int, ...]:
+        """The positions of one variable, or of several without repeats. None is all of them."""
+        return tuple(
+            dict.fromkeys(map(self.index, self.names if names is None else as_list(names)))
+        )
 
     def select(self, positions: Iterable[int]) -> tuple[Variable, ...]:
         return tuple(self.variables[index] for index in positions)

@@ -9,10 +9,10 @@ from .._errors import CTBNError, quoted
 from .cases import Case, Cases, case_index, cases_to_write
 from .cim import off_diagonal
 from .network import Network, annotated, on_host
-from .rate_sets import Rates, cell_numbers, cells_of, describe_rates, flatten, parse_all
-from .stacked import Layout
+from .rate_sets import Rates, cells_of, describe_rates, parse_all
+from .stacked import Layout, flatten
 from .structure import Covariate, Effect, RateSet
-from .variable import Variable, require_distinct
+from .variable import Variable, as_list, require_distinct
 
 Chosen = Mapping[str, Rates | Iterable[Rates] | None]
 """The rates that each covariate acts on; None for all that are free."""
@@ -26,7 +26,7 @@ def shared_entries(
     given: Sequence[Variable],
 ) -> Iterable[tuple[Case, np.ndarray, np.ndarray]]:
     """Each case of a table, its entry, and the entry's cells as [configuration, *entry]."""
-    numbers = cell_numbers(layout, index)
+    numbers = layout.numbers(index)
     for case, entry in cases_to_write(cases, layout.take(stacks, index), given):
         yield case, entry, numbers[case_index(case)].reshape(-1, *entry.shape)
 
@@ -68,7 +68,7 @@ def constrained(
     """The network with these rates fixed and tied too."""
     structure = net.structure
     held = parse_all(structure, fixed)
-    ties = tuple(parse_all(structure, tie) for tie in ([tied] if isinstance(tied, str) else tied))
+    ties = tuple(parse_all(structure, tie) for tie in as_list(tied))
     rates = flatten([off_diagonal(stack) for stack in on_host(net).rate_stacks])
     for tie in ties:
         for part in tie:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from jaxtyping import Bool
@@ -44,9 +44,8 @@ class Variable:
 
     def mask(self, states: States) -> Bool[np.ndarray, " state"]:
         """True at the named state or states."""
-        several = isinstance(states, Iterable) and not isinstance(states, str)
         mask = np.zeros(self.size, bool)
-        mask[[self.index(state) for state in (states if several else [str(states)])]] = True
+        mask[[self.index(str(state)) for state in as_list(states)]] = True
         return mask
 
 
@@ -55,6 +54,18 @@ def as_variables(variables: Variable | Iterable[Variable]) -> tuple[Variable, ..
     if not all(isinstance(variable, Variable) for variable in listed):
         raise CTBNError(f"expected Variable objects, not {quoted(variables)}")
     return listed
+
+
+def as_list(given: Any) -> list[Any]:
+    """Several names or states, or one, as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def as_name_lists(lists: Any, what: str) -> tuple[tuple[str, ...], ...]:
+    listed = as_list(lists)
+    if any(isinstance(names, str) or not isinstance(names, Iterable) for names in listed):
+        raise CTBNError(f'{what} must be lists of names, as in [["A", "B"]], not {quoted(lists)}')
+    return tuple(tuple(map(str, names)) for names in listed)
 
 
 def names_of(variables: Iterable[Variable]) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from .._errors import CTBNError, quoted
 from .._numerics.arrays import as_times, concrete
 from .cim import check_shape, off_diagonal, unchecked
 from .network import Network, with_fields
-from .rate_sets import Rates, cell_count, cell_numbers, cells_of, parse_all, unflatten
+from .rate_sets import Rates, cells_of, parse_all
 from .schedule import Schedule, as_schedule, network_in_phase
 from .stacked import Stacks
 from .structure import Structure
@@ -83,9 +83,9 @@ def what_if(
     ]
     held = _read_held(structure, hold)
     for variable in held:
-        cells = cell_numbers(structure.rate_layout, variable)
-        edits.append((np.isin(np.arange(cell_count(structure.rate_layout)), cells), 0.0, False))
-    edits = [(unflatten(structure.rate_layout, cells), *rest) for cells, *rest in edits]
+        cells = structure.rate_layout.numbers(variable)
+        edits.append((np.isin(np.arange(structure.rate_layout.size), cells), 0.0, False))
+    edits = [(structure.rate_layout.unflatten(cells), *rest) for cells, *rest in edits]
     networks = tuple(
         with_fields(_started_in(net, held), rate_stacks=_edited(net.rate_stacks, edits))
         for net in before.networks
@@ -118,9 +118,9 @@ def named_cells(structure: Structure, name: Named) -> Bool[np.ndarray, " cell"]:
         # A state's name may hold the sign too, so each part must start with a variable.
         if all(part.partition("=")[0].strip() in structure.positions for part in parts):
             name = parts
-    cells = np.zeros(cell_count(structure.rate_layout), bool)
+    cells = np.zeros(structure.rate_layout.size, bool)
     cells[cells_of(structure, parse_all(structure, name))] = True
-    for stack in unflatten(structure.rate_layout, cells):
+    for stack in structure.rate_layout.unflatten(cells):
         stack[...] = off_diagonal(stack)
     return cells
 

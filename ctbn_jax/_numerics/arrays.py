@@ -1,14 +1,16 @@
 """Crossing between the host and JAX: precision, and values that may or may not be traced."""
 
+import contextlib
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import CTBNError
+from .._errors import CTBNError, quoted
 
 
 def float_type() -> np.dtype:
@@ -73,3 +75,36 @@ def matmul(left: Array, right: Array) -> Array:
 def divide(top: Any, bottom: Any) -> Array:
     """`top / bottom`, and `top` where `bottom` is zero, with a finite gradient there."""
     return top / jnp.where(bottom == 0, 1, bottom)
+
+
+def as_whole(value: Any, what: str, least: int, most: int = 2**30) -> int:
+    """A count or an index, which may be written as `1e6`."""
+    if is_traced(value):
+        raise CTBNError(f"{what} sets a shape, so under jit it must be a static argument")
+    number: Any = int(value) if isinstance(value, float) and value.is_integer() else value
+    with contextlib.suppress(TypeError):
+        if not isinstance(value, bool) and least <= operator.index(number) <= most:
+            return operator.index(number)
+    raise CTBNError(
+        f"{what} must be a whole number from {least:,} to {most:,}, not {quoted(value)}"
+    )
+
+
+def as_key(key: Any, who: str) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", np.dtype(float)), getattr(key, "shape", None)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key)
+    raise CTBNError(f"{who} needs one key, such as jax.random.key(0), not {quoted(key)}")
+
+
+def without_derivative(tree: Any, message: str) -> Any:
+    """The same arrays. Differentiating through them raises `message`, and never gives a false 0."""
+
+    def refuse(*_: Any) -> Any:
+        raise CTBNError(message)
+
+    same = jax.custom_jvp(lambda tree: tree)
+    same.defjvp(refuse)
+    return same(tree)

@@ -145,7 +145,7 @@ class DensePropagator(AbstractPropagator):
                 return run(*arguments)
             return lax.cond(batch_max(arguments[-1] > 0), run, stand_still, *arguments)
 
-        return jax.checkpoint(either)(generator, generator.restrict(vector), duration)  # pyright: ignore[reportPrivateImportUsage]
+        return jax.checkpoint(either)(generator, generator.restrict(vector), duration)
 
 
 def dense_parts(generator: Generator) -> tuple[Float[Array, "joint joint"], Vector | None]:

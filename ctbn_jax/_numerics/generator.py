@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .multiplier import Multiplier, Rows, Vector
-from .tables import spread
+from .tables import joint_strides, spread
 
 
 @final
@@ -53,14 +53,11 @@ class Jumps(eqx.Module):
         return Multiplier(self.sizes, self.families, self.rates)
 
     def dense(self) -> Float[Array, "joint joint"]:
-        states = np.arange(self.size)[:, None]
-        matrix = jnp.zeros((self.size, self.size))
+        moves = []
         for family, rates in zip(self.families, self.rates, strict=True):
-            own, stride = rates.shape[-1], math.prod(self.sizes[family[-1] + 1 :])
-            rates = jnp.broadcast_to(spread(rates, family, len(self.sizes)), (*self.sizes, own))
-            targets = states + (np.arange(own) - states // stride % own) * stride
-            matrix = matrix.at[states, targets].add(rates.reshape(-1, own))
-        return matrix
+            table, own = spread(rates, family, len(self.sizes)), rates.shape[-1]
+            moves.append(jnp.broadcast_to(table, (*self.sizes, own)).reshape(-1, own))
+        return joint_matrix(moves, joint_strides(self.sizes)[[f[-1] for f in self.families]])
 
 
 @final
@@ -94,3 +91,15 @@ class Generator(eqx.Module):
         return lax.while_loop(
             lambda state: state[1], grow, (self.restrict(start), jnp.array(True))
         )[0]
+
+
+def joint_matrix(
+    moves: Sequence[Float[Array, "joint state"]], strides: Int[np.ndarray, " part"]
+) -> Float[Array, "joint joint"]:
+    """The matrix in which each part moves on its own, from its rates into each of its states."""
+    size = len(moves[0])
+    states, targets = np.arange(size)[:, None], []
+    for rates, stride in zip(moves, strides, strict=True):
+        own = rates.shape[-1]
+        targets.append(states + (np.arange(own) - states // stride % own) * stride)
+    return jnp.zeros((size, size)).at[states, np.hstack(targets)].add(jnp.hstack(moves))

@@ -36,7 +36,7 @@ def repeat(
     most = batch_max(count)
 
     def run(body: Callable[[Array, State], State], state: State, starts: Array) -> State:
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @jax.checkpoint
         def guarded(state: State, index: Array) -> tuple[State, None]:
             return lax.cond(index < most, body, lambda _, state: state, index, state), None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError
-from .._io.files import PathLike, atomic_path
+from .._io.files import PathLike, atomic_path, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,8 +39,7 @@ def check_target(path: PathLike | None) -> None:
     _require_matplotlib()
     if Path(path).suffix.lower() not in _FORMATS:
         raise CTBNError(f"{path}: a picture's name must end in {', '.join(_FORMATS)}")
-    if not Path(path).parent.is_dir():
-        raise CTBNError(f"{path}: cannot write it: its folder does not exist")
+    check_writable(path)
 
 
 @contextlib.contextmanager

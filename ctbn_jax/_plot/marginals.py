@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._data.diagnostics import NORMAL_95
 from .._data.evidence import Evidence
 from .._inference.answer import Answer
-from .._model.variable import names_of
+from .._model.variable import as_list, names_of
 from .canvas import canvas, colour, time_label
 
 if TYPE_CHECKING:
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 _MOST_DOTS = 25
 _MOST_LABELS = 12
-_NORMAL_95 = 1.96
 
 
 def marginals(
@@ -30,7 +30,7 @@ def marginals(
 
     A sampled answer has a band of 1.96 standard errors on each side.
     """
-    names = [variables] if isinstance(variables, str) else variables or names_of(answer.variables)
+    names = as_list(variables or names_of(answer.variables))
     times = np.asarray(answer.times).reshape(-1)
     order = np.argsort(times)
     label = "probability" if answer.stderr is None else "probability (95% band)"
@@ -63,7 +63,7 @@ def marginals(
 
 def _shade(panel: "Axes", times: np.ndarray, curves: np.ndarray, errors: np.ndarray) -> None:
     for state, (curve, error) in enumerate(zip(curves, errors, strict=True)):
-        low, high = (np.clip(curve + side * _NORMAL_95 * error, 0, 1) for side in (-1, 1))
+        low, high = (np.clip(curve + side * NORMAL_95 * error, 0, 1) for side in (-1, 1))
         if times[0] == times[-1]:
             panel.vlines(times, low, high, color=colour(state), alpha=0.25, linewidth=8)
         else:

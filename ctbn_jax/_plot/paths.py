@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.paths import Paths, fetch
 from .._errors import CTBNError, position
-from .._model.variable import names_of
+from .._model.variable import as_list, names_of
 from .canvas import canvas, colour, time_label
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def paths(
     By default the first 12 variables are drawn.
     """
     paths, known = fetch(paths), names_of(paths.variables)
-    names = [variables] if isinstance(variables, str) else variables or known[:_MOST_VARIABLES]
+    names = as_list(variables or known[:_MOST_VARIABLES])
     columns = [position(name, known, "a variable of the paths") for name in names]
     if count < 1:
         raise CTBNError(f"the number of paths to draw must be at least 1, not {count}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from .._learning.prevalence import prevalences
 from .._learning.result import Fit
+from .._model.variable import as_list
 from .canvas import canvas, colour, time_label
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 def prevalence(fit: Fit, variables: str | Sequence[str] | None = None) -> "Figure":
     """The share of subjects in each state, in one panel for each observed variable."""
-    found = prevalences(fit, [variables] if isinstance(variables, str) else list(variables or ()))
+    found = prevalences(fit, as_list(variables or ()))
     with canvas(7.5, 1.3 + 2.2 * len(found)) as figure:
         panels = figure.subplots(len(found), sharex=True, squeeze=False)[:, 0]
         for panel, (variable, times, observed, fitted) in zip(panels, found, strict=True):

@@ -12,8 +12,8 @@ from .._errors import CTBNError, NumericalError, quoted
 from .._model.network import Network, check_network
 from .._model.what_if import ByRate, named_cells, pairs_of, what_if
 from .._numerics.arrays import as_times, concrete, float_type
+from .._numerics.devices import Devices, sharded
 from .._numerics.memory import format_count, memory_limit, require_memory
-from .._simulate.devices import Devices, sharded
 from .target import AnyTarget, as_target
 
 _LARGEST_DENSE = 2048

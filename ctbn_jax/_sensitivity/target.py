@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._data.observation import parse_time
-from .._errors import CTBNError, quoted
+from .._errors import CTBNError, blamed, quoted
 from .._inference.answer import Answer
-from .._inference.exact import Exact
+from .._inference.exact import EXACT, Exact
 from .._inference.infer import infer
 from .._inference.method import AbstractMethod
 from .._inference.outset import structure_of
@@ -28,7 +28,6 @@ from .._numerics.arrays import as_numbers
 from .openings import Opening, long_run_openings, passage_openings
 
 Function = Callable[[Any], Float[Array, ""]]
-_EXACT = Exact()
 
 
 @final
@@ -59,7 +58,7 @@ class Target:
         evidence: AnyEvidence = None,
         *,
         filtered: bool = False,
-        method: AbstractMethod = _EXACT,
+        method: AbstractMethod = EXACT,
     ) -> "Target":
         """The probability that a condition holds at a time."""
         check_shape(as_numbers(at, "the target's time"), (), "the target's time")
@@ -72,7 +71,7 @@ class Target:
 
     @staticmethod
     def long_run(
-        condition: AnyCondition, evidence: AnyEvidence = None, *, method: Exact = _EXACT
+        condition: AnyCondition, evidence: AnyEvidence = None, *, method: Exact = EXACT
     ) -> "Target":
         """The long-run probability of a condition."""
         return Target(
@@ -91,7 +90,7 @@ class Target:
         evidence: AnyEvidence = None,
         *,
         after: Any = None,
-        method: Exact = _EXACT,
+        method: Exact = EXACT,
     ) -> "Target":
         """The mean wait until a condition first holds."""
         return Target(
@@ -109,7 +108,7 @@ class Target:
         evidence: AnyEvidence = None,
         *,
         discount: Any = None,
-        method: Exact = _EXACT,
+        method: Exact = EXACT,
     ) -> "Target":
         """An expected reward, with the arguments of `expected_reward`."""
 
@@ -135,12 +134,10 @@ def as_target(target: AnyTarget) -> Target:
 
 def split_time(text: str) -> tuple[str, float]:
     condition, at, time = text.rpartition("@")
-    try:
+    with blamed(f"the target {quoted(text)}"):
         if not at:
             raise CTBNError("expected VARIABLE=STATE@TIME, as in Pain=yes@3")
         return condition, parse_time(time)
-    except CTBNError as error:
-        raise CTBNError(f"the target {quoted(text)}: {error}") from None
 
 
 def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answer]) -> Function:

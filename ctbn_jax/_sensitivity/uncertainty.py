@@ -13,12 +13,13 @@ from scipy.special import expit, logit, ndtri
 
 from .._errors import CTBNError, quoted
 from .._model.network import Network, with_fields
-from .._model.rate_sets import cell_count, cells_of, flatten, unflatten
+from .._model.rate_sets import cells_of
+from .._model.stacked import flatten
 from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_numbers, as_times, float_type, matmul
+from .._numerics.devices import Devices
 from .._numerics.memory import format_count, require_memory
-from .._simulate.devices import Devices
 from .ranking import gradient_failure, known_network
 from .sweeps import at_each
 from .target import AnyTarget, Target, as_target
@@ -72,7 +73,7 @@ def uncertainty(
     def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
         shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
         rates = flatten(net.rate_stacks) * jnp.exp(jnp.append(shifts, 0)[owners])
-        return target(with_fields(net, rate_stacks=unflatten(net.structure.rate_layout, rates)))
+        return target(with_fields(net, rate_stacks=net.structure.rate_layout.unflatten(rates)))
 
     if draws is None:
         value, slopes = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
@@ -96,7 +97,7 @@ def uncertainty(
 def _groups(net: Network, spread: Any) -> tuple[Int[np.ndarray, " cell"], Float[Array, " group"]]:
     """The group of each rate, or -1, and each group's standard deviation."""
     structure = net.structure
-    owners = np.full(cell_count(structure.rate_layout), -1)
+    owners = np.full(structure.rate_layout.size, -1)
     if np.isscalar(spread) or getattr(spread, "ndim", None) == 0:
         groups = free_rates(net)[0]
         for number, group in enumerate(groups):

@@ -11,7 +11,7 @@ from jaxtyping import Array, UInt32
 
 from .._data.paths import Paths
 from .._numerics.batching import lanes_for
-from .devices import sharded
+from .._numerics.devices import sharded
 from .jumps import jump_type, unpack_jumps
 from .kernel import Plan, draw_batch
 from .log import STEPS, Shape, path_rows, rows_for

@@ -23,9 +23,8 @@ def gather(variables: tuple[Variable, ...], batches: Iterator[list[Part]], count
     """`count` paths, with NumPy arrays."""
     early = [part.record for parts in itertools.islice(batches, 2) for part in parts]
     store = _Store(early, count)
-    with (
-        ThreadPoolExecutor() as threads
-    ):  # one for each device's part; NumPy copies without the lock
+    # One thread for each device's part; NumPy copies without the lock.
+    with ThreadPoolExecutor() as threads:
         store.add(early, threads.map)
         early.clear()
         for parts in batches:

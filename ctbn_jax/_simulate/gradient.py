@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from .._data.paths import Paths, require_complete, require_variables, statistics_between
 from .._errors import CTBNError
 from .._model.cim import check_shape, off_diagonal
-from .._model.flat import flatten, initial_cells, unflatten
+from .._model.flat import initial_cells
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
+from .._model.stacked import flatten
 from .._numerics.arrays import as_numbers, concrete, divide, float_type
 from .._numerics.batching import lanes_for
 
@@ -96,7 +97,7 @@ def _start_scores(net: Network, paths: Paths) -> tuple[Array, Array]:
     scores = [
         divide(hit, table) - hit.sum(-1, keepdims=True) / table.sum(-1, keepdims=True)
         for hit, table in zip(
-            unflatten(taken, net.structure.initial_layout), net.initial_stacks, strict=True
+            net.structure.initial_layout.unflatten(taken), net.initial_stacks, strict=True
         )
     ]
     return jax.vmap(flatten)(scores), taken
@@ -128,9 +129,9 @@ def _shaped(schedule: Schedule, rates: Float[Array, "phase entry"], start: Array
     """The schedule with these numbers for its own. What has no effect on a path gets 0."""
     structure, networks = schedule.networks[0].structure, []
     for phase, net in enumerate(jax.tree.map(jnp.zeros_like, schedule.networks)):
-        stacks = unflatten(rates[phase], structure.rate_layout)
+        stacks = structure.rate_layout.unflatten(rates[phase])
         stacks = tuple(jnp.where(np.eye(s.shape[-1], dtype=bool), 0, s) for s in stacks)
-        starts = net.initial_stacks if phase else unflatten(start, structure.initial_layout)
+        starts = net.initial_stacks if phase else structure.initial_layout.unflatten(start)
         networks.append(
             eqx.tree_at(lambda n: (n.rate_stacks, n.initial_stacks), net, (stacks, starts))
         )

@@ -10,13 +10,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.cim import off_diagonal
-from .._model.flat import flatten, lookup, rate_cells
+from .._model.flat import lookup, rate_cells
 from .._model.network import Network
+from .._model.stacked import flatten
 from .._model.structure import Structure
 from .._numerics.arrays import divide, float_type
 from .._numerics.batching import unfused
+from .._numerics.noise import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
+from .._numerics.tables import joint_strides
 from .jumps import jump_type, pack_jumps
-from .noise import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
 
 _MOST_WORK = 2**21  # to build the table, in joint states × columns²
 _JUMP_BITS = 15
@@ -53,7 +55,7 @@ class JointSampler(eqx.Module):
         moves = [(i, shift) for i, size in enumerate(self.sizes) for shift in range(1, size)]
         movers, shifts = np.array(moves + [(0, 0)] * (columns - len(moves)), np.int32).T
         joint = jnp.arange(math.prod(self.sizes), dtype=jnp.int32)[:, None]
-        digits = joint // self._strides % cells.sizes
+        digits = joint // joint_strides(self.sizes) % cells.sizes
         targets = (digits[:, movers] + shifts) % cells.sizes[movers]
         entries = lookup(cells.first_entries, cells.locate(digits)[:, movers]) + targets
         rates = lookup(flatten([*map(off_diagonal, net.rate_stacks)]), entries)
@@ -61,13 +63,9 @@ class JointSampler(eqx.Module):
         self.mean_waits = 1 / leaving
         thresholds, aliases = _alias_table(divide(rates, leaving[:, None]).T * columns)
         self.thresholds = thresholds.T.ravel()
-        following = joint + (targets - digits[:, movers]) * self._strides[movers]
+        following = joint + (targets - digits[:, movers]) * joint_strides(self.sizes)[movers]
         own = following << _JUMP_BITS | pack_jumps(movers, targets, self.sizes)
         self.arrivals = jnp.stack([own, jnp.take_along_axis(own, aliases.T, 1)], -1).ravel()
-
-    @property
-    def _strides(self) -> Int[np.ndarray, " variable"]:
-        return np.cumprod([1, *self.sizes[:0:-1]], dtype=np.int32)[::-1]
 
     @property
     def entry_cost(self) -> int:
@@ -78,7 +76,7 @@ class JointSampler(eqx.Module):
         return 1
 
     def enter(self, states: Int[Array, "lane variable"]) -> Int[Array, " lane"]:
-        return jnp.sum(states * self._strides, -1, jnp.int32) << _JUMP_BITS
+        return jnp.sum(states * joint_strides(self.sizes), -1, jnp.int32) << _JUMP_BITS
 
     def advance(
         self, position: Int[Array, " lane"], keys: Words, steps: Int[Array, "step lane"]

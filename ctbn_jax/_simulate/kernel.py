@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._errors import CTBNError
 from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, is_valid_schedule, network_in_phase
+from .._numerics.arrays import without_derivative
+from .._numerics.noise import Words, fold_in, stream_key
 from .jumps import jump_type, pack_jumps
 from .lanes import Sampler, draw_events, sampler_for
 from .log import STEPS, Log, Shape, blank_log, concatenate, rows_for
-from .noise import Words, fold_in, stream_key
 from .start import draw_starts
 
 
@@ -35,7 +35,11 @@ class Plan(NamedTuple):
 
 @jax.jit
 def make_plan(schedule: Schedule, key: PRNGKeyArray, horizon: Float[Array, ""]) -> Plan:
-    schedule, horizon = _without_derivative((schedule, horizon))
+    schedule, horizon = without_derivative(
+        (schedule, horizon),
+        "jax.grad cannot pass through simulate, since a path changes by jumps; use "
+        "likelihood_ratio_gradient, or put jax.lax.stop_gradient around the model",
+    )
     phases = jnp.arange(len(schedule.networks))
     stacks = [stack for net in schedule.networks for stack in net.rate_stacks]
     total = sum(off_diagonal(stack).sum() for stack in stacks)
@@ -51,19 +55,6 @@ def make_plan(schedule: Schedule, key: PRNGKeyArray, horizon: Float[Array, ""]) 
         targets,
         lax.map(lambda stream: stream_key(key, stream), jnp.arange(len(phases) + 1)),
         is_valid_schedule(schedule) & jnp.isfinite(total) & jnp.isfinite(horizon) & (horizon >= 0),
-    )
-
-
-@jax.custom_jvp
-def _without_derivative(tree: Any) -> Any:
-    return tree
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(_primals: Any, _tangents: Any) -> Any:
-    raise CTBNError(
-        "jax.grad cannot pass through simulate, since a path changes by jumps; use "
-        "likelihood_ratio_gradient, or put jax.lax.stop_gradient around the model"
     )
 
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.flat import lookup
 from .._model.network import Network
 from .._numerics.loops import batch_max
+from .._numerics.noise import Words
 from .joint_sampler import JointSampler, fits_joint_table
 from .log import STEPS, Log, Shape
-from .noise import Words
 from .tree_sampler import TreeSampler
 
 Sampler = JointSampler | TreeSampler

@@ -1,7 +1,6 @@
 """Drawing paths (paper §3.4): the public functions, and the checks on their input."""
 
 import itertools
-import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,14 +13,14 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics
-from .._errors import CTBNError, CTBNWarning, quoted
+from .._errors import CTBNError, CTBNWarning
 from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
-from .._numerics.arrays import as_times, concrete, float_type, is_traced
+from .._numerics.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
 from .._numerics.batching import lanes_for
+from .._numerics.devices import Devices, as_mesh
 from .._numerics.memory import require_memory
-from .devices import Devices, as_mesh
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import Plan, make_plan
@@ -55,7 +54,7 @@ def simulate(
     """
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if max_events is not None:
-        max_events = _whole(max_events, "max_events", 1, MOST_EVENTS)
+        max_events = as_whole(max_events, "max_events", 1, MOST_EVENTS)
     variables = len(plan.net.structure.sizes)
     if not is_traced((plan, first_path)):
         require_memory(
@@ -108,12 +107,12 @@ def prepare(
     schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
     if horizon.ndim:
         raise CTBNError("the horizon must be one number; for several, use jax.vmap")
-    paths = _whole(paths, "the number of paths", 1, _MOST_PATHS)
+    paths = as_whole(paths, "the number of paths", 1, _MOST_PATHS)
     if not is_traced(first_path):
-        first_path = _whole(first_path, "the first path's index", 0, _MOST_PATHS - paths)
+        first_path = as_whole(first_path, "the first path's index", 0, _MOST_PATHS - paths)
     elif first_path.ndim or not jnp.issubdtype(first_path.dtype, jnp.integer):
         raise CTBNError("the first path's index must be one integer")
-    plan = make_plan(schedule, _as_key(key), horizon)
+    plan = make_plan(schedule, as_key(key, "simulate"), horizon)
     if not is_traced(plan):
         if not plan.valid:
             raise CTBNError(
@@ -126,30 +125,6 @@ def prepare(
 
 def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
     return as_mesh(list(plan.valid.devices())[:1] if devices is None else devices)
-
-
-def _whole(value: Any, what: str, least: int, most: int) -> int:
-    if is_traced(value):
-        raise CTBNError(f"{what} sets a shape, so under jit it must be a static argument")
-    try:
-        number = int(value) if isinstance(value, float) and value.is_integer() else value
-        number = operator.index(number)  # pyright: ignore[reportArgumentType]
-    except TypeError:
-        number = None
-    if number is None or isinstance(value, bool) or not least <= number <= most:
-        raise CTBNError(
-            f"{what} must be a whole number from {least} to {most:,}, not {quoted(value)}"
-        )
-    return number
-
-
-def _as_key(key: Any) -> PRNGKeyArray:
-    dtype, shape = getattr(key, "dtype", np.dtype(float)), getattr(key, "shape", None)
-    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
-    if dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key)
-    raise CTBNError(f"expected one key, such as jax.random.key(0), not {quoted(key)}")
 
 
 def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:

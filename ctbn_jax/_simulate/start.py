@@ -7,11 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._model.flat import flatten, initial_cells, lookup
+from .._model.flat import initial_cells, lookup
 from .._model.network import Network
+from .._model.stacked import flatten
 from .._numerics.batching import unfused
 from .._numerics.loops import batch_max
-from .noise import Words, choose, draw, slots_to_choose, unpack
+from .._numerics.noise import Words, choose, draw, slots_to_choose, unpack
 
 
 def draw_starts(

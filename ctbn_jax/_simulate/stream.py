@@ -13,12 +13,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.replay import Record, tally
-from .._data.statistics import Statistics
+from .._data.statistics import from_flat
 from .._errors import TooLargeError
-from .._model.flat import rate_cells, unflatten
+from .._model.flat import rate_cells
 from .._numerics.batching import lanes_for
+from .._numerics.devices import replicate, rows_on_host, sharded
 from .._numerics.memory import format_count, require_memory
-from .devices import replicate, rows_on_host, sharded
 from .jumps import unpack_jumps
 from .kernel import Plan, draw_batch
 from .log import STEPS, Shape, event_at, rows_for
@@ -189,6 +189,5 @@ def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
         )
     if outcome.sums:
         time, jumps = (sums.astype(np.float64) for sums in outcome.sums)
-        layout = structure.rate_layout
-        statistics = Statistics(structure, unflatten(time, layout, -1), unflatten(jumps, layout))
+        statistics = from_flat(structure, time, jumps)
     return Part(counts, record, statistics)

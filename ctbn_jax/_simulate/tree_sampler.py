@@ -11,12 +11,21 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.cim import off_diagonal
-from .._model.flat import IN_RANGE, flatten, lookup, rate_cells
+from .._model.flat import IN_RANGE, lookup, rate_cells
 from .._model.network import Network
+from .._model.stacked import flatten
 from .._model.structure import Structure
 from .._numerics.batching import unfused
+from .._numerics.noise import (
+    Words,
+    add_in_order,
+    choose,
+    draw,
+    exponential,
+    slots_to_choose,
+    unpack,
+)
 from .jumps import pack_jumps
-from .noise import Words, add_in_order, choose, draw, exponential, slots_to_choose, unpack
 
 _MOST_BRANCHES = 12
 

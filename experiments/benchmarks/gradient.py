@@ -27,12 +27,10 @@ def prepare(ring: int | None, time: float, gradient: bool) -> Callable[[], Any]:
 
 
 def run(settings: dict[str, Any], out: Path) -> Report:
-    report, cores, ring, large = (
-        Report(),
-        settings["cores"],
-        settings["ring"],
-        settings["large_ring"],
-    )
+    report = Report()
+    cores = settings["cores"]
+    ring = settings["ring"]
+    large = settings["large_ring"]
     for name, arguments, repeats in (
         ("drug network", (None, 2.0), 200),
         (f"ring {ring}", (ring, 1.0), 5),

@@ -59,9 +59,8 @@ class Report:
         """Time `prepare(*arguments)()` in float64. With no repeats, the one call counts as warm."""
         print(f"measuring {name}", file=sys.stderr, flush=True)
         everyone = os.sched_getaffinity(0)
-        os.sched_setaffinity(
-            0, sorted(everyone)[:cores]
-        )  # the child sizes its thread pools by this
+        # The child sizes its thread pools by this.
+        os.sched_setaffinity(0, sorted(everyone)[:cores])
         try:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 self.measurements[name] = pool.submit(_time, prepare, arguments, repeats).result()

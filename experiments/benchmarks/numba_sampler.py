@@ -39,11 +39,9 @@ def _gillespie(rng, rates, leaving, stride, children, start, start_setting, path
     for _ in range(paths):
         t = 0.0
         for i in range(n):
-            state[i], setting[i], rate[i] = (
-                start[i],
-                start_setting[i],
-                leaving[i, start_setting[i], start[i]],
-            )
+            state[i] = start[i]
+            setting[i] = start_setting[i]
+            rate[i] = leaving[i, start_setting[i], start[i]]
         while True:
             total = rate.sum()
             if total == 0:

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.linalg
 
 import ctbn_jax as ctbn
+from ctbn_jax import formats
 from ctbn_jax._cli.output import print_table, progress
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 from ctbn_jax._simulate import lanes
@@ -95,7 +96,7 @@ def causal_hub(model: networks.Model, paths: int, horizon: float) -> Work:
     from causal_hub.models import CatCTBN
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        ctbn.save_causal_hub(ctbn.from_dict(model), file := f"{folder}/model.json")
+        formats.save_causal_hub(ctbn.from_dict(model), file := f"{folder}/model.json")
         theirs = CatCTBN.from_json_file(file)
 
     def count(drawn: Any) -> Any:
@@ -113,7 +114,7 @@ def pyagrum(model: networks.Model, paths: int, horizon: float) -> Work:
     from pyagrum.ctbn import ForwardSamplingInference
 
     with warnings.catch_warnings(action="ignore"):
-        theirs = ctbn.to_pyagrum(ctbn.from_dict(model))
+        theirs = formats.to_pyagrum(ctbn.from_dict(model))
 
     def draw() -> list[Any]:
         sampler = ForwardSamplingInference(theirs)

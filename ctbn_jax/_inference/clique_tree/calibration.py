@@ -46,9 +46,8 @@ def calibrate(cliques: Cliques, potentials: Tables, *, support: bool = False) ->
     links, ones = (jnp.arange(count), cliques.parent), jnp.ones_like(padded)
     maps = (cliques.kept, cliques.above)
     below, (earlier, sent, logs) = walk(collect, ones, links, (potentials, *maps), reverse=True)
-    messages = walk(distribute, ones, links, (padded[cliques.parent] * earlier, sent, *maps))[0][
-        :-1
-    ]
+    heard = padded[cliques.parent] * earlier
+    messages = walk(distribute, ones, links, (heard, sent, *maps))[0][:-1]
     return Calibrated(normalise(potentials * messages), messages, below[:-1], logs.sum())
 
 

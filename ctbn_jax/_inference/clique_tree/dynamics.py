@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.initial import normalised
 from ..._model.schedule import Schedule
+from ..._model.stacked import flatten
 from ..._numerics import lumping
 from ..._numerics.exponential import DensePropagator
 from ..._numerics.generator import Generator, Jumps
@@ -49,14 +50,10 @@ class Motion(NamedTuple):
 
 
 @jax.jit
-def flatten(schedule: Schedule) -> tuple[Float[Array, "phase cell"], Float[Array, " cell"]]:
+def flat_tables(schedule: Schedule) -> tuple[Float[Array, "phase cell"], Float[Array, " cell"]]:
     """The rates and the initial tables, each with a last cell that has no effect."""
-
-    def flat(stacks: Any, last: float) -> Array:
-        return jnp.concatenate([*(stack.ravel() for stack in stacks), jnp.full(1, last)])
-
-    rates = jnp.stack([flat(net.rate_stacks, 0.0) for net in schedule.networks])
-    return rates, flat(map(normalised, schedule.networks[0].initial_stacks), 1.0)
+    rates = jnp.stack([flatten([*net.rate_stacks, 0.0]) for net in schedule.networks])
+    return rates, flatten([*map(normalised, schedule.networks[0].initial_stacks), 1.0])
 
 
 def own_motion(model: Model, step: Steps) -> Motion:

@@ -6,7 +6,6 @@ and solves see matrices, and they take the cliques in batches of similar size.
 """
 
 import functools
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,11 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._model.marginalize import joint_index
-from ..._model.stacked import Layout as StackLayout
 from ..._model.structure import Structure
 from ..._numerics.arrays import float_type
 from ..._numerics.memory import format_count, require_memory
+from ..._numerics.tables import joint_index
 from .triangulate import Group, Tree, build_tree, count_states, eliminate
 
 MATRICES = 24
@@ -161,11 +159,9 @@ class _Tables:
 
     def clique(self, clique: int) -> Cliques:
         tree, structure, count = self.tree, self.tree.structure, self.counts[clique]
-        members, separator, parent = (
-            tree.cliques[clique],
-            tree.separator(clique),
-            tree.parents[clique],
-        )
+        members = tree.cliques[clique]
+        separator = tree.separator(clique)
+        parent = tree.parents[clique]
         nobody, states = len(self.sizes), np.arange(count)
         digits, entered, targets = (
             np.zeros((self.width, depth), np.int32) for depth in (self.members, *[self.depth] * 2)
@@ -177,7 +173,7 @@ class _Tables:
             if tree.homes.get(variable) == clique:
                 observed[axis] = variable
             if tree.holding(family := (*structure.initial_parents[variable], variable)) == clique:
-                first = _offset(structure.initial_layout, variable)
+                first = structure.initial_layout.numbers(variable).flat[0]
                 start_cells[:count, axis] = first + self.index(clique, family)[:count]
         for move, (variable, shift) in enumerate(self.moves[clique]):
             axis, size = members.index(variable), self.sizes[variable]
@@ -187,7 +183,8 @@ class _Tables:
             targets[:count, move] = states + (after - before) * stride
             if tree.homes[variable] == clique:
                 row = self.index(clique, (*structure.parents[variable], variable))[:count]
-                cells[:count, move] = _offset(structure.rate_layout, variable) + row * size + after
+                numbers = structure.rate_layout.numbers(variable).reshape(-1, size)
+                cells[:count, move] = numbers[row, after]
         return Cliques(
             parent=np.int32(len(tree.cliques) if parent < 0 else parent),
             batch=np.int32(sum(size >= count for size in self.batch_sizes) - 1),
@@ -234,13 +231,6 @@ def _batch_sizes(counts: Sequence[int]) -> Group:
         if size < 0.75 * chosen[-1] and waste > _MOST_WASTE:
             chosen.append(size)
     return tuple(chosen)
-
-
-def _offset(stacks: StackLayout, variable: int) -> int:
-    group, row = stacks.places[variable]
-    earlier = zip(stacks.shapes[:group], stacks.members, strict=False)
-    before = sum(math.prod(shape) * len(members) for shape, members in earlier)
-    return before + row * math.prod(stacks.shapes[group])
 
 
 def _stack(rows: Sequence[Any]) -> Any:

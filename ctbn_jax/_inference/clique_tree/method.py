@@ -14,7 +14,7 @@ from ..._markov.phase_type import PhaseType
 from ..._model.marginalize import Marginalization, check_marginalization
 from ..._model.network import Network
 from ..._model.schedule import Schedule
-from ..._model.variable import names_of
+from ..._model.variable import as_name_lists, names_of
 from ..._numerics.arrays import is_traced
 from ..answer import Answer
 from ..infer import prepare_query
@@ -65,10 +65,7 @@ class CliqueTree(AbstractMethod):
         self.t_star = _time(t_star, "t_star") or None
         if self.every == 0:
             raise CTBNError("every must be more than 0")
-        groups = list(together) if isinstance(together, Iterable) else [together]
-        if any(isinstance(group, str) or not isinstance(group, Iterable) for group in groups):
-            raise CTBNError("together must be a list of lists of names, such as [['A', 'B']]")
-        self.together = tuple(tuple(group) for group in groups)
+        self.together = as_name_lists(together, "together")
 
     def cliques(
         self, net: Network | Schedule, variables: str | Iterable[str] | None = None

@@ -87,7 +87,7 @@ def forward(
     no = jnp.zeros((), bool)
     idle = Record(initial, initial, initial, still, jnp.zeros(()), ~no, no, cliques.real & no)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def take(carry: Any, inputs: Any) -> tuple[Any, Record]:
         start, step = carry[0], inputs[0]
         record = lax.cond(batch_max(step.active), lambda: advance(*carry, *inputs), lambda: idle)
@@ -115,7 +115,7 @@ def backward(model: Model, steps: Steps, records: Record) -> Float[Array, "step 
         shared = on_separators(cliques, conditionals(cliques, record.predicted) * earlier)
         return smoothed.beliefs, jnp.stack([earlier, shared], 1)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def take(carry: Any, inputs: Any) -> tuple[Any, Tables]:
         step, record, needed = inputs
         beliefs, future = lax.cond(

@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from ..._data.evidence import describe_observation
+from ..._data.evidence import describe_observation, event_times
 from ..._errors import CTBNError
 from ..._numerics.arrays import concrete, float_type, is_traced, to_device
 from ..._numerics.memory import require_memory
 from ..._numerics.status import Status, raise_on_failure
 from ..query import Query, relevant
-from .dynamics import Model, flatten
+from .dynamics import Model, flat_tables
 from .layout import MATRICES, Layout, plan
 from .solve import Solution, solve
-from .steps import build_steps, count_steps, event_times
+from .steps import build_steps, count_steps
 from .triangulate import Tree
 
 _TRACED_GRID = 200
@@ -30,7 +30,7 @@ def plan_for(query: Query, together: Iterable[Iterable[str]]) -> tuple[Tree, Lay
 
 def model_for(query: Query, layout: Layout, marginalization: str, t_star: float | None) -> Model:
     intervals, transitions = query.evidence.intervals, query.evidence.transitions
-    rates, starts = flatten(query.schedule)
+    rates, starts = flat_tables(query.schedule)
     return Model(
         layout,
         rates,
@@ -67,7 +67,7 @@ def run(query: Query, model: Model, every: float | None, horizon: float | None) 
 
 def _grid(query: Query, every: float | None, horizon: float | None) -> int:
     """At least as many points of the grid as lie before the horizon."""
-    known = [concrete(times) for times in (query.times, *event_times(query))]
+    known = [concrete(times) for times in (query.times, *event_times(query.evidence))]
     latest = max((float(t.max()) for t in known if t is not None and t.size), default=0.0)
     if horizon is not None and latest > float_type().type(horizon):
         raise CTBNError(f"the horizon is {horizon:g}, but a query or observation is at {latest:g}")

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.evidence import event_times
 from ..._numerics.arrays import divide
 from ..query import Query, timeline_of
 
@@ -51,15 +52,9 @@ class Course(NamedTuple):
     """Whether there were steps enough for the grid to reach the horizon."""
 
 
-def event_times(query: Query) -> tuple[Array, ...]:
-    evidence = query.evidence
-    intervals = evidence.intervals
-    return evidence.points.times, intervals.starts, intervals.ends, evidence.transitions.times
-
-
 def count_steps(query: Query, grid: int, merge: bool) -> int:
     """Enough steps, rounded up so that other times and evidence seldom need a new kernel."""
-    instants = (*event_times(query), query.schedule.changes)
+    instants = (*event_times(query.evidence), query.schedule.changes)
     cuts = len(np.unique(np.concatenate(instants))) if merge else sum(map(len, instants))
     count = grid + cuts + 2 * _possible_jumps(query) + len(query.times)
     return 32 if count <= 32 else max(128, 1 << (count - 1).bit_length())
@@ -75,7 +70,7 @@ def build_steps(
     merge: bool,
 ) -> Course:
     """With `merge`, observations of one instant share a step, but their times lose derivatives."""
-    latest = jnp.max(jnp.concatenate([query.times, *event_times(query)]))
+    latest = jnp.max(jnp.concatenate([query.times, *event_times(query.evidence)]))
     horizon = latest if horizon is None else horizon
     asked = len(query.times)
     timeline, valid = timeline_of(

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.loops import batch_max
-from ..._simulate.noise import Words, threefry
+from ..._numerics.noise import Words, threefry
 from .blocks import Blocks
 from .problem import Problem, Scope
 from .records import Record, Tally, Tracks

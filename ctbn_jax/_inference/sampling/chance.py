@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import divide
-from ..._simulate.noise import logarithm
+from ..._numerics.noise import logarithm
 
 
 def log(value: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.diagnostics import Diagnostics, jackknife
 from ..._model.variable import Variable, names_of, sizes_of
 from ..._numerics.arrays import divide
 from ..._numerics.memory import format_count, require_memory
 from ..answer import AbstractSampledBelief
-from ..diagnostics import Diagnostics, jackknife
 from ..query import Query
 from .chance import peak
 from .records import Record

@@ -21,8 +21,9 @@ from ..._numerics.arrays import divide, float_type
 from ..._numerics.generator import Vector
 from ..._numerics.loops import batch_max, reverse_loop
 from ..._numerics.memory import format_count, require_memory
+from ..._numerics.noise import Words, exponential, path_keys, threefry, uniform
 from ..._numerics.status import Status, first_failure
-from ..._simulate.noise import Words, exponential, path_keys, threefry, uniform
+from ..._numerics.tables import joint_strides
 from ..joint_process import JointProcess
 from ..query import Query, timeline_of
 from .chance import pick, quantile
@@ -102,7 +103,7 @@ def exact_tracks(
     parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _STRETCH), 1).astype(jnp.int32)
     ends = jnp.cumsum(parts)
     count = batch_max(ends[-1])
-    strides = np.cumprod([1, *scope.sizes[:0:-1]], dtype=np.int32)[::-1]
+    strides = joint_strides(scope.sizes)
 
     def stretch(index: Array) -> tuple[_Stretch, Timeline]:
         number = count - 1 - index

@@ -1,8 +1,9 @@
 """Gibbs sampling of whole paths."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
@@ -13,12 +14,13 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._errors import CTBNError, quoted
+from ..._data.diagnostics import MOST_R_HAT, Diagnostics
+from ..._data.evidence import event_times
+from ..._model.variable import as_name_lists
 from ..._numerics.arrays import concrete
 from ..._numerics.memory import require_memory
+from ..._numerics.noise import path_keys
 from ..._numerics.status import Status, first_failure
-from ..._simulate.noise import path_keys
-from ..diagnostics import MOST_R_HAT, Diagnostics
 from ..query import Query
 from .blocks import MOST_BLOCK_STATES, Blocks, choose_blocks, crosses, is_tied, known_ties
 from .chain import Chains, Plan, Run
@@ -27,18 +29,11 @@ from .draws import Draws, require_room_for_draws
 from .groups import optional_mesh, shared_out
 from .problem import Problem, Scope, flat_problem, until
 from .records import Tracks, room_for, tracks_bytes
-from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
+from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 from .stops import most_stops
 
 _FEWEST_DRAWS = 4  # R-hat needs two in each half of a chain
 _MOST_ROOM = 2**16
-
-
-def _as_blocks(blocks: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
-    listed = list(blocks) if isinstance(blocks, Iterable) else [blocks]
-    if any(isinstance(block, str) or not isinstance(block, Iterable) for block in listed):
-        raise CTBNError(f'blocks must be lists of names, as in [["A", "B"]], not {quoted(blocks)}')
-    return tuple(tuple(map(str, block)) for block in listed)
 
 
 @final
@@ -60,24 +55,21 @@ class Gibbs(AbstractSampler):
     True None
     """
 
-    samples: int = eqx.field(static=True, default=20_000)
-    precision: float | None = eqx.field(static=True, default=None, kw_only=True)
-    chains: int = eqx.field(static=True, default=32, kw_only=True)
-    warmup: int = eqx.field(static=True, default=100, kw_only=True)
+    samples: int = eqx.field(static=True, default=20_000, converter=whole("samples", 1))
+    _: dataclasses.KW_ONLY
+    precision: float | None = eqx.field(static=True, default=None)
+    chains: int = eqx.field(static=True, default=32, converter=whole("chains", FEWEST_GROUPS))
+    warmup: int = eqx.field(static=True, default=100, converter=whole("warmup", 0))
     blocks: tuple[tuple[str, ...], ...] = eqx.field(
-        static=True, default=(), kw_only=True, converter=_as_blocks
+        static=True, default=(), converter=lambda blocks: as_name_lists(blocks, "blocks")
     )
-    max_samples: int = eqx.field(static=True, default=2_000_000, kw_only=True)
-    max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
-    devices: Mesh | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=optional_mesh
+    max_samples: int = eqx.field(
+        static=True, default=2_000_000, converter=whole("max_samples", 1, 2**40)
     )
-
-    def __check_init__(self) -> None:
-        require_whole(self.chains, "chains", FEWEST_GROUPS)
-        require_whole(self.warmup, "warmup", 0)
-        if self.max_jumps is not None:
-            require_whole(self.max_jumps, "max_jumps", 1, _MOST_ROOM)
+    max_jumps: int | None = eqx.field(
+        static=True, default=None, converter=whole("max_jumps", 1, _MOST_ROOM, optional=True)
+    )
+    devices: Mesh | None = eqx.field(static=True, default=None, converter=optional_mesh)
 
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
         scope = Scope(query)
@@ -147,10 +139,10 @@ class Gibbs(AbstractSampler):
 
 def _more_room(query: Query, room: int) -> int:
     """Each size compiles anew, so go straight to what the fastest rate would need."""
-    layout, evidence = query.network.structure.rate_layout, query.evidence
+    layout = query.network.structure.rate_layout
     phases = jax.device_get([net.rate_stacks for net in query.schedule.networks])
     fastest = max(layout.take(s, v).sum(-1).max() for s in phases for v in Scope(query).kept)
-    ends = (query.times, evidence.points.times, evidence.intervals.ends, evidence.transitions.times)
+    ends = (query.times, *event_times(query.evidence))
     return min(room_for(max(2 * room, fastest * np.concatenate(ends).max() / 2)), _MOST_ROOM)
 
 

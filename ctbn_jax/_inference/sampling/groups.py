@@ -9,7 +9,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from ..._simulate.devices import Devices, as_mesh, sharded
+from ..._numerics.devices import Devices, as_mesh, sharded
 
 _CPU_LANES = 2**14  # more at once would only fall out of the cache
 

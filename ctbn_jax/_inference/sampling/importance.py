@@ -1,5 +1,6 @@
 """Importance sampling with resampling: a particle filter and smoother."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -13,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._data.diagnostics import Diagnostics
 from ..._model.flat import rate_cells
 from ..._numerics.status import Status, first_failure
-from ..diagnostics import Diagnostics
 from ..query import Query
 from .chance import peak, systematic
 from .clusters import Clusters
@@ -25,7 +26,7 @@ from .guide import Guide
 from .particles import Filtered, ParticleFilter, require_room_for_particles
 from .problem import Problem, Scope, flat_problem
 from .records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
-from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, require_whole
+from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 
 LOOKAHEAD, MAX_STEPS = 64, 200_000
 
@@ -49,23 +50,21 @@ class Importance(AbstractSampler):
     -1.2 True
     """
 
-    samples: int = eqx.field(static=True, default=10_000)
-    precision: float | None = eqx.field(static=True, default=None, kw_only=True)
-    groups: int = eqx.field(static=True, default=32, kw_only=True)
-    lookahead: int = eqx.field(static=True, default=LOOKAHEAD, kw_only=True)
-    max_samples: int = eqx.field(static=True, default=10_000_000, kw_only=True)
-    max_steps: int = eqx.field(static=True, default=MAX_STEPS, kw_only=True)
-    max_jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
-    devices: Mesh | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=optional_mesh
+    samples: int = eqx.field(static=True, default=10_000, converter=whole("samples", 1))
+    _: dataclasses.KW_ONLY
+    precision: float | None = eqx.field(static=True, default=None)
+    groups: int = eqx.field(static=True, default=32, converter=whole("groups", FEWEST_GROUPS))
+    lookahead: int = eqx.field(
+        static=True, default=LOOKAHEAD, converter=whole("lookahead", 1, 2048)
     )
-
-    def __check_init__(self) -> None:
-        require_whole(self.groups, "groups", FEWEST_GROUPS)
-        require_whole(self.lookahead, "lookahead", 1, 2048)
-        require_whole(self.max_steps, "max_steps", 1)
-        if self.max_jumps is not None:
-            require_whole(self.max_jumps, "max_jumps", 1)
+    max_samples: int = eqx.field(
+        static=True, default=10_000_000, converter=whole("max_samples", 1, 2**40)
+    )
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS, converter=whole("max_steps", 1))
+    max_jumps: int | None = eqx.field(
+        static=True, default=None, converter=whole("max_jumps", 1, optional=True)
+    )
+    devices: Mesh | None = eqx.field(static=True, default=None, converter=optional_mesh)
 
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
         size = math.ceil(max(self.samples, 2 * paths) / self.groups)

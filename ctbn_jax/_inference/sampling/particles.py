@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._data.evidence import event_times
 from ..._data.timeline import Timeline
 from ..._model.flat import lookup
 from ..._numerics.loops import batch_max
 from ..._numerics.memory import require_memory
-from ..._simulate.noise import Words, exponential, path_keys, threefry, uniform
+from ..._numerics.noise import Words, exponential, path_keys, threefry, uniform
 from ..query import Query
 from .chance import log, peak, pick, systematic, tilt
 from .clusters import Clusters
@@ -268,9 +269,7 @@ class ParticleFilter:
 def require_room_for_particles(
     query: Query, clusters: Clusters, groups: int, size: int, record_bytes: int
 ) -> None:
-    evidence, scope = query.evidence, clusters.scope
-    rows = (*evidence.points.variables, *evidence.intervals.variables * 2)
-    slots = len(rows) + len(evidence.transitions.variables) + len(query.times)
+    scope, slots = clusters.scope, sum(map(len, (query.times, *event_times(query.evidence))))
     guide = (
         8 * clusters.real.size * (3 * slots + (8 + len(query.schedule.networks)) * clusters.size)
     )

@@ -1,8 +1,7 @@
-"""Paths given evidence, and expected statistics with their standard errors."""
+"""Paths given evidence."""
 
 import dataclasses
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,23 +11,19 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._data.evidence import AnyEvidence
 from ..._data.paths import Paths
-from ..._errors import CTBNError, quoted
+from ..._errors import CTBNError
 from ..._model.network import Network
 from ..._model.schedule import Schedule
-from ..._numerics.arrays import concrete
+from ..._numerics.arrays import as_key, as_whole, concrete
 from ..._numerics.status import Status, raise_on_failure
-from ..exact import Exact
+from ..exact import EXACT, Exact, engine_of
 from ..expected import horizon_query
 from ..infer import raise_if_failed
-from ..method import AbstractMethod
+from ..method import AbstractMethod, method_name
 from ..query import Query
 from .exact_paths import exact_tracks
 from .records import USUAL_ROOM, Tracks, grown
-from .sampler import AbstractSampler, require_key, require_whole
-from .statistics import Estimates
-
-_EXACT = Exact()
-_MAX_STEPS = 2_000_000
+from .sampler import AbstractSampler
 
 
 def posterior_paths(
@@ -38,7 +33,7 @@ def posterior_paths(
     *,
     horizon: Any,
     paths: int,
-    method: AbstractMethod = _EXACT,
+    method: AbstractMethod = EXACT,
     max_jumps: int | None = None,
 ) -> Paths:
     """Paths from 0 to `horizon`, drawn given all the evidence, also any after the horizon.
@@ -55,45 +50,23 @@ def posterior_paths(
     >>> posterior_paths(net, key, seen, horizon=2.0, paths=4).at(1.0, "Barometer").tolist()
     [2, 2, 2, 2]
     """
-    require_whole(paths, "paths", 1)
+    paths = as_whole(paths, "paths", 1)
     if max_jumps is not None:
-        require_whole(max_jumps, "max_jumps", 1)
+        max_jumps = as_whole(max_jumps, "max_jumps", 1)
     query, labels = horizon_query(net, horizon, evidence, None)
-    key = require_key(key, "posterior_paths")
+    key = as_key(key, "posterior_paths")
     if isinstance(method, Exact):
         tracks, status = _exact(query, labels, key, paths, method, max_jumps)
     elif isinstance(method, AbstractSampler):
         method = dataclasses.replace(method, max_jumps=max_jumps or method.max_jumps)
         tracks, status = method.tracks(query, key, paths, labels)
     else:
-        raise CTBNError(f"{_name(method)} draws no paths; use Exact(), Importance() or Gibbs()")
+        raise CTBNError(
+            f"{method_name(method)} draws no paths; use Exact(), Importance() or Gibbs()"
+        )
     counts = concrete(tracks.counts)
     events = tracks.times[0].size if counts is None else int(counts.sum(1).max())
     return _merged(query, tracks, status, events)
-
-
-def estimate_statistics(
-    net: Network | Schedule,
-    horizon: Any,
-    evidence: AnyEvidence = None,
-    *,
-    variables: str | Iterable[str] | None = None,
-    method: AbstractMethod,
-    key: PRNGKeyArray,
-) -> Estimates:
-    """`expected_statistics` by a sampling method, as `mean`, with `stderr` and `diagnostics`.
-
-    The method's `precision` bounds the standard error of each time as a share of the horizon, and
-    of each count as a share of that count, or of 1 if that is more.
-    """
-    if not isinstance(method, AbstractSampler):
-        raise CTBNError(f"{_name(method)} has no standard errors; use Importance() or Gibbs()")
-    query, labels = horizon_query(net, horizon, evidence, variables)
-    return method.estimates(query, key, labels)
-
-
-def _name(method: Any) -> str:
-    return type(method).__name__ if isinstance(method, AbstractMethod) else quoted(method)
 
 
 def _exact(
@@ -106,7 +79,7 @@ def _exact(
 ) -> tuple[Tracks, Int[Array, ""]]:
     check = method.answer(dataclasses.replace(query, filtered=True), None)
     raise_if_failed(check.status, check.culprit, query.evidence, labels)
-    max_steps = method.max_steps or _MAX_STEPS
+    max_steps = engine_of(method).step_limit
 
     def draw(room: int) -> tuple[tuple[Tracks, Array], Tracks]:
         drawn = exact_tracks(query, key, check.log_evidence, paths, room, max_steps)

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.timeline import Timeline
-from ..._errors import CTBNError
 from ..._model.cim import off_diagonal
-from ..._model.flat import Cells, flatten, initial_cells, lookup, rate_cells
+from ..._model.flat import Cells, initial_cells, lookup, rate_cells
 from ..._model.initial import normalised
+from ..._model.stacked import flatten
 from ..._model.structure import Structure, reachable
+from ..._numerics.arrays import without_derivative
 from ..query import Query, relevant, timeline_of
 from .lanes import total
 
@@ -74,7 +75,10 @@ class Problem(NamedTuple):
 
 
 def flat_problem(query: Query, scope: Scope) -> Problem:
-    query = jax.tree.map(_without_derivative, query)
+    query = without_derivative(
+        query,
+        "a sampled result has no derivative; use Exact(), or jax.lax.stop_gradient on the input",
+    )
 
     def pad(table: Array, fill: Any = 0) -> Array:
         table = table[..., : scope.width]
@@ -130,16 +134,4 @@ def until(problem: Problem, last: Int[Array, ""]) -> Problem:
                 jnp.where(late, -1, slots.query),
             ),
         )
-    )
-
-
-@jax.custom_jvp
-def _without_derivative(value: Array) -> Array:
-    return value
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(*_: Any) -> Any:
-    raise CTBNError(
-        "a sampled result has no derivative; use Exact(), or put jax.lax.stop_gradient on the input"
     )

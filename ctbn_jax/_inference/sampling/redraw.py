@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.flat import lookup
 from ..._numerics.loops import batch_max
-from ..._simulate.noise import Words, exponential, threefry, uniform
+from ..._numerics.noise import Words, exponential, threefry, uniform
 from .chance import log
 from .lanes import choose, largest, positions, take, total
 from .problem import Problem, Scope

@@ -13,19 +13,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._data.diagnostics import Diagnostics
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, CTBNWarning, quoted
-from ..._numerics.arrays import concrete
+from ..._numerics.arrays import as_key, as_whole, concrete
 from ..._numerics.status import Status, raise_on_failure, spoil
 from ..answer import Answer
-from ..diagnostics import Diagnostics
 from ..infer import raise_if_failed
 from ..method import AbstractMethod
 from ..query import Query
 from .clusters import impossible_observation
 from .draws import Draws, Summary, summarise
 from .records import Tracks
-from .statistics import Estimates, summarise_statistics
+from .statistics import summarise_statistics
 
 FEWEST_GROUPS = 16  # with fewer, a standard error is itself too uncertain for a 95% interval
 _MOST_GROWTH = 16  # between two looks at the precision
@@ -65,8 +65,6 @@ class AbstractSampler(AbstractMethod):
     def _doubts(self, query: Query, diagnostics: Diagnostics) -> Iterator[str]: ...
 
     def __check_init__(self) -> None:
-        require_whole(self.samples, "samples", 1)
-        require_whole(self.max_samples, "max_samples", 1, 2**40)
         precision = self.precision
         if precision is not None and not (
             isinstance(precision, numbers.Real) and 0 < precision < 1
@@ -78,14 +76,10 @@ class AbstractSampler(AbstractMethod):
         status = draws.status if culprit < 0 else Status.IMPOSSIBLE_EVIDENCE
         return _answer(query, summary, status, culprit)
 
-    def statistics(self, query: Query, key: PRNGKeyArray | None) -> Statistics:
-        """The expected statistics up to the query's one time."""
-        return self.estimates(query, key).mean
-
-    def estimates(
-        self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None = None
-    ) -> Estimates:
-        """The expected statistics, with their standard errors and the run's diagnostics."""
+    def statistics(
+        self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None
+    ) -> Statistics:
+        """For `expected_statistics`: those up to the query's one time, with standard errors."""
 
         def error(draws: Draws, summary: Summary) -> Array:
             return summarise_statistics(query, draws, summary.diagnostics)[1]
@@ -113,7 +107,7 @@ class AbstractSampler(AbstractMethod):
         paths: int = 0,
     ) -> tuple[Draws, Summary, int]:
         """Also returns the observation that cannot hold, or -1. Other failures are raised."""
-        rounds = self._rounds(query, require_key(key, f"{type(self).__name__}()"), keep, paths)
+        rounds = self._rounds(query, as_key(key, f"{type(self).__name__}()"), keep, paths)
         done = [next(rounds)]
         while True:
             draws = done[0] if len(done) == 1 else self._joined(done)
@@ -146,27 +140,9 @@ class AbstractSampler(AbstractMethod):
         return draws, summary, -1
 
 
-def require_whole(value: Any, name: str, least: int, most: int = 2**30) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not least <= int(value) <= most
-    ):
-        raise CTBNError(
-            f"{name} must be a whole number from {least:,} to {most:,}, not {quoted(value)}"
-        )
-
-
-def require_key(key: Any, who: str) -> PRNGKeyArray:
-    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if (
-        not isinstance(key, jax.Array)
-        or key.shape
-        or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    ):
-        raise CTBNError(f"{who} needs one key, such as key=jax.random.key(0)")
-    return key
+def whole(what: str, least: int, most: int = 2**30, optional: bool = False) -> Callable[[Any], Any]:
+    """A converter for a setting that counts something."""
+    return lambda value: None if optional and value is None else as_whole(value, what, least, most)
 
 
 def _rounds_wanted(done: int, shortfall: float, summary: Summary) -> int:

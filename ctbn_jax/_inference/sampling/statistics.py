@@ -1,34 +1,28 @@
 """Expected statistics from samples, with their standard errors."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._data.statistics import Statistics
-from ..._model.flat import rate_cells, unflatten
+from ..._data.diagnostics import Diagnostics, jackknife
+from ..._data.statistics import Statistics, from_flat
+from ..._model.flat import rate_cells
 from ..._model.structure import Structure
 from ..._numerics.arrays import divide
 from ..._numerics.status import spoil
-from ..diagnostics import Diagnostics, jackknife
 from ..query import Query, relevant
 from .draws import Draws, leaving_one_out, normalised_weights
 from .problem import Scope, flat_problem
 from .records import Tally
 
 
-class Estimates(NamedTuple):
-    mean: Statistics
-    stderr: Statistics
-    diagnostics: Diagnostics
-
-
 @jax.jit
 def summarise_statistics(
     query: Query, draws: Draws, diagnostics: Diagnostics
-) -> tuple[Estimates, Float[Array, ""]]:
+) -> tuple[Statistics, Float[Array, ""]]:
     """Also the largest error: of a time over the horizon, or of a count over that count or 1."""
     assert isinstance(draws.record, Tally)
     problem, structure = flat_problem(query, Scope(query)), query.network.structure
@@ -44,7 +38,8 @@ def summarise_statistics(
         divide(errors[0], problem.horizon).max(), jnp.max(errors[1] / jnp.maximum(means[1], 1))
     )
     mean, error = (_laid_out(structure, relevant(query), Tally(*part)) for part in (means, errors))
-    return spoil(Estimates(mean, error, diagnostics), draws.status), largest
+    found = dataclasses.replace(mean, stderr=error, diagnostics=diagnostics)
+    return spoil(found, draws.status), largest
 
 
 def _laid_out(structure: Structure, kept: tuple[int, ...], tally: Tally) -> Statistics:
@@ -53,7 +48,4 @@ def _laid_out(structure: Structure, kept: tuple[int, ...], tally: Tally) -> Stat
     entries = np.nonzero(np.arange(max(structure.sizes)) < cells.sizes[cells.owners, None])
     # Only a pruned variable can be wider than the tally.
     counts = (tally.counts * mark[:, None]).at[entries].get(mode="clip")
-    layout = structure.rate_layout
-    return Statistics(
-        structure, unflatten(tally.time * mark, layout, -1), unflatten(counts, layout)
-    )
+    return from_flat(structure, tally.time * mark, counts)

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, UInt32
 
-from .._numerics.arrays import float_type
-from .._numerics.batching import unfused
+from .arrays import float_type
+from .batching import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ONE = np.float64(1).view(np.uint64)
@@ -118,9 +118,10 @@ def choose(weights: Float[Array, "option ..."], words: Words) -> Int[Array, "...
         (choice, passed), (position, weight) = carry, option
         return (jnp.where((mark >= passed) & (weight > 0), position, choice), passed + weight), None
 
-    return lax.scan(look, (first, jnp.zeros_like(weights[0])), (positions, weights), unroll=16)[0][
-        0
-    ]
+    (choice, _), _ = lax.scan(
+        look, (first, jnp.zeros_like(weights[0])), (positions, weights), unroll=16
+    )
+    return choice
 
 
 def add_in_order(terms: Float[Array, "term ..."]) -> Float[Array, "..."]:

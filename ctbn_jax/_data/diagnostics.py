@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 LEAST_EFFECTIVE_SAMPLES = 100
 LEAST_EFFECTIVE_GROUPS = 8
 MOST_R_HAT = 1.1
+NORMAL_95 = 1.959963984540054
+"""Standard errors on each side of a 95% interval."""
 
 
 @final
