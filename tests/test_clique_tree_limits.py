@@ -84,7 +84,7 @@ def test_too_many_steps_are_refused(drug, monkeypatch):
         ({"every": "0.1"}, "plain number"),
         ({"horizon": float("nan")}, "finite"),
         ({"t_star": 1}, "belongs to the subsystem"),
-        ({"together": ["A", "B"]}, "list of lists"),
+        ({"together": ["A", "B"]}, "lists of names"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

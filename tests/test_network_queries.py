@@ -198,7 +198,7 @@ def test_the_passage_command(command, tmp_path):
     ("arguments", "words"),
     [
         (["stationary", "drug", "Pian"], "did you mean 'Pain'"),
-        (["passage", "drug", "Pain=no", "--every", "1"], "does not go with --method exact"),
+        (["passage", "drug", "Pain=no", "--every", "1"], "clique-tree, not exact"),
         (["passage", "drug", "Pain"], "expected VARIABLE=STATE"),
         (["passage", "drug", "Pain=non"], "did you mean 'no'"),
         (["passage", "drug", "3 of Pain=no | Drowsy=no"], "3 of 2"),

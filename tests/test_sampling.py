@@ -205,7 +205,7 @@ def test_a_filter_follows_500_observations():
     ("make", "words"),
     [
         (lambda: ctbn.Importance(0), "samples must be a whole number"),
-        (lambda: ctbn.Importance(1e4), "samples must be a whole number"),
+        (lambda: ctbn.Importance(10.5), "samples must be a whole number"),
         (lambda: ctbn.Importance(groups=2), "groups must be a whole number from 16"),
         (lambda: ctbn.Gibbs(precision=float("nan")), "precision must be above 0"),
         (lambda: ctbn.Gibbs(warmup=-1), "warmup"),
