@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, NumericalError, position
 from .._numerics.arrays import concrete, is_traced
+from .._numerics.batching import kernel
 from .._numerics.engine import ENGINES, STEP_ADVICE, Engine
 from .._numerics.implicit import ImplicitPropagator
 from .._numerics.loops import batch_max
@@ -116,7 +117,7 @@ def _why_unfinished(propagator: AbstractPropagator) -> str:
     return "rate × time is above 1e18, the limit of the dense engine"
 
 
-@jax.jit
+@kernel
 def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answer, Sweep]:
     result = sweep(process, propagator)
     table, log_evidence = spoil((result.table, result.log_evidence), result.status)

@@ -12,7 +12,9 @@ from .._model.initial_joint import initial_joint
 from .._model.operator import joint_jumps
 from .._model.schedule import network_in_phase
 from .._numerics.arrays import divide
+from .._numerics.batching import unfused
 from .._numerics.generator import Generator, Jumps, Vector
+from .._numerics.multiplier import Rows
 from .._numerics.tables import spread, sum_to
 from .query import Query, relevant
 
@@ -132,9 +134,12 @@ class JointProcess(eqx.Module):
         return self._product({v: jnp.where(slot.variable == v, weights, 1) for v in range(count)})
 
     def _product(self, factors: dict[int, Array]) -> Array:
-        sizes = self.sizes
-        product = jnp.ones([1] * len(sizes), bool)
+        """Factors on the observed variables, multiplied out over the joint states."""
+        sizes, slow = self.sizes, Rows(self.sizes).slow
+        # An outer product of two halves vectorises, and one with an axis for each would not.
+        halves = [jnp.ones(sizes[:slow], bool), jnp.ones(sizes[slow:], bool)]
         for observed, factor in factors.items():
             axis = self._axis(observed)
-            product = product * spread(factor[: sizes[axis]], [axis], len(sizes))
-        return jnp.broadcast_to(product, sizes).reshape(-1)
+            half, place = (0, axis) if axis < slow else (1, axis - slow)
+            halves[half] = halves[half] * spread(factor[: sizes[axis]], [place], halves[half].ndim)
+        return unfused(jnp.outer, *halves).reshape(-1)

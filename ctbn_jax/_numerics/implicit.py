@@ -141,9 +141,7 @@ def _adjoint(backward: bool, saved: Any, cotangents: Any) -> tuple[Any, Vector, 
     )
     adjoint = adjoint * jnp.where(residual <= _WORST_ADJOINT * size, 1, jnp.nan)
     multiply = jumps.multiplier()
-    rates, own = multiply.collect(
-        multiply.add_flows(multiply.no_flows(), multiply.pad(solution), adjoint)
-    )
+    rates, own = multiply.collect(multiply.add_flows(multiply.no_flows(), solution, adjoint))
     return (Jumps(jumps.sizes, jumps.families, rates), -own, None), adjoint, None
 
 

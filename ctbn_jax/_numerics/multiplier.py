@@ -19,10 +19,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import matmul
-from .loops import batch_max
+from .batching import unfused
 from .tables import spread
 
-_ROW = 256
+_SHORTEST_ROW, _LONGEST_ROW = 16, 128
+_PARTIAL_SUMS = 3  # one long chain of additions would leave the processor waiting
 _MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
 _FOLD = 8
 _FEWEST_FOR_THREADS = 50_000
@@ -39,7 +40,9 @@ class Rows:
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
         self.sizes = sizes
-        self.slow = next(n for n in range(len(sizes) + 1) if math.prod(sizes[n:]) <= _ROW)
+        # Tables are laid out along a row, and must stay small beside the vector.
+        longest = min(max(math.prod(sizes) // 16, _SHORTEST_ROW), _LONGEST_ROW)
+        self.slow = next(n for n in range(len(sizes) + 1) if math.prod(sizes[n:]) <= longest)
         self.row = math.prod(sizes[self.slow :])
         self.shape = (*sizes[: self.slow], self.row)
 
@@ -50,6 +53,9 @@ class Rows:
         if max(family) >= self.slow:
             table = jnp.broadcast_to(table, (*slow_shape, *self.sizes[self.slow :]))
         return table.reshape(*slow_shape, -1)
+
+    def pad(self, vector: Vector) -> Padded:
+        return jnp.pad(vector, self.row)
 
     def read(self, padded: Padded, offset: int = 0) -> Array:
         start = self.row + offset
@@ -75,58 +81,39 @@ class Multiplier:
         ]
         self.coefficients = self._coefficients(tables)
 
-    def __call__(self, vector: Vector, diagonal: Vector | None = None) -> Vector:
-        return self.product(self.pad(vector), diagonal)
-
-    def pad(self, vector: Vector) -> Padded:
-        return jnp.pad(vector, self.rows.row)
-
-    def refill(self, padded: Padded, vector: Vector) -> Padded:
-        """As `pad`, but in place: a loop should carry the padded form."""
-        return lax.dynamic_update_slice(padded, vector, (self.rows.row,))
-
-    def unpad(self, padded: Padded) -> Vector:
-        return self.rows.read(padded).reshape(-1)
-
-    def product(self, padded: Padded, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
+    def __call__(self, vector: Vector, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
         rows = self.rows
-        own = 0 if diagonal is None else diagonal.reshape(rows.shape)
 
         def fused(padded: Padded) -> Array:
-            total = rows.read(padded) * own
-            for term, rates in zip(self.terms, self.coefficients, strict=True):
-                total = total + rates * term.source(padded)
-            return total * scale
+            pairs = zip(self.terms, self.coefficients, strict=True)
+            terms = [rates * term.source(padded) for term, rates in pairs]
+            sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
+            jumped = sum(sums, jnp.zeros(rows.shape))
+            # XLA shares out the first axis of the result among its threads, so that must be long.
+            total, own = (part.reshape(-1, rows.row) for part in (jumped, rows.read(padded)))
+            return (total + own * (0 if diagonal is None else diagonal.reshape(own.shape))) * scale
 
-        def never(padded: Padded) -> Array:
-            # Some versions of XLA compile a whole loop for one thread, unless it holds a sort.
-            threaded = len(padded) > _FEWEST_FOR_THREADS
-            return rows.read(padded) * (jnp.sort(padded[:2])[0] if threaded else 1) * jnp.nan
-
-        total = _alone(fused, padded, otherwise=never).reshape(-1)
+        total = unfused(
+            fused, rows.pad(vector), threaded=len(vector) > _FEWEST_FOR_THREADS
+        ).reshape(-1)
         for index in self.wide:
-            total = total + self._wide(index, self.unpad(padded), self.tables[index]) * scale
+            total = total + self._wide(index, vector, self.tables[index]) * scale
         return total
 
     def no_flows(self) -> Any:
         """The start of a sum for `add_flows`."""
         vector = jnp.zeros(math.prod(self.rows.shape))
-        shapes = jax.eval_shape(self._flows, self.pad(vector), vector)
+        shapes = jax.eval_shape(self._flows, self.rows.pad(vector), vector)
         return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
 
-    def add_flows(self, flows: Any, left: Padded, right: Vector) -> Any:
-        """Add the derivative of `product(left, diagonal) · right` in the rates and the diagonal.
+    def add_flows(self, flows: Any, left: Vector, right: Vector) -> Any:
+        """Add the derivative of `self(left, diagonal) · right` in the rates and the diagonal.
 
         It stays partly summed until `collect`: XLA's reductions cost ten products, and an
         unrolled sum of a few slices costs one.
         """
-
-        def add(left: Padded, right: Array, flows: Any) -> Any:
-            return jax.tree.map(jnp.add, flows, self._flows(left, right))
-
-        return _alone(
-            add, left, right.reshape(self.rows.shape), flows, otherwise=lambda *given: given[-1]
-        )
+        new = unfused(self._flows, self.rows.pad(left), right.reshape(self.rows.shape))
+        return jax.tree.map(jnp.add, flows, new)
 
     def collect(self, flows: Any) -> tuple[Tables, Vector]:
         narrow, wide, diagonal = flows
@@ -144,9 +131,9 @@ class Multiplier:
         pairs = zip(self.terms, self.coefficients, strict=True)
         narrow = [_fold(term.source(left) * right, rates.shape[:-1]) for term, rates in pairs]
         wide = [
-            jax.vjp(functools.partial(self._wide, i, self.unpad(left)), self.tables[i])[1](
-                right.reshape(-1)
-            )[0]
+            jax.vjp(functools.partial(self._wide, i, self.rows.read(left).ravel()), self.tables[i])[
+                1
+            ](right.reshape(-1))[0]
             for i in self.wide
         ]
         return narrow, wide, self.rows.read(left) * right
@@ -193,17 +180,6 @@ class Multiplier:
         moved = vector.reshape(sizes).transpose(order)
         product = matmul(moved.reshape(*table.shape[:-2], -1, table.shape[-1]), table)
         return product.reshape(moved.shape).transpose(np.argsort(order).tolist()).reshape(-1)
-
-
-def _alone(
-    function: Callable[..., Any], padded: Padded, *rest: Any, otherwise: Callable[..., Any]
-) -> Any:
-    """Keep `function` a fusion of its own, behind a branch that the padding's zero always takes.
-
-    Fused with its neighbours, it is not vectorised and runs ten times slower, and XLA's CPU back
-    end drops an `optimization_barrier` before it fuses.
-    """
-    return lax.cond(batch_max(padded[0] == 0), function, otherwise, padded, *rest)
 
 
 def _fold(array: Array, kept: tuple[int, ...]) -> Array:

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import divide
+from .batching import largest
 from .generator import Generator, Jumps, Vector
 from .loops import batch_max, reverse_by_windows, reverse_loop
-from .multiplier import Padded
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
 
 _STRETCH_CHECKPOINTS = 12
+_LOOKAHEAD = 256  # more terms than the Poisson weights of one stretch need
 _SPARE_TERMS = 2  # each derivative of the series needs one more term
 
 
@@ -102,19 +102,31 @@ class _Stretches:
     def restrict(self, vector: Vector) -> Vector:
         return vector if self.setting.inside is None else jnp.where(self.setting.inside, vector, 0)
 
-    def next_term(self, index: Array, term: Padded) -> Vector:
-        return self.restrict(
-            self.multiply.product(term, self.stay, 1 / (index + 1).astype(term.dtype))
-        )
+    def next_term(self, index: Array, term: Vector) -> Vector:
+        return self.restrict(self.multiply(term, self.stay, 1 / (index + 1).astype(term.dtype)))
 
     def add_terms(
-        self, first: Array, last: Array, term: Padded, total: Vector
-    ) -> tuple[Padded, Vector]:
-        def add(index: Array, carry: tuple[Padded, Vector]) -> tuple[Padded, Vector]:
+        self, first: Array, last: Array, term: Vector, total: Vector
+    ) -> tuple[Vector, Vector]:
+        def add(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             term = self.next_term(index, carry[0])
-            return self.multiply.refill(carry[0], term), carry[1] + term
+            return term, carry[1] + term
 
         return lax.fori_loop(first, last, add, (term, total))
+
+    def terms_to_try(self, terms: Array, error: Array, tolerance: Array) -> Int[Array, ""]:
+        """Where the error, which takes a pass over the vector to find, may next be small enough.
+
+        No entry's terms fall faster than the Poisson weights do.
+        """
+        order = jnp.arange(1, _LOOKAHEAD + 1, dtype=error.dtype)
+        known = (terms > 0) & (error < terms)
+        falls = jnp.cumsum(jnp.log(self.length / (jnp.where(known, terms, 0) + order)))
+        start = jnp.where(known, jnp.log(error), jnp.log(order) - self.length)
+        more = 1 + jnp.sum((start + falls > jnp.log(tolerance)) | (order < self.length - terms))
+        return jnp.where(known, terms + more + 1, jnp.maximum(more, terms + terms // 8 + 2)).astype(
+            jnp.int32
+        )
 
     def poisson_terms(self, deviations: float) -> Int[Array, ""]:
         return jnp.ceil(self.length + deviations * jnp.sqrt(self.length)).astype(jnp.int32)
@@ -131,10 +143,7 @@ def _run(
     tolerance: float, operator: _Operator, vector: Vector, setting: _Setting, spare: int = 0
 ) -> tuple[Vector, _Run]:
     stretches = _Stretches(operator, setting, lambda count: count)
-    # The test costs a pass over the vector, so it starts late and runs every few terms.
-    first_test = batch_max(stretches.poisson_terms(5) + spare)
-    between_tests = batch_max(jnp.ceil(jnp.sqrt(stretches.length) / 2).astype(jnp.int32) + 1)
-    tolerance_each, multiply = tolerance / stretches.count, stretches.multiply
+    tolerance_each = tolerance / stretches.count
 
     def stretch(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
         index, vector, run = carry
@@ -144,16 +153,20 @@ def _run(
             return batch_max((error > tolerance_each) & (run.steps + terms <= setting.budget))
 
         def extend(state: Any) -> Any:
-            terms, term, total, _ = state
-            more = jnp.maximum(terms + between_tests, first_test)
+            terms, term, total, error = state
+            more = stretches.terms_to_try(terms, error, tolerance_each) + spare * (terms == 0)
+            more = batch_max(jnp.where(error > tolerance_each, more, terms))
             term, total = stretches.add_terms(terms, more, term, total)
-            share = lax.stop_gradient(jnp.max(divide(multiply.unpad(term), total)))
+            tiny = jnp.finfo(total.dtype).tiny
+            share = largest(
+                lambda a, b: a / jnp.maximum(b, tiny), *lax.stop_gradient((term, total))
+            )
             return more, term, total, more * share / (1 - share)
 
         idle = (stretches.length == 0) & (spare == 0)
         error = jnp.where(idle | ~stretches.affordable, 0, jnp.inf).astype(vector.dtype)
         terms, _, total, error = lax.while_loop(
-            unfinished, extend, (jnp.int32(0), multiply.pad(vector), vector, error)
+            unfinished, extend, (jnp.int32(0), vector, vector, error)
         )
         vector, exponent = stretches.rescale(total)
         steps = run.steps + terms
@@ -197,49 +210,43 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     """The adjoint: stretches, and the terms within each, are recomputed from checkpoints."""
     operator, vector, setting, run = saved
     stretches = _Stretches(operator, setting, batch_max)
-    multiply, multiply_back = stretches.multiply, stretches.jumps.transpose().multiplier()
+    multiply_back = stretches.jumps.transpose().multiplier()
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = stretches.poisson_terms(7.5) + jnp.where(stretches.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
     slots = _stored_terms(vector.nbytes)
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        _, total = stretches.add_terms(jnp.int32(0), terms, multiply.pad(state[0]), state[0])
+        _, total = stretches.add_terms(jnp.int32(0), terms, state[0], state[0])
         vector, exponent = stretches.rescale(total)
         return vector, state[1] + exponent
-
-    def next_term(index: Array, term: Padded) -> Padded:
-        return multiply.refill(term, stretches.next_term(index, term))
 
     def through_stretch(_: Array, state: tuple[Vector, Array], carry: Any) -> Any:
         (start, exponent), (later, later_exponent, flows) = state, carry
         scale = jnp.ldexp(jnp.exp(-stretches.length), exponent - later_exponent)
         seed = stretches.restrict(later) * scale
 
-        def through_term(index: Array, term: Padded, carry: Any) -> Any:
+        def through_term(index: Array, term: Vector, carry: Any) -> Any:
             # Horner's rule. The adjoint comes already divided by the number of the next term.
             adjoint, flows = carry
-            flows = multiply.add_flows(flows, term, multiply.unpad(adjoint))
-            earlier = seed + stretches.restrict(multiply_back.product(adjoint, stretches.stay))
-            return multiply.refill(
-                adjoint, earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype))
-            ), flows
+            flows = multiply_back.add_flows(flows, adjoint, term)
+            earlier = seed + stretches.restrict(multiply_back(adjoint, stretches.stay))
+            return earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype)), flows
 
-        carry = (multiply.pad(seed / terms), flows)
         earlier, flows = reverse_by_windows(
-            next_term, through_term, multiply.pad(start), carry, terms, slots
+            stretches.next_term, through_term, start, (seed / terms, flows), terms, slots
         )
-        return multiply.unpad(earlier), exponent, flows
+        return earlier, exponent, flows
 
-    carry = (cotangents[0], run.exponent, multiply.no_flows())
+    carry = (cotangents[0], run.exponent, multiply_back.no_flows())
     count = batch_max(jnp.where(run.finished, stretches.count, 0))
     start = (vector, jnp.int32(0))
     earlier, _, flows = reverse_loop(
         advance, through_stretch, start, carry, count, _STRETCH_CHECKPOINTS
     )
     share = jnp.where(run.finished, 1 / stretches.count.astype(vector.dtype), jnp.nan)
-    rates, stay = jax.tree.map(lambda part: part * share, multiply.collect(flows))
-    jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates)
+    rates, stay = jax.tree.map(lambda part: part * share, multiply_back.collect(flows))
+    jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates).transpose()
     return _Operator(jumps, -stay), earlier, None
 
 

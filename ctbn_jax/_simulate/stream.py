@@ -16,7 +16,7 @@ from .._data.replay import Record, tally
 from .._data.statistics import from_flat
 from .._errors import TooLargeError
 from .._model.flat import rate_cells
-from .._numerics.batching import lanes_for
+from .._numerics.batching import kernel, lanes_for
 from .._numerics.devices import replicate, rows_on_host, sharded
 from .._numerics.memory import format_count, require_memory
 from .jumps import unpack_jumps
@@ -176,7 +176,7 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, statistics: bool) -> Any:
         return jax.tree.map(lambda x: x[None], (log.times, outcome))
 
     split = sharded(run, mesh)
-    return jax.jit(lambda *arguments: split(arguments[:3], arguments[3]), donate_argnums=0)
+    return kernel(lambda *arguments: split(arguments[:3], arguments[3]), donate_argnums=0)
 
 
 def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
