@@ -172,6 +172,24 @@ def test_ties_pool_the_data_and_survive_saving(run, tmp_path):
     assert column(again.rates) == pytest.approx([0.1, 0.1])
 
 
+def test_simulated_paths_are_fitted_and_scored_as_they_are():
+    net = random_network(4)
+    paths = ctbn.simulate(net, jax.random.key(0), horizon=3.0, paths=300)
+    fit, found = ctbn.fit(net, paths, observed="complete"), paths.statistics(net)
+    for name, cim in fit.network.cims.items():
+        np.testing.assert_allclose(cim.rates * found.time[name][..., None], found.counts[name])
+    score = ctbn.log_likelihood(
+        fit.network, ctbn.Dataset(net, paths.columns(), observed="complete")
+    )
+    assert fit.log_likelihood == pytest.approx(float(score), rel=1e-12)
+    with pytest.raises(ctbn.CTBNError, match='need observed="complete"'):
+        ctbn.fit(net, paths, observed="panel")
+    with pytest.raises(ctbn.CTBNError, match="age"):
+        ctbn.fit(net, paths, observed="complete", covariates="age")
+    with pytest.raises(ctbn.CTBNError, match="the paths' variables"):
+        ctbn.fit(ctbn.load("drug"), paths, observed="complete")
+
+
 def test_a_conjugate_prior_gives_the_gamma_posterior(run):
     flags = ("--observed=complete", "--prior=2,3", "--draws=4000", "--json")
     fitted = run(one_variable(["a", "b"], FLIP), rows("a@0 b@1 b@3"), *flags).json

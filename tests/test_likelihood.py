@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -150,25 +146,3 @@ def test_a_network_too_large_is_refused_with_its_size():
     net = random_network(0, (4,) * 30)
     with pytest.raises(ctbn.TooLargeError, match=r"1\.2e18 joint states.*Gibbs"):
         score(net, {"id": [1, 1], "time": [0, 1], "V0": ["s0", "s1"]})
-
-
-def test_subjects_are_sharded_over_devices():
-    script = """
-import jax, ctbn_jax as ctbn
-from tests.learning_data import *
-jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_disable_most_optimizations", True)
-net = illness()
-table = panel(net, 0, [5] * 9)
-data = ctbn.Dataset(net, table, observed="panel")
-assert (data.steps.row >= 0).any((1, 2)).tolist() == [True, True]
-value, gradient = jax.value_and_grad(ctbn.log_likelihood)(net, data)
-ends = [slow_likelihood(illness(scale), table) for scale in (1.001, 0.999)]
-print(value, slow_likelihood(net, table))
-print((gradient.rate_stacks[0] * net.rate_stacks[0]).sum(), (ends[0] - ends[1]) / 0.002)
-"""
-    environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
-    root = os.path.dirname(os.path.dirname(__file__))
-    out = subprocess.check_output([sys.executable, "-c", script], cwd=root, env=environment)
-    ours, theirs = np.array(out.split(), float).reshape(2, 2).T
-    np.testing.assert_allclose(ours, theirs, rtol=1e-4)

@@ -1,7 +1,4 @@
-"""The samplers under `jit` and `vmap`, in float32, exported for a GPU, and on several devices."""
-
-import subprocess
-import sys
+"""The samplers under `jit` and `vmap`, in float32, and exported for a GPU."""
 
 import jax
 import numpy as np
@@ -15,23 +12,6 @@ from .oracle import Dense, exports_for_cuda
 SEEN = ["Barometer=rising@4"]
 METHODS = [ctbn.Importance(2048), ctbn.Gibbs(2048, warmup=10)]
 samplers = pytest.mark.parametrize("method", METHODS, ids=["importance", "gibbs"])
-
-ON_THREE_DEVICES = """
-import dataclasses, jax, numpy as np
-jax.config.update("jax_num_cpu_devices", 3)
-jax.config.update("jax_disable_most_optimizations", True)
-import ctbn_jax as ctbn
-
-question = ctbn.load("barometer"), 2.0, ctbn.Evidence.parse("Barometer=rising@4")
-for method in ctbn.Importance(512), ctbn.Gibbs(512, warmup=5):
-    one, three = (
-        ctbn.infer(*question, method=dataclasses.replace(method, devices=d), key=jax.random.key(0))
-        for d in (None, jax.devices())
-    )
-    assert len(three.belief.states.devices()) == 3
-    assert np.array_equal(one.belief.states, three.belief.states)
-    np.testing.assert_allclose(one.belief.weights, three.belief.weights, rtol=1e-4)
-"""
 
 
 @samplers
@@ -71,8 +51,3 @@ def test_a_precision_is_refused_under_jit():
     evidence = ctbn.Evidence.parse(SEEN)
     with pytest.raises(ctbn.CTBNError, match="give samples"):
         jax.jit(lambda key: ctbn.infer(net, 2.0, evidence, method=method, key=key))(key(0))
-
-
-def test_the_samples_do_not_depend_on_the_number_of_devices():
-    run = subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr

@@ -85,11 +85,15 @@ def test_frequencies_of_the_drug_network_agree_with_the_matrix_exponential(drug)
 
 
 def test_a_large_ring_follows_its_closed_form():
-    paths = ctbn.simulate(ctbn.from_dict(ring(200)), KEY, horizon=2.0, paths=1500)
+    net = ctbn.from_dict(ring(200))
+    paths = ctbn.simulate(net, KEY, horizon=2.0, paths=1500)
     up = np.asarray(paths.at([0.5, 2.0]))
     means = up.mean(2)
     assert (np.abs(means.mean(0) - ring_up([0.5, 2])) < 4 * means.std(0) / 1500**0.5).all()
     assert np.abs(up[:, 1].mean(0) - ring_up(2)).max() < 4.5 * 0.45 / 1500**0.5
+    pooled, each = (paths.statistics(net, per_path=apart) for apart in (False, True))
+    for total, parts in zip(*map(jax.tree.leaves, (pooled, each)), strict=True):
+        np.testing.assert_allclose(total, parts.sum(0), rtol=1e-12)
 
 
 @both_samplers
@@ -196,11 +200,11 @@ def test_under_jit_and_vmap_a_path_that_outgrows_its_room_is_flagged_and_spoils_
 
 def test_statistics_and_states_match_a_plain_replay():
     net = random_network(4, zeros=0.3)
-    paths = ctbn.simulate(net, KEY, horizon=3.0, paths=300)
-    time = {name: np.zeros((300, *cim.rates.shape[:-1])) for name, cim in net.cims.items()}
-    counts = {name: np.zeros((300, *cim.rates.shape)) for name, cim in net.cims.items()}
+    paths = ctbn.simulate(net, KEY, horizon=3.0, paths=600)
+    time = {name: np.zeros((600, *cim.rates.shape[:-1])) for name, cim in net.cims.items()}
+    counts = {name: np.zeros((600, *cim.rates.shape)) for name, cim in net.cims.items()}
     moments = np.array([[3.0, np.asarray(paths.times)[0, 1]], [0.0, 1.5]])
-    states = np.zeros((300, 2, 2, 4), int)
+    states = np.zeros((600, 2, 2, 4), int)
     for path, (state, times, movers, targets) in enumerate(events(paths)):
         stays = itertools.pairwise([0, *times, np.inf])
         for (start, end), mover, target in itertools.zip_longest(stays, movers, targets):
@@ -216,8 +220,8 @@ def test_statistics_and_states_match_a_plain_replay():
     np.testing.assert_array_equal(paths.at(moments), states)
     np.testing.assert_array_equal(paths.at(1.5, "V1"), states[:, 1, 1, 1])
     each, pooled, done = paths.statistics(net, per_path=True), paths.statistics(net), []
-    streamed = ctbn.simulate_statistics(net, KEY, horizon=3.0, paths=300, progress=done.append)
-    assert sum(done) == 300 and len(done) > 1
+    streamed = ctbn.simulate_statistics(net, KEY, horizon=3.0, paths=600, progress=done.append)
+    assert sum(done) == 600 and len(done) > 1
     for name in net.variables:
         np.testing.assert_allclose(each.time[name], time[name], atol=1e-12)
         np.testing.assert_array_equal(each.counts[name], counts[name])
@@ -313,6 +317,9 @@ def test_random_bits_are_those_of_jax_random_and_the_logarithm_is_accurate():
     np.testing.assert_array_equal(*both(KEY))
     x = np.concatenate([np.geomspace(1e-300, 1, 9999), 1 - np.geomspace(1e-16, 0.9, 9999)])
     np.testing.assert_allclose(jax.jit(noise.logarithm)(x), np.log(x), rtol=1e-15)
+    bottom = np.random.default_rng(0).uniform(1e-9, 1, len(x))
+    exact = np.log(x / bottom.astype(np.longdouble)).astype(float)
+    np.testing.assert_allclose(jax.jit(noise.logarithm)(x, bottom), exact, rtol=1e-15, atol=1e-15)
 
 
 def test_in_float32_a_jump_of_one_in_1e12_keeps_its_chance(float32):

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import CTBNError, quoted
-from .._model.variable import Variable, names_of
+from .._model.variable import Variable, names_of, sizes_of
+from .._numerics.memory import require_memory
+from .table import Table
 
 if TYPE_CHECKING:
     from .paths import Paths
@@ -32,21 +34,54 @@ def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]
     return [id, time, *names]
 
 
+def all_rows(paths: "Paths", first_id: int, row_bytes: int, advice: str = "") -> Rows:
+    """Refused unless the caller's `row_bytes` for each row would fit in memory."""
+    count = int(np.sum(paths.num_events)) + 2 * len(paths.initial)
+    require_memory(count * row_bytes, f"a table of {count:,} rows", advice)
+    return Rows(*(np.concatenate(c, -1) for c in zip(*row_blocks(paths, first_id), strict=True)))
+
+
+def paths_table(paths: "Paths") -> Table:
+    """What `read_table` would make of the paths' columns, without going through their names."""
+    sizes = sizes_of(paths.variables)
+    ids, times, states = all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
+    return Table(
+        variables=paths.variables,
+        subjects=tuple(map(str, range(len(paths.initial)))),
+        starts=np.searchsorted(ids, np.arange(len(paths.initial) + 1)),
+        times=times,
+        masks={
+            v.name: np.eye(v.size, dtype=bool).take(own, 0)
+            for v, own in zip(paths.variables, states, strict=True)
+        },
+        covariates={},
+        lines=np.arange(len(ids)),
+        source="the paths",
+        line_word="row",
+    )
+
+
 def row_blocks(paths: "Paths", first_id: int) -> Iterator[Rows]:
     """The rows in order, a bounded number at a time. The paths hold NumPy arrays."""
     count, width = paths.times.shape
     variables, size = len(paths.variables), max(1024, _BLOCK_CELLS // len(paths.variables))
     together = max(1, size // (width + 2))
+    dtype = np.min_scalar_type(-max(sizes_of(paths.variables)))
     for first in range(0, count, together):
         owners, times, movers, targets = _events(paths, slice(first, first + together))
         owners += first
-        begins, held = np.diff(owners, prepend=-1) > 0, np.zeros(variables, np.int32)
+        begins, held = np.diff(owners, prepend=-1) > 0, np.zeros(variables, dtype)
         for start in range(0, len(times), size):
             rows = slice(start, start + size)
             is_set = (movers[rows] == np.arange(variables)[:, None]) | begins[rows]
-            given = np.where(begins[rows], np.asarray(paths.initial)[owners[rows]].T, targets[rows])
-            latest = np.maximum.accumulate(is_set * np.arange(1, is_set.shape[1] + 1), 1)
-            states = np.take_along_axis(np.column_stack([held, given]), latest, 1)
+            is_set[:, 0] = True
+            given = np.tile(targets[rows].astype(dtype), (variables, 1))
+            given[:, 0] = np.where(movers[start] == np.arange(variables), targets[start], held)
+            given[:, begins[rows]] = np.asarray(paths.initial)[owners[rows][begins[rows]]].T
+            # Each state that is set holds until the next one in its variable's row.
+            places = np.flatnonzero(is_set)
+            states = np.repeat(given.ravel()[places], np.diff(places, append=given.size))
+            states = states.reshape(given.shape)
             held = states[:, -1]
             yield Rows(owners[rows] + first_id, times[rows], states)
 

@@ -17,9 +17,10 @@ from .._model.structure import Structure
 from .._model.variable import Variable, names_of
 from .._numerics.arrays import as_times, concrete, is_traced
 from .._numerics.memory import require_memory
-from .path_rows import column_names, row_blocks
-from .replay import Record, states_at, tally
+from .path_rows import all_rows, column_names
+from .replay import Record, states_at
 from .statistics import Statistics, from_flat
+from .tally import tally
 
 
 @final
@@ -85,11 +86,9 @@ class Paths(eqx.Module):
 
         Each path has a row at time 0, one for each jump, and one at the horizon.
         """
-        names, paths = column_names(self.variables, id, time), fetch(self)
-        rows = int(paths.num_events.sum()) + 2 * len(paths.initial)
-        require_memory(24 * rows * len(names), f"a table of {rows:,} rows", "save_paths needs less")
-        ids, times, states = (
-            np.concatenate(c, -1) for c in zip(*row_blocks(paths, first_id), strict=True)
+        names = column_names(self.variables, id, time)
+        ids, times, states = all_rows(
+            fetch(self), first_id, 24 * len(names), "save_paths needs less"
         )
         named = [
             np.array(v.states, object)[own] for v, own in zip(self.variables, states, strict=True)

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._data.path_rows import paths_table
+from .._data.paths import Paths, fetch, require_variables
 from .._data.table import Table
 from .._errors import CTBNError, quoted
 from .._io.table_reader import read_table
@@ -43,10 +45,11 @@ class Origin:
 class Dataset(eqx.Module):
     """Data bound to a network's variables, for `log_likelihood`. It passes through `jax.jit`.
 
-    `source` is a `Table`, or anything that `read_table` takes, with its `options`. `observed` says
-    what the rows mean: `"panel"` rows are snapshots, and a `"complete"` row holds until the next.
-    `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row records at the very
-    time they were entered. The network's covariates are read from the columns of their names.
+    `source` is `Paths`, a `Table`, or anything that `read_table` takes, with its `options`.
+    `observed` says what the rows mean: `"panel"` rows are snapshots, and a `"complete"` row holds
+    until the next. `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row
+    records at the very time they were entered. The network's covariates are read from the columns
+    of their names.
 
     The likelihood is conditional on each subject's first row, unless `initial` is true.
     """
@@ -105,6 +108,11 @@ def packed(
 def as_table(
     source: Any, net: Network, covariates: Iterable[str], observed: str, options: dict[str, Any]
 ) -> Table:
+    if isinstance(source, Paths):
+        if observed == "panel":  # the times of such rows would depend on the states
+            raise CTBNError('paths have a row at every jump, so they need observed="complete"')
+        require_variables(source, net)
+        source = paths_table(fetch(source))
     if not isinstance(source, Table):
         return read_table(source, net, covariates=[*covariates], observed=observed, **options)
     for option in options:

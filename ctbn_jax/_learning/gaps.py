@@ -54,8 +54,8 @@ class Gaps:
     def certain(self) -> Bool[np.ndarray, "row variable"]:
         """Where a cell shows one true state."""
         misread = () if self.complete else self.structure.misclassified
-        columns = [(m.sum(1) == 1) & (v not in misread) for v, m in enumerate(self.masks)]
-        return np.stack(columns, 1)
+        counts = (sum(mask.T, np.int32(0)) for mask in self.masks)  # `sum(1)` is slow on short rows
+        return np.stack([(n == 1) & (v not in misread) for v, n in enumerate(counts)]).T
 
     @cached_property
     def observed(self) -> tuple[int, ...]:

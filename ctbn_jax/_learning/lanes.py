@@ -13,11 +13,10 @@ from .._errors import CTBNError, TooLargeError
 from .._model.structure import Structure
 from .._model.variable import Variable
 from .._numerics.arrays import check_range, float_type
+from .._numerics.batching import by_back_end
 from .._numerics.memory import format_count, require_memory
 from .gaps import Gaps
 
-_MOST_LANES = 1024
-_LANE_ENTRIES = 2**17  # held by all lanes together, so that they stay in the cache
 _FEWEST_SLOTS = 8
 _WORKING_VECTORS = 40
 _ADVICE = "only a fit by sampling (the methods Gibbs and Importance) can go further"
@@ -83,7 +82,9 @@ def nameless(structure: Structure, misread: bool) -> Structure:
 
 
 def lane_limit(entries: int) -> int:
-    return min(max(_LANE_ENTRIES // entries, 1), _MOST_LANES)
+    """The most lanes, if each holds this many numbers."""
+    most, room = by_back_end((1024, 2**17), (2**15, 2**22))
+    return min(max(room // entries, 1), most)
 
 
 def require_room(gaps: Gaps, hidden: Sequence[int], per_row: int, rows: int = 1) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Int
 
 from .._data.complete import KnownGaps, complete_gaps
-from .._data.paths import Paths, require_complete, require_unbatched
+from .._data.path_rows import paths_table
+from .._data.paths import Paths, fetch
 from .._data.table import Table
 from .._errors import CTBNError, CTBNWarning, quoted
 from .._io.table_reader import read_table
 from .._model.cim import CIM
 from .._model.network import Network
-from .._model.variable import Variable, describe_given, sizes_of
-from .._numerics.memory import require_memory
+from .._model.variable import Variable, describe_given
 
 
 class Complete(NamedTuple):
@@ -26,49 +26,18 @@ class Complete(NamedTuple):
 
 
 def as_complete(data: Any) -> Complete:
-    if isinstance(data, Paths):
-        complete, source = _from_paths(data), "the paths"
-    else:
-        table = data if isinstance(data, Table) else read_table(data)
-        initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
-        try:
-            gaps = complete_gaps(table)
-        except CTBNError as error:
-            raise CTBNError(
-                f"{error}; to leave one out, list the others with --variables"
-            ) from None
-        complete = Complete(table.variables, gaps, np.stack(initial), table.time_unit)
-        source = table.source
-    if not complete.gaps.durations.any():
-        raise CTBNError(f"{source}: no time passes on any path, so there is nothing to learn from")
-    return complete
-
-
-def _from_paths(paths: Paths) -> Complete:
-    require_unbatched(paths)
-    require_complete(paths)
-    events, initial = np.asarray(paths.num_events), np.asarray(paths.initial).T
-    sizes, count = sizes_of(paths.variables), int(events.sum()) + len(events)
-    require_memory(count * (3 * len(sizes) + 80), "learning from these paths")
-    # Each path has a gap that ends with each of its events, and a last one that ends with none.
-    lasts = np.cumsum(events + 1) - 1
-    firsts, jumps = lasts - events, np.delete(np.arange(count), lasts)
-    happened = np.arange(paths.times.shape[1]) < events[:, None]
-    times, movers, states = (
-        np.asarray(part)[happened] for part in (paths.times, paths.movers, paths.states)
-    )
-    opens, closes = np.zeros(count), np.full(count, float(paths.horizon))
-    opens[jumps + 1] = closes[jumps] = times
-    before = np.empty((len(sizes), count), np.min_scalar_type(-max(sizes)))
-    for variable, own in enumerate(before):
-        moves = movers == variable
-        known = np.sort(np.concatenate([firsts, jumps[moves] + 1]))
-        own[firsts], own[jumps[moves] + 1] = initial[variable], states[moves]
-        own[:] = np.repeat(own[known], np.diff(known, append=count))
-    after = before.copy()
-    after[movers, jumps] = states
-    gaps = KnownGaps(np.arange(count), closes - opens, before, after, sizes)
-    return Complete(paths.variables, gaps, initial, None)
+    data = paths_table(fetch(data)) if isinstance(data, Paths) else data
+    table = data if isinstance(data, Table) else read_table(data)
+    try:
+        gaps = complete_gaps(table)
+    except CTBNError as error:
+        raise CTBNError(f"{error}; to leave one out, list the others with --variables") from None
+    if not gaps.durations.any():
+        raise CTBNError(
+            f"{table.source}: no time passes on any path, so there is nothing to learn from"
+        )
+    initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
+    return Complete(table.variables, gaps, np.stack(initial), table.time_unit)
 
 
 def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:

@@ -13,13 +13,18 @@ from jaxtyping import Array
 
 from .arrays import is_traced
 
-_MOST_SLICES = 9
+_MOST_SLICES, _FEWEST_TO_SLICE = 9, 2**14
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 Result = TypeVar("Result")
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def by_back_end(cpu: Result, accelerator: Result) -> Result:
+    """A CPU wants its work to stay in the cache. An accelerator wants enough to keep busy."""
+    return cpu if on_cpu() else accelerator
 
 
 def kernel(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
@@ -32,13 +37,15 @@ def kernel(function: Callable[..., Result], **options: Any) -> Callable[..., Res
 
     def call(*arguments: Any) -> Result:
         inside = is_traced((arguments, jax.device_put(np.int8(0))))
-        return (plain if inside or not (on_cpu() and _has_wide_vectors()) else wide)(*arguments)
+        return (plain if inside or not (on_cpu() and _can_ask_for_wide_vectors()) else wide)(
+            *arguments
+        )
 
     return call
 
 
 @functools.cache
-def _has_wide_vectors() -> bool:
+def _can_ask_for_wide_vectors() -> bool:
     """Whether this version of XLA knows the option."""
     try:
         jax.jit(lambda: None, compiler_options=_WIDE_VECTORS).lower().compile()
@@ -49,8 +56,7 @@ def _has_wide_vectors() -> bool:
 
 def lanes_for(paths: int, numbers: int) -> int:
     """How many paths to take together, if each holds this many numbers while it is worked on."""
-    # A CPU wants them all in its cache. An accelerator wants enough to keep busy.
-    least, most, room = (32, 256, 2**17) if on_cpu() else (256, 2**16, 2**27)
+    least, most, room = by_back_end((32, 512, 2**17), (256, 2**16, 2**27))
     power = 1 << (room // numbers).bit_length() >> 1
     # Rows whose length is a power of two would compete for the same cache lines.
     return min(paths, max(least, min(most, power)) + 32)
@@ -81,6 +87,7 @@ def largest(function: Callable[..., Array], *vectors: Array) -> Array:
     On a CPU, XLA would store the function's values first, and then reduce them slowly.
     """
     size = len(vectors[0])
-    count = max(n for n in range(1, _MOST_SLICES + 1) if size % n == 0) if on_cpu() else 1
+    most = by_back_end(_MOST_SLICES, 1) if size > _FEWEST_TO_SLICE else 1
+    count = max(n for n in range(1, most + 1) if size % n == 0)
     slices = zip(*(jnp.split(vector, count) for vector in vectors), strict=True)
     return functools.reduce(jnp.maximum, itertools.starmap(function, slices)).max()

@@ -88,7 +88,7 @@ class Multiplier:
             pairs = zip(self.terms, self.coefficients, strict=True)
             terms = [rates * term.source(padded) for term, rates in pairs]
             sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
-            jumped = sum(sums, jnp.zeros(rows.shape))
+            jumped = functools.reduce(jnp.add, sums, jnp.zeros(rows.shape))
             # XLA shares out the first axis of the result among its threads, so that must be long.
             total, own = (part.reshape(-1, rows.row) for part in (jumped, rows.read(padded)))
             return (total + own * (0 if diagonal is None else diagonal.reshape(own.shape))) * scale

@@ -17,7 +17,6 @@ from .batching import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ONE = np.float64(1).view(np.uint64)
-_ROOT_HALF = np.sqrt(np.float64(0.5)).view(np.uint64)
 
 
 class Words(NamedTuple):
@@ -84,17 +83,17 @@ def exponential(words: Words) -> Float[Array, "..."]:
     return -jnp.where(words.low & 1, jnp.log(tail), jnp.log1p(-tail))
 
 
-def logarithm(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Of a normal float64. On a CPU, `jnp.log` calls the C library for one number at a time."""
-    # x = 2ᵏ m with m in [√½, √2), and log m = 2 atanh s, whose series is short.
-    bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
-    k = ((bits >> 52).astype(jnp.int32) - 1023).astype(jnp.float64)
-    m = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + _ROOT_HALF, jnp.float64)
-    s = (m - 1) * (1 / (m + 1))
-    square, series = s * s, 2 / 19
-    for odd in range(17, 0, -2):
+def logarithm(top: Float[Array, "..."], bottom: Any = 1.0) -> Float[Array, "..."]:
+    """Of a ratio of normal float64s. On a CPU, `jnp.log` calls the C library for each number."""
+    # top = 2ᵏ m with m / bottom within a factor of 1.5 of 1, and its log is a short series.
+    bits, other = (lax.bitcast_convert_type(jnp.float64(x), jnp.int64) for x in (top, bottom))
+    k = (bits - other + 2**51) >> 52
+    m = lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    s = (m - bottom) * (1 / (m + bottom))
+    square, series = s * s, 2 / 21
+    for odd in range(19, 0, -2):
         series = series * square + 2 / odd
-    return k * np.log(2) + s * series
+    return k.astype(jnp.int32) * np.log(2) + s * series
 
 
 def slots_to_choose(options: int) -> int:

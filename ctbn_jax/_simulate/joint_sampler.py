@@ -113,8 +113,8 @@ def _with_row(array: Array, row: Array, index: Array) -> Array:
 def _waits(marks: Array, thresholds: Array, means: Array) -> Array:
     # Where a mark fell within its outcome's share is uniform again, and independent of the outcome.
     below = marks < thresholds
-    rest = jnp.where(below, marks, 1 - marks) / jnp.where(below, thresholds, 1 - thresholds)
-    return -logarithm(rest) * means
+    share = jnp.where(below, thresholds, 1 - thresholds)
+    return -logarithm(jnp.where(below, marks, 1 - marks), share) * means
 
 
 def _alias_table(masses: Float[Array, "column joint"]) -> tuple[Array, Array]:

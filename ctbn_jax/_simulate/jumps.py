@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -19,7 +18,8 @@ def pack_jumps(movers: Any, states: Any, sizes: Sizes) -> Int[Array, "..."]:
 
 def unpack_jumps(jumps: Int[Array, "..."], sizes: Sizes) -> tuple[Array, Array]:
     bits = _state_bits(sizes)
-    return jumps >> bits, jnp.where(jumps < 0, -1, jumps & 2**bits - 1)
+    padding = jumps >> 8 * jumps.dtype.itemsize - 1  # a `where` on bytes would not be vectorised
+    return jumps >> bits, jumps & 2**bits - 1 | padding
 
 
 def _state_bits(sizes: Sizes) -> int:

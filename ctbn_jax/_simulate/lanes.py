@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.flat import lookup
 from .._model.network import Network
+from .._numerics.batching import unfused
 from .._numerics.loops import batch_max
 from .._numerics.noise import Words
 from .joint_sampler import JointSampler, fits_joint_table
@@ -22,7 +23,8 @@ from .tree_sampler import TreeSampler
 
 Sampler = JointSampler | TreeSampler
 """Each has `enter(states) -> position` and `advance(position, keys, steps) -> position, waits,
-jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the numbers in a position."""
+jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the numbers of a
+position that should stay in the cache."""
 
 
 class _Lanes(NamedTuple):
@@ -137,7 +139,7 @@ def _tick(clock: Array, lost: Array, waits: Float[Array, "step lane"]) -> tuple[
 
 
 def _put_rows(rows: Array, first: Array, block: Array) -> Array:
-    block = block.astype(rows.dtype).T
+    block = unfused(jnp.transpose, block.astype(rows.dtype))
     return lax.dynamic_update_slice_in_dim(rows, block, first, 0, allow_negative_indices=False)
 
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._data.replay import Record, tally
+from .._data.replay import Record
 from .._data.statistics import from_flat
+from .._data.tally import tally
 from .._errors import TooLargeError
 from .._model.flat import rate_cells
 from .._numerics.batching import kernel, lanes_for

@@ -69,7 +69,7 @@ class TreeSampler(eqx.Module):
 
     @property
     def footprint(self) -> int:
-        return 2 * len(self.sizes)
+        return 1 + len(self.sizes) // 2  # a step touches only a little of the tree
 
     def enter(self, states: Int[Array, "lane variable"]) -> Position:
         levels, branches = self._shape

@@ -1,0 +1,18 @@
+"""Each folder of the package imports only from those above it in docs/architecture.md."""
+
+import re
+from pathlib import Path
+
+import ctbn_jax
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def test_no_folder_imports_from_a_later_one():
+    order = re.findall(r"^\| `(_\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    package = Path(ctbn_jax.__file__).parent
+    assert sorted(order) == sorted(path.parent.name for path in package.glob("*/__init__.py"))
+    for place, folder in enumerate(order):
+        for path in (package / folder).rglob("*.py"):
+            imported = re.findall(r"from \.{2,}(_\w+)\.", path.read_text("utf-8"))
+            assert set(imported) <= set(order[:place]), path
