@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -25,6 +26,8 @@ def main() -> None:
     if unknown := set(arguments.suites) - set(known):
         parser.error(f"no suite {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
+    # On a GPU, this process would otherwise reserve the memory that the contenders need.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     for suite in arguments.suites or known:
         settings = read_settings(arguments.configs / f"{suite}.yaml")
         report = importlib.import_module(f".{suite}", __package__).run(settings, arguments.out)
@@ -37,24 +40,19 @@ def _publish(suite: str, report: Report, out: Path) -> None:
         [name, m.cores, *(float(f"{figure:.3g}") for figure in (m.compile, m.warm, m.peak))]
         for name, m in report.measurements.items()
     ]
-    print(f"\n{suite}: float64, JAX {jax.__version__}\n")
+    device = jax.devices()[0].device_kind
+    print(f"\n{suite}: float64, JAX {jax.__version__} on {device}\n")
     print_table(header, rows)
-    print()
-    print_table(
-        ["target", "measured", "at least", "at most", ""],
-        [
-            [
-                t.name,
-                float(f"{t.measured:.3g}"),
-                t.at_least,
-                t.at_most,
-                "met" if t.met else "MISSED",
-            ]
-            for t in report.targets
-        ],
-    )
+    verdicts = [
+        [t.name, float(f"{t.measured:.3g}"), t.at_least, t.at_most, "met" if t.met else "MISSED"]
+        for t in report.targets
+    ]
+    if verdicts:
+        print()
+        print_table(["target", "measured", "at least", "at most", ""], verdicts)
     figures = {
         "jax": jax.__version__,
+        "device": device,
         "measurements": [dict(zip(header, row, strict=True)) for row in rows],
         "targets": [dataclasses.asdict(target) for target in report.targets],
     }

@@ -1,4 +1,4 @@
-"""Exact marginals against SciPy's sparse `expm_multiply`, and their cost against size."""
+"""Exact marginals against SciPy's `expm_multiply` and pyAgrum, and their cost against size."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,7 @@ import ctbn_jax as ctbn
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 
 from .. import networks
-from . import scipy_peer
+from . import peers, scipy_peer
 from .harness import Report, Target, require_agreement
 
 
@@ -30,17 +30,38 @@ def scipy(model: networks.Model, time: float) -> Callable[[], Any]:
     return lambda: scipy_peer.marginals(model, expm_multiply(generator, start))
 
 
+def pyagrum(model: networks.Model, time: float) -> Callable[[], Any]:
+    from pyagrum.ctbn import SimpleInference
+
+    theirs = peers.to_pyagrum(ctbn.from_dict(model))
+
+    def work() -> Any:
+        inference = SimpleInference(theirs)
+        inference.makeInference(time)
+        return np.concatenate([inference.posterior(name).toarray() for name in model["variables"]])
+
+    return work
+
+
 def run(settings: dict[str, Any], out: Path) -> Report:
     report, time, cores = Report(), settings["time"], settings["cores"]
 
-    def compare(name: str, model: networks.Model, peer_repeats: int) -> tuple[float, float]:
+    def compare(
+        name: str,
+        model: networks.Model,
+        peer_repeats: int,
+        peer: tuple[str, Any] = ("SciPy", scipy),
+    ) -> tuple[float, float]:
         own = report.measure(name, ours, model, time, cores=cores, repeats=settings["repeats"])
-        peer = report.measure(
-            f"{name}, SciPy", scipy, model, time, cores=cores, repeats=peer_repeats
+        other = report.measure(
+            f"{name}, {peer[0]}", peer[1], model, time, cores=cores, repeats=peer_repeats
         )
-        require_agreement(name, own.value, peer.value, 1e-9)
-        return own.warm, peer.warm
+        require_agreement(name, own.value, other.value, 1e-9)
+        return own.warm, other.warm
 
+    if peers.installed("pyagrum"):
+        drug = peers.from_uniform_start(ctbn.to_dict(ctbn.load("drug")))
+        compare("drug network", drug, 0, ("pyAgrum", pyagrum))
     rings = {
         count: compare(f"ring {count}", networks.ring(count), 1) for count in settings["rings"]
     }

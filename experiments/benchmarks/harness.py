@@ -34,6 +34,16 @@ class Measurement:
         return max(self.first - self.warm, 0)
 
 
+@dataclasses.dataclass
+class Later:
+    """An answer that is put in a form for comparing when it is fetched: after the timing."""
+
+    convert: Callable[[], Any]
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return np.asarray(self.convert(), float)
+
+
 @dataclasses.dataclass(frozen=True)
 class Target:
     name: str

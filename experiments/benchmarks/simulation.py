@@ -3,12 +3,8 @@
 Every contender keeps every event. Each is checked against the exact expected number of jumps.
 """
 
-import dataclasses
-import importlib.util
 import os
 import sys
-import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,25 +14,15 @@ import numpy as np
 import scipy.linalg
 
 import ctbn_jax as ctbn
-from ctbn_jax import formats
 from ctbn_jax._cli.output import print_table, progress
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 from ctbn_jax._simulate import lanes
 
 from .. import networks
-from .harness import Report, Target, require_agreement
+from . import peers
+from .harness import Later, Report, Target, require_agreement
 
 Work = Callable[[], Any]
-
-
-@dataclasses.dataclass
-class Jumps:
-    """The jumps of each variable, counted when the harness asks for an array: after the timing."""
-
-    count: Callable[[], Any]
-
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        return np.asarray(self.count(), float)
 
 
 def _devices() -> list[Any]:
@@ -44,10 +30,10 @@ def _devices() -> list[Any]:
     return jax.devices()
 
 
-def _jumps(paths: ctbn.Paths) -> Jumps:
+def _jumps(paths: ctbn.Paths) -> Later:
     if not np.all(np.asarray(paths.complete)):
         raise SystemExit("a path outgrew max_events")
-    return Jumps(lambda: np.bincount(np.asarray(paths.movers).ravel().astype(int) + 1)[1:])
+    return Later(lambda: np.bincount(np.asarray(paths.movers).ravel().astype(int) + 1)[1:])
 
 
 def ours(model: networks.Model, paths: int, horizon: float) -> Work:
@@ -85,27 +71,23 @@ def numba(model: networks.Model, paths: int, horizon: float) -> Work:
 
     draw = numba_sampler(model)
 
-    def work() -> Jumps:
+    def work() -> Later:
         events = draw(paths, horizon)
-        return Jumps(lambda: np.bincount(events[1]))
+        return Later(lambda: np.bincount(events[1]))
 
     return work
 
 
 def causal_hub(model: networks.Model, paths: int, horizon: float) -> Work:
-    from causal_hub.models import CatCTBN
-
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        formats.save_causal_hub(ctbn.from_dict(model), file := f"{folder}/model.json")
-        theirs = CatCTBN.from_json_file(file)
+    theirs = peers.to_causal_hub(ctbn.from_dict(model))
 
     def count(drawn: Any) -> Any:
         jumps = sum((np.diff(path.values(), axis=0) != 0).sum(0) for path in drawn.values())
         return [jumps[list(drawn.labels()).index(name)] for name in model["variables"]]
 
-    def work() -> Jumps:
+    def work() -> Later:
         drawn = theirs.sample(n=paths, max_time=horizon, seed=1, parallel=False)
-        return Jumps(lambda: count(drawn))
+        return Later(lambda: count(drawn))
 
     return work
 
@@ -113,17 +95,16 @@ def causal_hub(model: networks.Model, paths: int, horizon: float) -> Work:
 def pyagrum(model: networks.Model, paths: int, horizon: float) -> Work:
     from pyagrum.ctbn import ForwardSamplingInference
 
-    with warnings.catch_warnings(action="ignore"):
-        theirs = formats.to_pyagrum(ctbn.from_dict(model))
+    theirs = peers.to_pyagrum(ctbn.from_dict(model))
 
     def draw() -> list[Any]:
         sampler = ForwardSamplingInference(theirs)
         sampler.makeInference(horizon, 0)
         return sampler.trajectory
 
-    def work() -> Jumps:
+    def work() -> Later:
         movers = [name for _ in range(paths) for time, name, _ in draw() if 0 < time < horizon]
-        return Jumps(lambda: [movers.count(name) for name in model["variables"]])
+        return Later(lambda: [movers.count(name) for name in model["variables"]])
 
     return work
 
@@ -178,21 +159,11 @@ def run(settings: dict[str, Any], out: Path) -> Report:
         settings["drug"]["max_events"],
         repeats=3,
     )
-    uniform = {
-        **drug,
-        "variables": {
-            n: {k: v for k, v in own.items() if k != "initial"}
-            for n, own in drug["variables"].items()
-        },
-    }
+    uniform = peers.from_uniform_start(drug)
     for name, work, model in (("causal-hub", causal_hub, drug), ("pyAgrum", pyagrum, uniform)):
-        if importlib.util.find_spec(work.__name__) is None:
-            print(f"{name} is not installed, and is left out", file=sys.stderr)
-            continue
-        count = settings["slow_peers"][name]  # pyAgrum always starts from a uniform distribution
-        measure(
-            f"drug, {name}", expected_jumps(model, horizon), work, model, count, horizon, repeats=1
-        )
+        if peers.installed(work.__name__):
+            expected, count = expected_jumps(model, horizon), settings["slow_peers"][name]
+            measure(f"drug, {name}", expected, work, model, count, horizon, repeats=1)
     paths, horizon = settings["short"]["paths"], settings["short"]["horizon"]
     expected = expected_jumps(drug, horizon)
     measure("short paths", expected, ours, drug, paths, horizon, repeats=4)
