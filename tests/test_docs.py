@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import ctbn_jax as ctbn
+from ctbn_jax import formats
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,11 +42,18 @@ def test_examples(page, command, tmp_path, monkeypatch):
 
 @pages
 def test_links(page):
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], name
 
 
 def test_every_page_and_public_name_is_listed():
     readme, names = ((ROOT / path).read_text("utf-8") for path in ("README.md", "docs/api.md"))
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    assert [name for name in ctbn.__all__ if f"`{name}`" not in names] == []
+    rows = re.findall(r"^\| \[.*\| (.+) \|$", names, re.M)
+    assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == sorted(
+        [*ctbn.__all__, *formats.__all__]
+    )
