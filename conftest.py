@@ -1,17 +1,26 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
+
+# The tests run in one process for each core, where threads would only wait for one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 os.environ["CTBN_CACHE"] = ""  # tests leave nothing in the user's cache
+gc.set_threshold(200_000, 50)  # JAX's caches hold millions of objects, which are slow to scan
 
-# Most of the tests' time goes to compiling kernels that then run once. These two settings cut it
-# to a third. Later versions of XLA have dropped the flag, and abort on one that they do not know.
+# Most of the tests' time goes to compiling kernels that then run once. These flags and the fixture
+# cut it to a third. Later versions of XLA drop flags, and abort on one that they do not know.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_cpu_multi_thread_eigen=false --xla_cpu_enable_concurrency_optimized_scheduler=false",
+    )
 
 
 @pytest.fixture(autouse=True)

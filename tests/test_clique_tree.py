@@ -37,6 +37,7 @@ def hub_network(seed):
     return ctbn.Network([cim(a, b), cim(b, a), cim(c, b, d), cim(d, c)], start)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["no_evidence", "evidence"])
 def test_figure_2_matches_an_independent_computation(name):
     scenario = Scenario(PAPER_EVIDENCE if name == "evidence" else [], 6, 60)

@@ -95,6 +95,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path, on_one_device):
         assert_same(pickle.loads((tmp_path / str(rank)).read_bytes()), on_one_device)
 
 
+@pytest.mark.optimised
 def test_an_accelerators_settings_give_the_same_results(monkeypatch):
     monkeypatch.setattr("ctbn_jax._numerics.batching.on_cpu", lambda: False)
     # These shapes are this test's own, so that no kernel comes from the cache.

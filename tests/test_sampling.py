@@ -49,6 +49,7 @@ def check_against_dense(method, net, times, seen, filtered=False):
     return answer, joint.reshape(-1, *dense.sizes)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("filtered", [False, True])
 def test_importance_on_random_cyclic_networks_with_every_kind_of_observation(filtered):
     for seed in range(2):
@@ -59,6 +60,7 @@ def test_gibbs_on_random_cyclic_networks_with_every_kind_of_observation():
     check_against_dense(GIBBS, *problem(1))
 
 
+@pytest.mark.optimised
 def test_joint_and_conditional_probabilities_have_standard_errors():
     answer, joint = check_against_dense(IMPORTANCE, *problem(0))
     pair, given = joint.sum((2, 3)).transpose(0, 2, 1), {"V3": ["s1", "s3"]}
@@ -71,6 +73,7 @@ def test_joint_and_conditional_probabilities_have_standard_errors():
         answer.prob(V0="s1", given={"V1": "s0"})
 
 
+@pytest.mark.optimised
 def test_the_stated_error_is_the_spread_over_seeds():
     net, times, seen = problem(0)
     evidence, (joint, log_evidence) = ctbn.Evidence.parse(seen), Dense(net).infer(times, seen)
@@ -185,6 +188,7 @@ def test_particles_that_have_collapsed_say_so():
     assert not answer.diagnostics.reliable
 
 
+@pytest.mark.optimised
 def test_a_filter_follows_500_observations():
     """With no look-ahead to the parent, it needs resampling to survive."""
     net, rng = ctbn.load("example-4.1"), np.random.default_rng(0)
