@@ -13,7 +13,7 @@ import scipy.stats
 import ctbn_jax as ctbn
 from ctbn_jax._numerics import batching, noise
 from ctbn_jax._simulate import stream
-from ctbn_jax._simulate.joint_sampler import _alias_table, fits_joint_table
+from ctbn_jax._simulate.joint_sampler import JointSampler, _alias_table, fits_joint_table
 from ctbn_jax._simulate.simulate import prepare
 from experiments.networks import ring, ring_up
 
@@ -120,6 +120,23 @@ def test_rates_from_1e_minus_6_to_1e6_are_recovered(resize):
     counts = np.asarray(stats.counts["V3"]).reshape(-1, 4, 4).sum(0)
     expected = np.asarray(stats.time["V3"]).reshape(-1, 4).sum(0)[:, None] * rates
     assert counts[1, 2] > 300 and (np.abs(counts - expected) <= 4 * np.sqrt(expected)).all()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_rounding_does_not_decide_between_equal_rates(x64):
+    """Compilers round differently, and the drug network's round rates are full of ties."""
+    with jax.enable_x64(x64):
+        net, rng = ctbn.load("drug"), np.random.default_rng(0)
+
+        def nudge(rates):
+            rates = np.asarray(rates)
+            return np.nextafter(rates, rates * rng.choice([0, 2], rates.shape).astype(rates.dtype))
+
+        nudged = eqx.tree_at(lambda net: net.rate_stacks, net, jax.tree.map(nudge, net.rate_stacks))
+        ours, theirs = map(jax.jit(JointSampler), (net, nudged))
+    assert (np.asarray(ours.mean_waits) != np.asarray(theirs.mean_waits)).any()
+    np.testing.assert_array_equal(ours.arrivals, theirs.arrivals)
+    np.testing.assert_allclose(ours.thresholds, theirs.thresholds, atol=1e-13 if x64 else 1e-5)
 
 
 @both_samplers

@@ -124,12 +124,18 @@ def _alias_table(masses: Float[Array, "column joint"]) -> tuple[Array, Array]:
     is never an alias.
     """
     column = np.arange(len(masses), dtype=np.int32)[:, None]
+    slack = 4 * len(masses) * jnp.finfo(masses.dtype).eps
+
+    def first_largest(values: Array, is_open: Array) -> Array:
+        # Round rates make ties. If rounding broke them, each compiler would draw other paths.
+        values = jnp.where(is_open, values, -jnp.inf)
+        return jnp.argmax(values >= values.max(0) - slack, 0).astype(jnp.int32)
 
     def top_up(_: Array, table: tuple[Array, ...]) -> tuple[Array, ...]:
         masses, aliases, is_open = table
-        emptiest = column == jnp.argmin(jnp.where(is_open, masses, jnp.inf), 0)
+        emptiest = column == first_largest(-masses, is_open)
         is_open &= ~emptiest
-        fullest = jnp.argmax(jnp.where(is_open, masses, -jnp.inf), 0).astype(jnp.int32)
+        fullest = first_largest(masses, is_open)
         given = 1 - jnp.sum(masses, 0, where=emptiest)
         masses = jnp.where(column == fullest, masses - given, masses)
         return masses, jnp.where(emptiest, fullest, aliases), is_open
