@@ -5,6 +5,7 @@ import os
 
 # The tests run in one process for each core, where threads would only wait for one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # and they share any GPU
 
 import jax
 import pytest

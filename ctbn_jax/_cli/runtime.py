@@ -16,6 +16,8 @@ _MOST_DEVICES = 1024
 def configure_jax() -> None:
     """Compute in float64, and keep compiled kernels for next time unless `CTBN_CACHE` is empty."""
     jax.config.update("jax_enable_x64", True)
+    # JAX would take three quarters of a GPU at once, and leave no room for a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if getattr(jax.config, "jax_compilation_cache_dir", None) is None and (
         folder := _cache_folder()
     ):

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from .._errors import CTBNError, blamed, find, quoted
 from .._model.structure import Structure
 from .._model.variable import States, Variable, sizes_of
-from .._numerics.memory import format_count, require_memory
+from .._numerics.memory import format_count, require_memory_on_both
 from .._numerics.tables import spread
 from .observation import parse_states
 
@@ -35,7 +35,7 @@ class Condition:
     def table(self, variables: Sequence[Variable]) -> Bool[np.ndarray, "*sizes"]:
         """One axis for each of `variables`, of length 1 for those that it does not name."""
         size = math.prod(sizes_of(self.variables))
-        require_memory(8 * size, f"a condition on {format_count(size)} joint states")
+        require_memory_on_both(8 * size, f"a condition on {format_count(size)} joint states")
         count = np.zeros([1] * len(variables), np.int32)
         for terms in self.alternatives:
             holds = True

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._errors import CTBNError, quoted
 from .._model.variable import Variable, names_of, sizes_of
-from .._numerics.memory import require_memory
+from .._numerics.memory import require_host_memory
 from .table import Table
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]
 def all_rows(paths: "Paths", first_id: int, row_bytes: int, advice: str = "") -> Rows:
     """Refused unless the caller's `row_bytes` for each row would fit in memory."""
     count = int(np.sum(paths.num_events)) + 2 * len(paths.initial)
-    require_memory(count * row_bytes, f"a table of {count:,} rows", advice)
+    require_host_memory(count * row_bytes, f"a table of {count:,} rows", advice)
     return Rows(*(np.concatenate(c, -1) for c in zip(*row_blocks(paths, first_id), strict=True)))
 
 

@@ -16,6 +16,7 @@ from .._model.schedule import Schedule
 from .._model.structure import Structure
 from .._model.variable import Variable, names_of
 from .._numerics.arrays import as_times, concrete, is_traced
+from .._numerics.backend import follows_device
 from .._numerics.memory import require_memory
 from .path_rows import all_rows, column_names
 from .replay import Record, states_at
@@ -41,6 +42,7 @@ class Paths(eqx.Module):
     complete: Bool[Array, " path"]
     horizon: Float[Array, ""]
 
+    @follows_device
     def at(self, times: Any, variable: str | None = None) -> Int[Array, "path ..."]:
         """The states at some times, as `[path, *time, variable]`, or `[path, *time]` for one name.
 
@@ -62,6 +64,7 @@ class Paths(eqx.Module):
             require_complete(self)
         return states
 
+    @follows_device
     def statistics(self, net: Network | Schedule, *, per_path: bool = False) -> Statistics:
         """Time in state and counts of jumps, given the parents that each variable has in `net`.
 

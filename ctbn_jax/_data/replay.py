@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics.batching import lanes_for
+from .._numerics.backend import lanes_for
 
 
 class Record(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.flat import IN_RANGE, Cells, lookup
-from .._numerics.batching import lanes_for
+from .._numerics.backend import lanes_for
 from .._numerics.loops import batch_max
 from .._numerics.tables import joint_strides
 from .replay import Record

@@ -1,6 +1,7 @@
 """The result of inference, whatever the method."""
 
 import abc
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
@@ -8,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
 from .._errors import CTBNError, position
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
 from .._numerics.arrays import concrete, divide
+from .._numerics.backend import follows_device
 from .._numerics.status import Status
 from .._numerics.tables import spread, sum_to
 from .query import Query
@@ -41,11 +43,11 @@ class AbstractSampledBelief(AbstractBelief):
 @final
 class JointTable(AbstractBelief):
     variables: tuple[Variable, ...] = eqx.field(static=True)
-    probabilities: Float[Array, "time *states"]
+    probabilities: Float[Array, "time joint"]
 
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
         axes = tuple(map(self.variables.index, variables))
-        return _sum_to(self.probabilities, axes, len(self.variables))
+        return _sum_to(self.probabilities, axes, sizes_of(self.variables))
 
 
 _sum_to = jax.jit(sum_to, static_argnums=(1, 2))
@@ -99,8 +101,9 @@ class Answer(eqx.Module):
     ) -> None:
         self.times, self.variables = query.times, query.variables
         self._by_name = _ByName(zip(names_of(query.variables), query.variables, strict=True))
-        is_table = not isinstance(belief, AbstractBelief)
-        self.belief = JointTable(query.variables, belief) if is_table else belief
+        if not isinstance(belief, AbstractBelief):
+            belief = JointTable(query.variables, _flat(belief, query.variables))
+        self.belief = belief
         self.log_evidence = log_evidence
         self.approximate = approximate
         self.error_bound = error_bound
@@ -148,6 +151,7 @@ class Answer(eqx.Module):
         event = self._masks({**(states or {}), **named})
         return _chance(self.joint(*names_of(event), given=given), event)
 
+    @follows_device
     def _conditional(
         self,
         names: tuple[str, ...],
@@ -171,8 +175,8 @@ class Answer(eqx.Module):
         table = table.reshape((*table.shape[:leading], *self.times.shape, *sizes_of(scope)))
         if not condition:
             return table, 1
-        table = table * _indicator(condition, scope)
-        return sum_to(table, range(len(variables)), len(scope)), sum_to(table, [], len(scope))
+        table = _flat(table, scope) * _indicator(condition, scope)
+        return sum_to(table, range(len(variables)), sizes_of(scope)), table.sum(-1)
 
     def _variable(self, name: str) -> Variable:
         if isinstance(name, str) and name in self._by_name:
@@ -238,12 +242,18 @@ def _in_front(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
+def _flat(table: Array, scope: tuple[Variable, ...]) -> Float[Array, "*batch joint"]:
+    return table.reshape(*table.shape[: table.ndim - len(scope)], math.prod(sizes_of(scope)))
+
+
 def _chance(table: Array, event: Mapping[Variable, np.ndarray]) -> Array:
-    return sum_to(table * _indicator(event, tuple(event)), [], len(event))
+    return jnp.sum(_flat(table, tuple(event)) * _indicator(event, tuple(event)), -1)
 
 
-def _indicator(masks: Mapping[Variable, np.ndarray], scope: tuple[Variable, ...]) -> np.ndarray:
-    indicator = np.ones([1] * len(scope), bool)
+def _indicator(
+    masks: Mapping[Variable, np.ndarray], scope: tuple[Variable, ...]
+) -> Bool[np.ndarray, " joint"]:
+    indicator = np.ones(sizes_of(scope), bool)
     for variable, mask in masks.items():
-        indicator = indicator & spread(mask, [scope.index(variable)], len(scope))
-    return indicator
+        indicator &= spread(mask, [scope.index(variable)], len(scope))
+    return indicator.reshape(-1)

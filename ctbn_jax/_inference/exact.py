@@ -10,14 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, NumericalError, position
 from .._numerics.arrays import concrete, is_traced
-from .._numerics.batching import kernel
+from .._numerics.backend import kernel
 from .._numerics.engine import ENGINES, STEP_ADVICE, Engine
 from .._numerics.implicit import ImplicitPropagator
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, spoil
 from .._numerics.uniformization import Uniformization
-from .answer import Answer
+from .answer import Answer, JointTable
 from .audit import audit
 from .joint_process import JointProcess
 from .lookahead import with_implied_intervals
@@ -123,7 +123,7 @@ def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answe
     table, log_evidence = spoil((result.table, result.log_evidence), result.status)
     answer = Answer(
         process.query,
-        table,
+        JointTable(process.query.variables, table),
         log_evidence,
         approximate=False,
         error_bound=result.error_bound,

@@ -21,12 +21,13 @@ from .._errors import CTBNError
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._numerics.arrays import as_numbers, concrete
+from .._numerics.backend import follows_device
 from .._numerics.exponential import DensePropagator
+from .._numerics.factors import marginals
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, spoil
-from .._numerics.tables import sum_to
 from .exact import EXACT, Exact, propagator_for, solve
 from .infer import prepare_query, raise_if_failed
 from .joint_process import JointProcess
@@ -42,6 +43,7 @@ class Expectations(NamedTuple):
     counts: tuple[Float[Array, "*parents state state"], ...]
 
 
+@follows_device
 def expected_statistics(
     net: Network | Schedule,
     horizon: Any,
@@ -169,10 +171,10 @@ def _expectations(query: Query, propagator: AbstractPropagator) -> tuple[Expecta
 @jax.jit
 def _as_statistics(query: Query, found: Expectations) -> Statistics:
     structure, kept = query.network.structure, relevant(query)
-    layout, joint = structure.rate_layout, found.times.reshape(JointProcess(query).sizes)
+    layout, sizes = structure.rate_layout, JointProcess(query).sizes
     counts = {v: jnp.full(layout.shapes[group], jnp.nan) for v, (group, _) in layout.places.items()}
     times = {variable: table[..., 0] for variable, table in counts.items()}
-    for variable, table in zip(kept, found.counts, strict=True):
-        family = [kept.index(member) for member in (*structure.parents[variable], variable)]
-        times[variable], counts[variable] = sum_to(joint, family, len(kept)), table
+    families = [[*map(kept.index, (*structure.parents[v], v))] for v in kept]
+    times.update(zip(kept, marginals(found.times, families, sizes), strict=True))
+    counts.update(zip(kept, found.counts, strict=True))
     return Statistics(structure, layout.stack(times), layout.stack(counts))

@@ -13,6 +13,7 @@ from .._errors import CTBNError, quoted
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_numbers, as_times, concrete, is_traced
+from .._numerics.backend import follows_device
 from .._numerics.status import Status, raise_on_failure
 from .answer import Answer
 from .exact import EXACT
@@ -20,6 +21,7 @@ from .method import AbstractMethod
 from .query import Query
 
 
+@follows_device
 def infer(
     net: Network | Schedule,
     times: Any,

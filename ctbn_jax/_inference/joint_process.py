@@ -12,10 +12,10 @@ from .._model.initial_joint import initial_joint
 from .._model.operator import joint_jumps
 from .._model.schedule import network_in_phase
 from .._numerics.arrays import divide
-from .._numerics.batching import unfused
+from .._numerics.backend import unfused
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.multiplier import Rows
-from .._numerics.tables import spread, sum_to
+from .._numerics.tables import around, over_joint, sum_to
 from .query import Query, relevant
 
 
@@ -42,7 +42,7 @@ class JointProcess(eqx.Module):
         return math.prod(self.sizes)
 
     def initial(self, *, support: bool = False) -> Vector:
-        return initial_joint(self.query.network, self.kept, support=support).reshape(-1)
+        return initial_joint(self.query.network, self.kept, support=support)
 
     def jumps(self, slot: Timeline) -> Jumps:
         return joint_jumps(network_in_phase(self.query.schedule, slot.phase), self.kept)
@@ -94,11 +94,11 @@ class JointProcess(eqx.Module):
         vector = last * jnp.where(slot.jumps, multiply(first * vector), first * vector)
         return vector, jnp.log(largest) + jnp.log(jnp.where(slot.jumps, fastest, 1))
 
-    def reduce(self, vector: Vector) -> Float[Array, "*states"]:
+    def reduce(self, vector: Vector) -> Float[Array, " asked"]:
         """Sum out all but the variables that may be asked about."""
         positions = self.query.network.structure.positions
         axes = [self.kept.index(positions[variable.name]) for variable in self.query.variables]
-        return sum_to(vector.reshape(self.sizes), axes, len(self.sizes))
+        return sum_to(vector, axes, self.sizes).reshape(-1)
 
     def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
         """At a change of the schedule, put variables in their states."""
@@ -115,12 +115,12 @@ class JointProcess(eqx.Module):
                 & (schedule.changes[slot.phase] <= slot.time)
                 & (targets[slot.phase].sum() > 0)
             )
-            axis, table = self.kept.index(variable), vector.reshape(self.sizes)
-            target = spread(targets[slot.phase], [axis], table.ndim)
+            table = around(vector, self.kept.index(variable), self.sizes)
+            target = targets[slot.phase][:, None]
             forced = (
-                (table * target).sum(axis, keepdims=True)
+                (table * target).sum(1, keepdims=True)
                 if backward
-                else table.sum(axis, keepdims=True) * target
+                else table.sum(1, keepdims=True) * target
             )
             vector = jnp.where(due, forced, table).reshape(-1)
         return vector
@@ -137,9 +137,10 @@ class JointProcess(eqx.Module):
         """Factors on the observed variables, multiplied out over the joint states."""
         sizes, slow = self.sizes, Rows(self.sizes).slow
         # An outer product of two halves vectorises, and one with an axis for each would not.
-        halves = [jnp.ones(sizes[:slow], bool), jnp.ones(sizes[slow:], bool)]
+        parts = sizes[:slow], sizes[slow:]
+        halves = [jnp.ones(math.prod(part), bool) for part in parts]
         for observed, factor in factors.items():
             axis = self._axis(observed)
             half, place = (0, axis) if axis < slow else (1, axis - slow)
-            halves[half] = halves[half] * spread(factor[: sizes[axis]], [place], halves[half].ndim)
+            halves[half] = halves[half] * over_joint(factor[: sizes[axis]], [place], parts[half])
         return unfused(jnp.outer, *halves).reshape(-1)

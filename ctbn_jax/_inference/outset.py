@@ -114,7 +114,7 @@ def start_time(evidence: BoundEvidence, after: Any, changes: Array | None = None
 
 @jax.jit(static_argnums=1)
 def _at_time_zero(schedule: Schedule, kept: tuple[int, ...]) -> tuple[Jumps, Vector, Array]:
-    initial = initial_joint(schedule.networks[0], kept).reshape(-1)
+    initial = initial_joint(schedule.networks[0], kept)
     return joint_jumps(schedule.networks[-1], kept), initial, is_valid_schedule(schedule)
 
 
@@ -126,7 +126,7 @@ def _validated(distribution: Vector, valid: Array, status: Array) -> tuple[Vecto
 
 @jax.jit(static_argnums=(1, 2))
 def _summed(joint: Vector, scope: tuple[Variable, ...], kept: tuple[Variable, ...]) -> Array:
-    return sum_to(joint.reshape(1, *sizes_of(scope)), [*map(scope.index, kept)], len(scope))
+    return sum_to(joint[None], [*map(scope.index, kept)], sizes_of(scope))
 
 
 def structure_of(model: Network | Schedule) -> Structure:

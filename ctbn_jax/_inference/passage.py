@@ -9,6 +9,7 @@ from .._markov.phase_type import PhaseType, arrival_states, first_passage
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._model.variable import names_of
+from .._numerics.backend import follows_device
 from .answer import Answer
 from .exact import EXACT, Exact
 from .infer import prepare_query
@@ -16,6 +17,7 @@ from .method import AbstractMethod
 from .outset import Outset, asked_names, outset, start_time, structure_of
 
 
+@follows_device
 def passage(
     net: Network | Schedule,
     target: AnyCondition,
@@ -44,6 +46,7 @@ def passage(
     return wait_for(condition, outset(net, names, evidence, method, after))
 
 
+@follows_device
 def arrival(
     net: Network | Schedule,
     target: AnyCondition,

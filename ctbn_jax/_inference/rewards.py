@@ -20,8 +20,9 @@ from .._model.structure import Structure
 from .._model.variable import Variable, names_of
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_times, concrete, to_device
+from .._numerics.backend import follows_device
+from .._numerics.factors import marginals
 from .._numerics.generator import Generator, Jumps, Vector
-from .._numerics.tables import sum_to
 from .exact import EXACT, Exact
 from .expected import Expectations, expectations, horizon_query
 from .outset import outset
@@ -44,6 +45,7 @@ class _Rewards(NamedTuple):
         return _add_up(terms + [(counts[name], mask, amount) for name, mask, amount in self.jumps])
 
 
+@follows_device
 def expected_reward(
     net: Network | Schedule,
     rewards: ByRate,
@@ -152,9 +154,8 @@ def _read(structure: Structure, rewards: ByRate) -> _Rewards:
 
 @jax.jit
 def _with_counts(jumps: Jumps, times: Vector) -> Expectations:
-    joint, count = times.reshape(jumps.sizes), len(jumps.sizes)
-    pairs = zip(jumps.families, jumps.rates, strict=True)
-    return Expectations(times, tuple(sum_to(joint, f, count)[..., None] * r for f, r in pairs))
+    pairs = zip(marginals(times, jumps.families, jumps.sizes), jumps.rates, strict=True)
+    return Expectations(times, tuple(time[..., None] * rates for time, rates in pairs))
 
 
 @jax.jit

@@ -8,11 +8,13 @@ from .._markov.long_run import limit
 from .._markov.run import run_solve
 from .._model.network import Network
 from .._model.schedule import Schedule
+from .._numerics.backend import follows_device
 from .answer import Answer
 from .exact import EXACT, Exact
 from .outset import asked_names, outset, structure_of
 
 
+@follows_device
 def stationary(
     net: Network | Schedule,
     evidence: AnyEvidence = None,

@@ -36,7 +36,7 @@ class Record(NamedTuple):
 class Sweep(NamedTuple):
     """Not to be trusted unless `status` is `OK` and, if `rare`, the audit agrees."""
 
-    table: Float[Array, "time *states"]
+    table: Float[Array, "time asked"]
     log_evidence: Float[Array, ""]
     error_bound: Float[Array, ""]
     status: Int[Array, ""]
@@ -86,7 +86,7 @@ def sweep(process: JointProcess, propagator: AbstractPropagator) -> Sweep:
     query = process.query
     timeline, valid = timeline_of(query, follows_forcing=True)
     timeline = eqx.tree_at(lambda t: t.duration, timeline, jnp.where(valid, timeline.duration, 0))
-    table = jnp.zeros((len(query.times), *sizes_of(query.variables)))
+    table = jnp.zeros((len(query.times), math.prod(sizes_of(query.variables))))
     if query.filtered or not query.evidence.observed:
         table, records = _filter(process, propagator, timeline, table)
         both, disagreement = [records], jnp.zeros(())

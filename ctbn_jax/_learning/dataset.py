@@ -16,6 +16,8 @@ from .._io.table_reader import read_table
 from .._model.network import Network, check_network
 from .._model.structure import Structure
 from .._numerics.arrays import to_device
+from .._numerics.backend import follows_device
+from .._numerics.devices import all_devices
 from .gaps import ExactEntries, Gaps, read_gaps
 from .lanes import Plan, Steps, lane_limit, pack, require_room
 from .tally import Tally, known_paths, tally
@@ -65,6 +67,7 @@ class Dataset(eqx.Module):
     totals: Tally | None
     """In place of the steps, where nothing is hidden."""
 
+    @follows_device
     def __init__(
         self,
         net: Network,
@@ -101,7 +104,7 @@ def packed(
         known_paths(gaps)
     own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
     lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
-    plan, steps = pack(gaps, hidden, lanes=lanes, shards=jax.device_count(), **options)
+    plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)
     return plan, jax.device_put(steps)
 
 

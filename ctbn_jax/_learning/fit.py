@@ -16,6 +16,7 @@ from .._model.parameters import Parameters, as_chosen
 from .._model.rate_sets import Rates
 from .._model.ties import Chosen
 from .._numerics.arrays import as_numbers, is_traced
+from .._numerics.backend import follows_device
 from .climb import em, lbfgs
 from .coordinates import Coordinates, Entries
 from .dataset import Dataset, Observed, as_table
@@ -32,6 +33,7 @@ OPTIMIZERS = {"lbfgs": lbfgs, "em": em}
 _MOST_NAMED = 12
 
 
+@follows_device
 def fit(
     net: Network,
     source: Any,
@@ -150,4 +152,4 @@ def _warn(result: Fit, has_prior: bool) -> None:
             named = ", ".join(map(repr, labels[:_MOST_NAMED]))
             messages.append(f"the data do not determine {named}{more}: {cause}")
     for message in messages:
-        warnings.warn(message, CTBNWarning, stacklevel=3)
+        warnings.warn(message, CTBNWarning, stacklevel=4)

@@ -10,7 +10,7 @@ from .._errors import NumericalError
 from .._inference.exact import Exact
 from .._model.structure import reachable
 from .._numerics.arrays import float_type
-from .._numerics.memory import format_count, require_memory
+from .._numerics.memory import format_count, require_host_memory
 from .._numerics.tables import spread, sum_to
 from .engines import LaneEngine
 from .gaps import Gaps
@@ -33,7 +33,9 @@ def forecast(
     plan = Plan(nameless(structure, False), reachable(structure.parents, wanted))
     answer = len(ahead) * sum(structure.sizes[variable] for variable in wanted)
     what = f"a forecast over {format_count(plan.size)} joint states for {len(last):,} subjects"
-    require_memory(8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables")
+    require_host_memory(
+        8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables"
+    )
     joint = _over(plan.hidden, gaps, hidden, posterior, last)
     # Subjects who start alike are carried once.
     starts, owners = np.unique(
@@ -52,10 +54,10 @@ def forecast(
             rows, finished = _carry(plan, engine, own, rows, duration)
             if not finished:
                 raise NumericalError(TOO_STIFF)
-            table = np.asarray(rows)[0].T.reshape(lanes, *plan.sizes)
+            table = np.asarray(rows)[0].T
             for marginal, variable in zip(marginals, wanted, strict=True):
                 axis = plan.hidden.index(variable)
-                marginal[chosen, index] = sum_to(table, [axis], len(plan.sizes))
+                marginal[chosen, index] = sum_to(table, [axis], plan.sizes)
     return [marginal[owners.ravel()] for marginal in marginals]
 
 
@@ -67,9 +69,9 @@ def _over(
     rows: Int[np.ndarray, " subject"],
 ) -> Float[np.ndarray, "subject kept"]:
     """The posterior of the `kept` variables, of which some may be known and not hidden."""
-    table = posterior.reshape(len(rows), *(gaps.structure.sizes[v] for v in hidden))
+    sizes = [gaps.structure.sizes[variable] for variable in hidden]
     both = [variable for variable in hidden if variable in kept]
-    table = sum_to(table, [hidden.index(variable) for variable in both], len(hidden))
+    table = sum_to(posterior, [hidden.index(variable) for variable in both], sizes)
     joint = spread(table, [0, *(1 + kept.index(variable) for variable in both)], 1 + len(kept))
     for axis, variable in enumerate(kept, 1):
         if variable not in hidden:

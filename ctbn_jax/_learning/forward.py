@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.devices import sharded
+from .._numerics.devices import all_devices, sharded
 from .._numerics.loops import batch_max
 from .arithmetic import NEVER, Logs
 from .engines import Dense, LaneEngine, MatrixFree
@@ -60,7 +60,7 @@ def forward(
         return jax.tree.map(lambda x: x[None], result)
 
     count = len(steps.row)
-    return (one if count == 1 else sharded(one, jax.devices()[:count]))((steps, tilt), numbers)
+    return (one if count == 1 else sharded(one, all_devices()[:count]))((steps, tilt), numbers)
 
 
 def careful(engine: LaneEngine) -> LaneEngine:

@@ -13,8 +13,8 @@ from .._errors import CTBNError, TooLargeError
 from .._model.structure import Structure
 from .._model.variable import Variable
 from .._numerics.arrays import check_range, float_type
-from .._numerics.batching import by_back_end
-from .._numerics.memory import format_count, require_memory
+from .._numerics.backend import settings
+from .._numerics.memory import format_count, require_memory_on_both
 from .gaps import Gaps
 
 _FEWEST_SLOTS = 8
@@ -83,7 +83,7 @@ def nameless(structure: Structure, misread: bool) -> Structure:
 
 def lane_limit(entries: int) -> int:
     """The most lanes, if each holds this many numbers."""
-    most, room = by_back_end((1024, 2**17), (2**15, 2**22))
+    most, room = settings().subject_lanes
     return min(max(room // entries, 1), most)
 
 
@@ -91,7 +91,7 @@ def require_room(gaps: Gaps, hidden: Sequence[int], per_row: int, rows: int = 1)
     size = gaps.size(hidden)
     entries = len(gaps.first) * per_row + _WORKING_VECTORS * size * rows * lane_limit(size * rows)
     what = f"exact inference on {len(hidden)} variables with {format_count(size)} joint states"
-    require_memory(entries * float_type().itemsize, what, _ADVICE)
+    require_memory_on_both(entries * float_type().itemsize, what, _ADVICE)
     if size >= 2**31:
         raise TooLargeError(f"{what} is over the limit of 2³¹; {_ADVICE}")
 

@@ -13,6 +13,7 @@ from .._model.initial import normalised
 from .._model.network import Network, check_network, is_valid, with_fields
 from .._model.stacked import flatten
 from .._numerics.arrays import concrete, float_type
+from .._numerics.backend import follows_device
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .arithmetic import safe_log
@@ -32,6 +33,7 @@ _MOST_DENSE = 128
 _DENSE_CUBES = 32  # held at once by a pass in logs
 
 
+@follows_device
 def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Float[Array, ""]:
     """The log-probability of the data; an exactly timed jump adds a density per unit of time.
 

@@ -59,7 +59,7 @@ def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray 
         message = (
             f"the last iteration's sampling raised {len(doubts):,} doubts, such as: {doubts[0]}"
         )
-        warnings.warn(message, CTBNWarning, stacklevel=3)
+        warnings.warn(message, CTBNWarning, stacklevel=4)
     to_values = coordinates.to_values
     values = to_values @ np.mean([step.trial.point for step in window], 0)
     require_in_range(coordinates, values)

@@ -12,6 +12,7 @@ from .._errors import CTBNError
 from .._inference.exact import EXACT, Exact
 from .._model.network import Network, check_network
 from .._numerics.arrays import as_numbers, as_times, is_traced, to_device
+from .._numerics.backend import follows_device
 from .._numerics.status import Status, raise_on_failure
 from .._numerics.tables import sum_to
 from .dataset import Dataset, Observed, as_table
@@ -42,6 +43,7 @@ class Prediction:
     """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
 
 
+@follows_device
 def predict(
     model: Network | Fit,
     source: Any,
@@ -103,11 +105,8 @@ def predict_gaps(
         return dict(zip((structure.names[variable] for variable in wanted), arrays, strict=True))
 
     numbers, joint, forecasts = solve(model.network if isinstance(model, Fit) else model)
-    joint = joint.reshape(-1, *sizes)
     posterior = named(
-        sum_to(joint, [hidden.index(v)], len(hidden))
-        if v in hidden
-        else gaps.masks[v].astype(float)
+        sum_to(joint, [hidden.index(v)], sizes) if v in hidden else gaps.masks[v].astype(float)
         for v in wanted
     )
     likeliest = None

@@ -14,7 +14,7 @@ from scipy import special
 from .._data.diagnostics import NORMAL_95
 from .._errors import CTBNError, CTBNWarning, position
 from .._model.network import Network
-from .._numerics.memory import require_memory
+from .._numerics.memory import require_host_memory
 from .coordinates import Entries
 from .estimates import Row, probability_rows, rate_rows, value_errors
 from .gaps import Gaps
@@ -75,7 +75,7 @@ class Fit:
         solution = self._solution
         if draws < 1:
             raise CTBNError(f"the number of draws must be at least 1, not {draws}")
-        require_memory(32 * draws * len(self._entries.sources), f"{draws:,} draws")
+        require_host_memory(32 * draws * len(self._entries.sources), f"{draws:,} draws")
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
         if solution.posterior is not None:
             shape, rate = solution.posterior

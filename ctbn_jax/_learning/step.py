@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._model.cim import off_diagonal
 from .._numerics.arrays import divide, matmul
 from .._numerics.generator import Generator, Jumps, Vector
-from .._numerics.tables import spread
+from .._numerics.tables import over_joint
 from .arithmetic import Plain, safe_log
 from .engines import LaneEngine, Moved, Rows
 from .lanes import Plan, Steps
@@ -40,7 +40,7 @@ def begin(plan: Plan, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
         for variable in (*plan.hidden, *plan.known):
             table = structure.initial_layout.take(stacks, variable)
             scope = (*structure.initial_parents[variable], variable)
-            table = _over_joint(plan, *_given(plan, table, scope, known))
+            table = over_joint(*_given(plan, table, scope, known), plan.sizes)
             joint = arithmetic.times(joint, arithmetic.lift(table))
         return joint
 
@@ -141,12 +141,12 @@ def _process(
     deaths, emitted = [], None
     for column, variable in enumerate(plan.known):
         rates, axes = table(cells, variable)
-        deaths.append(_over_joint(plan, rates.sum(-1), axes))
+        deaths.append(over_joint(rates.sum(-1), axes, plan.sizes))
         rate = jnp.where(before[column] == after[column], 1, rates[..., after[column]])
-        emitted = _over_joint(plan, rate, axes) * (1 if emitted is None else emitted)
+        emitted = over_joint(rate, axes, plan.sizes) * (1 if emitted is None else emitted)
     for variable in () if extra is None else (*plan.hidden, *plan.known):
         rates, axes = table(extra, variable)  # pyright: ignore[reportArgumentType]
-        deaths.append(_over_joint(plan, rates.sum(-1), axes))
+        deaths.append(over_joint(rates.sum(-1), axes, plan.sizes))
     killing = jnp.stack(deaths).sum(0) if deaths else None
     return Generator(Jumps(plan.sizes, families, tables), killing), emitted
 
@@ -159,7 +159,3 @@ def _given(
         if variable in plan.known:
             table = jnp.take(table, known[plan.known.index(variable)], axis, mode="clip")
     return table, tuple(plan.hidden.index(v) for v in scope if v not in plan.known)
-
-
-def _over_joint(plan: Plan, table: Array, axes: Sequence[int]) -> Vector:
-    return jnp.broadcast_to(spread(table, axes, len(plan.sizes)), plan.sizes).reshape(-1)

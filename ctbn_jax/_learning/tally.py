@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._data.complete import KnownGaps, complete_gaps
-from .._numerics.memory import require_memory
+from .._numerics.memory import require_host_memory
 from .gaps import Gaps
 
 
@@ -29,7 +29,7 @@ def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, 
     """The statistics, and the first row that counts towards each rate and initial probability."""
     structure, paths = gaps.structure, known_paths(gaps)
     shape = (len(gaps.design), structure.rate_layout.size)
-    require_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
+    require_host_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
     counts = np.zeros(shape)
     times = np.zeros(shape)
     firsts = np.zeros(structure.initial_layout.size)

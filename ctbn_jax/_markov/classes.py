@@ -1,13 +1,18 @@
 """Which states lead where. These go by which rates are positive, never by a computed zero."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._numerics.factors import rearranged
 from .._numerics.generator import Generator, Jumps
-from .._numerics.tables import spread
+from .._numerics.multiplier import MOST_UNROLLED_STATES
+from .._numerics.tables import around, expand, in_joint_order, over_joint
 
 
 class Classes(NamedTuple):
@@ -35,34 +40,35 @@ def closed_classes(jumps: Jumps) -> Classes:
 
 def largest_ahead(jumps: Jumps, values: Array) -> Array:
     """For each state, the largest value among the states that it leads to, itself included."""
-    count, values = len(jumps.sizes), values.reshape(jumps.sizes)
-    moves = [
-        (family[-1], spread(rates > 0, family, count))
-        for family, rates in zip(jumps.families, jumps.rates, strict=True)
-    ]
+    sizes, ends = jumps.sizes, np.cumsum([rates.size for rates in jumps.rates])
+    possible = rearranged(lambda all: [*map(in_joint_order, all, jumps.families)], jumps.rates) > 0
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         values = carry[0]
-        for axis, possible in moves:
-            ahead = jnp.swapaxes(values[..., None], axis, -1)
-            values = jnp.where(possible, jnp.maximum(ahead, values[..., None]), values[..., None])
-            values = values.max(-1)
+        for family, table in zip(jumps.families, jnp.split(possible, ends[:-1]), strict=True):
+            here = around(values, family[-1], sizes)
+            moves = expand(table.reshape(-1, here.shape[1]), family, sizes).reshape(*here.shape, -1)
+            if here.shape[1] > MOST_UNROLLED_STATES:
+                ahead = [jnp.where(moves, here.mT[:, None], here[..., None]).max(-1)]
+            else:
+                targets = range(here.shape[1])
+                ahead = [jnp.where(moves[..., t], here[:, t : t + 1], here) for t in targets]
+            values = functools.reduce(jnp.maximum, ahead, here).reshape(-1)
         return values, jnp.any(values > carry[0])
 
-    return lax.while_loop(lambda carry: carry[1], sweep, (values, jnp.array(True)))[0].reshape(-1)
+    return lax.while_loop(lambda carry: carry[1], sweep, (values, jnp.array(True)))[0]
 
 
-def stopped(jumps: Jumps, where: Bool[Array, "*sizes"]) -> Jumps:
-    """The process that stops in some states. `where` has one axis, or length 1, per variable."""
-    count = len(jumps.sizes)
-    deciding = {axis for axis in range(count) if where.shape[axis] > 1}
+def stopped(jumps: Jumps, where: Bool[Array, "*deciding"], deciding: Sequence[int]) -> Jumps:
+    """The process that stops in some states of the `deciding` variables."""
     families, tables = [], []
     for family, rates in zip(jumps.families, jumps.rates, strict=True):
         wider = (*sorted({*family[:-1], *deciding} - {family[-1]}), family[-1])
-        table = spread(rates, family, count) * ~where[..., None]
-        table = table.transpose(
-            *(axis for axis in range(count) if axis not in wider), *wider, count
+        sizes = [jumps.sizes[axis] for axis in wider]
+        table, stops = (
+            over_joint(part, [wider.index(axis) for axis in axes], sizes)
+            for part, axes in ((rates, family), (where, deciding))
         )
         families.append(wider)
-        tables.append(table.reshape(*(jumps.sizes[axis] for axis in wider), -1))
+        tables.append((table * ~stops[:, None]).reshape(*sizes, -1))
     return Jumps(jumps.sizes, tuple(families), tuple(tables))

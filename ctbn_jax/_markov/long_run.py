@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.stacked import flatten
 from .._numerics.arrays import divide
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import embedded_step, smallest_trusted
@@ -112,7 +113,8 @@ def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) ->
 
 
 def is_usable(jumps: Jumps, vector: Vector) -> Bool[Array, ""]:
-    return jnp.stack([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in (vector, *jumps.rates)]).all()
+    parts = vector, flatten(jumps.rates)
+    return jnp.stack([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in parts]).all()
 
 
 def _checked(

@@ -14,10 +14,12 @@ from .._errors import CTBNError, NumericalError
 from .._model.cim import check_intensities, check_shape, off_diagonal, unchecked
 from .._model.variable import Variable
 from .._numerics.arrays import as_numbers, as_times, concrete, float_type, is_traced, to_device
+from .._numerics.backend import follows_device
 from .._numerics.engine import Engine
 from .._numerics.generator import Jumps, Vector
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
+from .._numerics.tables import over_joint
 from .classes import stopped
 from .curves import Curves, Race, curves, or_infinite, quantiles, share
 from .draws import DIGITS, draw_times
@@ -98,6 +100,7 @@ class PhaseType(eqx.Module):
         second, mean = self.moment(2), self.mean()
         return second - jnp.where(jnp.isinf(mean), 0, mean) ** 2
 
+    @follows_device
     def quantile(self, levels: Any) -> Float[Array, "*level"]:
         """The first time at which `cdf` reaches each level, or infinity if it never does."""
         levels = to_device(levels, "the levels of quantiles")
@@ -110,6 +113,7 @@ class PhaseType(eqx.Module):
         raise_on_failure(status, _FAILURES)
         return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
 
+    @follows_device
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Exact draws. They use the dense engine, and have no gradient."""
         shape = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
@@ -128,6 +132,7 @@ class PhaseType(eqx.Module):
             raise NumericalError("the fastest rate × the mean time is above 1e24, the most to draw")
         return spoil(draw_times(self.race, key, count).reshape(shape), status)
 
+    @follows_device
     def _curves(self, times: Any) -> Curves:
         times = as_times(times, "the times")
         if not times.size:
@@ -186,8 +191,9 @@ def _remainder(value: Any, scale: Any) -> Any:
 @jax.jit
 def _race(jumps: Jumps, initial: Vector, target: Array) -> Race:
     initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
-    everywhere = jnp.broadcast_to(target, jumps.sizes).reshape(-1).astype(initial.dtype)
-    return Race(stopped(jumps, target), initial, everywhere)
+    axes, table = [axis for axis, size in enumerate(target.shape) if size > 1], target.squeeze()
+    everywhere = over_joint(table, axes, jumps.sizes).astype(initial.dtype)
+    return Race(stopped(jumps, table, axes), initial, everywhere)
 
 
 @jax.jit

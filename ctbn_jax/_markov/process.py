@@ -17,6 +17,7 @@ from .._model.initial_joint import initial_joint
 from .._model.network import Network, check_network
 from .._model.variable import Variable, as_list, require_distinct
 from .._numerics.arrays import as_times, divide, float_type, matmul
+from .._numerics.backend import follows_device
 from .._numerics.engine import Engine
 from .._numerics.exponential import transition_matrix
 from .._numerics.memory import require_memory
@@ -66,7 +67,7 @@ class MarkovProcess(eqx.Module):
         check_network(net)
         variables, rates = net.structure.variables, amalgamate(net).rates
         names = variables[0].states if len(variables) == 1 else None
-        return cls(rates, initial_joint(net, range(len(variables))).reshape(-1), states=names)
+        return cls(rates, initial_joint(net, range(len(variables))), states=names)
 
     @property
     def matrix(self) -> Float[Array, "state state"]:
@@ -81,6 +82,7 @@ class MarkovProcess(eqx.Module):
         leaving = self.holding_rates()
         return divide(off_diagonal(self.rates), leaving[:, None]) + jnp.diag(leaving == 0)
 
+    @follows_device
     def transition(self, times: Any) -> Float[Array, "*time state state"]:
         """exp(Q t): P(X(s + t) = to | X(s) = from)."""
         times, size = as_times(times, "the times"), self.variable.size

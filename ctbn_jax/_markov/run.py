@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import concrete, float_type
+from .._numerics.backend import follows_device
 from .._numerics.engine import Engine, Work
 from .._numerics.generator import Jumps
 from .._numerics.memory import format_count, memory_limit, require_memory
@@ -33,6 +34,7 @@ def solver_for(engine: Engine, size: int) -> Solver:
     return Solver(dense, engine.tolerance or default, engine.max_steps or 20_000)
 
 
+@follows_device
 def run_solve(engine: Engine, kernel: Callable[..., Solved], size: int, *arguments: Any) -> Solved:
     """Raises on a failure whose status is known."""
     solver = solver_for(engine, size)

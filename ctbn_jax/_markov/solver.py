@@ -62,14 +62,9 @@ def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
 
 def inflow(jumps: Jumps, vector: Vector) -> Vector:
     """vector R, for use outside loops: slower than a multiplier, but JAX can transpose it."""
-    count, joint, total = len(jumps.sizes), vector.reshape(jumps.sizes), 0
-    if count == 1:
+    if len(jumps.sizes) == 1:
         return matmul(vector, jumps.rates[0])
-    for family, rates in zip(jumps.families, jumps.rates, strict=True):
-        entered = [count if axis == family[-1] else axis for axis in range(count)]
-        terms = (joint, list(range(count)), rates, [*family, count], entered)
-        total = total + jnp.einsum(*terms, precision=lax.Precision.HIGHEST)
-    return jnp.reshape(total, -1)
+    return jumps.multiplier().linear(vector)
 
 
 def rate_into(jumps: Jumps, states: Array) -> Vector:

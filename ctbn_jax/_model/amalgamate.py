@@ -4,19 +4,20 @@ import math
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
 from .._numerics.arrays import float_type
+from .._numerics.backend import follows_device
 from .._numerics.generator import joint_matrix
 from .._numerics.memory import format_count, require_memory
-from .._numerics.tables import joint_strides, spread
+from .._numerics.tables import joint_strides, over_joint
 from .cim import CIM, off_diagonal, unchecked
 from .network import Network
 from .variable import Variable, names_of, require_distinct, sizes_of
 
 
+@follows_device
 def amalgamate(*parts: CIM | Network) -> CIM:
     """Combine CIMs, or all those of a network, into the CIM of their joint process.
 
@@ -54,8 +55,8 @@ def _joint_rates(
     for cim in cims:
         own, family = cim.rates.shape[-1], cim.parents + cim.variables
         table = off_diagonal(cim.rates).reshape(*sizes_of(family), own)
-        table = spread(table, [scope.index(variable) for variable in family], len(scope))
-        moves.append(jnp.broadcast_to(table, (*sizes_of(scope), own)).reshape(-1, size, own))
+        axes = [scope.index(variable) for variable in family]
+        moves.append(over_joint(table, axes, sizes_of(scope)).reshape(-1, size, own))
     strides = joint_strides([cim.rates.shape[-1] for cim in cims])
     joint = jax.vmap(lambda moves: joint_matrix(moves, strides))(moves)
     return joint.reshape(*sizes_of(parents), size, size)

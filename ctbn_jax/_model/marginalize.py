@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._errors import CTBNError, position, quoted
 from .._numerics import lumping
 from .._numerics.arrays import as_numbers, as_times, concrete, float_type, matmul, to_device
+from .._numerics.backend import follows_device
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .._numerics.tables import joint_index
@@ -21,6 +22,7 @@ from .variable import as_list, names_of, sizes_of
 Marginalization = Literal["linear", "subsystem", "occupancy"]
 
 
+@follows_device
 def marginalize(
     cim: CIM,
     eliminate: str | Sequence[str],

@@ -17,6 +17,18 @@ Devices = Mesh | Sequence[Any]
 _SPLIT, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 
 
+def current_platform() -> str:
+    """That of `jax.default_device`, which entry points set to where their work is placed."""
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def all_devices() -> list[Any]:
+    """Those of the current platform, on all hosts."""
+    is_default = current_platform() == jax.default_backend()
+    return jax.devices(None if is_default else current_platform())
+
+
 def sharded(function: Callable[..., Any], devices: Devices | None = None) -> Callable[..., Any]:
     """`function(batch, *shared)`, jitted, with each device taking a part of the batch.
 
@@ -59,7 +71,7 @@ def sharded(function: Callable[..., Any], devices: Devices | None = None) -> Cal
 def as_mesh(devices: Devices | None) -> Mesh:
     """The same devices along one axis."""
     listed = devices.devices if isinstance(devices, Mesh) else devices
-    flat = np.array(jax.devices() if listed is None else listed, object).ravel()
+    flat = np.array(all_devices() if listed is None else listed, object).ravel()
     if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
         raise CTBNError(f"devices must be a Mesh or a list of JAX devices, not {quoted(devices)}")
     return Mesh(flat, ("batch",))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._errors import CTBNError, NumericalError
 from .arrays import float_type
+from .backend import settings
 from .exponential import TAYLOR_PRODUCTS, DensePropagator
 from .implicit import ImplicitPropagator
 from .memory import format_count, memory_limit, require_memory
@@ -16,8 +17,6 @@ STEP_ADVICE = "raise max_steps, or use the dense or the implicit engine"
 _ALWAYS_DENSE, _MOST_DENSE = 64, 4096
 _BLIND_DENSE_WORK = 16 * 256**3  # propagations × states³ that is worth being safe from stiffness
 _MATRICES, _VECTORS = 14, 12  # held at once by each engine
-_MATMUL_ADVANTAGE = 8  # multiply-adds in a matrix product for the price of one elsewhere
-_STEP_OVERHEAD = 20_000  # a step's fixed cost, in those same multiply-adds
 _SPARE_STEPS = 20  # of each propagation, however short
 
 
@@ -97,6 +96,5 @@ def _dense_is_cheaper(work: Work) -> bool:
     if work.most_jumps is None:
         return work.slots * size**3 <= _BLIND_DENSE_WORK
     products = work.slots * (TAYLOR_PRODUCTS + math.log2(16 + 8 * steps / work.slots / size))
-    return products * size**3 / _MATMUL_ADVANTAGE < steps * (
-        size * sum(work.sizes) + _STEP_OVERHEAD
-    )
+    each = size * sum(work.sizes) + settings().step_overhead
+    return products * size**3 / settings().matmul_advantage < steps * each

@@ -1,5 +1,6 @@
 """A network's generator as an operator: applied to a vector without ever being built."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import final
@@ -10,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .multiplier import Multiplier, Rows, Vector
-from .tables import joint_strides, spread
+from .factors import Factor, joint_sum
+from .multiplier import MOST_UNROLLED_STATES, Multiplier, Vector
+from .tables import joint_strides, over_joint
 
 
 @final
@@ -30,33 +32,25 @@ class Jumps(eqx.Module):
         return math.prod(self.sizes)
 
     def map(self, change: Callable[[Array], Array]) -> "Jumps":
-        return Jumps(self.sizes, self.families, tuple(map(change, self.rates)))
+        """`change` takes each table as `[setting, state, state]`."""
+        rates = (change(r.reshape(-1, *r.shape[-2:])).reshape(r.shape) for r in self.rates)
+        return Jumps(self.sizes, self.families, tuple(rates))
 
     def transpose(self) -> "Jumps":
         """Rᵀ. No parent moves during a jump, so each table is transposed on its own."""
         return self.map(lambda rates: rates.mT)
 
-    def over_joint(self, tables: Sequence[Float[Array, "*parents state"]]) -> Vector:
-        """The sum of one table for each family, at every joint state."""
-        layout = Rows(self.sizes)
-        total = sum(
-            layout.spread(t, family) for t, family in zip(tables, self.families, strict=True)
-        )
-        return jnp.broadcast_to(total, layout.shape).reshape(-1)
-
     def leaving(self) -> Vector:
         """R 1: the total rate of jumping out of each joint state."""
-        return self.over_joint([rates.sum(-1) for rates in self.rates])
+        return joint_sum([*map(Factor, self.families, map(_row_sums, self.rates))], self.sizes)
 
     def multiplier(self) -> Multiplier:
         """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
         return Multiplier(self.sizes, self.families, self.rates)
 
     def dense(self) -> Float[Array, "joint joint"]:
-        moves = []
-        for family, rates in zip(self.families, self.rates, strict=True):
-            table, own = spread(rates, family, len(self.sizes)), rates.shape[-1]
-            moves.append(jnp.broadcast_to(table, (*self.sizes, own)).reshape(-1, own))
+        pairs = zip(self.rates, self.families, strict=True)
+        moves = [over_joint(rates, family, self.sizes) for rates, family in pairs]
         return joint_matrix(moves, joint_strides(self.sizes)[[f[-1] for f in self.families]])
 
 
@@ -91,6 +85,14 @@ class Generator(eqx.Module):
         return lax.while_loop(
             lambda state: state[1], grow, (self.restrict(start), jnp.array(True))
         )[0]
+
+
+def _row_sums(rates: Float[Array, "*parents state state"]) -> Float[Array, "*parents state"]:
+    rows = rates.reshape(-1, rates.shape[-1])
+    # On a GPU, each table's reduction would be a kernel of its own.
+    is_wide = rates.shape[-1] > MOST_UNROLLED_STATES
+    sums = rows.sum(1) if is_wide else functools.reduce(jnp.add, jnp.unstack(rows, axis=1))
+    return sums.reshape(rates.shape[:-1])
 
 
 def joint_matrix(

@@ -7,29 +7,59 @@ from pathlib import Path
 import jax
 
 from .._errors import CTBNError, TooLargeError
+from .backend import is_accelerator
+from .devices import all_devices
 
+_SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 
 
+def host_limit() -> int:
+    """The bytes that one computation may take there: `CTBN_MEMORY_GB`, or 80% of its memory."""
+    return _setting("CTBN_MEMORY_GB", int(_SHARE * _host_memory()))
+
+
 def memory_limit() -> int:
-    """The bytes that one computation may take: `CTBN_MEMORY_GB`, or 80% of the device's memory."""
-    if setting := os.environ.get("CTBN_MEMORY_GB"):
-        try:
-            return int(float(setting) * 2**30)
-        except (ValueError, OverflowError):
-            raise CTBNError(f"CTBN_MEMORY_GB must be a number, not {setting!r}") from None
-    device = jax.local_devices()[0].memory_stats() or {}
-    return int(0.8 * (device.get("bytes_limit") or _host_memory()))
+    """The same for the device that the work is on, which for a CPU is the host."""
+    if not is_accelerator():
+        return host_limit()
+    own = next(device for device in all_devices() if device.process_index == jax.process_index())
+    allowed = (own.memory_stats() or {}).get("bytes_limit") or _host_memory()
+    return _setting("CTBN_GPU_MEMORY_GB", _setting("CTBN_MEMORY_GB", int(_SHARE * allowed)))
 
 
 def require_memory(needed: int, what: str, advice: str = "") -> None:
-    limit = memory_limit()
+    """For JAX's arrays."""
+    _require(needed, memory_limit(), " on the GPU" if is_accelerator() else "", what, advice)
+
+
+def require_host_memory(needed: int, what: str, advice: str = "") -> None:
+    """For NumPy's."""
+    _require(needed, host_limit(), " on the host" if is_accelerator() else "", what, advice)
+
+
+def require_memory_on_both(needed: int, what: str, advice: str = "") -> None:
+    """For arrays that are put together on the host, and then go to the device."""
+    require_host_memory(needed, what, advice)
+    require_memory(needed, what, advice)
+
+
+def _require(needed: int, limit: int, place: str, what: str, advice: str) -> None:
     if needed > limit:
         raise TooLargeError(
-            f"{what} needs about {format_bytes(needed)}, and the limit is {format_bytes(limit)}"
-            + (f"; {advice}" if advice else "")
+            f"{what} needs about {format_bytes(needed)}, and the limit{place} is "
+            f"{format_bytes(limit)}" + (f"; {advice}" if advice else "")
         )
+
+
+def _setting(name: str, default: int) -> int:
+    if not (setting := os.environ.get(name)):
+        return default
+    try:
+        return int(float(setting) * 2**30)
+    except (ValueError, OverflowError):
+        raise CTBNError(f"{name} must be a number, not {setting!r}") from None
 
 
 def format_count(count: int) -> str:

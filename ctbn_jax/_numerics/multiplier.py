@@ -1,6 +1,6 @@
 """The kernel that multiplies a vector by a network's jump rates, straight from their tables.
 
-A vector over the joint states is viewed as [*slow variables, row], where a row holds all the
+A vector over the joint states is viewed as [slow states, row], where a row holds all the
 states of the last few variables. A slow variable's jump then reads whole other rows, and a fast
 one's reads the same vector at a fixed offset. Both are contiguous reads times a small table, so
 XLA fuses a whole product into one vectorised, parallel loop, on a CPU or a GPU.
@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import matmul
-from .batching import unfused
-from .tables import spread
+from .backend import unfused
+from .factors import each_marginal, rearranged
+from .tables import around, expand, in_joint_order, reorder
 
 _SHORTEST_ROW, _LONGEST_ROW = 16, 128
 _PARTIAL_SUMS = 3  # one long chain of additions would leave the processor waiting
-_MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
+MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
 _FOLD = 8
 _FEWEST_FOR_THREADS = 50_000
 
@@ -36,7 +36,7 @@ Tables = tuple[Float[Array, "*parents state state"], ...]
 
 
 class Rows:
-    """The view of a vector as [*slow variables, row]."""
+    """The view of a vector as [slow states, row]."""
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
         self.sizes = sizes
@@ -44,15 +44,38 @@ class Rows:
         longest = min(max(math.prod(sizes) // 16, _SHORTEST_ROW), _LONGEST_ROW)
         self.slow = next(n for n in range(len(sizes) + 1) if math.prod(sizes[n:]) <= longest)
         self.row = math.prod(sizes[self.slow :])
-        self.shape = (*sizes[: self.slow], self.row)
+        self.shape = (math.prod(sizes[: self.slow]), self.row)
 
-    def spread(self, table: Array, family: Family) -> Array:
-        """A table over a family, laid out to broadcast against this view."""
-        table = spread(table, family, len(self.sizes))
-        slow_shape = table.shape[: self.slow]
-        if max(family) >= self.slow:
-            table = jnp.broadcast_to(table, (*slow_shape, *self.sizes[self.slow :]))
-        return table.reshape(*slow_shape, -1)
+    def lay_out(self, table: Array, family: Family) -> Float[Array, "setting #row"]:
+        """A table over a family, with a row for each setting of its slow members."""
+        flat = in_joint_order(table, family)
+        if max(family) < self.slow:
+            return flat[:, None]
+        axes = [axis for axis in range(len(self.sizes)) if axis in family or axis >= self.slow]
+        members = [axes.index(axis) for axis in family]
+        return expand(flat, members, [self.sizes[axis] for axis in axes]).reshape(-1, self.row)
+
+    def laid_out_shape(self, family: Family) -> tuple[int, int]:
+        settings = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
+        return settings, 1 if max(family) < self.slow else self.row
+
+    def foldable(self, family: Family) -> Family:
+        """The first few slow axes outside a family."""
+        axes: list[int] = []
+        for axis in range(self.slow):
+            parts = math.prod(self.sizes[chosen] for chosen in axes)
+            if axis not in family and parts < _FOLD and parts * self.sizes[axis] <= 2 * _FOLD:
+                axes.append(axis)
+        return tuple(axes)
+
+    def fold(self, array: Array, axes: Family) -> Array:
+        """The sum over some slow axes, as a sum of slices."""
+        runs = itertools.groupby(range(self.slow), lambda axis: axis in axes)
+        lengths = [(math.prod(self.sizes[axis] for axis in run), folded) for folded, run in runs]
+        view = array.reshape(*(length for length, _ in lengths), self.row)
+        choices = (range(length) if folded else [slice(None)] for length, folded in lengths)
+        slices = (view[index] for index in itertools.product(*choices))
+        return functools.reduce(jnp.add, slices).reshape(-1, self.row)
 
     def pad(self, vector: Vector) -> Padded:
         return jnp.pad(vector, self.row)
@@ -66,6 +89,7 @@ class _Term(NamedTuple):
     """One way into each state: the rate of it, and where the jump comes from."""
 
     variable: int
+    family: Family
     rates: Callable[[Array], Array]
     source: Callable[[Padded], Array]
 
@@ -75,23 +99,18 @@ class Multiplier:
 
     def __init__(self, sizes: tuple[int, ...], families: Sequence[Family], tables: Tables) -> None:
         self.rows, self.families, self.tables = Rows(sizes), families, tables
-        self.wide = [i for i, t in enumerate(tables) if t.shape[-1] > _MOST_UNROLLED_STATES]
-        self.terms = [
-            term for i in range(len(tables)) if i not in self.wide for term in self._terms(i)
-        ]
-        self.coefficients = self._coefficients(tables)
+        self.wide = [i for i, t in enumerate(tables) if t.shape[-1] > MOST_UNROLLED_STATES]
+        self.narrow = [i for i in range(len(tables)) if i not in self.wide]
+        self.terms = [term for index in self.narrow for term in self._terms(index)]
+        if self.terms:
+            self.coefficients = rearranged(self._lay_out, [tables[i] for i in self.narrow])
 
     def __call__(self, vector: Vector, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
         rows = self.rows
 
         def fused(padded: Padded) -> Array:
-            pairs = zip(self.terms, self.coefficients, strict=True)
-            terms = [rates * term.source(padded) for term, rates in pairs]
-            sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
-            jumped = functools.reduce(jnp.add, sums, jnp.zeros(rows.shape))
-            # XLA shares out the first axis of the result among its threads, so that must be long.
-            total, own = (part.reshape(-1, rows.row) for part in (jumped, rows.read(padded)))
-            return (total + own * (0 if diagonal is None else diagonal.reshape(own.shape))) * scale
+            own = 0 if diagonal is None else diagonal.reshape(rows.shape)
+            return (self._narrow(padded) + rows.read(padded) * own) * scale
 
         total = unfused(
             fused, rows.pad(vector), threaded=len(vector) > _FEWEST_FOR_THREADS
@@ -99,6 +118,11 @@ class Multiplier:
         for index in self.wide:
             total = total + self._wide(index, vector, self.tables[index]) * scale
         return total
+
+    def linear(self, vector: Vector) -> Vector:
+        """x R, for use outside loops: slower on a CPU, but JAX can transpose it."""
+        wide = (self._wide(index, vector, self.tables[index]) for index in self.wide)
+        return sum(wide, self._narrow(self.rows.pad(vector)).reshape(-1))
 
     def no_flows(self) -> Any:
         """The start of a sum for `add_flows`."""
@@ -117,19 +141,36 @@ class Multiplier:
 
     def collect(self, flows: Any) -> tuple[Tables, Vector]:
         narrow, wide, diagonal = flows
+        groups: dict[Family, list[int]] = {}
+        for number, term in enumerate(self.terms):
+            groups.setdefault(self.rows.foldable(term.family), []).append(number)
+        sums = {}
+        for folded, members in groups.items():
+            sizes = [1 if axis in folded else size for axis, size in enumerate(self.rows.sizes)]
+            parts = [narrow[number].reshape(-1) for number in members]
+            found = each_marginal(parts, [self.terms[number].family for number in members], sizes)
+            sums.update(zip(members, found, strict=True))
 
-        def laid_out(tables: Tables) -> Any:
-            pairs = zip(self._coefficients(tables), narrow, strict=True)
-            return [jnp.broadcast_to(c, part.shape) for c, part in pairs], [
-                tables[i] for i in self.wide
-            ]
+        def used(tables: Tables) -> Any:
+            own = [tables[index] for index in self.narrow]
+            entries = rearranged(self._rates, own) if self.terms else jnp.zeros(0)
+            return entries, [tables[index] for index in self.wide]
 
-        return jax.vjp(laid_out, self.tables)[1]((narrow, wide))[0], diagonal.reshape(-1)
+        entries = jnp.concatenate([jnp.zeros(0), *(sums[n].ravel() for n in sorted(sums))])
+        return jax.vjp(used, self.tables)[1]((entries, wide))[0], diagonal.reshape(-1)
+
+    def _narrow(self, padded: Padded) -> Array:
+        rows, terms, start = self.rows, [], 0
+        for term in self.terms:
+            shape = rows.laid_out_shape(term.family)
+            rates = self.coefficients[start : (start := start + math.prod(shape))].reshape(shape)
+            terms.append(expand(rates, term.family, rows.sizes[: rows.slow]) * term.source(padded))
+        sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
+        return functools.reduce(jnp.add, sums, jnp.zeros(rows.shape))
 
     def _flows(self, left: Padded, right: Array) -> Any:
-        right = right.reshape(self.rows.shape)
-        pairs = zip(self.terms, self.coefficients, strict=True)
-        narrow = [_fold(term.source(left) * right, rates.shape[:-1]) for term, rates in pairs]
+        rows, right = self.rows, right.reshape(self.rows.shape)
+        narrow = [rows.fold(t.source(left) * right, rows.foldable(t.family)) for t in self.terms]
         wide = [
             jax.vjp(functools.partial(self._wide, i, self.rows.read(left).ravel()), self.tables[i])[
                 1
@@ -138,28 +179,31 @@ class Multiplier:
         ]
         return narrow, wide, self.rows.read(left) * right
 
-    def _coefficients(self, tables: Tables) -> list[Array]:
-        return [
-            self.rows.spread(t.rates(tables[t.variable]), self.families[t.variable])
-            for t in self.terms
-        ]
+    def _rates(self, narrow: Sequence[Any]) -> list[Any]:
+        return [term.rates(narrow[self.narrow.index(term.variable)]) for term in self.terms]
+
+    def _lay_out(self, narrow: Sequence[Any]) -> list[Any]:
+        pairs = zip(self._rates(narrow), self.terms, strict=True)
+        return [self.rows.lay_out(rates, term.family) for rates, term in pairs]
 
     def _terms(self, index: int) -> list[_Term]:
-        rows, axis = self.rows, self.families[index][-1]
+        rows, family = self.rows, self.families[index]
+        axis, slow_sizes = family[-1], rows.sizes[: rows.slow]
         size, stride = rows.sizes[axis], math.prod(rows.sizes[axis + 1 :])
         target = np.arange(size)
 
         def from_state(state: int) -> _Term:
-            return _Term(
-                index,
-                lambda table: table[..., state, :],
-                lambda padded: lax.slice_in_dim(rows.read(padded), state, state + 1, axis=axis),
-            )
+            def source(padded: Padded) -> Array:
+                view = around(rows.read(padded), axis, slow_sizes)
+                return jnp.broadcast_to(view[:, state : state + 1], view.shape).reshape(rows.shape)
+
+            return _Term(index, family, lambda table: table[..., state, :], source)
 
         def from_shift(shift: int) -> _Term:
             def source(padded: Padded) -> Array:
                 if axis < rows.slow:
-                    return jnp.flip(rows.read(padded), axis)
+                    view = around(rows.read(padded), axis, slow_sizes)
+                    return jnp.flip(view, 1).reshape(rows.shape)
                 wraps = np.arange(rows.row) // stride % size + shift >= size
                 return jnp.where(
                     wraps,
@@ -167,7 +211,11 @@ class Multiplier:
                     rows.read(padded, shift * stride),
                 )
 
-            return _Term(index, lambda table: table[..., (target + shift) % size, target], source)
+            def rates(table: Array) -> Array:
+                flat = table.reshape(-1, size, size)[:, (target + shift) % size, target]
+                return flat.reshape(table.shape[:-1])
+
+            return _Term(index, family, rates, source)
 
         if axis < rows.slow and size > 2:
             return [from_state(state) for state in range(size)]
@@ -177,16 +225,7 @@ class Multiplier:
         *parents, own = family = self.families[index]
         sizes = self.rows.sizes
         order = [*parents, *(axis for axis in range(len(sizes)) if axis not in family), own]
-        moved = vector.reshape(sizes).transpose(order)
-        product = matmul(moved.reshape(*table.shape[:-2], -1, table.shape[-1]), table)
-        return product.reshape(moved.shape).transpose(np.argsort(order).tolist()).reshape(-1)
-
-
-def _fold(array: Array, kept: tuple[int, ...]) -> Array:
-    """Sum over some of the leading axes whose size in `kept` is 1."""
-    choices: list[list[slice]] = []
-    for size, wanted in zip(array.shape, kept, strict=False):
-        parts = math.prod(map(len, choices))
-        fold = wanted == 1 and parts * size <= 2 * _FOLD and parts < _FOLD
-        choices.append([slice(i, i + 1) for i in range(size)] if fold else [slice(None)])
-    return functools.reduce(jnp.add, (array[index] for index in itertools.product(*choices)))
+        table = table.reshape(-1, sizes[own], sizes[own])
+        moved = reorder(vector, sizes, order).reshape(len(table), -1, sizes[own])
+        product = matmul(moved, table).reshape(-1)
+        return reorder(product, [sizes[axis] for axis in order], np.argsort(order).tolist())

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_type
-from .batching import unfused
+from .backend import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ONE = np.float64(1).view(np.uint64)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .batching import largest
+from .backend import largest, settings
 from .generator import Generator, Jumps, Vector
 from .loops import batch_max, reverse_by_windows, reverse_loop
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
@@ -203,7 +203,9 @@ def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Se
 
 def _stored_terms(vector_bytes: int) -> int:
     """Past the cache, fresh memory costs more than computing half of the terms again."""
-    return 112 if vector_bytes <= 2**17 else min(max(2**29 // vector_bytes, 24), 52)
+    return (
+        112 if vector_bytes <= 2**17 else min(max(settings().series_bytes // vector_bytes, 24), 52)
+    )
 
 
 def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:

@@ -13,6 +13,7 @@ from .._model.network import Network, check_network, on_host, with_fields
 from .._model.rate_sets import describe_rates, rate_fields
 from .._model.structure import RateSet
 from .._numerics.arrays import float_type, is_traced
+from .._numerics.backend import follows_device
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
@@ -43,6 +44,7 @@ class Sensitivity:
     """The largest effect first. Those with no derivative come last."""
 
 
+@follows_device
 def sensitivity(
     net: Network, target: AnyTarget, *, by: Literal["elasticity", "derivative"] = "elasticity"
 ) -> Sensitivity:

@@ -12,15 +12,16 @@ from .._errors import CTBNError, NumericalError, quoted
 from .._model.network import Network, check_network
 from .._model.what_if import ByRate, named_cells, pairs_of, what_if
 from .._numerics.arrays import as_times, concrete, float_type
+from .._numerics.backend import follows_device, settings
 from .._numerics.devices import Devices, sharded
 from .._numerics.memory import format_count, memory_limit, require_memory
 from .target import AnyTarget, as_target
 
 _LARGEST_DENSE = 2048
 _MATRICES, _VECTORS = 8, 40  # held at once for one setting
-_BATCH_BYTES = 2**30
 
 
+@follows_device
 def sweep(
     net: Network,
     target: AnyTarget,
@@ -70,7 +71,7 @@ def at_each(
     """`vmap`, in as few batches as memory allows. Outside `jit`, a failure is raised."""
     size = math.prod(net.structure.sizes)
     each = (_MATRICES * min(size, _LARGEST_DENSE) ** 2 + _VECTORS * size) * float_type().itemsize
-    batch = max(min(memory_limit() // 4, _BATCH_BYTES) // each, 1)
+    batch = max(min(memory_limit() // 4, settings().sweep_bytes) // each, 1)
     values = sharded(lambda part: _in_batches(function, part, batch), devices)(points)
     if (known := concrete(values)) is not None:
         # Alone, a setting can have a better engine chosen for it, or else say what went wrong.

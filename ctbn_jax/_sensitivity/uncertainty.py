@@ -18,6 +18,7 @@ from .._model.stacked import flatten
 from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_numbers, as_times, float_type, matmul
+from .._numerics.backend import follows_device
 from .._numerics.devices import Devices
 from .._numerics.memory import format_count, require_memory
 from .ranking import gradient_failure, known_network
@@ -37,6 +38,7 @@ class Uncertainty:
     """The target at each draw of the rates; None for the delta method."""
 
 
+@follows_device
 def uncertainty(
     net: Network,
     target: AnyTarget,

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
 from .._data.paths import Paths
-from .._numerics.batching import lanes_for
+from .._numerics.backend import lanes_for
 from .._numerics.devices import sharded
 from .jumps import jump_type, unpack_jumps
 from .kernel import Plan, draw_batch

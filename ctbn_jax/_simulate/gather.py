@@ -11,7 +11,7 @@ import numpy as np
 from .._data.paths import Paths
 from .._data.replay import Record
 from .._model.variable import Variable
-from .._numerics.memory import require_memory
+from .._numerics.memory import require_memory_on_both
 from .log import STEPS, path_rows
 from .stream import EVENT_BYTES, STREAM_INSTEAD, Part
 
@@ -64,7 +64,7 @@ class _Store:
 
     def _allocate(self, width: int) -> None:
         what = f"room for {self.count:,} × {width:,} events"
-        require_memory(self.count * width * EVENT_BYTES, what, STREAM_INSTEAD)
+        require_memory_on_both(self.count * width * EVENT_BYTES, what, STREAM_INSTEAD)
         self.width = width
         self.events = {name: _empty((self.count, width), kind) for name, kind in self.types.items()}
 

@@ -17,7 +17,7 @@ from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
 from .._model.stacked import flatten
 from .._numerics.arrays import as_numbers, concrete, divide, float_type
-from .._numerics.batching import lanes_for
+from .._numerics.backend import follows_device, lanes_for
 
 Model = TypeVar("Model", Network, Schedule)
 
@@ -35,6 +35,7 @@ class GradientEstimate(eqx.Module, Generic[Model]):
     stderr: Model
 
 
+@follows_device
 def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> GradientEstimate[Model]:
     """∂ E[value] / ∂ every rate and initial probability, from paths simulated from `net`.
 

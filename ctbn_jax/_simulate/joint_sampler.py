@@ -15,7 +15,7 @@ from .._model.network import Network
 from .._model.stacked import flatten
 from .._model.structure import Structure
 from .._numerics.arrays import divide, float_type
-from .._numerics.batching import unfused
+from .._numerics.backend import unfused
 from .._numerics.noise import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
 from .._numerics.tables import joint_strides
 from .jumps import jump_type, pack_jumps

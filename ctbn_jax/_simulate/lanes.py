@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.flat import lookup
 from .._model.network import Network
-from .._numerics.batching import unfused
+from .._numerics.backend import unfused
 from .._numerics.loops import batch_max
 from .._numerics.noise import Words
 from .joint_sampler import JointSampler, fits_joint_table

@@ -18,9 +18,9 @@ from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
-from .._numerics.batching import lanes_for
+from .._numerics.backend import follows_device, lanes_for
 from .._numerics.devices import Devices, as_mesh
-from .._numerics.memory import require_memory
+from .._numerics.memory import require_memory, require_memory_on_both
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import Plan, make_plan
@@ -29,6 +29,7 @@ from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, stream
 _MOST_PATHS = 2**32
 
 
+@follows_device
 def simulate(
     net: Network | Schedule,
     key: PRNGKeyArray,
@@ -57,9 +58,8 @@ def simulate(
         max_events = as_whole(max_events, "max_events", 1, MOST_EVENTS)
     variables = len(plan.net.structure.sizes)
     if not is_traced((plan, first_path)):
-        require_memory(
-            paths * (4 * variables + 16 * EVENT_BYTES), f"room for {paths:,} paths", STREAM_INSTEAD
-        )
+        least = paths * (4 * variables + 16 * EVENT_BYTES)
+        require_memory_on_both(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
         return jax.device_put(gather(plan.net.structure.variables, parts, paths))
@@ -73,6 +73,7 @@ def simulate(
     return draw_fixed(plan, jnp.asarray(first_path, jnp.uint32), paths, max_events, mesh)
 
 
+@follows_device
 def simulate_statistics(
     net: Network | Schedule,
     key: PRNGKeyArray,
@@ -137,5 +138,5 @@ def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
             f"about {1 / fastest:.2g}: jumps keep their order, but their times are rounded and may "
             "coincide",
             CTBNWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from .._model.flat import initial_cells, lookup
 from .._model.network import Network
 from .._model.stacked import flatten
-from .._numerics.batching import unfused
+from .._numerics.backend import unfused
 from .._numerics.loops import batch_max
 from .._numerics.noise import Words, choose, draw, slots_to_choose, unpack
 

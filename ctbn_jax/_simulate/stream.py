@@ -17,9 +17,9 @@ from .._data.statistics import from_flat
 from .._data.tally import tally
 from .._errors import TooLargeError
 from .._model.flat import rate_cells
-from .._numerics.batching import kernel, lanes_for
+from .._numerics.backend import kernel, lanes_for, settings
 from .._numerics.devices import replicate, rows_on_host, sharded
-from .._numerics.memory import format_count, require_memory
+from .._numerics.memory import format_count, require_memory, require_memory_on_both
 from .jumps import unpack_jumps
 from .kernel import Plan, draw_batch
 from .log import STEPS, Shape, event_at, rows_for
@@ -30,9 +30,7 @@ MOST_EVENTS = 2**30
 STREAM_INSTEAD = "simulate_statistics and `ctbn simulate` do not keep the paths in memory"
 
 _FEW_LANES = 8
-_MOST_LANES = 2**14
 _BLOCKS = 256
-_LARGEST_LOG = 2**24  # events, unless one path needs more
 _TELLING_COUNT = 2**15  # after this many events, a path's pace is taken to last
 
 
@@ -136,20 +134,20 @@ def _wider(width: int, pace: float, held: int, allowed: int) -> int:
             f"is {MOST_EVENTS:,}; shorten the horizon or, {advice}"
         )
     advice = f"{STREAM_INSTEAD}; or, {advice}" if held > 1 else advice
-    require_memory(EVENT_BYTES * held * expected, f"room for {held:,} × {about}", advice)
+    require_memory_on_both(EVENT_BYTES * held * expected, f"room for {held:,} × {about}", advice)
     return min(max(needed, width + 1), 8 * width)
 
 
 def _shape(plan: Plan, paths: int, width: int) -> Shape:
     """Room for a path of `width` events, in one of only a few shapes, each compiled once."""
-    lanes, blocks = lanes_for(_MOST_LANES, plan.samplers.footprint), _BLOCKS
+    lanes, blocks = lanes_for(settings().stream_lanes, plan.samplers.footprint), _BLOCKS
     while lanes > 32 * max(paths, 16):  # an accelerator, with little to do
         lanes //= 16
     while blocks < rows_for(width):
         blocks *= 8
     if paths <= 2 * _FEW_LANES:
         lanes, blocks = _FEW_LANES, max(blocks, 8 * _BLOCKS)
-    while blocks > _BLOCKS and lanes > 1 and lanes * blocks * STEPS > _LARGEST_LOG:
+    while blocks > _BLOCKS and lanes > 1 and lanes * blocks * STEPS > settings().largest_log:
         lanes = max(1, lanes // 8)
     rounds = min(64, max(4, 1024 // len(plan.net.structure.sizes)))
     return Shape(lanes * rounds, lanes, min(blocks, rows_for(MOST_EVENTS)))

@@ -15,7 +15,7 @@ from .._model.flat import IN_RANGE, lookup, rate_cells
 from .._model.network import Network
 from .._model.stacked import flatten
 from .._model.structure import Structure
-from .._numerics.batching import unfused
+from .._numerics.backend import unfused
 from .._numerics.noise import (
     Words,
     add_in_order,

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.diagnostics import Diagnostics, jackknife
 from ..._model.variable import Variable, names_of, sizes_of
 from ..._numerics.arrays import divide
-from ..._numerics.memory import format_count, require_memory
+from ..._numerics.memory import format_count, require_memory, require_memory_on_both
 from ..answer import AbstractSampledBelief
 from ..query import Query
 from .chance import peak
@@ -41,7 +41,8 @@ def require_room_for_draws(query: Query, samples: int, bytes_each: int = 0) -> N
     times = len(query.times)
     each = times * len(query.variables) + 8 * (times if query.filtered else 1) + bytes_each
     what = f"keeping {samples:,} samples at {times:,} times"
-    require_memory(3 * samples * each, what, "take fewer, or ask about fewer variables or times")
+    advice = "take fewer, or ask about fewer variables or times"
+    require_memory_on_both(3 * samples * each, what, advice)
 
 
 def normalised_weights(log_weights: Float[Array, "group time draw"]) -> Array:

@@ -9,10 +9,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from ..._numerics.batching import by_back_end
+from ..._numerics.backend import settings
 from ..._numerics.devices import Devices, as_mesh, sharded
-
-_CPU_LANES = 2**14  # more at once would only fall out of the cache
 
 
 def optional_mesh(devices: Devices | None) -> Mesh | None:
@@ -33,6 +31,6 @@ def shared_out(function: Callable[..., Any], mesh: Mesh | None, batch: Any, *sha
 def map_groups(function: Callable[[Any], Any], size: int, keys: PRNGKeyArray) -> Any:
     """`vmap` over groups of `size` particles, in batches that suit the back end."""
     count = len(keys)
-    most = by_back_end(max(1, _CPU_LANES // size), count)
+    most = max(1, settings().particle_lanes // size)
     batch = max(batch for batch in range(1, min(most, count) + 1) if count % batch == 0)
     return jax.vmap(function)(keys) if batch == count else lax.map(function, keys, batch_size=batch)

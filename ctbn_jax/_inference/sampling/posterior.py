@@ -15,6 +15,7 @@ from ..._errors import CTBNError
 from ..._model.network import Network
 from ..._model.schedule import Schedule
 from ..._numerics.arrays import as_key, as_whole, concrete
+from ..._numerics.backend import follows_device
 from ..._numerics.status import Status, raise_on_failure
 from ..exact import EXACT, Exact, engine_of
 from ..expected import horizon_query
@@ -26,6 +27,7 @@ from .records import USUAL_ROOM, Tracks, grown
 from .sampler import AbstractSampler
 
 
+@follows_device
 def posterior_paths(
     net: Network | Schedule,
     key: PRNGKeyArray,

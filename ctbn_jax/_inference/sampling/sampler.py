@@ -158,7 +158,7 @@ def _raise_if_impossible(query: Query, culprit: int, labels: list[str] | None) -
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, CTBNWarning, stacklevel=7)
+    warnings.warn(message, CTBNWarning, stacklevel=8)
 
 
 @jax.jit

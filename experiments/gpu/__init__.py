@@ -1,0 +1,1 @@
+"""The checks for a GPU: one that needs a card, and one that needs only its compiler."""
