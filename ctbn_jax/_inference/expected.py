@@ -111,9 +111,7 @@ class _Tilted(JointProcess):
     weights: tuple[Array, ...] = ()
 
     def jumps(self, slot: Timeline) -> Jumps:
-        plain = super().jumps(slot)
-        rates = (old + new for old, new in zip(plain.rates, self._extra(slot).rates, strict=True))
-        return Jumps(plain.sizes, plain.families, tuple(rates))
+        return super().jumps(slot).map(lambda rates: rates + self._extra(slot).entries)
 
     def generator(self, slot: Timeline) -> Generator:
         generator = super().generator(slot)
@@ -125,8 +123,8 @@ class _Tilted(JointProcess):
 
     def _extra(self, slot: Timeline) -> Jumps:
         plain, counted = super().jumps(slot), self._counted(slot)
-        rates = (r * w * counted for r, w in zip(plain.rates, self.weights, strict=True))
-        return Jumps(plain.sizes, plain.families, tuple(rates))
+        weights = Jumps(plain.sizes, plain.families, self.weights).entries
+        return plain.map(lambda rates: rates * weights * counted)
 
 
 def _no_tilt(query: Query) -> Expectations:

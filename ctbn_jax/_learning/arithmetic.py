@@ -3,6 +3,7 @@ fast form and one that cannot underflow. Arrays have their lanes last, which vec
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import divide, matmul
+from .._numerics.factors import Factor, joint_product, joint_sum
 
 NEVER = -1e30
 """The log of zero. Unlike −∞, it keeps gradients finite."""
@@ -32,6 +34,10 @@ class Plain:
 
     def times(self, left: Array, right: Array) -> Array:
         return left * right
+
+    def joint(self, factors: Sequence[Factor], sizes: Sequence[int]) -> Float[Array, " joint"]:
+        """The product of some tables of probabilities."""
+        return joint_product(factors, sizes)
 
     def total(self, values: Array, axis: int = 1) -> Array:
         return jnp.expand_dims(_sum(values, axis), axis)
@@ -68,6 +74,10 @@ class Logs(Plain):
 
     def times(self, left: Array, right: Array) -> Array:
         return jnp.maximum(left + right, NEVER)
+
+    def joint(self, factors: Sequence[Factor], sizes: Sequence[int]) -> Float[Array, " joint"]:
+        logs = [Factor(axes, self.lift(table)) for axes, table in factors]
+        return jnp.maximum(joint_sum(logs, sizes), NEVER)
 
     def total(self, values: Array, axis: int = 1) -> Array:
         return jnp.expand_dims(_log_sum(values, axis), axis)

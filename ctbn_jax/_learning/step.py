@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from .._model.cim import off_diagonal
 from .._numerics.arrays import divide, matmul
+from .._numerics.factors import Factor, joint_product, joint_sum
 from .._numerics.generator import Generator, Jumps, Vector
-from .._numerics.tables import over_joint
 from .arithmetic import Plain, safe_log
 from .engines import LaneEngine, Moved, Rows
 from .lanes import Plan, Steps
@@ -36,13 +36,12 @@ def begin(plan: Plan, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
     stacks = structure.initial_layout.unflatten(numbers.initial)
 
     def prior(known: Array) -> Vector:
-        joint = arithmetic.lift(jnp.ones(plan.size))
+        factors = []
         for variable in (*plan.hidden, *plan.known):
             table = structure.initial_layout.take(stacks, variable)
             scope = (*structure.initial_parents[variable], variable)
-            table = over_joint(*_given(plan, table, scope, known), plan.sizes)
-            joint = arithmetic.times(joint, arithmetic.lift(table))
-        return joint
+            factors.append(_given(plan, table, scope, known))
+        return arithmetic.joint(factors, plan.sizes)
 
     known = step.before if plan.known else step.before[:, :1]
     joint = jax.vmap(prior, 1, 1)(known)  # pyright: ignore[reportArgumentType]
@@ -133,29 +132,28 @@ def _process(
 ) -> tuple[Generator, Vector | None]:
     structure, layout = plan.structure, plan.structure.rate_layout
 
-    def table(cells: Array, variable: int) -> tuple[Array, tuple[int, ...]]:
+    def table(cells: Array, variable: int) -> Factor:
         whole = off_diagonal(layout.take(layout.unflatten(cells), variable))
         return _given(plan, whole, (*structure.parents[variable], variable), before)
 
-    tables, families = zip(*(table(cells, variable) for variable in plan.hidden), strict=True)
-    deaths, emitted = [], None
+    families, tables = zip(*(table(cells, variable) for variable in plan.hidden), strict=True)
+    deaths, jumps = [], []
     for column, variable in enumerate(plan.known):
-        rates, axes = table(cells, variable)
-        deaths.append(over_joint(rates.sum(-1), axes, plan.sizes))
+        axes, rates = table(cells, variable)
+        deaths.append(Factor(axes, rates.sum(-1)))
         rate = jnp.where(before[column] == after[column], 1, rates[..., after[column]])
-        emitted = over_joint(rate, axes, plan.sizes) * (1 if emitted is None else emitted)
+        jumps.append(Factor(axes, rate))
     for variable in () if extra is None else (*plan.hidden, *plan.known):
-        rates, axes = table(extra, variable)  # pyright: ignore[reportArgumentType]
-        deaths.append(over_joint(rates.sum(-1), axes, plan.sizes))
-    killing = jnp.stack(deaths).sum(0) if deaths else None
+        axes, rates = table(extra, variable)  # pyright: ignore[reportArgumentType]
+        deaths.append(Factor(axes, rates.sum(-1)))
+    killing = joint_sum(deaths, plan.sizes) if deaths else None
+    emitted = joint_product(jumps, plan.sizes) if jumps else None
     return Generator(Jumps(plan.sizes, families, tables), killing), emitted
 
 
-def _given(
-    plan: Plan, table: Array, scope: Sequence[int], known: Int[Array, " known"]
-) -> tuple[Array, tuple[int, ...]]:
-    """A table at the known variables' states, and the joint axes of those that remain."""
+def _given(plan: Plan, table: Array, scope: Sequence[int], known: Int[Array, " known"]) -> Factor:
+    """A table at the known variables' states, over the joint axes of those that remain."""
     for axis, variable in reversed(list(enumerate(scope))):
         if variable in plan.known:
             table = jnp.take(table, known[plan.known.index(variable)], axis, mode="clip")
-    return table, tuple(plan.hidden.index(v) for v in scope if v not in plan.known)
+    return Factor(tuple(plan.hidden.index(v) for v in scope if v not in plan.known), table)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.stacked import flatten
 from .._numerics.arrays import divide
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import embedded_step, smallest_trusted
@@ -113,8 +112,7 @@ def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) ->
 
 
 def is_usable(jumps: Jumps, vector: Vector) -> Bool[Array, ""]:
-    parts = vector, flatten(jumps.rates)
-    return jnp.stack([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in parts]).all()
+    return jnp.stack([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in (vector, jumps.entries)]).all()
 
 
 def _checked(

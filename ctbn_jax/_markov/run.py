@@ -51,10 +51,10 @@ def run_solve(engine: Engine, kernel: Callable[..., Solved], size: int, *argumen
 
 def curve_propagator(engine: Engine, jumps: Jumps, times: Any, count: int) -> AbstractPropagator:
     """For `count` propagations that end at the latest of `times`."""
-    times, tables = concrete(times), [concrete(rates) for rates in jumps.rates]
-    known, most = [table for table in tables if table is not None], None
-    if times is not None and len(known) == len(tables):
-        most = float(np.max(times)) * sum(float(table.sum(-1).max()) for table in known)
+    times, entries, most = concrete(times), concrete(jumps.entries), None
+    if times is not None and entries is not None:
+        tables = Jumps(jumps.sizes, jumps.families, entries).rates
+        most = float(np.max(times)) * sum(float(table.sum(-1).max()) for table in tables)
     return engine.propagator(Work(jumps.sizes, count, most), _TOO_LARGE, reports_error=False)
 
 

@@ -69,7 +69,7 @@ def inflow(jumps: Jumps, vector: Vector) -> Vector:
 
 def rate_into(jumps: Jumps, states: Array) -> Vector:
     """The rate at which each state jumps to one of `states`."""
-    return inflow(jumps.transpose(), states.astype(jumps.rates[0].dtype))
+    return inflow(jumps.transpose(), states.astype(jumps.entries.dtype))
 
 
 def death_rate(chain: Generator) -> Vector:

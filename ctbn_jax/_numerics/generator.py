@@ -1,9 +1,10 @@
 """A network's generator as an operator: applied to a vector without ever being built."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .factors import Factor, joint_sum
-from .multiplier import MOST_UNROLLED_STATES, Multiplier, Vector
+from .factors import Factor, joint_sum, rearranged
+from .multiplier import MOST_UNROLLED_STATES, Family, Multiplier, Tables, Vector
 from .tables import joint_strides, over_joint
 
 
@@ -24,21 +25,43 @@ class Jumps(eqx.Module):
     """
 
     sizes: tuple[int, ...] = eqx.field(static=True)
-    families: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    rates: tuple[Float[Array, "*parents state state"], ...]
+    families: tuple[Family, ...] = eqx.field(static=True)
+    entries: Float[Array, " entry"]
+    """The tables end to end. Apart, each would take a kernel of its own at every step on a GPU."""
+
+    def __init__(
+        self, sizes: tuple[int, ...], families: tuple[Family, ...], rates: Tables | Any
+    ) -> None:
+        """From the tables, or from their entries."""
+        self.sizes, self.families = sizes, families
+        if isinstance(rates, tuple):
+            pairs = zip(rates, families, strict=True)
+            flat = [table.reshape(*table.shape[: -len(family) - 1], -1) for table, family in pairs]
+            rates = flat[0] if len(flat) == 1 else jnp.concatenate(flat, -1)
+        self.entries = rates
 
     @property
     def size(self) -> int:
         return math.prod(self.sizes)
 
+    @property
+    def rates(self) -> Tables:
+        shapes = [[self.sizes[axis] for axis in (*family, family[-1])] for family in self.families]
+        edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+        parts = zip((self.entries[..., start:end] for start, end in edges), shapes, strict=True)
+        return tuple(part.reshape(*part.shape[:-1], *shape) for part, shape in parts)
+
     def map(self, change: Callable[[Array], Array]) -> "Jumps":
-        """`change` takes each table as `[setting, state, state]`."""
-        rates = (change(r.reshape(-1, *r.shape[-2:])).reshape(r.shape) for r in self.rates)
-        return Jumps(self.sizes, self.families, tuple(rates))
+        """The same change to every rate."""
+        return Jumps(self.sizes, self.families, change(self.entries))
 
     def transpose(self) -> "Jumps":
         """Rᵀ. No parent moves during a jump, so each table is transposed on its own."""
-        return self.map(lambda rates: rates.mT)
+
+        def each(tables: Sequence[Any]) -> list[Any]:
+            return [table.reshape(-1, *table.shape[-2:]).mT for table in tables]
+
+        return Jumps(self.sizes, self.families, rearranged(each, self.rates))
 
     def leaving(self) -> Vector:
         """R 1: the total rate of jumping out of each joint state."""

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import matmul
 from .backend import unfused
 from .factors import each_marginal, rearranged
-from .tables import around, expand, in_joint_order, reorder
+from .tables import around, expand, in_joint_order, merged, reorder
 
 _SHORTEST_ROW, _LONGEST_ROW = 16, 128
 _PARTIAL_SUMS = 3  # one long chain of additions would leave the processor waiting
@@ -59,6 +60,12 @@ class Rows:
         settings = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
         return settings, 1 if max(family) < self.slow else self.row
 
+    def times(self, array: Array, laid_out: Array, family: Family) -> Array:
+        runs = merged(family, self.sizes[: self.slow])
+        view = array.reshape(*(length for length, _ in runs), self.row)
+        factor = laid_out.reshape(*(length if inside else 1 for length, inside in runs), -1)
+        return (view * factor).reshape(self.shape)
+
     def foldable(self, family: Family) -> Family:
         """The first few slow axes outside a family."""
         axes: list[int] = []
@@ -70,15 +77,15 @@ class Rows:
 
     def fold(self, array: Array, axes: Family) -> Array:
         """The sum over some slow axes, as a sum of slices."""
-        runs = itertools.groupby(range(self.slow), lambda axis: axis in axes)
-        lengths = [(math.prod(self.sizes[axis] for axis in run), folded) for folded, run in runs]
-        view = array.reshape(*(length for length, _ in lengths), self.row)
-        choices = (range(length) if folded else [slice(None)] for length, folded in lengths)
+        runs = merged(axes, self.sizes[: self.slow])
+        view = array.reshape(*(length for length, _ in runs), self.row)
+        choices = (range(length) if folded else [slice(None)] for length, folded in runs)
         slices = (view[index] for index in itertools.product(*choices))
         return functools.reduce(jnp.add, slices).reshape(-1, self.row)
 
     def pad(self, vector: Vector) -> Padded:
-        return jnp.pad(vector, self.row)
+        # Without the barrier, a GPU would compute the vector again for each term that reads it.
+        return lax.optimization_barrier(jnp.pad(vector, self.row))
 
     def read(self, padded: Padded, offset: int = 0) -> Array:
         start = self.row + offset
@@ -112,9 +119,10 @@ class Multiplier:
             own = 0 if diagonal is None else diagonal.reshape(rows.shape)
             return (self._narrow(padded) + rows.read(padded) * own) * scale
 
-        total = unfused(
-            fused, rows.pad(vector), threaded=len(vector) > _FEWEST_FOR_THREADS
-        ).reshape(-1)
+        threaded = len(vector) > _FEWEST_FOR_THREADS
+        # A kernel of its own is compiled once, however many places use it.
+        total = lax.optimization_barrier(unfused(fused, rows.pad(vector), threaded=threaded))
+        total = total.reshape(-1)
         for index in self.wide:
             total = total + self._wide(index, vector, self.tables[index]) * scale
         return total
@@ -164,7 +172,7 @@ class Multiplier:
         for term in self.terms:
             shape = rows.laid_out_shape(term.family)
             rates = self.coefficients[start : (start := start + math.prod(shape))].reshape(shape)
-            terms.append(expand(rates, term.family, rows.sizes[: rows.slow]) * term.source(padded))
+            terms.append(rows.times(term.source(padded), rates, term.family))
         sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
         return functools.reduce(jnp.add, sums, jnp.zeros(rows.shape))
 

@@ -70,19 +70,25 @@ def around(joint: Any, axis: int, sizes: Sequence[int]) -> Any:
     return joint.reshape(math.prod(sizes[:axis]), sizes[axis], -1, *joint.shape[1:])
 
 
+def merged(axes: Collection[int], sizes: Sequence[int]) -> list[tuple[int, bool]]:
+    """The joint states of each run of neighbours among `axes` or outside them, and which it is."""
+    runs = itertools.groupby(range(len(sizes)), lambda axis: axis in axes)
+    return [(math.prod(sizes[axis] for axis in run), inside) for inside, run in runs]
+
+
 def reorder(flat: Any, sizes: Sequence[int], order: Sequence[int], at: int = 0) -> Any:
     """The axis `at`, over joint states, with its variables put in this order, as by `transpose`."""
     steps = itertools.groupby(enumerate(order), lambda pair: pair[1] - pair[0])
     runs = [[axis for _, axis in run] for _, run in steps]
     if len(runs) <= 1:
         return flat
-    merged = [math.prod(sizes[axis] for axis in run) for run in sorted(runs)]
+    lengths = [math.prod(sizes[axis] for axis in run) for run in sorted(runs)]
     order = [sorted(runs).index(run) for run in runs]
     if len(runs) > _MOST_TRANSPOSED_AXES and not isinstance(flat, np.ndarray):
         states = jnp.arange(flat.shape[at], dtype=jnp.int32)
-        sources = joint_index([merged[axis] for axis in order], np.argsort(order).tolist(), states)
+        sources = joint_index([lengths[axis] for axis in order], np.argsort(order).tolist(), states)
         return jnp.take(flat, sources, at, mode="clip", unique_indices=True)
-    view = flat.reshape(*flat.shape[:at], *merged, *flat.shape[at + 1 :])
+    view = flat.reshape(*flat.shape[:at], *lengths, *flat.shape[at + 1 :])
     moved = (*range(at), *(at + axis for axis in order), *range(at + len(runs), view.ndim))
     return view.transpose(moved).reshape(flat.shape)
 
@@ -105,8 +111,7 @@ def joint_index(
 
 def _gaps(axes: Collection[int], sizes: Sequence[int]) -> list[tuple[int, int, int]]:
     """Each run of variables outside `axes`, longest first, as the view in which to sum it out."""
-    runs = itertools.groupby(range(len(sizes)), lambda axis: axis in axes)
-    lengths = [(math.prod(sizes[axis] for axis in run), kept) for kept, run in runs]
+    lengths = merged(axes, sizes)
     left, views = [length for length, _ in lengths], []
     for place in sorted(range(len(left)), key=lambda place: -lengths[place][0]):
         if not lengths[place][1]:
