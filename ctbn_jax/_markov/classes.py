@@ -1,18 +1,16 @@
 """Which states lead where. These go by which rates are positive, never by a computed zero."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.factors import rearranged
+from .._model.flat import lookup
 from .._numerics.generator import Generator, Jumps
-from .._numerics.multiplier import MOST_UNROLLED_STATES
-from .._numerics.tables import around, expand, in_joint_order, over_joint
+from .._numerics.tables import over_joint
+from .moves import fold_moves
 
 
 class Classes(NamedTuple):
@@ -40,20 +38,17 @@ def closed_classes(jumps: Jumps) -> Classes:
 
 def largest_ahead(jumps: Jumps, values: Array) -> Array:
     """For each state, the largest value among the states that it leads to, itself included."""
-    sizes, ends = jumps.sizes, np.cumsum([rates.size for rates in jumps.rates])
-    possible = rearranged(lambda all: [*map(in_joint_order, all, jumps.families)], jumps.rates) > 0
+    jumps = lax.stop_gradient(jumps)
+
+    def look(values: Array, rates: Array, targets: Array) -> Array:
+        return jnp.where(rates > 0, jnp.maximum(values, lookup(values, targets)), values)
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         values = carry[0]
-        for family, table in zip(jumps.families, jnp.split(possible, ends[:-1]), strict=True):
-            here = around(values, family[-1], sizes)
-            moves = expand(table.reshape(-1, here.shape[1]), family, sizes).reshape(*here.shape, -1)
-            if here.shape[1] > MOST_UNROLLED_STATES:
-                ahead = [jnp.where(moves, here.mT[:, None], here[..., None]).max(-1)]
-            else:
-                targets = range(here.shape[1])
-                ahead = [jnp.where(moves[..., t], here[:, t : t + 1], here) for t in targets]
-            values = functools.reduce(jnp.maximum, ahead, here).reshape(-1)
+        if len(jumps.sizes) == 1:
+            values = jnp.where(jumps.rates[0] > 0, values, values[:, None]).max(1)
+        else:
+            values = fold_moves(look, values, jumps)
         return values, jnp.any(values > carry[0])
 
     return lax.while_loop(lambda carry: carry[1], sweep, (values, jnp.array(True)))[0]

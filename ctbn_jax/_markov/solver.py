@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._model.flat import lookup
 from .._numerics.arrays import matmul
 from .._numerics.elimination import occupancy_matrix
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import bounded_solve, embedded_step
+from .moves import fold_moves
 
 Rows = Float[Array, "row joint"]
 
@@ -62,14 +64,19 @@ def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
 
 def inflow(jumps: Jumps, vector: Vector) -> Vector:
     """vector R, for use outside loops: slower than a multiplier, but JAX can transpose it."""
-    if len(jumps.sizes) == 1:
-        return matmul(vector, jumps.rates[0])
-    return jumps.multiplier().linear(vector)
+    return rate_into(jumps.transpose(), vector)
 
 
 def rate_into(jumps: Jumps, states: Array) -> Vector:
-    """The rate at which each state jumps to one of `states`."""
-    return inflow(jumps.transpose(), states.astype(jumps.entries.dtype))
+    """The rate at which each state jumps to one of `states`: R times that vector."""
+    states = states.astype(jumps.entries.dtype)
+    if len(jumps.sizes) == 1:
+        return matmul(jumps.rates[0], states)
+
+    def add(total: Vector, rates: Vector, targets: Array) -> Vector:
+        return total + rates * lookup(states, targets)
+
+    return fold_moves(add, jnp.zeros_like(states), jumps)
 
 
 def death_rate(chain: Generator) -> Vector:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import position
 from .._numerics.arrays import is_traced, to_device
+from .._numerics.tables import unflattened
 
 Stacks = tuple[Float[Array, "member ..."], ...]
 Item = TypeVar("Item")
@@ -47,13 +48,8 @@ class Layout:
 
     def unflatten(self, flat: Any, last: int | None = None) -> tuple[Any, ...]:
         """The inverse of `flatten`, along the last axis. Each array keeps its axes up to `last`."""
-        stacks, start = [], 0
-        for shape, members in zip(self.shapes, self.members, strict=True):
-            stacked = (len(members), *shape[:last])
-            end = start + math.prod(stacked)
-            stacks.append(flat[..., start:end].reshape(*flat.shape[:-1], *stacked))
-            start = end
-        return tuple(stacks)
+        pairs = zip(self.shapes, self.members, strict=True)
+        return tuple(unflattened(flat, [(len(members), *shape[:last]) for shape, members in pairs]))
 
     def stack(self, arrays: Mapping[int, Any] | Sequence[Any]) -> Stacks:
         groups = [[arrays[variable] for variable in members] for members in self.members]

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import matmul
-from .tables import expand, in_joint_order, joint_index, over_joint, sum_to
+from .tables import expand, halfway, in_joint_order, joint_index, over_joint, sum_to, unflattened
 
 _MOST_GATHERED = 2**14  # entries of all the tables, since their places are a kernel's constants
 _HIGHEST_RANK = 32
@@ -33,11 +33,10 @@ def rearranged(
     function: Callable[[Sequence[Any]], Sequence[Any]], tables: Sequence[Array]
 ) -> Float[Array, " entry"]:
     """The results of a function that only moves and copies entries, laid end to end."""
-    ends = np.cumsum([table.size for table in tables])
-    if ends[-1] > _MOST_GATHERED:
+    count = sum(table.size for table in tables)
+    if count > _MOST_GATHERED:
         return lax.optimization_barrier(jnp.concatenate([x.ravel() for x in function(tables)]))
-    parts = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
-    moved = function([x.reshape(table.shape) for x, table in zip(parts, tables, strict=True)])
+    moved = function(unflattened(np.arange(count, dtype=np.int32), [t.shape for t in tables]))
     flat = jnp.concatenate([table.ravel() for table in tables])
     places = np.concatenate([x.ravel() for x in moved])
     entries = flat.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -93,12 +92,8 @@ def _transposed(
     return jax.vjp(function, zeros)[1](result)[0]
 
 
-def _middle(sizes: Sizes) -> int:
-    return min(range(len(sizes) + 1), key=lambda n: math.prod(sizes[:n]) + math.prod(sizes[n:]))
-
-
 def _rank(axes: Sequence[int], sizes: Sizes) -> int:
-    middle = _middle(sizes)
+    middle = halfway(sizes)
     return math.prod(sizes[axis] for axis in axes if axis < middle)
 
 
@@ -110,7 +105,7 @@ def _by_half(
     factors: Sequence[Factor], sizes: Sizes
 ) -> tuple[Float[Array, "factor first"], Float[Array, "factor second"], list[Factor]]:
     """The factors within each half, over its joint states; and those that span both."""
-    middle, groups = _middle(sizes), ([], [], [])
+    middle, groups = halfway(sizes), ([], [], [])
     for factor in factors:
         early = [axis < middle for axis in factor.axes]
         groups[0 if all(early) else 2 if any(early) else 1].append(factor)
@@ -131,7 +126,7 @@ def _low_rank(
     factors: Sequence[Factor], sizes: Sizes
 ) -> tuple[Float[Array, "factor rank first"], Float[Array, "factor rank second"]]:
     """For each setting of a factor's axes in the first half: where it holds, and the values."""
-    middle, rank = _middle(sizes), max(_rank(factor.axes, sizes) for factor in factors)
+    middle, rank = halfway(sizes), max(_rank(factor.axes, sizes) for factor in factors)
     early = [sorted(axis for axis in factor.axes if axis < middle) for factor in factors]
     settings = np.stack([joint_index(sizes[:middle], axes) for axes in early])
 

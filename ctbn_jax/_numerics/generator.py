@@ -1,7 +1,5 @@
 """A network's generator as an operator: applied to a vector without ever being built."""
 
-import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, final
@@ -13,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .factors import Factor, joint_sum, rearranged
-from .multiplier import MOST_UNROLLED_STATES, Family, Multiplier, Tables, Vector
-from .tables import joint_strides, over_joint
+from .multiplier import Family, Multiplier, Tables, Vector
+from .tables import joint_strides, over_joint, unflattened
 
 
 @final
@@ -47,9 +45,7 @@ class Jumps(eqx.Module):
     @property
     def rates(self) -> Tables:
         shapes = [[self.sizes[axis] for axis in (*family, family[-1])] for family in self.families]
-        edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
-        parts = zip((self.entries[..., start:end] for start, end in edges), shapes, strict=True)
-        return tuple(part.reshape(*part.shape[:-1], *shape) for part, shape in parts)
+        return tuple(unflattened(self.entries, shapes))
 
     def map(self, change: Callable[[Array], Array]) -> "Jumps":
         """The same change to every rate."""
@@ -65,7 +61,13 @@ class Jumps(eqx.Module):
 
     def leaving(self) -> Vector:
         """R 1: the total rate of jumping out of each joint state."""
-        return joint_sum([*map(Factor, self.families, map(_row_sums, self.rates))], self.sizes)
+        factors, pairs = [], list(zip(self.families, self.rates, strict=True))
+        for size in dict.fromkeys(self.sizes):  # one reduction for all tables of each size
+            if own := [(family, rates) for family, rates in pairs if rates.shape[-1] == size]:
+                sums = jnp.concatenate([rates.ravel() for _, rates in own]).reshape(-1, size).sum(1)
+                tables = unflattened(lax.optimization_barrier(sums), [r.shape[:-1] for _, r in own])
+                factors += map(Factor, (family for family, _ in own), tables)
+        return joint_sum(factors, self.sizes)
 
     def multiplier(self) -> Multiplier:
         """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
@@ -108,14 +110,6 @@ class Generator(eqx.Module):
         return lax.while_loop(
             lambda state: state[1], grow, (self.restrict(start), jnp.array(True))
         )[0]
-
-
-def _row_sums(rates: Float[Array, "*parents state state"]) -> Float[Array, "*parents state"]:
-    rows = rates.reshape(-1, rates.shape[-1])
-    # On a GPU, each table's reduction would be a kernel of its own.
-    is_wide = rates.shape[-1] > MOST_UNROLLED_STATES
-    sums = rows.sum(1) if is_wide else functools.reduce(jnp.add, jnp.unstack(rows, axis=1))
-    return sums.reshape(rates.shape[:-1])
 
 
 def joint_matrix(

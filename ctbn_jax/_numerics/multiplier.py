@@ -21,11 +21,11 @@ from jaxtyping import Array, Float
 from .arrays import matmul
 from .backend import unfused
 from .factors import each_marginal, rearranged
-from .tables import around, expand, in_joint_order, merged, reorder
+from .tables import around, expand, in_joint_order, merged, reorder, unflattened
 
 _SHORTEST_ROW, _LONGEST_ROW = 16, 128
 _PARTIAL_SUMS = 3  # one long chain of additions would leave the processor waiting
-MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
+_MOST_UNROLLED_STATES = 6  # past this, a variable's jumps are a matrix product
 _FOLD = 8
 _FEWEST_FOR_THREADS = 50_000
 
@@ -106,11 +106,10 @@ class Multiplier:
 
     def __init__(self, sizes: tuple[int, ...], families: Sequence[Family], tables: Tables) -> None:
         self.rows, self.families, self.tables = Rows(sizes), families, tables
-        self.wide = [i for i, t in enumerate(tables) if t.shape[-1] > MOST_UNROLLED_STATES]
+        self.wide = [i for i, t in enumerate(tables) if t.shape[-1] > _MOST_UNROLLED_STATES]
         self.narrow = [i for i in range(len(tables)) if i not in self.wide]
         self.terms = [term for index in self.narrow for term in self._terms(index)]
-        if self.terms:
-            self.coefficients = rearranged(self._lay_out, [tables[i] for i in self.narrow])
+        self.laid_out = self._rearranged(self._lay_out, tables)
 
     def __call__(self, vector: Vector, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
         rows = self.rows
@@ -126,11 +125,6 @@ class Multiplier:
         for index in self.wide:
             total = total + self._wide(index, vector, self.tables[index]) * scale
         return total
-
-    def linear(self, vector: Vector) -> Vector:
-        """x R, for use outside loops: slower on a CPU, but JAX can transpose it."""
-        wide = (self._wide(index, vector, self.tables[index]) for index in self.wide)
-        return sum(wide, self._narrow(self.rows.pad(vector)).reshape(-1))
 
     def no_flows(self) -> Any:
         """The start of a sum for `add_flows`."""
@@ -160,19 +154,15 @@ class Multiplier:
             sums.update(zip(members, found, strict=True))
 
         def used(tables: Tables) -> Any:
-            own = [tables[index] for index in self.narrow]
-            entries = rearranged(self._rates, own) if self.terms else jnp.zeros(0)
-            return entries, [tables[index] for index in self.wide]
+            return self._rearranged(self._rates, tables), [tables[index] for index in self.wide]
 
         entries = jnp.concatenate([jnp.zeros(0), *(sums[n].ravel() for n in sorted(sums))])
         return jax.vjp(used, self.tables)[1]((entries, wide))[0], diagonal.reshape(-1)
 
     def _narrow(self, padded: Padded) -> Array:
-        rows, terms, start = self.rows, [], 0
-        for term in self.terms:
-            shape = rows.laid_out_shape(term.family)
-            rates = self.coefficients[start : (start := start + math.prod(shape))].reshape(shape)
-            terms.append(rows.times(term.source(padded), rates, term.family))
+        rows, shapes = self.rows, [self.rows.laid_out_shape(term.family) for term in self.terms]
+        pairs = zip(self.terms, unflattened(self.laid_out, shapes), strict=True)
+        terms = [rows.times(term.source(padded), rates, term.family) for term, rates in pairs]
         sums = (sum(terms[first::_PARTIAL_SUMS]) for first in range(_PARTIAL_SUMS))
         return functools.reduce(jnp.add, sums, jnp.zeros(rows.shape))
 
@@ -186,6 +176,10 @@ class Multiplier:
             for i in self.wide
         ]
         return narrow, wide, self.rows.read(left) * right
+
+    def _rearranged(self, function: Callable[..., list[Any]], tables: Tables) -> Array:
+        narrow = [tables[index] for index in self.narrow]
+        return rearranged(function, narrow) if self.terms else jnp.zeros(0)
 
     def _rates(self, narrow: Sequence[Any]) -> list[Any]:
         return [term.rates(narrow[self.narrow.index(term.variable)]) for term in self.terms]

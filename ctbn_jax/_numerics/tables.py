@@ -76,6 +76,11 @@ def merged(axes: Collection[int], sizes: Sequence[int]) -> list[tuple[int, bool]
     return [(math.prod(sizes[axis] for axis in run), inside) for inside, run in runs]
 
 
+def halfway(sizes: Sequence[int]) -> int:
+    """How many variables come first, when the joint states are viewed as a near-square matrix."""
+    return min(range(len(sizes) + 1), key=lambda n: math.prod(sizes[:n]) + math.prod(sizes[n:]))
+
+
 def reorder(flat: Any, sizes: Sequence[int], order: Sequence[int], at: int = 0) -> Any:
     """The axis `at`, over joint states, with its variables put in this order, as by `transpose`."""
     steps = itertools.groupby(enumerate(order), lambda pair: pair[1] - pair[0])
@@ -91,6 +96,13 @@ def reorder(flat: Any, sizes: Sequence[int], order: Sequence[int], at: int = 0) 
     view = flat.reshape(*flat.shape[:at], *lengths, *flat.shape[at + 1 :])
     moved = (*range(at), *(at + axis for axis in order), *range(at + len(runs), view.ndim))
     return view.transpose(moved).reshape(flat.shape)
+
+
+def unflattened(flat: Any, shapes: Sequence[Sequence[int]]) -> list[Any]:
+    """The tables that lie end to end along the last axis."""
+    edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    parts = zip((flat[..., start:end] for start, end in edges), shapes, strict=True)
+    return [part.reshape((*flat.shape[:-1], *shape)) for part, shape in parts]
 
 
 def joint_strides(sizes: Sequence[int] | np.ndarray) -> Int[np.ndarray, " axis"]:
