@@ -50,6 +50,12 @@ def tree(count: int) -> Model:
     return spins([(), *(((i - 1) // 2,) for i in range(1, count))], coupling=1)
 
 
+def star(count: int) -> Model:
+    """X0 follows all the others, in no particular order, and each of them follows X0."""
+    others = np.random.default_rng(0).permutation(np.arange(1, count)).tolist()
+    return spins([others, *[(0,)] * (count - 1)], coupling=0.2)
+
+
 def grid(rows: int, columns: int) -> Model:
     """Each spin follows its neighbours, so every arc has its reverse."""
     cells = list(itertools.product(range(rows), range(columns)))

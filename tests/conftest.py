@@ -7,6 +7,7 @@ import pytest
 
 import ctbn_jax as ctbn
 from ctbn_jax._cli.main import main
+from ctbn_jax._numerics.backend import as_accelerator
 
 
 class Outcome(NamedTuple):
@@ -49,6 +50,13 @@ def drug():
 def float32():
     """Request this before any fixture that builds arrays."""
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def accelerator():
+    """An accelerator's settings, on whatever device the tests use."""
+    with as_accelerator():
         yield
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 import ctbn_jax as ctbn
+from ctbn_jax._numerics.backend import as_accelerator
 
 DRUG = json.loads((Path(__file__).parent / "data" / "drug_reference.json").read_text())
 
@@ -143,5 +144,6 @@ class Dense:
 
 def exports_for_cuda(function, *arguments):
     """Export fails on a host callback, so this shows that there is none."""
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    with as_accelerator():
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     return exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

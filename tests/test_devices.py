@@ -96,9 +96,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path, on_one_device):
 
 
 @pytest.mark.optimised
-def test_an_accelerators_settings_give_the_same_results(monkeypatch):
-    monkeypatch.setattr("ctbn_jax._numerics.batching.on_cpu", lambda: False)
-    # These shapes are this test's own, so that no kernel comes from the cache.
+def test_an_accelerators_settings_give_the_same_results(accelerator):
     net, seen = random_network(5, (5, 3, 2, 4)), ["V0=s1@0.5", "V2=s0@1..2"]
     evidence = ctbn.Evidence.parse(seen)
     exact = Dense(net).infer([1.5], seen)[0]

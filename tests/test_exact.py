@@ -11,7 +11,7 @@ import ctbn_jax as ctbn
 from ctbn_jax._inference import sweep
 from experiments import networks
 
-from .oracle import DRUG, Dense, exports_for_cuda, random_network, random_observations
+from .oracle import DRUG, Dense, random_network, random_observations
 
 engines = pytest.mark.parametrize("engine", ["dense", "matrix-free"])
 TIMES = [1.7, 0.0, 3.0, 0.4, 1.7]
@@ -194,17 +194,6 @@ def test_a_user_can_add_a_method(drug):
     answer = ctbn.infer(drug, 1.0, variables=["Stomach", "Pain"], method=Uniform())
     assert_allclose(answer.marginal("Stomach"), [1 / 3] * 3)
     assert answer.approximate and answer.log_evidence is None
-
-
-@engines
-def test_value_and_gradient_export_for_cuda(engine):
-    net = random_network(0)
-    seen = ctbn.Evidence.parse(random_observations(0)).bind(net)
-
-    def ask(net, seen):
-        return ctbn.infer(net, 1.0, seen, method=ctbn.Exact(engine)).prob(V0="s0")
-
-    assert exports_for_cuda(jax.value_and_grad(ask), net, seen)
 
 
 def test_an_answer_of_any_method_can_be_read_after_vmap():

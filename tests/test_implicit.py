@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
 
-from .oracle import Dense, exports_for_cuda, random_network
+from .oracle import Dense, random_network
 from .test_gradients import along, moved, random_direction, slope
 
 IMPLICIT = ctbn.Exact("implicit")
@@ -46,7 +46,7 @@ def test_evidence_rarer_than_its_absolute_error_is_refused(monkeypatch):
         ctbn.infer(net, 1.0, ctbn.Evidence.parse("X=a@25"), filtered=True, method=IMPLICIT)
 
 
-def test_gradient_and_export():
+def test_gradient():
     net = random_network(0, zeros=0.1, decades=5)
 
     @jax.grad
@@ -56,4 +56,3 @@ def test_gradient_and_export():
     direction = random_direction(net, np.random.default_rng(0))
     expected = slope(lambda h: Dense(moved(net, direction, h)).infer([5.0])[0][0, :24].sum())
     assert_allclose(along(jax.jit(gradient)(net), direction), expected, rtol=1e-6)
-    assert exports_for_cuda(gradient, net)

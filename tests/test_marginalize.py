@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
 
-from .oracle import exports_for_cuda
-
 START = [0.21, 0.21, 0.09, 0.49]  # Example 5.1, with Y the fast index
 SETTINGS = {"linear": {}, "subsystem": {"t_star": 0.7}, "occupancy": {"duration": 0.7}}
 Z, Y, W = (ctbn.Variable(name, range(size)) for name, size in (("Z", 2), ("Y", 2), ("W", 3)))
@@ -113,7 +111,6 @@ def test_gradients_match_finite_differences_with_zero_and_stiff_rates(method):
     along = lambda h: value(*(x + h * d for x, d in zip(point, direction, strict=True)))  # noqa: E731
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(along)))(1e-5 * np.arange(3))
     assert_allclose(slopes[0], np.dot([-1.5, 2, -0.5], values) / 1e-5, rtol=1e-6)
-    assert exports_for_cuda(along, 0.0)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import ctbn_jax as ctbn
 from ctbn_jax._model.cim import off_diagonal
 
-from .oracle import exports_for_cuda, random_network
+from .oracle import random_network
 
 engines = pytest.mark.parametrize("engine", ["dense", "matrix-free"])
 SIZES = (2, 3)
@@ -76,9 +76,3 @@ def test_the_chance_of_ever_arriving_sees_a_closed_way():
         return ctbn.MarkovProcess(rates, [1, 0, 0, 0]).passage(3).probability()
 
     assert_allclose(jax.jit(jax.value_and_grad(chance))(0.0), [0, 1 / 2])
-
-
-@engines
-def test_solves_export_for_cuda(engine):
-    target = ctbn.Target.mean_passage("V1=s2", method=ctbn.Exact(engine))
-    assert exports_for_cuda(jax.grad(target), random_network(0, SIZES))

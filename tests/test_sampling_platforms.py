@@ -37,8 +37,8 @@ def test_a_batch_of_networks_in_float32(float32, method):
     assert np.all(np.abs(values[:2] - truth) <= 4 * errors[:2]) and errors[:2].max() < 0.03
 
 
-@pytest.mark.parametrize("method", [*METHODS, ctbn.Exact()], ids=["importance", "gibbs", "exact"])
-def test_the_kernels_export_for_cuda(method):
+@samplers
+def test_sampled_paths_export_for_cuda(method):
     def draw(net, key):
         evidence = ctbn.Evidence.parse("Barometer=steady->rising@1")
         return ctbn.posterior_paths(net, key, evidence, horizon=2.0, paths=4, method=method).times

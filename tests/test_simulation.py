@@ -11,13 +11,14 @@ import scipy.linalg
 import scipy.stats
 
 import ctbn_jax as ctbn
-from ctbn_jax._numerics import batching, noise
+from ctbn_jax._numerics import noise
+from ctbn_jax._numerics.backend import as_accelerator
 from ctbn_jax._simulate import stream
 from ctbn_jax._simulate.joint_sampler import JointSampler, _alias_table, fits_joint_table
 from ctbn_jax._simulate.simulate import prepare
 from experiments.networks import ring, ring_up
 
-from .oracle import Dense, exports_for_cuda, random_network
+from .oracle import Dense, random_network
 
 KEY = jax.random.key(0)
 SIZES = (2, 3, 2, 4)
@@ -158,13 +159,12 @@ def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
     assert events(jitted(693)) == whole[693:]
     assert events(ctbn.simulate(net, jax.random.key(1), horizon=20.0, paths=700))[0] != whole[0]
 
-    monkeypatch.setattr(batching, "on_cpu", lambda: False)
     monkeypatch.setattr(stream, "_BLOCKS", 32)  # an accelerator's log would be slow to fill
-    assert stream._shape(prepare(net, KEY, 1.0, 1, 0)[0], 700, 64).lanes > 1000
-    # Code for another back end may fuse a product and a sum, and so round differently.
-    for ours, theirs in zip(
-        events(ctbn.simulate(net, KEY, horizon=20.0, paths=700)), whole, strict=True
-    ):
+    with as_accelerator():
+        assert stream._shape(prepare(net, KEY, 1.0, 1, 0)[0], 700, 64).lanes > 1000
+        wide = ctbn.simulate(net, KEY, horizon=20.0, paths=700)
+    # Code for another shape may fuse a product and a sum, and so round differently.
+    for ours, theirs in zip(events(wide), whole, strict=True):
         assert (ours[0], *ours[2:]) == (theirs[0], *theirs[2:])
         np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-14)
 
@@ -287,17 +287,6 @@ def test_new_rates_horizons_and_counts_do_not_recompile(caplog):
     with jax.log_compiles():
         ctbn.simulate(net, key, horizon=30.0, paths=3456, first_path=17)
     assert "Compiling" not in caplog.text
-
-
-@both_samplers
-def test_the_kernels_export_for_cuda(resize, monkeypatch):
-    monkeypatch.setattr(batching, "on_cpu", lambda: False)
-
-    def work(schedule, key):
-        paths = ctbn.simulate(schedule, key, horizon=2.0, paths=20, max_events=30)
-        return paths.at(1.0), ctbn.likelihood_ratio_gradient(schedule, paths, paths.num_events)
-
-    assert exports_for_cuda(work, ctbn.Schedule([resize(random_network(0))] * 2, [1.0]), KEY)
 
 
 @both_samplers

@@ -37,9 +37,8 @@ def fold_moves(
 
     for family in jumps.families:
         own, shape = family[-1], [sizes[axis] for axis in (*family, family[-1])]
-        rows = {
-            a: np.arange(sizes[a]) * s for a, s in zip(family, joint_strides(shape), strict=False)
-        }
+        steps = zip(family, joint_strides(shape)[:-1], strict=True)
+        rows = {axis: np.arange(sizes[axis]) * stride for axis, stride in steps}
         for shift in range(1, sizes[own]):
             targets = np.roll(states := np.arange(sizes[own]), -shift)
             first, second = by_half(rows | {own: rows[own] + targets})

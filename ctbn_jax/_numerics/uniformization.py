@@ -20,9 +20,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .backend import largest, settings
 from .generator import Generator, Jumps, Vector
 from .loops import batch_max, reverse_by_windows, reverse_loop
+from .memory import memory_limit, require_memory
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_stretch
 
-_STRETCH_CHECKPOINTS = 12
+_STRETCH_CHECKPOINTS, _FEWEST_STORED, _ADJOINT_VECTORS = 12, 8, 10
 _LOOKAHEAD = 256  # more terms than the Poisson weights of one stretch need
 _SPARE_TERMS = 2  # each derivative of the series needs one more term
 
@@ -203,9 +204,16 @@ def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Se
 
 def _stored_terms(vector_bytes: int) -> int:
     """Past the cache, fresh memory costs more than computing half of the terms again."""
-    return (
-        112 if vector_bytes <= 2**17 else min(max(settings().series_bytes // vector_bytes, 24), 52)
+    if vector_bytes <= 2**17:
+        return 112
+    wanted = min(max(settings().series_bytes // vector_bytes, 24), 52)
+    terms = min(wanted, max(memory_limit() // 4 // vector_bytes, _FEWEST_STORED))
+    require_memory(
+        (terms + _STRETCH_CHECKPOINTS + _ADJOINT_VECTORS) * vector_bytes,
+        "the gradient of a matrix-free propagation",
+        "ask about fewer variables, or use likelihood_ratio_gradient",
     )
+    return terms
 
 
 def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:

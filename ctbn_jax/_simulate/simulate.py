@@ -62,7 +62,7 @@ def simulate(
         require_memory_on_both(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
-        return jax.device_put(gather(plan.net.structure.variables, parts, paths))
+        return _beside(plan, gather(plan.net.structure.variables, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
@@ -98,7 +98,7 @@ def simulate_statistics(
         total = part.statistics if total is None else total + part.statistics
         if progress is not None:
             progress(len(part.counts))
-    return jax.tree.map(lambda x: jax.device_put(x.astype(float_type())), total)
+    return _beside(plan, jax.tree.map(lambda x: x.astype(float_type()), total))
 
 
 def prepare(
@@ -126,6 +126,11 @@ def prepare(
 
 def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
     return as_mesh(list(plan.valid.devices())[:1] if devices is None else devices)
+
+
+def _beside(plan: Plan, result: Any) -> Any:
+    """A result from the host. As in JAX, it stays on a device that the model was put on."""
+    return jax.device_put(result, plan.valid.sharding if plan.valid.committed else None)
 
 
 def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:

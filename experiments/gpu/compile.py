@@ -74,7 +74,7 @@ def main() -> None:
     cases = cases_of(settings)
     if unknown := set(arguments.kernels) - {case.kernel for case in cases}:
         parser.error(f"{arguments.config} has no kernel {', '.join(sorted(unknown))}")
-    cases = [case for case in cases if case.kernel in (arguments.kernels or KERNELS)]
+    cases = [case for case in cases if case.kernel in (arguments.kernels or [case.kernel])]
     failures = 0
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as threads:
         for passed, line in threads.map(lambda case: check(case, settings["most_seconds"]), cases):

@@ -10,6 +10,7 @@ import ctbn_jax as ctbn
 
 from .. import networks
 
+_EXACT = ctbn.Exact()
 Traceable = tuple[Any, ...]
 """A function, and then its arguments."""
 
@@ -69,7 +70,7 @@ def marginals(net: ctbn.Network) -> Traceable:
     return lambda net: [*map(ctbn.infer(net, 1.0).marginal, net.variables)], net
 
 
-def smoothing(net: ctbn.Network, method: Any = ctbn.Exact()) -> Traceable:  # noqa: B008
+def smoothing(net: ctbn.Network, method: ctbn.AbstractMethod = _EXACT) -> Traceable:
     def ask(net: ctbn.Network, seen: ctbn.BoundEvidence, key: jax.Array) -> Any:
         return some_marginals(ctbn.infer(net, [1.5], seen, method=method, key=key))
 
@@ -81,9 +82,10 @@ def implicit(net: ctbn.Network) -> Traceable:
 
 
 def conditional(net: ctbn.Network) -> Traceable:
-    first, second, *_, last = net.variables
-    given = {second: net.variables[second].states[0]}
-    return lambda net: ctbn.infer(net, [1.0, 2.0]).joint(last, first, given=given), net
+    """Up to 16 variables out of order, given one more."""
+    first, *others = np.random.default_rng(0).permutation([*net.variables])[:17].tolist()
+    given = {first: net.variables[first].states[0]}
+    return lambda net: ctbn.infer(net, [1.0, 2.0]).joint(*others, given=given), net
 
 
 def held(net: ctbn.Network) -> Traceable:
@@ -92,13 +94,17 @@ def held(net: ctbn.Network) -> Traceable:
     return lambda schedule: some_marginals(ctbn.infer(schedule, 1.0)), schedule
 
 
-def _probability(net: ctbn.Network) -> jax.Array:
+def _probability(net: ctbn.Network, method: ctbn.AbstractMethod = _EXACT) -> jax.Array:
     name = next(iter(net.variables))
-    return ctbn.infer(net, 1.0).marginal(name)[0]
+    return ctbn.infer(net, 1.0, method=method).marginal(name)[0]
 
 
 def gradient(net: ctbn.Network) -> Traceable:
     return jax.value_and_grad(_probability), net
+
+
+def implicit_gradient(net: ctbn.Network) -> Traceable:
+    return jax.grad(lambda net: _probability(net, ctbn.Exact("implicit"))), net
 
 
 def batch(net: ctbn.Network) -> Traceable:
@@ -140,6 +146,12 @@ def passage(net: ctbn.Network) -> Traceable:
     return lambda net: _wait(net).mean(), net
 
 
+def passage_of_many(net: ctbn.Network) -> Traceable:
+    """A target that names every variable, and so makes every family wide."""
+    target = "3 of " + " | ".join(event(net, place) for place in range(len(net.variables)))
+    return lambda net: ctbn.passage(net, target).mean(), net
+
+
 def passage_curve(net: ctbn.Network) -> Traceable:
     return lambda net: _wait(net).cdf([1.0, 2.0]), net
 
@@ -150,6 +162,10 @@ def passage_gradient(net: ctbn.Network) -> Traceable:
 
 def clique_tree(net: ctbn.Network) -> Traceable:
     return smoothing(net, ctbn.CliqueTree(every=0.25))
+
+
+def clique_tree_gradient(net: ctbn.Network) -> Traceable:
+    return jax.grad(lambda net: _probability(net, ctbn.CliqueTree("subsystem", every=0.25))), net
 
 
 def importance(net: ctbn.Network) -> Traceable:
@@ -206,9 +222,9 @@ KERNELS: dict[str, Callable[[ctbn.Network], Traceable]] = {
     kernel.__name__: kernel
     for kernel in (
         *(readme, marginals, smoothing, implicit, conditional, held, expected, reward),
-        *(gradient, batch, batch_gradient, evidence_gradient),
-        *(long_run, long_run_gradient, passage, passage_curve, passage_gradient),
-        *(clique_tree, importance, gibbs, posterior_paths, marginalization),
+        *(gradient, implicit_gradient, batch, batch_gradient, evidence_gradient),
+        *(long_run, long_run_gradient, passage, passage_of_many, passage_curve, passage_gradient),
+        *(clique_tree, clique_tree_gradient, importance, gibbs, posterior_paths, marginalization),
         *(likelihood, likelihood_gradient, simulation, path_gradient),
     )
 }

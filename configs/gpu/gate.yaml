@@ -1,0 +1,19 @@
+# python -m experiments.gpu.compile. A stall takes minutes, so the cap leaves room for a slow machine.
+most_seconds: 75
+groups:
+  - kernels: [readme, simulation, importance, clique_tree]
+    networks: [drug]
+  - kernels: [gradient, passage_gradient, likelihood_gradient, marginalization]  # on the dense engine
+    networks: [random 2x2 3x1]
+    precisions: [float32]
+  - kernels: [marginals, conditional, evidence_gradient, likelihood_gradient, gibbs, path_gradient]
+    networks: [ring 20]
+  - kernels: [smoothing, batch_gradient, implicit_gradient, posterior_paths]
+    networks: [ring 14]
+  - kernels: [long_run, passage_gradient, passage_of_many]
+    networks: [ring 15]
+  - kernels: [held, expected, passage_curve]
+    networks: [random 2x8 3x6 7x1]
+    precisions: [float32]
+  - kernels: [gradient]
+    networks: [star 14, ring 27]
