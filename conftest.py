@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 # The tests run in one process for each core, where threads would only wait for one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,6 +23,15 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_cpu_multi_thread_eigen=false --xla_cpu_enable_concurrency_optimized_scheduler=false",
     )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_kernels() -> None:
+    """Each kernel is mapped into memory. Linux allows 65,530 mappings, and then XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
-from ctbn_jax._inference.clique_tree import solve, steps
 
 from .oracle import exports_for_cuda, random_network
 
@@ -52,16 +51,16 @@ def test_gradients_match_finite_differences_with_zero_and_stiff_rates():
     assert np.abs(differences).min() > 1e-5
 
 
-def test_new_rates_times_and_states_compile_nothing():
+def test_new_rates_times_and_states_compile_nothing(caplog):
     def ask(seed, state, time, every):
         evidence = ctbn.Evidence.parse(f"V0={state}@{time}", "V2=s1@1")
         method = ctbn.CliqueTree("subsystem", every=every, t_star=every / 2)
         return ctbn.infer(random_network(seed, (2,) * 6), [time / 2, 2], evidence, method=method)
 
     first = ask(0, "s0", 0.7, 0.5)
-    compiled = solve._solve._cache_size(), steps.build_steps._cache_size()
-    assert ask(1, "s1", 1.0, 0.2).log_evidence != first.log_evidence
-    assert (solve._solve._cache_size(), steps.build_steps._cache_size()) == compiled
+    with jax.log_compiles():
+        second = ask(1, "s1", 1.0, 0.2)
+    assert second.log_evidence != first.log_evidence and "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("marginalization", ["subsystem", "occupancy"])

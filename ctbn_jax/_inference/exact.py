@@ -3,7 +3,6 @@
 from typing import Literal, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
@@ -117,7 +116,7 @@ def _why_unfinished(propagator: AbstractPropagator) -> str:
     return "rate × time is above 1e18, the limit of the dense engine"
 
 
-@kernel
+@kernel(wide_vectors=True)
 def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answer, Sweep]:
     result = sweep(process, propagator)
     table, log_evidence = spoil((result.table, result.log_evidence), result.status)
@@ -132,7 +131,7 @@ def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answe
     return answer, result._replace(table=jnp.zeros(0))
 
 
-@jax.jit
+@kernel()
 def _audited(
     process: JointProcess, propagator: AbstractPropagator, answer: Answer, result: Sweep
 ) -> Answer:

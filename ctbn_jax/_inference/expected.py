@@ -21,7 +21,7 @@ from .._errors import CTBNError
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._numerics.arrays import as_numbers, concrete
-from .._numerics.backend import follows_device
+from .._numerics.backend import follows_device, kernel
 from .._numerics.exponential import DensePropagator
 from .._numerics.factors import marginals
 from .._numerics.generator import Generator, Jumps, Vector
@@ -157,7 +157,7 @@ def _pull_back(propagator: AbstractPropagator, query: Query, cotangents: Any) ->
 _adjoint_derivatives.defvjp(lambda engine, query: (_derivatives(engine, query), query), _pull_back)
 
 
-@jax.jit
+@kernel()
 def _expectations(query: Query, propagator: AbstractPropagator) -> tuple[Expectations, Any, Any]:
     derive = _derivatives if isinstance(propagator, DensePropagator) else _adjoint_derivatives
     found, (status, rare) = derive(propagator, query)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._inference.exact import Exact
+from .._numerics.backend import kernel
 from .dataset import packed
 from .engines import Dense, LaneEngine
 from .forward import Pass, at_step, careful, forward, in_lanes, second_look
@@ -58,7 +59,7 @@ def _most_allowed(gaps: Gaps, hidden: Sequence[int]) -> int:
     return int(np.max(math.prod(counts)))
 
 
-@jax.jit(static_argnums=(0, 1))
+@kernel(static_argnums=(0, 1))
 def _smooth(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps) -> tuple[Pass, Array]:
     def total(tilt: Array) -> tuple[Array, Pass]:
         result = forward(plan, engine, numbers, steps, tilt)
@@ -69,7 +70,7 @@ def _smooth(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps) -> t
     return result, joint
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@kernel(static_argnums=(0, 1, 2))
 def _viterbi(
     plan: Plan, engine: LaneEngine, sources: int, numbers: Numbers, steps: Steps
 ) -> Int[Array, "shard step lane"]:

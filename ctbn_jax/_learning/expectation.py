@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inference.exact import Exact
+from .._numerics.backend import kernel
 from .condense import Weighted, condense
 from .dataset import Dataset
 from .engines import Dense, LaneEngine
@@ -107,7 +108,7 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
     return expect
 
 
-@jax.jit(static_argnums=(0, 1))
+@kernel(static_argnums=(0, 1))
 def _with_gradient(
     plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, weights: jax.Array
 ) -> tuple[Pass, Numbers]:

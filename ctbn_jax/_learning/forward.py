@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.backend import kernel
 from .._numerics.devices import all_devices, sharded
 from .._numerics.loops import batch_max
 from .arithmetic import NEVER, Logs
@@ -68,7 +69,7 @@ def careful(engine: LaneEngine) -> LaneEngine:
     return Dense(Logs()) if isinstance(engine, Dense) else engine
 
 
-@jax.jit(static_argnums=(0, 1))
+@kernel(static_argnums=(0, 1))
 def second_look(
     plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass
 ) -> Pass:

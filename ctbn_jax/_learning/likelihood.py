@@ -13,7 +13,7 @@ from .._model.initial import normalised
 from .._model.network import Network, check_network, is_valid, with_fields
 from .._model.stacked import flatten
 from .._numerics.arrays import concrete, float_type
-from .._numerics.backend import follows_device
+from .._numerics.backend import follows_device, kernel
 from .._numerics.memory import format_count, require_memory
 from .._numerics.status import Status, first_failure, raise_on_failure, spoil
 from .arithmetic import safe_log
@@ -148,7 +148,7 @@ def require_possible(data: Dataset, numbers: Numbers) -> None:
         raise gaps.impossible(row, [v for v in gaps.known if cells[layout.numbers(v)].any()])
 
 
-_forward = jax.jit(forward, static_argnums=(0, 1))
+_forward = kernel(static_argnums=(0, 1))(forward)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._numerics.backend import kernel
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.propagator import AbstractPropagator
 from .._numerics.status import Status, first_failure, spoil
@@ -32,7 +33,7 @@ class Curves(NamedTuple):
     pdf: Float[Array, "*time"]
 
 
-@jax.jit
+@kernel()
 def curves(
     propagator: AbstractPropagator, race: Race, times: Float[Array, "*time"]
 ) -> tuple[Curves, Int[Array, ""]]:
@@ -59,7 +60,7 @@ def curves(
     return spoil(points, status), status
 
 
-@jax.jit
+@kernel()
 def quantiles(
     propagator: AbstractPropagator,
     race: Race,

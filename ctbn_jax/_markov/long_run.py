@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.arrays import divide
+from .._numerics.backend import kernel
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import embedded_step, smallest_trusted
 from .._numerics.status import Status, first_failure, spoil
@@ -41,7 +42,7 @@ class Absorbed(NamedTuple):
     """The states in them that can be reached at all."""
 
 
-@jax.jit(static_argnums=0)
+@kernel(static_argnums=0)
 def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
     """The limit of initial exp(Q t): each closed class's own, times the chance to enter it."""
     jumps = solver.prepare(jumps)
@@ -68,7 +69,7 @@ def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
     return solve(jumps, initial, traffic)[0]
 
 
-@jax.jit(static_argnums=0)
+@kernel(static_argnums=0)
 def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
     """source (−U)⁻¹: the expected time in each state until death, which must be certain."""
     chain = Generator(solver.prepare(chain.jumps), chain.killing, chain.inside)
@@ -93,7 +94,7 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
     return solve(chain, source, traffic)[0]
 
 
-@jax.jit(static_argnums=(0, 3))
+@kernel(static_argnums=(0, 3))
 def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) -> Solved:
     """An `Absorbed`. With a `power` k, its times are k! initial (−U)⁻ᵏ, which sum to a moment."""
     jumps = solver.prepare(jumps)

@@ -21,6 +21,10 @@ from .devices import as_mesh, current_platform
 
 _MOST_SLICES, _FEWEST_TO_SLICE = 9, 2**14
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_NO_AUTOTUNING = {
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+    "xla_gpu_enable_triton_gemm": False,
+}
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -30,8 +34,8 @@ class Settings(NamedTuple):
 
     path_lanes: tuple[int, int, int]
     """Paths that advance together: the fewest, the most, and the numbers that all may hold."""
-    stream_lanes: int
-    """The most of those whose events go to one log."""
+    stream_lanes: tuple[int, int]
+    """The most of those that write to one log: if it is only summed, and if it goes to the host."""
     largest_log: int
     """In events, unless one path needs more."""
     subject_lanes: tuple[int, int]
@@ -49,7 +53,7 @@ class Settings(NamedTuple):
 
 CPU = Settings(
     path_lanes=(32, 512, 2**17),
-    stream_lanes=2**14,
+    stream_lanes=(2**14, 2**14),
     largest_log=2**24,
     subject_lanes=(1024, 2**17),
     particle_lanes=2**14,
@@ -60,14 +64,14 @@ CPU = Settings(
 )
 ACCELERATOR = Settings(
     path_lanes=(256, 2**16, 2**27),
-    stream_lanes=2**14,
+    stream_lanes=(2**14, 2**12),
     largest_log=2**24,
     subject_lanes=(2**15, 2**22),
     particle_lanes=2**30,
     sweep_bytes=2**33,
     series_bytes=2**33,
-    step_overhead=20_000,
-    matmul_advantage=8,
+    step_overhead=15_000_000,
+    matmul_advantage=16,
 )
 
 _forced = jax.make_user_context(False)
@@ -95,7 +99,7 @@ def follows_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        chosen = named.get("devices", getattr(named.get("method"), "devices", None))
+        chosen: Any = named.get("devices", getattr(named.get("method"), "devices", None))
         devices = _placed((*arguments, *named.values())) if chosen is None else chosen
         device = next(iter([] if devices is None else as_mesh(devices).local_devices), None)
         if device is None or device.platform == current_platform():
@@ -113,27 +117,43 @@ def _placed(arguments: tuple[Any, ...]) -> list[Any] | None:
     return None
 
 
-def kernel(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
-    """`jax.jit`, with a CPU's widest vectors where the call is not part of a larger computation.
+def kernel(
+    *, wide_vectors: bool = False, **options: Any
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit` for a large kernel, with compiler options where the call is not part of another.
 
-    XLA stops at 256 bits unless it is asked, and only the outermost `jit` can ask.
+    Only the outermost `jit` can give them. On a CPU, XLA's vectors stop at 256 bits unless it is
+    asked for wide ones. On a GPU it would compile and time variants of each sum and matrix product,
+    which takes a third of the first call and makes no later one faster.
     """
-    plain = jax.jit(function, **options)
-    wide = jax.jit(function, compiler_options=_WIDE_VECTORS, **options)
 
-    def call(*arguments: Any) -> Result:
-        inside = is_traced((arguments, jax.device_put(np.int8(0))))
-        can_ask = not inside and current_platform() == "cpu" and _can_ask_for_wide_vectors()
-        return (wide if can_ask else plain)(*arguments)
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        plain = jax.jit(function, **options)
 
-    return call
+        @functools.cache
+        def outermost(platform: str) -> Any:
+            wanted = _WIDE_VECTORS if platform == "cpu" else _NO_AUTOTUNING
+            known = dict(pair for pair in wanted.items() if _is_option(*pair))
+            return jax.jit(function, compiler_options=known, **options)
+
+        @functools.wraps(function)
+        def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+            platform = current_platform()
+            asks = wide_vectors or platform != "cpu"
+            if asks and not is_traced((arguments, named, jax.device_put(np.int8(0)))):
+                return outermost(platform)(*arguments, **named)
+            return plain(*arguments, **named)
+
+        return call
+
+    return decorate
 
 
 @functools.cache
-def _can_ask_for_wide_vectors() -> bool:
-    """Whether this version of XLA knows the option."""
+def _is_option(name: str, value: Any) -> bool:
+    """Whether this version of XLA knows it."""
     try:
-        jax.jit(lambda: None, compiler_options=_WIDE_VECTORS).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -17,7 +17,7 @@ from .._data.statistics import from_flat
 from .._data.tally import tally
 from .._errors import TooLargeError
 from .._model.flat import rate_cells
-from .._numerics.backend import kernel, lanes_for, settings
+from .._numerics.backend import is_accelerator, kernel, lanes_for, settings
 from .._numerics.devices import replicate, rows_on_host, sharded
 from .._numerics.memory import format_count, require_memory, require_memory_on_both
 from .jumps import unpack_jumps
@@ -75,7 +75,7 @@ def stream(
 
     width, blocks_a_round, used = 0, np.inf, None
     while first < end:
-        shape = _shape(plan, -(-count // mesh.size), width)
+        shape = _shape(plan, -(-count // mesh.size), width, events)
         if used is None or used.shape[1] != shape.rows:
             require_memory(
                 2 * EVENT_BYTES * STEPS * shape.rows, f"a log of {shape.rows * STEPS:,} events"
@@ -115,10 +115,11 @@ def _by_device(outcome: _Outcome) -> list[_Outcome]:
 
 
 def _blank_times(mesh: Mesh, rows: int, dtype: Any) -> jax.Array:
-    blank = np.broadcast_to(np.array(np.inf, dtype), (mesh.size, rows, STEPS))
-    return jax.make_array_from_callback(
-        blank.shape, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)), blank.__getitem__
-    )
+    shape, split = (mesh.size, rows, STEPS), NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+    if is_accelerator():  # sending it from the host would take longer than drawing the paths
+        return jax.jit(jnp.full, static_argnums=0, out_shardings=split)(shape, dtype.type(np.inf))
+    blank = np.broadcast_to(np.array(np.inf, dtype), shape)
+    return jax.make_array_from_callback(shape, split, blank.__getitem__)
 
 
 def _wider(width: int, pace: float, held: int, allowed: int) -> int:
@@ -138,9 +139,9 @@ def _wider(width: int, pace: float, held: int, allowed: int) -> int:
     return min(max(needed, width + 1), 8 * width)
 
 
-def _shape(plan: Plan, paths: int, width: int) -> Shape:
+def _shape(plan: Plan, paths: int, width: int, events: bool = False) -> Shape:
     """Room for a path of `width` events, in one of only a few shapes, each compiled once."""
-    lanes, blocks = lanes_for(settings().stream_lanes, plan.samplers.footprint), _BLOCKS
+    lanes, blocks = lanes_for(settings().stream_lanes[events], plan.samplers.footprint), _BLOCKS
     while lanes > 32 * max(paths, 16):  # an accelerator, with little to do
         lanes //= 16
     while blocks < rows_for(width):
@@ -175,7 +176,7 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, statistics: bool) -> Any:
         return jax.tree.map(lambda x: x[None], (log.times, outcome))
 
     split = sharded(run, mesh)
-    return kernel(lambda *arguments: split(arguments[:3], arguments[3]), donate_argnums=0)
+    return kernel(wide_vectors=True, donate_argnums=0)(lambda *x: split(x[:3], x[3]))
 
 
 def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:

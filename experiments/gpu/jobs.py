@@ -15,6 +15,8 @@ from ..benchmarks.harness import Later
 from . import kernels
 from .kernels import event, evidence, panel
 
+_LONG_SECONDS = 1.0  # a warm call this long is not repeated
+
 
 class Found(NamedTuple):
     """Arrays to compare, with their standard errors if rounding can change which are sampled."""
@@ -170,6 +172,8 @@ def measure(
             del found
             if call == 0:
                 yield None
+            elif seconds[-1] > _LONG_SECONDS:
+                break
     bits = {b"".join(x.tobytes() for x in jax.tree.leaves(answer)) for answer in answers}
     warm = min(seconds[1:])
     yield Timing(max(seconds[0] - warm, 0), warm, len(bits) == 1, answers[-1])

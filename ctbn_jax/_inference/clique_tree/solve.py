@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import concrete
+from ..._numerics.backend import kernel
 from ..._numerics.loops import batch_max
 from ..._numerics.lumping import negligible
 from ..._numerics.status import Status, first_failure, spoil
@@ -42,7 +42,7 @@ def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> So
     )
 
 
-@jax.jit(static_argnums=2)
+@kernel(static_argnums=2)
 def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Checks]:
     steps = course.steps
     records = forward(model, steps)
@@ -64,7 +64,7 @@ def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Che
     return spoil(solution, status), _Checks(lax.stop_gradient(records.log_share), suspect)
 
 
-@jax.jit
+@kernel()
 def _audited(model: Model, course: Course, solution: Solution, checks: _Checks) -> Solution:
     inputs = lax.stop_gradient((model, course.steps, checks.log_shares))
     passed = (jnp.int32(Status.OK), solution.culprit)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._numerics.arrays import concrete
+from ..._numerics.backend import kernel
 from ..._numerics.status import Status, first_failure
 from ..query import Query
 from .chance import peak, pick
@@ -55,7 +56,7 @@ def first_paths(query: Query, key: PRNGKeyArray, chains: int, room: int | None) 
     return start
 
 
-@jax.jit(static_argnums=(2, 3, 4, 5))
+@kernel(static_argnums=(2, 3, 4, 5))
 def _search(
     query: Query, key: PRNGKeyArray, chains: int, particles: int, lookahead: int, room: int
 ) -> Start:

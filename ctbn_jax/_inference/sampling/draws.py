@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.diagnostics import Diagnostics, jackknife
 from ..._model.variable import Variable, names_of, sizes_of
 from ..._numerics.arrays import divide
+from ..._numerics.backend import kernel
 from ..._numerics.memory import format_count, require_memory, require_memory_on_both
 from ..answer import AbstractSampledBelief
 from ..query import Query
@@ -107,7 +108,7 @@ class Summary(NamedTuple):
     """Of any marginal probability."""
 
 
-@jax.jit(static_argnums=1)
+@kernel(static_argnums=1)
 def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
     groups, times, count, _ = draws.states.shape
     width = max(sizes_of(variables), default=1)

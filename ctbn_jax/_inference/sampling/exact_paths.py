@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._data.timeline import Timeline
 from ..._model.flat import lookup
 from ..._numerics.arrays import divide, float_type
+from ..._numerics.backend import kernel
 from ..._numerics.generator import Vector
 from ..._numerics.loops import batch_max, reverse_loop
 from ..._numerics.memory import format_count, require_memory
@@ -84,7 +85,7 @@ class _Stretch:
         return count, total
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@kernel(static_argnums=(3, 4, 5))
 def exact_tracks(
     query: Query, key: PRNGKeyArray, log_evidence: Array, paths: int, room: int, max_steps: int
 ) -> tuple[Tracks, Int[Array, ""]]:

@@ -18,6 +18,7 @@ from ..._data.diagnostics import MOST_R_HAT, Diagnostics
 from ..._data.evidence import event_times
 from ..._model.variable import as_name_lists
 from ..._numerics.arrays import concrete
+from ..._numerics.backend import kernel
 from ..._numerics.memory import require_memory
 from ..._numerics.noise import path_keys
 from ..._numerics.status import Status, first_failure
@@ -146,7 +147,7 @@ def _more_room(query: Query, room: int) -> int:
     return min(room_for(max(2 * room, fastest * np.concatenate(ends).max() / 2)), _MOST_ROOM)
 
 
-@jax.jit(static_argnums=(5, 6, 7, 8, 9))
+@kernel(static_argnums=(5, 6, 7, 8, 9))
 def _sample(
     query: Query,
     start: Start,

@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._data.diagnostics import Diagnostics
 from ..._model.flat import rate_cells
+from ..._numerics.backend import kernel
 from ..._numerics.status import Status, first_failure
 from ..query import Query
 from .chance import peak, systematic
@@ -114,7 +115,7 @@ class Importance(AbstractSampler):
             )
 
 
-@jax.jit(static_argnums=(3, 4, 5, 6, 7, 8, 9))
+@kernel(static_argnums=(3, 4, 5, 6, 7, 8, 9))
 def _sample(
     query: Query,
     key: PRNGKeyArray,
