@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from .._data.diagnostics import NORMAL_95
 from .._model.covariates import effect_cells
 from .._model.structure import Structure
+from .._numerics.delta import limits_from_scale
 from .coordinates import Entries
 from .solution import Solution
 
@@ -64,7 +64,7 @@ def probability_rows(entries: Entries, solution: Solution) -> tuple[list[Row], l
         error = float(solution.spread.errors(gradient[None, :-1])[0])
         if math.isnan(error):
             return _row(chance, "boundary" if min(chance, rest) < 1e-4 else "flat")
-        limits = special.expit(np.log(chance / rest) + NORMAL_95 * error * np.array([-1, 1]))
+        limits = limits_from_scale(np.log(chance / rest), error, "logit")
         return _row(chance, "determined", error * chance * rest, *limits)
 
     errors, initial = [], []
@@ -100,18 +100,17 @@ def _settings(structure: Structure, parents: Sequence[int]) -> list[dict[str, st
 def _in_logs(solution: Solution, errors: np.ndarray, index: int) -> Row:
     value, error = solution.values[index], errors[index]
     with np.errstate(over="ignore"):
-        estimate, low, high = np.exp(
-            value + np.array([0, -1, 1]) * NORMAL_95 * np.nan_to_num(error)
-        )
+        estimate = np.exp(value)
     if math.isnan(error):
         return _row(estimate, str(solution.causes[index]))
+    low, high = limits_from_scale(value, error, "log")
     if solution.posterior is not None:
         shape, rate = (part[index] for part in solution.posterior)
         low, high = special.gammaincinv(shape, [0.025, 0.975]) / rate
     return _row(estimate, "determined", estimate * error, low, high)
 
 
-def _row(estimate: float, status: str, *figures: float) -> Row:
+def _row(estimate: float, status: str, *figures: Any) -> Row:
     se, low, high = map(float, figures) if figures else (None, None, None)
     known = {"estimate": float(estimate), "se": se, "low": low, "high": high}
     return known | {"determined": status == "determined", "status": status}

@@ -118,7 +118,7 @@ def predict_gaps(
         likeliest = named(np.array(structure.variables[v].states)[found[v]] for v in wanted)
     limits = []
     if isinstance(model, Fit) and len(ahead):
-        interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1))
+        interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1), "logit")
         cuts = np.cumsum([structure.sizes[variable] for variable in wanted])[:-1]
         limits = [named(np.split(limit, cuts, -1)) for limit in interval[1:]]
     return Prediction(gaps.table, posterior, likeliest, ahead, named(forecasts), *limits)

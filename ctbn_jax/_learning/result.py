@@ -4,28 +4,22 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from scipy import special
 
-from .._data.diagnostics import NORMAL_95
-from .._errors import CTBNError, CTBNWarning, position
+from .._errors import CTBNError, CTBNWarning, NumericalError, position
 from .._model.network import Network
+from .._numerics import delta
+from .._numerics.delta import Scale
 from .._numerics.memory import require_host_memory
-from .coordinates import Entries
+from .coordinates import Entries, Point
 from .estimates import Row, probability_rows, rate_rows, value_errors
 from .gaps import Gaps
-from .solution import Solution
+from .solution import Solution, mean_gap
 
-_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "logit": (special.logit, special.expit),
-    "log": (np.log, np.exp),
-    "linear": (np.asarray, np.asarray),
-}
-_STEP = 0.05  # of a standard error: small, but not lost in float32
 _FLAT_SLOPE = 0.01
 _CERTAIN = 1e-9
 
@@ -88,38 +82,49 @@ class Fit:
         noise = rng.standard_normal((solution.spread.axes.shape[1], draws))
         return self._entries.network(solution.values + (solution.spread.axes @ noise).T)
 
-    def interval(
-        self, function: Callable[[Network], Any], scale: Literal["logit", "log", "linear"] = "logit"
-    ) -> Interval:
+    def interval(self, function: Callable[[Network], Any], scale: Scale | None = None) -> Interval:
         """Any array that `function` computes from the network, with 95% limits by the delta method.
 
-        They are symmetric on the given `scale`; the default suits probabilities. The limits are
-        NaN where the result depends on something that the data do not determine.
+        With no `scale`, each entry's limits are its range over 1.96 standard errors each way, along
+        the direction in which it is least certain. That suits a probability, ratio, rate or time,
+        and calls `function` about four times for each entry. With a `scale`, they are symmetric on
+        it. They are NaN where the result depends on something that the data do not determine.
         """
-        there, back = _SCALES[list(_SCALES)[position(scale, list(_SCALES), "a scale")]]
         values, spread = self._solution.values, self._solution.spread
-        estimate = np.asarray(function(self.network), float)
-        lowest, highest = back(np.array([-np.inf, np.inf]))
+        if scale is not None:
+            scale = list(delta.SCALES)[position(scale, list(delta.SCALES), "a scale")]
+        estimate = np.array(function(self.network), float)
+        lowest, highest = delta.SCALES[scale or "linear"].back(np.array([-np.inf, np.inf]))
         if (estimate < lowest - 1e-5).any() or (estimate > highest + 1e-5).any():
             raise CTBNError(f"the function gives values outside the {scale} scale; choose another")
-        estimate = np.clip(estimate, lowest, highest)
 
-        def length(directions: Any) -> np.ndarray:
-            squares = np.zeros(estimate.shape)
-            for index in range(directions.shape[1]):
-                step = _STEP * (directions @ (np.arange(directions.shape[1]) == index))
-                ahead, behind = (function(self._entries.network(values + s)) for s in (step, -step))
-                squares += ((np.asarray(ahead, float) - np.asarray(behind)) / (2 * _STEP)) ** 2
-            return np.sqrt(squares)
+        def at(point: Point) -> np.ndarray:
+            try:
+                return np.asarray(function(self._entries.network(point)), float)
+            except NumericalError:  # a vague rate's limit may be too fast to compute with
+                return np.full(estimate.shape, np.nan)
 
-        unit = {"logit": estimate * (1 - estimate), "log": estimate, "linear": 1.0}[scale]
-        error, drift = length(spread.axes), length(spread.flat)
+        def along(directions: Any) -> delta.Function:
+            return lambda steps: at(values + directions @ steps)
+
+        slopes, bends = delta.differences(along(spread.axes), estimate, spread.axes.shape[1])
+        drifts = delta.differences(along(spread.flat), estimate, spread.flat.shape[1])[0]
+        if (vanished := np.isneginf(values)).any():
+            # No step in its log moves a rate of zero. Unequal rates keep changes from cancelling.
+            opened = np.linspace(0, -1, len(values)) - math.log(mean_gap(self._gaps))
+            drifts = [*drifts, delta.change(estimate, at(np.where(vanished, opened, values)))]
+        error, drift = (np.hypot.reduce(part, initial=0) for part in (slopes, drifts))
         noise = max(_CERTAIN, 100 * float(np.finfo(self.network.rate_stacks[0].dtype).eps))
-        certain = (unit == 0) | ((scale == "logit") & (estimate > 1 - noise))
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            width = np.where(certain, 0, NORMAL_95 * error / unit)
-            width = np.where(drift > _FLAT_SLOPE * error + noise * np.abs(estimate), np.nan, width)
-            return Interval(estimate, back(there(estimate) - width), back(there(estimate) + width))
+        size = np.where(np.isinf(estimate), 0, np.abs(estimate))
+        known = drift <= _FLAT_SLOPE * error + noise * size
+        if scale is None:
+            slopes = np.where(known, slopes, np.nan)
+            limits = delta.limits_without_scale(along(spread.axes), estimate, slopes, bends)
+        else:
+            estimate = np.clip(estimate, lowest, highest)
+            certain = (scale == "logit") & (estimate > 1 - noise)
+            limits = delta.limits_on_scale(estimate, np.where(certain, 0, error), scale)
+        return Interval(estimate[()], *np.where(known, limits, np.nan))
 
 
 def summarise(entries: Entries, solution: Solution, gaps: Gaps) -> Fit:

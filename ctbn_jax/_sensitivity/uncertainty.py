@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy.special import expit, logit, ndtri
 
 from .._errors import CTBNError, quoted
 from .._model.network import Network, with_fields
@@ -19,11 +18,14 @@ from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_numbers, as_times, float_type, matmul
 from .._numerics.backend import follows_device
+from .._numerics.delta import Scale, limits_on_scale
 from .._numerics.devices import Devices
 from .._numerics.memory import format_count, require_memory
 from .ranking import gradient_failure, known_network
 from .sweeps import at_each
-from .target import AnyTarget, Target, as_target
+from .target import AnyTarget, as_target
+
+_SCALES: dict[str, Scale] = {"unit": "logit", "positive": "log", "real": "linear"}
 
 
 @final
@@ -82,8 +84,8 @@ def uncertainty(
         stderr = math.hypot(*slopes.tolist()) if math.isfinite(value) else math.inf
         if not math.isfinite(stderr) and math.isfinite(value):
             raise gradient_failure(target, "the rates")
-        ends = _delta_interval(target, float(value), float(ndtri((1 + level) / 2)) * stderr)
-        return Uncertainty(float(value), stderr, *ends, None)
+        low, high = limits_on_scale(value, stderr, _SCALES[target._range], level)
+        return Uncertainty(float(value), stderr, float(low), float(high), None)
     if key is None or not isinstance(draws, int | np.integer) or draws < 2:
         raise CTBNError("a sampled interval needs at least 2 draws, and a key")
     needed = 3 * int(draws) * (len(deviations) + 1) * float_type().itemsize
@@ -129,19 +131,3 @@ def _square_root(correlation: Any, size: int) -> Float[Array, "group group"]:
         f"the correlation must be a {size} × {size} matrix: symmetric, with ones on its diagonal "
         "and no negative eigenvalue"
     )
-
-
-def _delta_interval(target: Target, value: float, width: float) -> tuple[float, float]:
-    signs = np.array([-1, 1])
-    if math.isinf(value):
-        return value, value
-    if target._range == "unit" and 0 < value < 1:
-        ends = expit(logit(value) + signs * width / (value * (1 - value)))
-    elif target._range == "positive" and value > 0:
-        with np.errstate(over="ignore"):
-            ends = value * np.exp(signs * width / value)
-    else:
-        ends = np.clip(
-            value + signs * width, *((0, 1) if target._range == "unit" else (-np.inf, np.inf))
-        )
-    return float(ends[0]), float(ends[1])
