@@ -98,7 +98,7 @@ def edited(net, tmp_path):
     """Load the exported network after an edit. Its CIMs are those of A, Lost, m and z."""
 
     def edited(edit):
-        formats.save_causal_hub(net, path := tmp_path / "net.json")
+        formats.save_causal_hub(net, path := tmp_path / "net.json", version="0.0.4")
         edit(model := json.loads(path.read_text()))
         path.write_text(json.dumps(model))
         return formats.load_causal_hub(path)

@@ -39,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="IN", help="a model or a table")
     parser.add_argument("out", metavar="OUT", help="the file to write")
     parser.add_argument("--to", choices=list(_ENDINGS), help="the format (default: by OUT's name)")
+    parser.add_argument(
+        "--causal-hub-version",
+        metavar="VERSION",
+        help="the causal-hub that will read OUT (default: the one installed, or 0.0.4)",
+    )
     parser.add_argument("--model", help="for a table: its variables, states and time unit")
     parser.add_argument(
         "--covariate",
@@ -56,6 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
     if (kind := arguments.to or next(named, None)) is None:
         endings = ", ".join(end for ends in _ENDINGS.values() for end in ends)
         raise CTBNError(f"{out}: the name must end in one of {endings}, unless --to is given")
+    if arguments.causal_hub_version is not None and kind != "causal-hub":
+        raise CTBNError(f"--causal-hub-version is for causal-hub's format, and {out} is not in it")
     shared.check_out(arguments.out, arguments.data)
     with warnings.catch_warnings(record=True) as caught:
         counts = _convert_table(arguments) if kind == "table" else _convert_model(arguments, kind)
@@ -80,8 +87,10 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     if kind == "dot":
         write_text(arguments.out, to_dot(net))
         report(f"{arguments.out}: DOT", ["states, rates, or anything but the graph"])
+    elif kind == "causal-hub":
+        save_causal_hub(net, arguments.out, version=arguments.causal_hub_version)
     else:
-        (save_causal_hub if kind == "causal-hub" else save)(net, arguments.out)
+        save(net, arguments.out)
     return {"variables": len(net.variables), "arcs": sum(map(len, net.structure.parents))}
 
 

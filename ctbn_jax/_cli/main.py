@@ -3,8 +3,6 @@
 import argparse
 import gc
 import importlib
-import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +10,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._errors import CTBNError, CTBNWarning, position
+from .streams import guarded_stderr, guarded_stdout
 
 COMMANDS = {
     "query": "probabilities of variables at given times, given observations",
@@ -44,24 +43,20 @@ def run_process() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", CTBNWarning)
-            warnings.showwarning = _show_warning
-            _run(sys.argv[1:] if argv is None else list(argv))
-        sys.stdout.flush()
-    except CTBNError as error:
-        print(f"ctbn: error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("ctbn: interrupted", file=sys.stderr)
-        return 130
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    with guarded_stderr():
+        try:
+            with guarded_stdout(), warnings.catch_warnings():
+                warnings.simplefilter("always", CTBNWarning)
+                warnings.showwarning = _show_warning
+                _run(sys.argv[1:] if argv is None else list(argv))
+        except CTBNError as error:
+            print(f"ctbn: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("ctbn: interrupted", file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            return 141
     return 0
 
 
@@ -88,10 +83,12 @@ def _run(argv: list[str]) -> None:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     arguments = parser.parse_intermixed_args(_join_negative_values(argv[1:]))
+    from .kernel_cache import kernel_cache
     from .runtime import configure_jax
 
     configure_jax()
-    command.run(arguments)
+    with kernel_cache():
+        command.run(arguments)
 
 
 def _join_negative_values(argv: list[str]) -> list[str]:

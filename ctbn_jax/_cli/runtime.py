@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,15 +13,9 @@ _MOST_DEVICES = 1024
 
 
 def configure_jax() -> None:
-    """Compute in float64, and keep compiled kernels for next time unless `CTBN_CACHE` is empty."""
     jax.config.update("jax_enable_x64", True)
     # JAX would take three quarters of a GPU at once, and leave no room for a second command.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if getattr(jax.config, "jax_compilation_cache_dir", None) is None and (
-        folder := _cache_folder()
-    ):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def use_devices(asked: int | None, useful: int = 1) -> list[Any]:
@@ -39,17 +32,3 @@ def use_devices(asked: int | None, useful: int = 1) -> list[Any]:
     if asked is not None and asked > jax.local_device_count():
         raise CTBNError(f"--devices is {asked}, but JAX has {jax.local_device_count()}")
     return jax.local_devices()[:asked]
-
-
-def _cache_folder() -> Path | None:
-    chosen = os.environ.get("CTBN_CACHE")
-    if chosen == "":
-        return None
-    try:
-        folder = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ctbn-jax")
-        )
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its files are machine code
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None

@@ -4,12 +4,14 @@ import argparse
 import hashlib
 import itertools
 import json
+import os
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 
 from .. import __version__
@@ -28,6 +30,13 @@ from .arguments import read_key
 from .output import progress
 
 _CHECKPOINT_SECONDS = 2.0
+_ROUNDING_SETTINGS = (  # they change how arithmetic is compiled, and so a time's last digit
+    "jax_default_matmul_precision",
+    "jax_disable_jit",
+    "jax_disable_most_optimizations",
+    "jax_exec_time_optimization_effort",
+    "jax_optimization_level",
+)
 
 
 class Run:
@@ -95,6 +104,10 @@ class Run:
         """A digest of all that the file's content depends on."""
         names = ("seed", "horizon", "paths", "first_path", "id", "time")
         settings = [getattr(self.arguments, name) for name in names]
-        versions = [__version__, jax.__version__, jax.default_backend()]
-        text = json.dumps([to_dict(self.net), settings, versions])
+        versions = [__version__, jax.__version__, jaxlib.__version__]
+        # The keys themselves show every setting that changes what a seed means.
+        keys = [half.tolist() for half in self.plan.keys]
+        rounding = [str(getattr(jax.config, name, None)) for name in _ROUNDING_SETTINGS]
+        compiler = [jax.local_devices()[0].device_kind, os.environ.get("XLA_FLAGS", ""), *rounding]
+        text = json.dumps([to_dict(self.net), settings, versions, keys, compiler])
         return hashlib.sha256(text.encode()).hexdigest()

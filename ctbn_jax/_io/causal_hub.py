@@ -1,14 +1,16 @@
 """causal-hub's JSON models. It keeps variables, parents and states sorted as text."""
 
+import importlib.metadata
 import json
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNWarning, position, quoted
+from .._errors import CTBNError, CTBNWarning, position, quoted
 from .._model.cim import CIM, off_diagonal
 from .._model.initial import Initial, normalised
 from .._model.network import Network, check_network, on_host
@@ -20,7 +22,12 @@ from .model_reader import MAX_PARENTS
 from .place import Place
 
 KIND = "catctbn"
-_FIT_KEYS = ("sample_statistics", "sample_log_likelihood")
+_FIT_KEYS = (
+    *("sample_statistics", "sample_log_likelihood"),
+    *("fitted_statistics", "fitted_log_likelihood"),  # from 0.0.5
+)
+_STATES, _SUPPORT = ("states", "conditioning_states"), ("support", "conditioning_support")
+_SUPPORT_SINCE = (0, 0, 6)  # each version refuses the other's keys
 _ROW_TOLERANCE = 1e-8  # how far from zero causal-hub lets a row's sum be
 
 
@@ -63,9 +70,13 @@ def load_causal_hub(path: PathLike) -> Network:
     return net
 
 
-def save_causal_hub(net: Network, path: PathLike) -> None:
-    """Write a model for `CatCTBN.from_json_file`, and warn of what that format cannot hold."""
+def save_causal_hub(net: Network, path: PathLike, *, version: str | None = None) -> None:
+    """Write a model for `CatCTBN.from_json_file`, and warn of what that format cannot hold.
+
+    `version` is that of the causal-hub that will read it: by default the one installed, or 0.0.4.
+    """
     check_network(net)
+    keys = _keys_for(version)
     net = on_host(net)
     names = sorted(net.variables)
     cims, cpds = [], []
@@ -84,10 +95,16 @@ def save_causal_hub(net: Network, path: PathLike) -> None:
         cims.append({**entry, "parameters": rates.tolist(), "type": "catcim"})
         entry, table = _sorted_table(start.probabilities, start.variable, start.parents, 1)
         cpds.append({**entry, "parameters": normalised(table).tolist(), "type": "catcpd"})
+    graph, initial_graph = _graph(names, cims), _graph(names, cpds)
+    renamed = dict(zip(_STATES, keys, strict=True))
+    cims, cpds = (
+        [{renamed.get(key, key): value for key, value in entry.items()} for entry in entries]
+        for entries in (cims, cpds)
+    )
     model = {
         **({"name": net.name} if net.name else {}),
-        "initial_distribution": {"graph": _graph(names, cpds), "cpds": cpds, "type": "catbn"},
-        "graph": _graph(names, cims),
+        "initial_distribution": {"graph": initial_graph, "cpds": cpds, "type": "catbn"},
+        "graph": graph,
         "cims": cims,
         "type": KIND,
     }
@@ -102,6 +119,17 @@ def save_causal_hub(net: Network, path: PathLike) -> None:
     report(f"{path}: causal-hub's format", lost)
 
 
+def _keys_for(version: str | None) -> tuple[str, str]:
+    if version is None:
+        try:
+            version = importlib.metadata.version("causal-hub")
+        except importlib.metadata.PackageNotFoundError:
+            return _STATES
+    if (numbers := re.match(r"(\d{1,9})\.(\d{1,9})\.(\d{1,9})", str(version))) is None:
+        raise CTBNError(f"{quoted(version)} is not a version of causal-hub, such as '0.0.6'")
+    return _SUPPORT if tuple(map(int, numbers.groups())) >= _SUPPORT_SINCE else _STATES
+
+
 def _has(fields: dict[str, Place], key: str) -> bool:
     return key in fields and not fields[key].is_blank()
 
@@ -110,7 +138,9 @@ def _entries(place: Place) -> dict[str, dict[str, Place]]:
     """The fields of each CIM, or of each table of probabilities, by its variable's name."""
     found = {}
     for item in place.items():
-        fields = item.fields(["states", "conditioning_states", "parameters"], ["type", *_FIT_KEYS])
+        keys = _SUPPORT if set(_SUPPORT) & set(item.entries()) else _STATES
+        fields = item.fields([*keys, "parameters"], ["type", *_FIT_KEYS])
+        fields = fields | {old: fields[key] for old, key in zip(_STATES, keys, strict=True)}
         names = list(fields["states"].entries())
         if len(names) != 1:
             raise fields["states"].error("expected the states of one variable")
@@ -162,7 +192,7 @@ def _check_graph(place: Place, parents: dict[str, Sequence[Variable]]) -> None:
     arcs = {(parent.name, child) for child, own in parents.items() for parent in own}
     if odd := sorted(edges ^ arcs):
         arc = quoted("->".join(odd[0]))
-        raise fields["edges"].error(f"the edges and conditioning_states disagree about {arc}")
+        raise fields["edges"].error(f"the edges and the tables' parents disagree about {arc}")
 
 
 def _sorted_table(

@@ -2,22 +2,21 @@
 
 import math
 import os
-from pathlib import Path
 
 import jax
 
 from .._errors import CTBNError, TooLargeError
 from .backend import is_accelerator
+from .cgroups import memory_limits
 from .devices import all_devices
 
 _SHARE = 0.8
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 
 
 def host_limit() -> int:
     """The bytes that one computation may take there: `CTBN_MEMORY_GB`, or 80% of its memory."""
-    return _setting("CTBN_MEMORY_GB", int(_SHARE * _host_memory()))
+    return bytes_setting("CTBN_MEMORY_GB", int(_SHARE * _host_memory()))
 
 
 def memory_limit() -> int:
@@ -26,7 +25,9 @@ def memory_limit() -> int:
         return host_limit()
     own = next(device for device in all_devices() if device.process_index == jax.process_index())
     allowed = (own.memory_stats() or {}).get("bytes_limit") or _host_memory()
-    return _setting("CTBN_GPU_MEMORY_GB", _setting("CTBN_MEMORY_GB", int(_SHARE * allowed)))
+    return bytes_setting(
+        "CTBN_GPU_MEMORY_GB", bytes_setting("CTBN_MEMORY_GB", int(_SHARE * allowed))
+    )
 
 
 def require_memory(needed: int, what: str, advice: str = "") -> None:
@@ -53,7 +54,8 @@ def _require(needed: int, limit: int, place: str, what: str, advice: str) -> Non
         )
 
 
-def _setting(name: str, default: int) -> int:
+def bytes_setting(name: str, default: int) -> int:
+    """An environment variable that is in GiB."""
     if not (setting := os.environ.get(name)):
         return default
     try:
@@ -82,9 +84,4 @@ def _host_memory() -> int:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return _ASSUMED_BYTES
-    for path in _CONTAINER_LIMITS:
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):  # no container, or no limit on it
-            continue
-    return total
+    return min([total, *memory_limits()])
