@@ -6,13 +6,16 @@ it is, and the derivative in η is the expected number of those jumps.
 """
 
 import dataclasses
+import functools
+import math
+import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._data.evidence import AnyEvidence
 from .._data.statistics import Statistics
@@ -20,27 +23,23 @@ from .._data.timeline import Timeline
 from .._errors import CTBNError
 from .._model.network import Network
 from .._model.schedule import Schedule
-from .._numerics.arrays import as_numbers, concrete
+from .._model.variable import names_of
+from .._numerics.arrays import as_numbers, concrete, to_device
 from .._numerics.backend import follows_device, kernel
 from .._numerics.exponential import DensePropagator
 from .._numerics.factors import marginals
 from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.loops import batch_max
 from .._numerics.propagator import AbstractPropagator
-from .._numerics.status import Status, spoil
+from .._numerics.status import Status, first_failure, spoil
 from .exact import EXACT, Exact, propagator_for, solve
+from .for_ever import Expectations, for_ever, unbounded
 from .infer import prepare_query, raise_if_failed
 from .joint_process import JointProcess
 from .method import AbstractMethod, method_name
+from .outset import outset
 from .query import Query, relevant
 from .sweep import sweep
-
-
-class Expectations(NamedTuple):
-    """Over the relevant variables of a query, up to its one time."""
-
-    times: Vector
-    counts: tuple[Float[Array, "*parents state state"], ...]
 
 
 @follows_device
@@ -57,6 +56,8 @@ def expected_statistics(
 
     They are conditioned on all the evidence, also any after the horizon. `variables` names those
     that will be asked about, so that the rest can be pruned; a pruned variable's entries are NaN.
+    With a horizon of `math.inf`, they are finite for transient states, and infinite for the
+    recurrent ones that can be reached.
     A sampling method needs a `key`, and adds `stderr` and `diagnostics` to the result.
 
     >>> import ctbn_jax as ctbn
@@ -65,6 +66,8 @@ def expected_statistics(
     >>> round(float(expected.time["Barometer"].sum()), 6)
     10.0
     """
+    if is_endless(horizon):
+        return _for_all_time(net, evidence, variables, method)
     query, labels = horizon_query(net, horizon, evidence, variables)
     if isinstance(method, Exact):
         return _as_statistics(query, expectations(query, labels, method))
@@ -73,6 +76,30 @@ def expected_statistics(
             f"{method_name(method)} gives no expected statistics; use Exact() or a sampling method"
         )
     return method.statistics(query, key, labels)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def is_endless(horizon: Any) -> bool:
+    """Whether the horizon is known to be infinite."""
+    known = concrete(as_numbers(horizon, "the horizon"))
+    return known is not None and known.tolist() == math.inf
+
+
+def _for_all_time(
+    net: Network | Schedule,
+    evidence: AnyEvidence,
+    variables: str | Iterable[str] | None,
+    method: AbstractMethod,
+) -> Statistics:
+    if not isinstance(method, Exact):
+        raise CTBNError(f"an infinite horizon needs the method Exact(), not {method_name(method)}")
+    query, labels = horizon_query(net, 0.0, evidence, variables)
+    names = names_of(query.network.structure.select(relevant(query)))
+    start = outset(net, names, evidence, method, past_changes=True)
+    found, endless = for_ever(start, to_device(0.0, "the discount"))
+    if query.evidence.observed or len(query.schedule.changes):
+        earlier = expectations(dataclasses.replace(query, times=start.time[None]), labels, method)
+        found = jax.tree.map(operator.add, earlier, found)
+    return _with_infinities(query, found, endless, start.jumps, start.distribution)
 
 
 def horizon_query(
@@ -142,6 +169,18 @@ def _derivatives(propagator: AbstractPropagator, query: Query) -> Any:
     return jax.grad(_log_evidence, has_aux=True)(_no_tilt(query), query, propagator)
 
 
+@jax.custom_jvp
+def _dense_derivatives(query: Query) -> Any:
+    return _derivatives(DensePropagator(for_scale=True, keeps_zeros=True), query)
+
+
+@_dense_derivatives.defjvp
+def _push_forward(primals: tuple[Query], tangents: tuple[Query]) -> Any:
+    """A tilt opens no zero rate, but a change of the network may."""
+    derive = functools.partial(_derivatives, DensePropagator(for_scale=True))
+    return jax.jvp(derive, primals, tangents)
+
+
 _adjoint_derivatives = jax.custom_vjp(_derivatives, nondiff_argnums=(0,))
 
 
@@ -159,8 +198,12 @@ _adjoint_derivatives.defvjp(lambda engine, query: (_derivatives(engine, query), 
 
 @kernel()
 def _expectations(query: Query, propagator: AbstractPropagator) -> tuple[Expectations, Any, Any]:
-    derive = _derivatives if isinstance(propagator, DensePropagator) else _adjoint_derivatives
-    found, (status, rare) = derive(propagator, query)
+    if isinstance(propagator, DensePropagator):
+        found, (status, rare) = _dense_derivatives(query)
+    else:
+        found, (status, rare) = _adjoint_derivatives(propagator, query)
+    lost = ~jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(found)]).all()
+    status = first_failure((status != Status.OK, status), (lost, Status.NOT_CONVERGED))
     # A count of 0 is a difference here, and rounding must not leave it negative.
     found = jax.tree.map(lambda x: x - lax.stop_gradient(jnp.minimum(x, 0)), found)
     return spoil(found, status), status, rare
@@ -176,3 +219,13 @@ def _as_statistics(query: Query, found: Expectations) -> Statistics:
     times.update(zip(kept, marginals(found.times, families, sizes), strict=True))
     counts.update(zip(kept, found.counts, strict=True))
     return Statistics(structure, layout.stack(times), layout.stack(counts))
+
+
+@jax.jit
+def _with_infinities(
+    query: Query, found: Expectations, endless: Expectations, jumps: Jumps, initial: Vector
+) -> Statistics:
+    return jax.tree.map(
+        lambda table, marks: unbounded(table, marks > 0, jumps, initial),
+        *(_as_statistics(query, part) for part in (found, endless)),
+    )

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._data.condition import Condition, read_condition
 from .._data.evidence import AnyEvidence, bind_with_labels
 from .._errors import CTBNError, quoted
-from .._markov.long_run import occupancy
+from .._markov.long_run import limit
 from .._markov.run import run_solve
 from .._model.cim import CIM, check_shape
 from .._model.network import Network, on_host
@@ -21,12 +22,16 @@ from .._model.variable import Variable, names_of
 from .._model.what_if import ByRate, named_cells, pairs_of
 from .._numerics.arrays import as_times, concrete, to_device
 from .._numerics.backend import follows_device
-from .._numerics.factors import marginals
-from .._numerics.generator import Generator, Jumps, Vector
+from .._numerics.generator import Vector
+from .._numerics.undefined import no_slope
 from .exact import EXACT, Exact
-from .expected import Expectations, expectations, horizon_query
-from .outset import outset
+from .expected import expectations, horizon_query, is_endless
+from .for_ever import Expectations, for_ever, unbounded, with_counts
+from .outset import Outset, outset
 from .query import relevant
+
+_Term = tuple[Array, Any, Array]
+"""Times or counts, which of them are rewarded, and the amount."""
 
 
 class _Rewards(NamedTuple):
@@ -39,10 +44,13 @@ class _Rewards(NamedTuple):
         conditioned = (v.name for condition, _ in self.states for v in condition.variables)
         return (*conditioned, *(name for name, _, _ in self.jumps))
 
-    def total(self, variables: Sequence[Variable], found: Expectations) -> Float[Array, ""]:
+    def terms(self, variables: Sequence[Variable], found: Expectations) -> list[_Term]:
         counts = dict(zip(names_of(variables), found.counts, strict=True))
         terms = [(found.times, event.mask(variables), amount) for event, amount in self.states]
-        return _add_up(terms + [(counts[name], mask, amount) for name, mask, amount in self.jumps])
+        return terms + [(counts[name], mask, amount) for name, mask, amount in self.jumps]
+
+    def total(self, variables: Sequence[Variable], found: Expectations) -> Float[Array, ""]:
+        return _add_up(self.terms(variables, found))
 
 
 @follows_device
@@ -60,6 +68,8 @@ def expected_reward(
     `rewards` maps a condition such as `"Pain=yes & Drowsy=no"` to an amount for each unit of time
     that it holds, and a jump such as `"Drowsy=no->yes"` to an amount for each time that it is made.
     With `discount`, an amount at time t counts exp(−discount t), and the horizon may be left out.
+    With a horizon of `math.inf` or a discount of 0, a reward that is earned without end makes the
+    total infinite, with the sign of its long-run average.
 
     >>> import ctbn_jax as ctbn
     >>> costs = {"Barometer=falling": 2.0, "Barometer=steady->rising": 10.0}
@@ -71,22 +81,46 @@ def expected_reward(
     if discount is not None:
         discount = as_times(discount, "the discount")
         check_shape(discount, (), "the discount")
-    if horizon is not None:
+    if horizon is None and discount is None:
+        raise CTBNError("an expected reward needs a horizon, which may be infinite, or a discount")
+    if horizon is not None and not is_endless(horizon):
         return _until(schedule, listed, horizon, evidence, discount, method)
-    if discount is None or concrete(discount) == 0:
-        raise CTBNError("an expected reward needs a horizon, or a discount above 0")
     start = outset(schedule, listed.names, evidence, method, past_changes=True)
-    killing = jnp.broadcast_to(discount * jnp.where(discount > 0, 1, jnp.nan), start.jumps.size)
-    chain = Generator(start.jumps, killing)
-    times = run_solve(start.engine, occupancy, start.jumps.size, chain, start.distribution).value
-    later = listed.total(start.variables, _with_counts(start.jumps, times))
+    later = _from_then_on(start, listed, to_device(0.0, "0") if discount is None else discount)
     if (
         not len(schedule.changes)
         and not bind_with_labels(evidence, schedule.networks[0])[0].observed
     ):
         return later
     earlier = _until(schedule, listed, start.time, evidence, discount, method)
-    return earlier + jnp.exp(-discount * start.time) * later
+    return earlier + (later if discount is None else jnp.exp(-discount * start.time) * later)
+
+
+def _from_then_on(start: Outset, rewards: _Rewards, discount: Array) -> Float[Array, ""]:
+    def terms(times: Vector) -> list[_Term]:
+        return rewards.terms(start.variables, with_counts(start.jumps, times))
+
+    jumps, initial, flows = start.jumps, start.distribution, None
+    if not concrete(discount):
+        flows = jax.grad(lambda times: _add_up(terms(times)))(jnp.zeros(jumps.size))
+    found, endless = for_ever(start, discount, flows)
+    total = rewards.total(start.variables, found)
+    if endless is None:
+        return total
+    unending = rewards.terms(start.variables, endless)
+    total, gains, losses = _signs(total, unending)
+    sign = jnp.where(losses, -1.0, 1.0)
+    amounts = [concrete(amount) for _, _, amount in unending]
+    one_sided = all(x is not None for x in amounts) and np.ptp(np.sign(amounts)) < 2  # pyright: ignore[reportArgumentType, reportCallIssue]
+    if not one_sided and concrete(gains & losses) in (None, True):
+        settled = run_solve(start.engine, limit, jumps.size, *lax.stop_gradient((jumps, initial)))
+        sign = jnp.where(gains & losses, _drift(terms(settled.value), settled.error), sign)
+        if (known := concrete(sign)) is not None and np.isnan(known):
+            raise CTBNError(
+                "gains and losses both go on without end, and their long-run averages cancel to "
+                "within rounding; give a finite horizon, or a discount above 0"
+            )
+    return sign * unbounded(sign * total, gains | losses, jumps, initial)
 
 
 def _until(
@@ -153,11 +187,22 @@ def _read(structure: Structure, rewards: ByRate) -> _Rewards:
 
 
 @jax.jit
-def _with_counts(jumps: Jumps, times: Vector) -> Expectations:
-    pairs = zip(marginals(times, jumps.families, jumps.sizes), jumps.rates, strict=True)
-    return Expectations(times, tuple(time[..., None] * rates for time, rates in pairs))
+def _add_up(terms: list[_Term]) -> Float[Array, ""]:
+    return jnp.stack([x * jnp.where(mask, table, 0).sum() for table, mask, x in terms]).sum()
 
 
 @jax.jit
-def _add_up(terms: list[tuple[Array, Array, Array]]) -> Float[Array, ""]:
-    return jnp.stack([amount * jnp.sum(table * mask) for table, mask, amount in terms]).sum()
+def _signs(total: Array, unending: list[_Term]) -> tuple[Array, Bool[Array, ""], Bool[Array, ""]]:
+    """The total, with no derivative in an amount that is earned without end; and whether any of
+    those is a gain, and any a loss."""
+    endless = jnp.stack([jnp.any(table * mask > 0) for table, mask, _ in unending])
+    amounts = jnp.stack([amount for _, _, amount in unending])
+    total += no_slope(amounts, endless).sum()
+    return total, jnp.any(endless & (amounts > 0)), jnp.any(endless & (amounts < 0))
+
+
+@jax.jit
+def _drift(averages: list[_Term], error: Array) -> Float[Array, ""]:
+    """The sign of the long-run average reward, or NaN if the error could have changed it."""
+    net, gross = _add_up(averages), _add_up([(*term, abs(x)) for *term, x in averages])  # pyright: ignore[reportArgumentType]
+    return lax.stop_gradient(jnp.where(abs(net) > error * gross, jnp.sign(net), jnp.nan))

@@ -5,9 +5,11 @@ nothing cancels (Xue and Ye 2013). Each row is held as a distribution and the lo
 renormalising stops rounding from compounding, and the log stops a long interval from underflowing.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -41,12 +43,17 @@ def exponential(
     focus: Bool[Array, " state"] | None = None,
     floor: Float[Array, " state"] | None = None,
     parts: int = 1,
+    for_scale: bool = False,
 ) -> tuple[Exponential, Int[Array, ""]]:
     """exp(Q duration) for jump `rates` (zero diagonal) and `killing`, and the squarings needed.
 
     The result is void if those are more than `MOST_SQUARINGS`, near rate × time = 1e19. Rows in
     `focus` keep small `log_masses`, and so full precision, however much of the process dies.
     With `parts`, the result covers that fraction of the duration, to be applied that many times.
+
+    Derivatives are taken relative to the rows in `focus`, which suits a distribution. But in that
+    of the total mass, those rows then get a rounding error that grows with the duration, however
+    soon they are left. `for_scale` makes the opposite choice.
     """
     size = len(rates)
     leaving = rates.sum(1) + (0 if killing is None else killing)
@@ -78,6 +85,7 @@ def exponential(
         )
         centre = jnp.max(log_masses, where=focus, initial=-jnp.inf)
         centre = jnp.where(jnp.isfinite(centre), centre, 0)
+        centre = lax.stop_gradient(centre) if for_scale else centre
         rows = tidy(matmul(weights, half.rows))
         return Exponential(rows, log_masses - centre, 2 * half.offset + centre)
 
@@ -95,6 +103,12 @@ def transition_matrix(
 
 @final
 class DensePropagator(AbstractPropagator):
+    for_scale: bool = eqx.field(static=True, default=False)
+    """Whether only `log_scale` and the mass are to be differentiated; see `exponential`."""
+    keeps_zeros: bool = eqx.field(static=True, default=False)
+    """Whether no derivative opens a zero rate, so that states out of reach can be left out going
+    forward. The derivative in a way into them can overflow, and would spoil all the others."""
+
     def propagate(
         self,
         generator: Generator,
@@ -112,11 +126,22 @@ class DensePropagator(AbstractPropagator):
         rounding = math.sqrt(size) * jnp.finfo(vector.dtype).eps
 
         def run(generator: Generator, vector: Vector, duration: Array) -> Propagated:
+            if self.keeps_zeros and generator.inside is not None and not backward:
+                generator = dataclasses.replace(generator, inside=generator.closure(vector > 0))
             rates, killing = dense_parts(generator)
+            if killing is not None and generator.inside is not None:
+                # If the states outside outlived the others, their weights would overflow.
+                killing = jnp.where(generator.inside, killing, lax.stop_gradient(killing.max()))
             starts = generator.restrict(jnp.ones(size, bool) if focus is None else focus)
             starts = starts if backward else vector > 0
             part, squarings = exponential(
-                rates, duration, killing, focus=starts, floor=floor, parts=parts
+                rates,
+                duration,
+                killing,
+                focus=starts,
+                floor=floor,
+                parts=parts,
+                for_scale=self.for_scale,
             )
 
             def apply(vector: Vector, _: None) -> tuple[Vector, Array]:

@@ -1,0 +1,43 @@
+"""NaN for the derivatives that do not exist, and only for those.
+
+A product with NaN would also spoil every derivative that meets it with a weight of zero. So these
+rules look at the tangent or cotangent. `custom_linear_solve` carries them: it takes one rule for
+each mode, and keeps both inside loops.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+
+def with_rules(tree: Any, forward: Callable[[Any], Any], backward: Callable[[Any], Any]) -> Any:
+    """`forward(tree)`. Tangents pass through `forward` too, and cotangents through `backward`."""
+    return lax.custom_linear_solve(
+        lambda x: x, tree, lambda _, x: forward(x), lambda _, x: backward(x)
+    )
+
+
+def no_slope(
+    source: Float[Array, "*#shape"], where: Bool[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Zeros, to add to a result. Those at `where` have a derivative of NaN in `source`."""
+
+    def rule(change: Array) -> Array:
+        return jnp.where(where & (change != 0), jnp.nan, jnp.zeros_like(change))
+
+    return with_rules(jnp.broadcast_to(source - lax.stop_gradient(source), where.shape), rule, rule)
+
+
+def factor_of(
+    values: Float[Array, "*shape"], factor: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """`factor`, to scale `values` by. It cannot move a zero, so a zero's NaN does not reach it."""
+    zero = values == 0
+    return with_rules(
+        factor * jnp.ones_like(lax.stop_gradient(values)),
+        lambda change: change,
+        lambda change: jnp.where(zero & jnp.isnan(change), 0, change),
+    )
