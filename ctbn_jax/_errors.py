@@ -2,8 +2,12 @@
 
 import contextlib
 import difflib
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterator, Sequence
+
+_LIBRARIES = (__name__.partition(".")[0], "jax", "equinox")
 
 
 class CTBNError(ValueError):
@@ -24,6 +28,14 @@ class NumericalError(CTBNError):
 
 class CTBNWarning(UserWarning):
     """A result was returned, but it needs a caveat."""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the user's own line, however deep the call, so that Python shows a repeat once."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CTBNWarning, stacklevel=level)
 
 
 @contextlib.contextmanager

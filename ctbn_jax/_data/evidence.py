@@ -73,11 +73,19 @@ class Evidence:
 
     observations: tuple[Observation, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "observations", tuple(as_list(self.observations)))
+        for seen in self.observations:
+            if not isinstance(seen, Observation):
+                raise _not_text(seen)
+
     @classmethod
     def parse(cls, *texts: str | Iterable[str]) -> "Evidence":
         """Read observations from their text. Names are checked when they meet a network."""
         observations = []
         for text in (t for item in texts for t in as_list(item)):
+            if not isinstance(text, str):
+                raise _not_text(text)
             with blamed(f"observation {quoted(text)}"):
                 observations.append(Observation.parse(text))
         return cls(tuple(observations))
@@ -91,6 +99,12 @@ class Evidence:
 
 
 AnyEvidence = Evidence | BoundEvidence | None
+
+
+def _not_text(given: object) -> CTBNError:
+    return CTBNError(
+        f'evidence is made from text, as in Evidence.parse("Hungry=no@1"), not from {quoted(given)}'
+    )
 
 
 def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence, list[str] | None]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
 from .._data.timeline import build_timeline, simultaneous_jumps
 from .._errors import CTBNError, quoted
+from .._model.covariates import warn_if_unset
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_numbers, as_times, concrete, is_traced
@@ -19,6 +20,7 @@ from .answer import Answer
 from .exact import EXACT
 from .method import AbstractMethod
 from .query import Query
+from .vetting import vetted
 
 
 @follows_device
@@ -49,7 +51,7 @@ def infer(
     if not isinstance(method, AbstractMethod):
         raise CTBNError(f"the method must be a value such as Exact(), not {quoted(method)}")
     query, labels = prepare_query(net, times, evidence, variables, filtered)
-    answer = method.answer(query, key)
+    answer = vetted(method.answer(query, key), method)
     raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
     return eqx.tree_at(lambda answer: answer.times, answer, as_times(times, "the query times"))
 
@@ -63,6 +65,7 @@ def prepare_query(
 ) -> tuple[Query, list[str] | None]:
     """Check all that is concrete. Also returns the observations' texts, for `raise_if_failed`."""
     schedule = as_schedule(net)
+    warn_if_unset(*schedule.networks)
     structure = schedule.networks[0].structure
     flat = as_times(as_numbers(times, "the query times").reshape(-1), "the query times")
     if not flat.size:

@@ -12,6 +12,7 @@ from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, event
 from .._errors import CTBNError
 from .._markov.run import solver_for
 from .._model.cim import check_shape
+from .._model.covariates import warn_if_unset
 from .._model.initial_joint import initial_joint
 from .._model.network import Network
 from .._model.operator import joint_jumps
@@ -91,6 +92,8 @@ def outset(
         now = infer(schedule, time, evidence, variables=asked, filtered=True, method=method)
         distribution, valid = now.joint(*asked).reshape(-1), jnp.all(schedule.changes <= time)
         log_evidence, error, status = now.log_evidence, now.error_bound, now.status
+    else:  # `infer` has not warned
+        warn_if_unset(*schedule.networks)
     distribution, status = _validated(distribution, valid, status)
     assert log_evidence is not None and error is not None  # exact inference gives both
     return Outset(

@@ -1,17 +1,17 @@
 """A table and the meaning of its rows, as arrays that the likelihood can take."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, final
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._data.path_rows import paths_table
 from .._data.paths import Paths, fetch, require_variables
 from .._data.table import Table
-from .._errors import CTBNError, quoted
+from .._errors import CTBNError, position, quoted
 from .._io.table_reader import read_table
 from .._model.network import Network, check_network
 from .._model.structure import Structure
@@ -20,27 +20,12 @@ from .._numerics.backend import follows_device
 from .._numerics.devices import all_devices
 from .gaps import ExactEntries, Gaps, read_gaps
 from .lanes import Plan, Steps, lane_limit, pack, require_room
+from .origin import Origin, Rows
 from .tally import Tally, known_paths, tally
 
 Observed = Literal["panel", "complete"]
 MOST_DENSE_IN_LANES = 32
 """The most joint states for which each lane has a matrix of its own."""
-
-
-class Origin:
-    """The rows behind a dataset, for messages. All origins are equal, so none recompiles."""
-
-    def __init__(self, gaps: Gaps, *first_uses: np.ndarray) -> None:
-        self.gaps, self.first_uses = gaps, first_uses
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Origin)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return repr(self.gaps.table)
 
 
 @final
@@ -56,7 +41,7 @@ class Dataset(eqx.Module):
     The likelihood is conditional on each subject's first row, unless `initial` is true.
     """
 
-    origin: Origin = eqx.field(static=True)
+    origin: Origin
     key: tuple[Any, ...] = eqx.field(static=True)
     counts_first: bool = eqx.field(static=True)
     shows_all: bool = eqx.field(static=True)
@@ -79,6 +64,7 @@ class Dataset(eqx.Module):
         **options: Any,
     ) -> None:
         check_network(net)
+        check_options(options, Dataset.__init__)
         table = as_table(source, net, net.covariates, observed, options)
         gaps = read_gaps(net, table, observed, exact_entry)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
@@ -86,11 +72,11 @@ class Dataset(eqx.Module):
         self.design = to_device(gaps.design, "a covariate")
         if not (hidden := gaps.hidden()):
             totals, *first_uses = tally(gaps)
-            self.origin, self.plan, self.steps = Origin(gaps, *first_uses), None, None
+            self.origin, self.plan, self.steps = Origin(Rows(gaps, tuple(first_uses))), None, None
             self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
             return
         plan, steps = packed(gaps, hidden, counts_first=bool(initial))
-        self.origin, self.plan, self.steps, self.totals = Origin(gaps), plan, steps, None
+        self.origin, self.plan, self.steps, self.totals = Origin(Rows(gaps)), plan, steps, None
 
 
 def packed(
@@ -106,6 +92,20 @@ def packed(
     lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
     plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)
     return plan, jax.device_put(steps)
+
+
+def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
+    """What `caller` does not take itself goes to `read_table`, and so would a misspelt keyword."""
+    known = {
+        name: None
+        for function in (caller, read_table)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    if "covariates" not in inspect.signature(caller).parameters:
+        del known["covariates"]  # the network names them
+    for option in options:
+        position(option, list(known), f"an argument of {caller.__qualname__.partition('.')[0]}")
 
 
 def as_table(

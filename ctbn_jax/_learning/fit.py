@@ -10,16 +10,17 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import CTBNError, CTBNWarning, position, quoted
 from .._inference.exact import EXACT, Exact
-from .._inference.method import AbstractMethod
-from .._model.network import Network, check_network
+from .._inference.method import AbstractMethod, method_name
+from .._model.network import Network, annotated, check_network
 from .._model.parameters import Parameters, as_chosen
 from .._model.rate_sets import Rates
 from .._model.ties import Chosen
+from .._model.variable import as_mapping
 from .._numerics.arrays import as_numbers, is_traced
 from .._numerics.backend import follows_device
 from .climb import em, lbfgs
 from .coordinates import Coordinates, Entries
-from .dataset import Dataset, Observed, as_table
+from .dataset import Dataset, Observed, as_table, check_options
 from .design import find_levels
 from .expectation import expectations_for
 from .gaps import ExactEntries, read_gaps
@@ -75,8 +76,16 @@ def fit(
     check_network(net)
     if is_traced(net):
         raise CTBNError("fit cannot run under jit, grad or vmap; log_likelihood can")
+    if not isinstance(method, Exact) and not hasattr(method, "statistics"):
+        raise CTBNError(
+            f"the method {method_name(method)} cannot fit, as it gives no expected statistics; "
+            "use Exact(), Importance() or Gibbs()"
+        )
+    check_options(options, fit)
+    if initial:  # the model's own is then only where the search begins
+        net = annotated(net, net.log_hazard_ratios, unstated=())
     climb = OPTIMIZERS[list(OPTIMIZERS)[position(optimizer, list(OPTIMIZERS), "an optimizer")]]
-    chosen, levels = as_chosen(covariates), levels or {}
+    chosen, levels = as_chosen(covariates), as_mapping(levels, "`levels`", "covariates to levels")
     new = [name for name in chosen if name not in net.covariates]
     for name in levels:
         position(name, new, "a covariate that this fit adds")

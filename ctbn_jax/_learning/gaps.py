@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._data.table import Table
-from .._errors import CTBNError, ImpossibleEvidenceError, position, quoted
+from .._errors import CTBNError, ImpossibleEvidenceError, position, quoted, warn_caller
 from .._model.network import Network, on_host
 from .._model.structure import Structure, reachable
 from .._model.variable import as_list
@@ -128,7 +128,22 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
     gaps = Gaps(structure, table, complete, entries, *design_matrix(structure, table))
     if not gaps.observed and not gaps.known:
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
+    if not complete:
+        _warn_of_unstated_start(net, gaps)
     return gaps
+
+
+def _warn_of_unstated_start(net: Network, gaps: Gaps) -> None:
+    """A first row that may be misread does not fix the state, so the default start bears on all."""
+    structure = net.structure
+    for index in sorted({*structure.unstated} & {*structure.misclassified} & {*gaps.observed}):
+        start = concrete(on_host(net).initial[name := structure.names[index]].probabilities)
+        if start is None or np.ptp(start) == 0:  # else a fit has set it since
+            warn_caller(
+                f"{quoted(name)} has misclassification and no `initial`, so before its first row "
+                "a subject is taken to be equally likely in every state, absorbing ones included; "
+                "give the model an `initial`, or fit one"
+            )
 
 
 def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[int, int]]:

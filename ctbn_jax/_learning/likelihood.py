@@ -62,7 +62,7 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
         assert data.plan is not None and data.steps is not None
         engine = choose_engine(data.plan, data.steps, len(data.design), method)
         result = run(data.plan, engine, numbers, data.steps)
-        if concrete(valid):
+        if concrete(valid) and data.origin.rows is not None:
             raise_if_failed(result, data.steps, data.origin.gaps)
         total, impossible, status = _summary(result, valid)
     raise_on_failure(status)
@@ -134,10 +134,10 @@ def raise_if_failed(result: Pass, steps: Steps, gaps: Gaps) -> None:
 
 def require_possible(data: Dataset, numbers: Numbers) -> None:
     """For data with nothing hidden: name the first row that has probability zero."""
-    rates, initial, gaps = concrete(numbers.rates), concrete(numbers.initial), data.origin.gaps
-    if rates is None or initial is None or concrete(data.design) is None:
+    rates, initial, rows = concrete(numbers.rates), concrete(numbers.initial), data.origin.rows
+    if rates is None or initial is None or rows is None:
         return
-    jump_rows, first_rows = data.origin.first_uses
+    gaps, (jump_rows, first_rows) = rows.gaps, rows.first_uses
     barred = [jump_rows[~rates.any(0)]]
     if data.counts_first or not data.shows_all:
         barred.append(first_rows[initial == 0])

@@ -14,7 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import CTBNError, CTBNWarning, blamed
 from .._inference.expected import expected_statistics
-from .._model.network import with_fields
+from .._model.network import annotated, with_fields
 from .._model.stacked import flatten
 from .._numerics.arrays import as_key
 from .climb import maximisation
@@ -78,7 +78,8 @@ class _Sampler:
         self.subjects = np.flatnonzero(np.diff(gaps.table.starts) > 1)
         self.evidence = [subject_evidence(gaps, template, subject) for subject in self.subjects]  # pyright: ignore[reportArgumentType]
         uniform = tuple(np.full(s.shape, 1 / s.shape[-1]) for s in template.initial_stacks)
-        self.networks = (template, with_fields(template, initial_stacks=uniform))
+        plain = annotated(template, None, covariates=(), effects=())  # each gets a subject's rates
+        self.networks = (plain, with_fields(plain, initial_stacks=uniform))
 
     def __call__(self, point: Point, key: PRNGKeyArray) -> _Iteration:
         coordinates, table = self.coordinates, self.gaps.table

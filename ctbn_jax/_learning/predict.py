@@ -15,7 +15,7 @@ from .._numerics.arrays import as_numbers, as_times, is_traced, to_device
 from .._numerics.backend import follows_device
 from .._numerics.status import Status, raise_on_failure
 from .._numerics.tables import sum_to
-from .dataset import Dataset, Observed, as_table
+from .dataset import Dataset, Observed, as_table, check_options
 from .decode import Decoder
 from .forecast import forecast
 from .gaps import ExactEntries, Gaps, read_gaps
@@ -70,6 +70,7 @@ def predict(
     """
     net = model.network if isinstance(model, Fit) else model
     check_network(net)
+    check_options(options, predict)
     if is_traced(net):
         raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
     structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)

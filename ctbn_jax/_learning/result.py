@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._errors import CTBNError, CTBNWarning, NumericalError, position
 from .._model.network import Network
 from .._numerics import delta
+from .._numerics.arrays import as_key
 from .._numerics.delta import Scale
 from .._numerics.memory import require_host_memory
 from .coordinates import Entries, Point
@@ -70,7 +71,9 @@ class Fit:
         if draws < 1:
             raise CTBNError(f"the number of draws must be at least 1, not {draws}")
         require_host_memory(32 * draws * len(self._entries.sources), f"{draws:,} draws")
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+        rng = np.random.default_rng(
+            np.asarray(jax.random.key_data(as_key(key, "a sample"))).ravel()
+        )
         if solution.posterior is not None:
             shape, rate = solution.posterior
             rates = rng.gamma(shape, 1 / rate, (draws, len(rate)))

@@ -12,6 +12,7 @@ from .._io.model_reader import MAX_PARENTS
 from .._model.network import Network
 from .._model.variable import as_list, names_of
 from .._numerics.memory import format_count
+from .dataset import check_options
 from .structure_data import as_complete, fitted_network
 from .structure_score import SCORES, FamilyScore, Visits
 from .structure_search import Parents, best_parents, count_sets
@@ -50,6 +51,8 @@ def learn(
     forbidden: Iterable[Arc] = (),
     prior_count: float = 1.0,
     progress: Callable[[int], Any] | None = None,
+    variables: str | Iterable[str] | None = None,
+    **options: Any,
 ) -> LearnedGraph:
     """Find each variable's parents from complete paths: `Paths`, a `Table`, a file or a frame.
 
@@ -60,13 +63,16 @@ def learn(
     1 as each variable is done. See Nodelman, Shelton and Koller (2003), *Learning Continuous Time
     Bayesian Networks*.
 
+    `variables` names the only ones to use, and `options` are those of `read_table`.
+
     >>> import jax, ctbn_jax as ctbn
     >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
     >>> learn(paths).parents["Pain"]
     ('Concentration', 'Barometer')
     """
     _check_settings(score, exhaustive, max_parents, prior_count)
-    complete = as_complete(data)
+    check_options(options, learn)
+    complete = as_complete(data, variables, options)
     names, sizes = names_of(complete.variables), complete.gaps.sizes
     most = MAX_PARENTS if max_parents is None else min(max_parents, MAX_PARENTS)
     fixed, free = _constraints(names, required, forbidden, most)

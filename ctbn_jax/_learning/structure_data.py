@@ -1,7 +1,8 @@
 """Complete paths for structure learning, and the network that they give once it has a graph."""
 
+import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from .._data.complete import KnownGaps, complete_gaps
 from .._data.path_rows import paths_table
 from .._data.paths import Paths, fetch
 from .._data.table import Table
-from .._errors import CTBNError, CTBNWarning, quoted
+from .._errors import CTBNError, CTBNWarning, position, quoted
 from .._io.table_reader import read_table
 from .._model.cim import CIM
 from .._model.network import Network
-from .._model.variable import Variable, describe_given
+from .._model.variable import Variable, as_list, describe_given, names_of
 
 
 class Complete(NamedTuple):
@@ -25,19 +26,40 @@ class Complete(NamedTuple):
     time_unit: str | None
 
 
-def as_complete(data: Any) -> Complete:
-    data = paths_table(fetch(data)) if isinstance(data, Paths) else data
-    table = data if isinstance(data, Table) else read_table(data)
+def as_complete(
+    data: Any, variables: str | Iterable[str] | None, options: dict[str, Any]
+) -> Complete:
+    table = _table(data, None if variables is None else as_list(variables), options)
     try:
         gaps = complete_gaps(table)
     except CTBNError as error:
-        raise CTBNError(f"{error}; to leave one out, list the others with --variables") from None
+        raise CTBNError(
+            f"{error}; to leave one out, list the others with --variables, or variables= in Python"
+        ) from None
     if not gaps.durations.any():
         raise CTBNError(
             f"{table.source}: no time passes on any path, so there is nothing to learn from"
         )
     initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
     return Complete(table.variables, gaps, np.stack(initial), table.time_unit)
+
+
+def _table(data: Any, variables: list[str] | None, options: dict[str, Any]) -> Table:
+    if variables == []:
+        raise CTBNError("`variables` must name at least one")
+    data = paths_table(fetch(data)) if isinstance(data, Paths) else data
+    if not isinstance(data, Table):
+        return read_table(data, variables=variables, **options)
+    for option in options:
+        raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
+    if variables is None:
+        return data
+    names = names_of(data.variables)
+    chosen = dict.fromkeys(position(name, names, "a variable of the data") for name in variables)
+    kept = tuple(data.variables[index] for index in chosen)
+    return dataclasses.replace(
+        data, variables=kept, masks={v.name: data.masks[v.name] for v in kept}
+    )
 
 
 def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:

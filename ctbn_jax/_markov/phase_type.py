@@ -13,7 +13,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._errors import CTBNError, NumericalError
 from .._model.cim import check_intensities, check_shape, off_diagonal, unchecked
 from .._model.variable import Variable
-from .._numerics.arrays import as_numbers, as_times, concrete, float_type, is_traced, to_device
+from .._numerics.arrays import (
+    as_key,
+    as_numbers,
+    as_times,
+    concrete,
+    float_type,
+    is_traced,
+    to_device,
+)
 from .._numerics.backend import follows_device
 from .._numerics.engine import Engine
 from .._numerics.generator import Jumps, Vector
@@ -130,7 +138,7 @@ class PhaseType(eqx.Module):
         status = first_failure((~(steps < 2.0 ** (DIGITS - 16)), Status.STEP_LIMIT))
         if concrete(status) == Status.STEP_LIMIT:
             raise NumericalError("the fastest rate × the mean time is above 1e24, the most to draw")
-        return spoil(draw_times(self.race, key, count).reshape(shape), status)
+        return spoil(draw_times(self.race, as_key(key, "a sample"), count).reshape(shape), status)
 
     @follows_device
     def _curves(self, times: Any) -> Curves:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import Array, Float
 
-from .._errors import CTBNError
+from .._errors import CTBNError, quoted
 from .._numerics.arrays import float_type
 from .._numerics.backend import follows_device
 from .._numerics.generator import joint_matrix
 from .._numerics.memory import format_count, require_memory
 from .._numerics.tables import joint_strides, over_joint
 from .cim import CIM, off_diagonal, unchecked
+from .covariates import warn_if_unset
 from .network import Network
 from .variable import Variable, names_of, require_distinct, sizes_of
 
@@ -31,6 +32,9 @@ def amalgamate(*parts: CIM | Network) -> CIM:
     [-6.0, 1.0, 5.0, 0.0]
     """
     cims = [c for p in parts for c in (p.cims.values() if isinstance(p, Network) else [p])]
+    for stray in (cim for cim in cims if not isinstance(cim, CIM)):
+        raise CTBNError(f"amalgamate takes CIMs or networks, one by one, not {quoted(stray)}")
+    warn_if_unset(*(part for part in parts if isinstance(part, Network)))
     if not cims:
         raise CTBNError("amalgamate needs at least one CIM")
     variables = tuple(variable for cim in cims for variable in cim.variables)

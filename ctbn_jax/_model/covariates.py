@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, position, quoted, warn_caller
 from .._numerics.arrays import as_numbers, concrete, matmul
 from .rate_sets import cells_of
 from .stacked import flatten
@@ -20,6 +20,17 @@ if TYPE_CHECKING:
 
 def term_name(covariate: str, level: str | None) -> str:
     return covariate if level is None else f"{covariate}={level}"
+
+
+def warn_if_unset(*networks: "Network") -> None:
+    """For whatever reads the rates as they stand, with no table to give the covariates' values."""
+    assumed = {
+        name: (levels or ["0"])[0] for net in networks for name, levels in net.structure.covariates
+    }
+    if assumed:
+        listed = ", ".join(f"{name}={value}" for name, value in assumed.items())
+        shown = listed if listed.isprintable() else ascii(listed)
+        warn_caller(f"assuming {shown}; set each covariate with net.with_covariates(NAME=VALUE)")
 
 
 def design_row(structure: Structure, values: Mapping[str, Any]) -> Float[Array, " term"]:

@@ -18,7 +18,10 @@ from .initial import Initial, check_probabilities
 from .rate_sets import carry_over
 from .stacked import Stacks, View
 from .structure import Structure
-from .variable import Variable, names_of, require_distinct
+from .variable import Variable, as_list, as_mapping, names_of, require_distinct
+
+_INITIAL = "variables to states, probabilities or an Initial, as in {'X': answer.marginal('X')}"
+_MATRICES = "variables to matrices"
 
 
 @final
@@ -57,16 +60,18 @@ class Network(eqx.Module):
         name: str | None = None,
         time_unit: str | None = None,
     ) -> None:
-        cims = list(cims.values() if isinstance(cims, Mapping) else cims)  # pyright: ignore[reportAssignmentType]
+        initial = as_mapping(initial, "`initial`", _INITIAL)
+        misclassification = as_mapping(misclassification, "`misclassification`", _MATRICES)
+        cims = as_list(cims.values() if isinstance(cims, Mapping) else cims)  # pyright: ignore[reportAssignmentType]
         if not cims or not all(isinstance(c, CIM) and len(c.variables) == 1 for c in cims):
             raise CTBNError("a network needs one CIM for each of its variables")
         variables = tuple(cim.variables[0] for cim in cims)
         require_distinct(names_of(variables), "the variables")
         count = len(variables)
         blank = Structure(variables, (), (), (), (), (), None, None)
-        given = {blank.index(key): value for key, value in (initial or {}).items()}
+        given = {blank.index(key): value for key, value in initial.items()}
         starts = [_as_initial(blank, index, given.get(index)) for index in range(count)]
-        errors = {blank.index(key): value for key, value in (misclassification or {}).items()}
+        errors = {blank.index(key): value for key, value in misclassification.items()}
         errors = {index: _as_errors(variables[index], errors[index]) for index in sorted(errors)}
         self.structure = Structure(
             variables,
@@ -77,6 +82,7 @@ class Network(eqx.Module):
             tuple(errors),
             name,
             time_unit,
+            unstated=tuple(index for index in range(count) if given.get(index) is None),
         )
         self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in cims])
         self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
@@ -146,7 +152,8 @@ class Network(eqx.Module):
 
         Every covariate needs a value: a number, which may be traced, or the name of a level.
         """
-        row = design_row(self.structure, {**(values or {}), **named})
+        values = as_mapping(values, "the argument of with_covariates", "covariates to values")
+        row = design_row(self.structure, {**values, **named})
         rates = rates_at(self, row)
         if (known := concrete(rates)) is not None and not np.isfinite(known).all():
             raise CTBNError("a rate overflows at these values of the covariates")
@@ -160,15 +167,22 @@ class Network(eqx.Module):
         misclassification: Mapping[str, Any] | None = None,
     ) -> "Network":
         """A network with these parts in place of those of the same variables."""
+        for stray in (cim for cim in cims if not isinstance(cim, CIM)):
+            raise CTBNError(f"replace takes CIMs, one by one, not {quoted(stray)}")
+        initial = as_mapping(initial, "`initial`", _INITIAL)
+        misclassification = as_mapping(misclassification, "`misclassification`", _MATRICES)
         own = on_host(self)
         net = Network(
             {**own.cims, **{cim.variables[0].name: cim for cim in cims}},
-            {**own.initial, **(initial or {})},
-            misclassification={**own.misclassification, **(misclassification or {})},
+            {**own.initial, **initial},
+            misclassification={**own.misclassification, **misclassification},
             name=self.name,
             time_unit=self.time_unit,
         )
-        return annotated(net, self.log_hazard_ratios, **carry_over(self.structure, net.structure))
+        unstated = {*self.structure.unstated} - {*self.structure.indices(initial)}
+        parts = carry_over(self.structure, net.structure)
+        unstated = tuple(sorted(unstated.union(net.structure.unstated)))
+        return annotated(net, self.log_hazard_ratios, unstated=unstated, **parts)
 
 
 def with_fields(net: Network, **fields: Any) -> Network:

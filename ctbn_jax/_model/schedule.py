@@ -12,6 +12,7 @@ from .._errors import CTBNError
 from .._numerics.arrays import as_times, concrete, to_device
 from .cim import check_shape, unchecked
 from .network import Network, check_network, is_valid
+from .variable import as_mapping
 
 
 @final
@@ -40,7 +41,7 @@ class Schedule(eqx.Module):
         self.changes = as_times(changes, "the times of changes")
         self._check()
         structure, targets = self.networks[0].structure, {}
-        for name, states in (forcing or {}).items():
+        for name, states in as_mapping(forcing, "`forcing`", "variables to states").items():
             if isinstance(states, str) or len(states) != len(self.changes):
                 raise CTBNError(f"the forcing of {name} needs a state, or None, for each change")
             variable = structure.variables[structure.index(name)]

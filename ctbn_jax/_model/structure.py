@@ -52,6 +52,8 @@ class Structure:
     tied: tuple[tuple[RateSet, ...], ...] = ()
     covariates: tuple[Covariate, ...] = ()
     effects: tuple[Effect, ...] = ()
+    unstated: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    """The variables that were given no initial distribution. It decides only a warning."""
 
     def __post_init__(self) -> None:
         self.initial_order  # noqa: B018 - refuses a cycle now, not on first use
@@ -66,12 +68,13 @@ class Structure:
         # The cached hash holds in this process only.
         return Structure, self._fields()
 
-    def _fields(self) -> tuple[object, ...]:
-        return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+    def _fields(self, compared: bool = False) -> tuple[object, ...]:
+        fields = (field for field in dataclasses.fields(self) if field.compare or not compared)
+        return tuple(getattr(self, field.name) for field in fields)
 
     @cached_property
     def _hash(self) -> int:
-        return hash(self._fields())  # `jit` asks on every call
+        return hash(self._fields(compared=True))  # `jit` asks on every call
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -59,6 +59,15 @@ def as_variables(variables: Variable | Iterable[Variable]) -> tuple[Variable, ..
 def as_list(given: Any) -> list[Any]:
     """Several names or states, or one, as a list."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def as_mapping(given: Any, what: str, content: str) -> Mapping[str, Any]:
+    """None is an empty one."""
+    if hasattr(given, "items") and hasattr(given, "keys"):
+        return dict(given.items())
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return {}
+    raise CTBNError(f"{what} must map {content}, but is of the type {type(given).__name__}")
 
 
 def as_name_lists(lists: Any, what: str) -> tuple[tuple[str, ...], ...]:

@@ -95,7 +95,9 @@ def as_key(key: Any, who: str) -> PRNGKeyArray:
     if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key)
+        with contextlib.suppress(TypeError):  # raw words do not say what kind of key they are
+            return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     raise CTBNError(f"{who} needs one key, such as jax.random.key(0), not {quoted(key)}")
 
 

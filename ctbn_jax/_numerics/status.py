@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNDERFLOW = 3
     STEP_LIMIT = 4
     NOT_CONVERGED = 5
+    NOT_FINITE = 6
 
 
 _ERRORS = {
@@ -37,6 +38,10 @@ _ERRORS = {
     ),
     Status.STEP_LIMIT: (NumericalError, "the step limit was reached"),
     Status.NOT_CONVERGED: (NumericalError, "the computation did not converge"),
+    Status.NOT_FINITE: (
+        NumericalError,
+        "the method returned a probability or a log-evidence that is NaN or infinite",
+    ),
 }
 
 

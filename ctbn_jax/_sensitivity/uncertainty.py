@@ -16,7 +16,7 @@ from .._model.rate_sets import cells_of
 from .._model.stacked import flatten
 from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
-from .._numerics.arrays import as_numbers, as_times, float_type, matmul
+from .._numerics.arrays import as_key, as_numbers, as_times, float_type, matmul
 from .._numerics.backend import follows_device
 from .._numerics.delta import Scale, limits_on_scale
 from .._numerics.devices import Devices
@@ -88,6 +88,7 @@ def uncertainty(
         return Uncertainty(float(value), stderr, float(low), float(high), None)
     if key is None or not isinstance(draws, int | np.integer) or draws < 2:
         raise CTBNError("a sampled interval needs at least 2 draws, and a key")
+    key = as_key(key, "a sampled interval")
     needed = 3 * int(draws) * (len(deviations) + 1) * float_type().itemsize
     require_memory(needed, f"making {format_count(int(draws))} draws of the rates")
     value = float(target(net))

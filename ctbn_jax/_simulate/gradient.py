@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._data.paths import Paths, require_complete, require_variables, statistics_between
 from .._errors import CTBNError
 from .._model.cim import check_shape, off_diagonal
+from .._model.covariates import warn_if_unset
 from .._model.flat import initial_cells
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
@@ -48,6 +49,7 @@ def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> Gradient
     possible but no path made it, the standard error is infinite.
     """
     schedule = as_schedule(net)
+    warn_if_unset(*schedule.networks)
     refuse_forcing(schedule)
     require_variables(paths, schedule.networks[0])
     require_complete(paths)

@@ -15,6 +15,7 @@ from .._data.paths import Paths
 from .._data.statistics import Statistics
 from .._errors import CTBNError, CTBNWarning
 from .._model.cim import off_diagonal
+from .._model.covariates import warn_if_unset
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._numerics.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
@@ -106,6 +107,7 @@ def prepare(
 ) -> tuple[Plan, int, Any]:
     """The plan, the number of paths and the first index, checked as far as they are known."""
     schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
+    warn_if_unset(*schedule.networks)
     if horizon.ndim:
         raise CTBNError("the horizon must be one number; for several, use jax.vmap")
     paths = as_whole(paths, "the number of paths", 1, _MOST_PATHS)
