@@ -29,11 +29,13 @@ class Scenario:
         return ctbn.infer(self.net, self.times, self.evidence, filtered=True, method=method)
 
     def pain(self, method: str, **settings: Any) -> np.ndarray:
-        return np.asarray(self.infer(ctbn.CliqueTree(method, **settings)).prob(Pain="yes"))
+        return np.asarray(
+            self.infer(ctbn.CliqueTree(method, check=False, **settings)).prob(Pain="yes")
+        )
 
     def divergence(self, method: str, segments: int) -> float:
         """KL(exact ‖ tree) over all joint states, averaged over the times after 0."""
-        tree = self.infer(ctbn.CliqueTree(method, every=self.horizon / segments))
+        tree = self.infer(ctbn.CliqueTree(method, every=self.horizon / segments, check=False))
         exact, ours = (np.asarray(a.joint(*self.net.variables))[1:] for a in (self.exact, tree))
         return float(scipy.special.rel_entr(exact, ours).sum() / len(exact))
 

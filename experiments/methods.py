@@ -37,7 +37,7 @@ def question(settings: Settings, name: str) -> tuple[ctbn.Network, list[float], 
 def contenders(settings: Settings) -> Iterator[tuple[str, str, ctbn.AbstractMethod]]:
     yield "Exact", "", ctbn.Exact()
     for every in settings["recalculate_every"]:
-        yield "CliqueTree", f"every={every}", ctbn.CliqueTree(every=every)
+        yield "CliqueTree", f"every={every}", ctbn.CliqueTree(every=every, check=False)
     for kind in (ctbn.Importance, ctbn.Gibbs):
         own = settings[kind.__name__.lower()]
         for rounds in settings["rounds"]:

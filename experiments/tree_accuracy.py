@@ -32,7 +32,8 @@ def main() -> None:
                 f"{variables[index].name}={variables[index].states[0]}@{time}"
                 for index, time in case["seen"].items()
             )
-            methods = [ctbn.Exact(), *(ctbn.CliqueTree(m, every=case["every"]) for m in METHODS)]
+            trees = (ctbn.CliqueTree(m, every=case["every"], check=False) for m in METHODS)
+            methods = [ctbn.Exact(), *trees]
             exact, *answers = (ctbn.infer(net, times, evidence, method=m) for m in methods)
             errors = [largest_error(answer, exact) for answer in answers]
             errors.append(float(np.subtract(answers[-1].log_evidence, exact.log_evidence)))

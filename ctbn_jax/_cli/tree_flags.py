@@ -41,6 +41,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="keep these variables in one clique; repeatable",
     )
+    group.add_argument(
+        "--max-states",
+        type=int,
+        metavar="N",
+        help="merge neighbouring cliques, up to this many states each (default: merge none)",
+    )
+    group.add_argument(
+        "--no-check",
+        action="store_true",
+        help="skip the comparison with larger cliques, which warns if the answer is far off",
+    )
 
 
 def read_method(arguments: argparse.Namespace) -> "CliqueTree":
@@ -53,4 +64,6 @@ def read_method(arguments: argparse.Namespace) -> "CliqueTree":
             t_star=arguments.t_star,
             horizon=arguments.horizon,
             together=arguments.together or (),
+            max_states=arguments.max_states,
+            check=not arguments.no_check,
         )

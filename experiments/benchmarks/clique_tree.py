@@ -25,7 +25,7 @@ def all_marginals(
     """With no spacing, by exact inference."""
     net = ctbn.from_dict(chain(count))
     evidence = ctbn.Evidence.parse(f"X{i}=down@{time}" for i, time in seen if i < count)
-    method = ctbn.Exact() if every is None else ctbn.CliqueTree(every=every)
+    method = ctbn.Exact() if every is None else ctbn.CliqueTree(every=every, check=False)
 
     def work() -> Any:
         answer = ctbn.infer(net, times, evidence, method=method)

@@ -110,7 +110,7 @@ def likelihood(net: ctbn.Network, subjects: int) -> Work:
 
 
 def clique_tree(net: ctbn.Network) -> Work:
-    return _inference(net, ctbn.CliqueTree(every=0.1))
+    return _inference(net, ctbn.CliqueTree(every=0.1, check=False))
 
 
 def importance(net: ctbn.Network, samples: int) -> Work:

@@ -21,6 +21,7 @@ from ..infer import prepare_query
 from ..method import AbstractMethod
 from ..query import Query
 from .belief import TreeBelief
+from .check import check
 from .passage import wait_in_clique
 from .run import model_for, plan_for, run
 
@@ -37,6 +38,10 @@ class CliqueTree(AbstractMethod):
     times are traced and no horizon is given, room is kept for at least 200 multiples of `every`;
     too little is a failure.
     Each list of names in `together` is kept in one clique. With one clique, the answer is exact.
+    With `max_states`, each clique takes in variables of its neighbours, up to that many states.
+
+    With `check`, the query is also put to a tree of larger cliques, and a `CTBNWarning` says if the
+    two disagree. Under `jit`, `vmap` or `grad` there is no check.
 
     >>> import ctbn_jax as ctbn
     >>> answer = ctbn.infer(ctbn.load("drug"), 2.0, method=CliqueTree(every=0.1))
@@ -49,6 +54,8 @@ class CliqueTree(AbstractMethod):
     t_star: float | None = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
     together: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    max_states: int | None = eqx.field(static=True)
+    check: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,6 +65,8 @@ class CliqueTree(AbstractMethod):
         t_star: float | None = None,
         horizon: float | None = None,
         together: Iterable[Iterable[str]] = (),
+        max_states: int | None = None,
+        check: bool = True,
     ) -> None:
         check_marginalization(marginalize, t_star)
         self.marginalize = marginalize
@@ -66,6 +75,13 @@ class CliqueTree(AbstractMethod):
         if self.every == 0:
             raise CTBNError("every must be more than 0")
         self.together = as_name_lists(together, "together")
+        if max_states is not None and (
+            not isinstance(max_states, numbers.Integral) or max_states < 2
+        ):
+            raise CTBNError(f"max_states must be a whole number from 2, not {quoted(max_states)}")
+        if check not in (True, False):
+            raise CTBNError(f"check must be True or False, not {quoted(check)}")
+        self.max_states, self.check = max_states and int(max_states), bool(check)
 
     def cliques(
         self, net: Network | Schedule, variables: str | Iterable[str] | None = None
@@ -76,13 +92,16 @@ class CliqueTree(AbstractMethod):
         >>> CliqueTree().cliques(ctbn.load("drug"), "Concentration")
         [('Eating', 'Stomach', 'Hungry'), ('Stomach', 'Uptake', 'Concentration')]
         """
-        tree, _ = plan_for(prepare_query(net, 0.0, None, variables, False)[0], self.together)
+        query, _ = prepare_query(net, 0.0, None, variables, False)
+        tree, _ = plan_for(query, self.together, self.max_states)
         return [tuple(tree.structure.names[v] for v in clique) for clique in tree.cliques]
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
-        tree, layout = plan_for(query, self.together)
+        tree, layout = plan_for(query, self.together, self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
         solution = run(query, model, self.every, self.horizon)
+        if self.check:
+            check(query, tree, solution, self.every)
         return Answer(
             query,
             TreeBelief(tree, layout.cliques, solution.marginals),
@@ -97,9 +116,10 @@ class CliqueTree(AbstractMethod):
         Its dynamics are calculated where the wait starts, and then kept. The occupancy method
         averages them from there to the `horizon`.
         """
-        tree, layout = plan_for(query, (*self.together, names_of(target.variables)))
+        together = (*self.together, names_of(target.variables))
+        tree, layout = plan_for(query, together, self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
-        return wait_in_clique(query, target, tree, model, self.every, self.horizon)
+        return wait_in_clique(query, target, tree, model, self.every, self.horizon, self.check)
 
 
 def _time(value: Any, what: str) -> float | None:

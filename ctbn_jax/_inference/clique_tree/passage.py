@@ -11,6 +11,7 @@ from ..._numerics.arrays import concrete
 from ..._numerics.status import Status, first_failure, spoil
 from ..infer import raise_if_failed
 from ..query import Query
+from .check import check
 from .dynamics import Model, Motion, as_matrix, recalculate
 from .run import run
 from .solve import Solution
@@ -24,6 +25,7 @@ def wait_in_clique(
     model: Model,
     every: float | None,
     horizon: float | None,
+    checked: bool,
 ) -> PhaseType:
     """The wait starts at the query's one time, and no evidence is later."""
     start = query.times[0]
@@ -40,6 +42,8 @@ def wait_in_clique(
         )
     solution = run(query, model, every, None)
     raise_if_failed(solution.status, solution.culprit, query.evidence, None)
+    if checked:
+        check(query, tree, solution, every)
     structure = tree.structure
     clique = tree.holding([structure.positions[v.name] for v in target.variables]) or 0
     inside = target.mask(structure.select(tree.cliques[clique]))

@@ -15,17 +15,23 @@ from .layout import MATRICES, Layout, plan
 from .solve import Solution, solve
 from .steps import build_steps, count_steps
 from .triangulate import Tree
+from .widen import widen
 
 _TRACED_GRID = 200
 _MOST_GRID = 1_000_000
 
 
-def plan_for(query: Query, together: Iterable[Iterable[str]]) -> tuple[Tree, Layout]:
+def plan_for(
+    query: Query, together: Iterable[Iterable[str]], max_states: int | None
+) -> tuple[Tree, Layout]:
     structure = query.network.structure
     groups = tuple(tuple(map(structure.index, group)) for group in together)
     if not query.variables:
         raise CTBNError("the clique tree needs at least one variable to ask about")
-    return plan(structure, relevant(query), groups)
+    tree, layout = plan(structure, moving := relevant(query), groups)
+    if max_states is None:
+        return tree, layout
+    return plan(structure, moving, widen(tree, max_states))
 
 
 def model_for(query: Query, layout: Layout, marginalization: str, t_star: float | None) -> Model:
@@ -65,10 +71,15 @@ def run(query: Query, model: Model, every: float | None, horizon: float | None) 
     return solution
 
 
+def latest_time(query: Query) -> float:
+    """Of the queries and observations whose times are not traced."""
+    known = [concrete(times) for times in (query.times, *event_times(query.evidence))]
+    return max((float(t.max()) for t in known if t is not None and t.size), default=0.0)
+
+
 def _grid(query: Query, every: float | None, horizon: float | None) -> int:
     """At least as many points of the grid as lie before the horizon."""
-    known = [concrete(times) for times in (query.times, *event_times(query.evidence))]
-    latest = max((float(t.max()) for t in known if t is not None and t.size), default=0.0)
+    latest = latest_time(query)
     if horizon is not None and latest > float_type().type(horizon):
         raise CTBNError(f"the horizon is {horizon:g}, but a query or observation is at {latest:g}")
     if every is None:
@@ -78,7 +89,7 @@ def _grid(query: Query, every: float | None, horizon: float | None) -> int:
         raise CTBNError(
             f"a spacing of {every:g} makes {count:.3g} segments; the limit is {_MOST_GRID:,}"
         )
-    unknown = horizon is None and any(t is None for t in known)
+    unknown = horizon is None and is_traced((query.times, event_times(query.evidence)))
     return max(math.ceil(count), _TRACED_GRID * unknown) if math.isfinite(count) else 0
 
 
