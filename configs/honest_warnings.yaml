@@ -1,5 +1,8 @@
 # Is each approximate method right whenever it does not warn, and quiet where it is easy?
-methods: [importance, gibbs, clique-tree]
+methods:
+  importance: {}
+  gibbs: {samples: 4096}
+  clique-tree: {}
 hard:
   - {family: cascade, count: 30, length: 6, observe: "Alarm=ok->bad@1"}
   - {family: cascade, count: 30, length: 29}

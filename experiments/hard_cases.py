@@ -89,7 +89,7 @@ def decades(rng: Rng, sizes: Sequence[int], span: Sequence[float]) -> Case:
     network = ctbn.from_dict(random_network(sizes))
     cims = []
     for cim in network.cims.values():
-        rates = _between(rng, *span, cim.rates.shape) * (1 - np.eye(cim.rates.shape[-1]))
+        rates = _between(rng, span[0], span[1], cim.rates.shape) * (1 - np.eye(cim.rates.shape[-1]))
         cims.append(ctbn.CIM(cim.variables[0], rates, cim.parents))
     observe = [f"V{i}=s{rng.integers(sizes[i])}@{time}" for i, time in enumerate((0.4, 0.7, 1))]
     return Case(network.replace(*cims), observe, list(network.variables))

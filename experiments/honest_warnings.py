@@ -57,8 +57,9 @@ def main() -> None:
         for shape in settings[kind]:
             label = f"{kind}: {shape['family']} {shape.get('length', '')}".strip()
             solved = [(case, case.exact()) for case in cases(**shape)]
-            for name in settings["methods"]:
-                runs = [attempt(*pair, METHODS[name](), i) for i, pair in enumerate(solved)]
+            for name, options in settings["methods"].items():
+                method = METHODS[name](**options)
+                runs = [attempt(*pair, method, i) for i, pair in enumerate(solved)]
                 rows.append([label, name, *figures(runs)])
                 print(f"{label}, {name}: {runs.count(None)} of {len(runs)} warned", flush=True)
                 for total in (f"all {kind}", "all"):

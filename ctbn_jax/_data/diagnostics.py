@@ -4,11 +4,13 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 LEAST_EFFECTIVE_SAMPLES = 100
 LEAST_EFFECTIVE_GROUPS = 8
 MOST_R_HAT = 1.1
+_MOST_K = 0.5
+_UNEVEN_SHARE, _MOST_UNEVEN_K = 1 / 8, 0.3
 NORMAL_95 = 1.959963984540054
 """Standard errors on each side of a 95% interval."""
 
@@ -28,6 +30,21 @@ class Diagnostics(eqx.Module):
     """For chains: the split R-hat of each state's indicator and each variable's count of jumps."""
     tied: Bool[Array, ""]
     """For chains: whether zeros tie variables that are not moved together."""
+    pareto_k: Float[Array, ""] | None = None
+    """For particle filters: the shape of the weights' tail. Above 0.5 they have no variance."""
+    overlooked: Int[Array, ""] | int = -1
+    """For particle filters: not negative if a state that was hardly sampled could explain the
+    evidence. The warning names the state."""
+    rare_evidence: Bool[Array, ""] | bool = False
+    """For chains: whether the evidence needs a rare event, which may have several explanations."""
+
+    @property
+    def heavy_tailed(self) -> Bool[Array, ""]:
+        """A run that missed the heavy weights understates k, so uneven weights are allowed less."""
+        if self.pareto_k is None:
+            return jnp.zeros_like(self.tied)
+        uneven = self.effective_samples < _UNEVEN_SHARE * self.samples
+        return self.pareto_k > jnp.where(uneven, _MOST_UNEVEN_K, _MOST_K)
 
     @property
     def settled(self) -> Bool[Array, ""]:
@@ -39,8 +56,9 @@ class Diagnostics(eqx.Module):
 
     @property
     def reliable(self) -> Bool[Array, ""]:
-        """False if the run collapsed or did not mix. Outside `jit`, that also gives a warning."""
-        return self.settled & ~self.tied
+        """False if any figure casts doubt on the run. Outside `jit`, that also gives a warning."""
+        doubtful = self.tied | self.heavy_tailed | (self.overlooked >= 0) | self.rare_evidence
+        return self.settled & ~doubtful
 
 
 def jackknife(replicates: Float[Array, "group *shape"]) -> Float[Array, "*shape"]:

@@ -1,7 +1,8 @@
 """A first path for each chain, from a small particle filter of its own.
 
 Such a path agrees with the evidence and takes no jump of rate zero, and it is already close to a
-draw from the posterior. The chains share nothing, so their spread stays an honest error.
+draw from the posterior. Every other chain starts where rare events are common, so that R-hat shows
+whether chains can leave them. The chains share nothing, so their spread stays an honest error.
 """
 
 import functools
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._numerics.arrays import concrete
 from ..._numerics.backend import kernel
@@ -18,14 +20,15 @@ from ..._numerics.status import Status, first_failure
 from ..query import Query
 from .chance import peak, pick
 from .clusters import Clusters, impossible_observation
-from .groups import group_keys, map_groups
-from .guide import Guide
+from .filters import run_filters
+from .groups import group_keys
 from .importance import LOOKAHEAD, MAX_STEPS
-from .particles import ParticleFilter, require_room_for_particles
+from .particles import require_room_for_particles
 from .problem import Problem, Scope, flat_problem, until
+from .rare import Raised
 from .records import USUAL_ROOM, Tracks, grown, tracks_bytes
 
-_ATTEMPTS = ((16, LOOKAHEAD), (256, 4 * LOOKAHEAD))
+_ATTEMPTS = ((32, LOOKAHEAD), (256, 4 * LOOKAHEAD))
 """The particles for each chain, and their look-ahead. Under `jit`, only the first is made."""
 
 
@@ -33,6 +36,8 @@ class Start(NamedTuple):
     tracks: Tracks
     """With the axes `[run, chain]`."""
     status: Int[Array, ""]
+    surprising: Bool[Array, ""]
+    """Whether the evidence calls for a rare event."""
 
 
 def last_slots(query: Query, problem: Problem) -> Int[Array, " run"]:
@@ -68,30 +73,27 @@ def _search(
 
     def search(last: Array) -> Any:
         part = until(problem, last)
-        swarm = ParticleFilter(part, Guide(part, clusters, False), MAX_STEPS)
-
-        def one(key: PRNGKeyArray) -> Any:
-            filter_key, pick_key = jax.random.split(key)
-            run = swarm.run(filter_key, particles, len(query.times), False, blank)
-            logs = run.log_weights[-1]
-            chosen = pick(jnp.exp(logs - peak(logs)), 1 - jax.random.uniform(pick_key))
-            return (
-                jax.tree.map(lambda x: x[chosen], run.record),
-                logs.max() > -jnp.inf,
-                run.finished,
-            )
-
-        return map_groups(one, particles, group_keys(jax.random.fold_in(key, last), 0, chains))
+        raised = Raised(part, scope, np.ones(len(scope.kept), bool), part.slots.time.max())
+        filter_key, pick_key = jax.random.split(jax.random.fold_in(key, last))
+        settings = (particles, MAX_STEPS, len(query.times), False, blank)
+        run = run_filters(part, clusters, raised, group_keys(filter_key, 0, chains), *settings)
+        assert run.marks is not None
+        logs, everyone = run.log_weights[:, -1], jnp.arange(chains)
+        findings = raised.findings(run.marks, logs).pooled(jax.nn.logsumexp(logs, 1))
+        logs += (everyone % 2)[:, None] * jnp.logaddexp(0, run.marks.log_odds)
+        chosen = pick(jnp.exp(logs - peak(logs)), 1 - jax.random.uniform(pick_key, (chains, 1)))
+        tracks = jax.tree.map(lambda x: x[everyone, chosen], run.record)
+        return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising
 
     lasts = last_slots(query, problem)
     runs = len(lasts)
     if query.filtered and query.evidence.observed:  # evidence after the last time must be possible
         lasts = jnp.append(lasts, len(problem.slots.time) - 1)
-    tracks, found, finished = lax.map(search, lasts)
+    tracks, found, finished, surprising = lax.map(search, lasts)
     tracks = jax.tree.map(lambda x: x[:runs], tracks)
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
         (~finished.all() | (tracks.counts.max() > room), Status.STEP_LIMIT),
         (~found[:runs].all() | ~found[-1].any(), Status.NOT_CONVERGED),
     )
-    return Start(tracks, status)
+    return Start(tracks, status, surprising.any())

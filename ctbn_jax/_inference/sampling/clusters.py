@@ -4,6 +4,7 @@ Each observed variable is owned by one cluster: itself and its nearest ancestors
 the cluster is averaged over its states, so whatever the network can do, the cluster can do too.
 """
 
+import copy
 import math
 from collections import deque
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.timeline import Timeline
 from ..._model.flat import lookup
+from ..._model.structure import reachable
 from ..._numerics.arrays import matmul
 from ..query import Query
 from .lanes import total
@@ -52,6 +54,34 @@ class Clusters:
         most = max(1, *map(len, homes))
         table = np.array([row + [(0, 0)] * (most - len(row)) for row in homes], np.int32)
         self.homes, self.home_strides = table[..., 0], table[..., 1]
+
+    def conditioned(self) -> tuple["Clusters", Int[np.ndarray, " copy"]]:
+        """For the chance of each cluster's evidence, given that on members which earlier ones own.
+
+        That is a ratio. Here each cluster owns both parts, and is followed by a copy that owns only
+        the given part, if there is one. Also returns the cluster of each copy.
+        """
+        spare = len(self.scope.kept)
+        ranks = np.full(spare + 1, spare)
+        ranks[self.owned] = self.owned.min(1, keepdims=True)
+        ranks[spare] = spare
+        earlier = (ranks[self.members] < self.owned.min(1, keepdims=True)) & (self.strides > 0)
+        given = np.where(earlier, self.members, spare).astype(np.int32)
+        copied = np.flatnonzero(earlier.any(1))
+        rows, both = np.append(np.arange(len(given)), copied), copy.copy(self)
+        both.groups = [self.groups[row] for row in rows]
+        both.members, both.strides = self.members[rows], self.strides[rows]
+        both.real, both.values = self.real[rows], self.values[rows]
+        both.owned = np.concatenate([np.minimum(self.owned, given), given[copied]])
+        return both, copied
+
+    def unsteered(self) -> Bool[np.ndarray, " variable"]:
+        """The members and the ancestors of every cluster that leaves an ancestor out."""
+        scope = self.scope
+        everyone = range(len(scope.kept))
+        links = [[*scope.rates.family(v), *scope.initial.family(v)] for v in everyone]
+        cut = [group for group in self.groups if any(set(links[v]) - set(group) for v in group)]
+        return np.isin(everyone, reachable(links, [v for group in cut for v in group]))
 
     def locate(self, state: Int[Array, " variable"]) -> Int[Array, " cluster"]:
         """Each cluster's joint state, as a position in a flattened `[cluster, joint]` table."""

@@ -21,7 +21,12 @@ from ..._numerics.memory import format_count, require_memory, require_memory_on_
 from ..answer import AbstractSampledBelief
 from ..query import Query
 from .chance import peak
+from .rare import Findings
 from .records import Record
+
+_PARETO_GRID = 40
+_LEAST_QUARTILE = 1e-12  # of the largest excess: copies of one particle tie
+_LEAST_TAIL = 0.02
 
 
 class Draws(NamedTuple):
@@ -36,6 +41,8 @@ class Draws(NamedTuple):
     """Each group's mean statistics, or its paths."""
     tied: Bool[Array, ""] | None = None
     status: Any = None
+    findings: Findings | None = None
+    rare_evidence: Bool[Array, ""] | None = None
 
 
 def require_room_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
@@ -131,7 +138,8 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
 
     variance, effective, r_hats = lax.map(at_time, jnp.arange(times))
     effective = jnp.minimum(effective, spread)
-    r_hat = log_evidence = error = effective_groups = None
+    r_hat = log_evidence = error = effective_groups = pareto_k = None
+    overlooked = jnp.int32(-1)
     if draws.jumps is not None:
         halves = _halves(draws.jumps.astype(weights.dtype), 1)
         r_hat = jnp.maximum(r_hats.max(), _r_hat(halves.mean(1), halves.var(1), count // 2))
@@ -142,6 +150,12 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         error = jackknife(jnp.log(jnp.maximum(replicates, jnp.finfo(shares.dtype).tiny)))
         by_time = 1 / jnp.sum(weights.sum(-1) ** 2, 0).max()
         effective_groups = jnp.minimum(shares.sum() ** 2 / jnp.sum(shares**2), by_time)
+        pareto_k = jnp.median(lax.map(_pareto_k, weights.swapaxes(0, 1)))
+        if draws.findings is not None:
+            findings = draws.findings.pooled(draws.log_evidence)
+            overlooked = findings.overlooked(log_evidence, effective.min())
+            # Weights that all agree may only have missed the same paths.
+            error = jnp.hypot(error, 1 / effective.min())
     diagnostics = Diagnostics(
         samples=groups * count,
         groups=groups,
@@ -149,6 +163,9 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         effective_groups=effective_groups,
         r_hat=r_hat,
         tied=jnp.array(False) if draws.tied is None else draws.tied,
+        pareto_k=pareto_k,
+        overlooked=overlooked,
+        rare_evidence=jnp.array(False) if draws.rare_evidence is None else draws.rare_evidence,
     )
     belief = SampledBelief(
         variables=variables, states=draws.states, weights=weights, resolution=1 / effective
@@ -166,6 +183,23 @@ def _weighted_counts(values: Int[Array, "*batch draw"], weights: Array, size: in
     flat = (x.reshape(-1, values.shape[-1]) for x in (weights, values.astype(jnp.int32)))
     sums = jax.vmap(lambda w, v: jax.ops.segment_sum(w, v, size))(*flat)
     return sums.reshape(*values.shape[:-1], size)
+
+
+def _pareto_k(weights: Float[Array, "group draw"]) -> Float[Array, ""]:
+    """The shape of a generalised Pareto fit to the largest weights (Zhang and Stephens 2009).
+
+    It is 0 where those hold too little of the total for their shape to matter.
+    """
+    count = math.ceil(min(weights.size / 5, 3 * math.sqrt(weights.size)))
+    largest = lax.top_k(weights.ravel(), count + 1)[0]
+    excess = divide(largest[:-1] - largest[-1], largest[0])
+    grid = 1 - jnp.sqrt(_PARETO_GRID / (jnp.arange(_PARETO_GRID) + 0.5))
+    quartile = jnp.maximum(excess[3 * count // 4], _LEAST_QUARTILE * excess[0])
+    slopes = 1 / excess[0] + grid / (3 * quartile)
+    shapes = jnp.log1p(-slopes[:, None] * excess).mean(1)
+    slope = jnp.sum(slopes * jax.nn.softmax(count * (jnp.log(-slopes / shapes) - shapes)))
+    matters = jnp.sum(largest[:-1] - largest[-1]) > _LEAST_TAIL
+    return jnp.where(matters, jnp.log1p(-slope * excess).mean(), 0)
 
 
 def _halves(values: Array, axis: int) -> Array:

@@ -129,6 +129,12 @@ class Gibbs(AbstractSampler):
                 "states that cannot be redrawn together, so the chains may be unable to reach some "
                 "paths; check the answer by importance sampling"
             )
+        if diagnostics.rare_evidence:
+            yield (
+                "the evidence needs a rare event, and chains seldom move from one rare explanation "
+                "to another. Do not trust the answer or its standard errors; use importance "
+                "sampling"
+            )
         if not diagnostics.settled:
             yield (
                 f"the chains have not mixed: R-hat is {diagnostics.r_hat:.3g} (it should be at "
@@ -193,4 +199,5 @@ def _sample(
     jumps, record = jax.tree.map(lambda x: x[jnp.argmax(lasts)], (result.jumps, result.record))
     tied = is_tied(query, scope, blocks)
     found = Draws(states, jnp.zeros((chains, 1, 1)), None, jumps, record, tied, status)
-    return found, Start(result.tracks, status)
+    found = found._replace(rare_evidence=start.surprising & (len(blocks) > 1))
+    return found, Start(result.tracks, status, start.surprising)

@@ -1,9 +1,10 @@
 """Looking ahead: h(x, t), an estimate of the chance of the coming evidence from state x at time t.
 
-It is a product over clusters, each solved exactly. A particle jumps from x to y at the true rate
-times h(y) / h(x), which would be the posterior's own rate if h were exact. That rate grows as
-1 / (time left), so h is held constant over spans that halve on the way to an observation. The
-weights correct for every error in h, which only needs to be positive wherever the truth is.
+It is a product over clusters, each solved exactly, of the chance of a cluster's evidence given that
+of earlier clusters on its members: the chain rule, cut short. A particle jumps from x to y at the
+true rate times h(y) / h(x), which would be the posterior's own rate if h were exact. That rate
+grows as 1 / (time left), so h is held constant over spans that halve on the way to an observation.
+The weights correct for every error in h, which only needs to be positive wherever the truth is.
 """
 
 from typing import Any, NamedTuple
@@ -58,11 +59,12 @@ class _Transition(NamedTuple):
 
 
 class Guide:
-    """`start` is log h at time 0, and `after[i]` is log h once slot i is over."""
+    """Once `merged`, `start` is log h at time 0, and `after[i]` is log h when slot i is over."""
 
     def __init__(self, problem: Problem, clusters: Clusters, filtered: bool) -> None:
         self.clusters, self.slots = clusters, problem.slots
-        self.rates, self.prior = clusters.rates(problem), clusters.initial(problem)
+        self.solved, self.copied = clusters.conditioned()
+        self.rates, self.prior = self.solved.rates(problem), self.solved.initial(problem)
         self.fastest = self.rates.sum(-1).max()
         times = self.slots.time
         coming = lax.cummin(jnp.where(self.slots.variable >= 0, times, jnp.inf), reverse=True)
@@ -70,7 +72,14 @@ class Guide:
         self.start, self.after = self._look_ahead(filtered)
 
     def ladder(self, slot: Timeline, wait: Float[Array, ""], after: Logs) -> Ladder:
-        return self._climb(slot, wait, self._before(slot, after))[0]
+        edges, logs = self._climb(slot, wait, self._before(slot, after))[0]
+        return Ladder(edges, self.merged(logs))
+
+    def merged(self, logs: Logs) -> Logs:
+        """Each cluster's factor of h, from the two parts that are solved."""
+        count = len(self.clusters.groups)
+        both, given = logs[..., :count, :], logs[..., count:, :]
+        return both.at[..., self.copied, :].add(jnp.where(given > -jnp.inf, -given, 0))
 
     def value(self, logs: Logs, state: Int[Array, " variable"]) -> Float[Array, ""]:
         return lookup(logs.ravel(), self.clusters.locate(state)).sum()
@@ -91,8 +100,9 @@ class Guide:
         clusters = self.clusters
         states = np.arange(clusters.scope.width)[:, None]
         given = jnp.asarray(clusters.values.transpose(0, 2, 1)[:, :, None] == states, float)
+        prior = self.prior[: len(clusters.groups)]
         both, alone = (
-            tilt(given, logs[:, None])[1] for logs in (self.prior + self.start, self.prior)
+            tilt(given, logs[:, None])[1] for logs in (prior + self.merged(self.start), prior)
         )
         ratios = jnp.where(both > -jnp.inf, both - alone, -jnp.inf)
         ratios = jnp.where(clusters.strides[..., None] > 0, ratios, 0)
@@ -100,11 +110,11 @@ class Guide:
         return blank.at[clusters.members].add(ratios)
 
     def _before(self, slot: Timeline, after: Logs) -> Logs:
-        return tilt(self.clusters.instant(slot, self.rates[slot.phase]), after)[1]
+        return tilt(self.solved.instant(slot, self.rates[slot.phase]), after)[1]
 
     def _climb(self, slot: Timeline, wait: Array, logs: Logs) -> tuple[Ladder, _Transition]:
         """From h at the slot's end: h in the middle of each span, and the whole slot's matrix."""
-        duration, inside = slot.duration, self.clusters.inside(slot)
+        duration, inside = slot.duration, self.solved.inside(slot)
         finest = jnp.maximum(wait, jnp.minimum(duration, 1 / self.fastest) * _FINEST_SHARE)
         halvings = _doublings(duration / finest, _MOST_HALVINGS)
         finest = duration * jnp.exp2(-halvings.astype(duration.dtype))
@@ -147,7 +157,7 @@ class Guide:
         def forward(logs: Logs, inputs: Any) -> tuple[Logs, Logs]:
             matrix = through(*inputs)
             logs = tilt(matrix.rows.mT, logs + matrix.log_masses)[1]
-            logs = tilt(self.clusters.instant(inputs[0], self.rates[inputs[0].phase]).mT, logs)[1]
+            logs = tilt(self.solved.instant(inputs[0], self.rates[inputs[0].phase]).mT, logs)[1]
             return _centred(logs), logs
 
         def backward(after: Logs, inputs: Any) -> tuple[Logs, Logs]:

@@ -22,10 +22,11 @@ from ..query import Query
 from .chance import peak, systematic
 from .clusters import Clusters
 from .draws import Draws, normalised_weights, require_room_for_draws
-from .groups import group_keys, map_groups, optional_mesh, shared_out
-from .guide import Guide
-from .particles import Filtered, ParticleFilter, require_room_for_particles
+from .filters import run_filters
+from .groups import group_keys, optional_mesh, shared_out
+from .particles import Filtered, require_room_for_particles
 from .problem import Problem, Scope, flat_problem
+from .rare import Raised
 from .records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
 from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 
@@ -39,7 +40,8 @@ class Importance(AbstractSampler):
     The `samples` particles run as `groups` independent particle filters. With a `precision`,
     rounds of that many are added until no marginal's standard error is above it, or until
     `max_samples`. Each observed variable steers itself and its nearest ancestors, up to `lookahead`
-    joint states. A path of more than about `max_steps` jumps is a failure. `max_jumps` fixes the
+    joint states. Where that leaves an ancestor out, half of the particles try rare explanations.
+    A path of more than about `max_steps` jumps is a failure. `max_jumps` fixes the
     room for each variable's jumps in posterior paths, which otherwise grows as needed.
     `devices` share the groups, and do not change the result.
 
@@ -106,6 +108,20 @@ class Importance(AbstractSampler):
         }
 
     def _doubts(self, query: Query, diagnostics: Diagnostics) -> Iterator[str]:
+        if diagnostics.overlooked >= 0:
+            scope = Scope(query)
+            place, state = divmod(int(diagnostics.overlooked), scope.width)
+            variable = query.network.variables[scope.structure.names[scope.kept[place]]]
+            yield (
+                f"the evidence needs a rare event, and paths through {variable.name}="
+                f"{variable.states[state]} could explain it, but were hardly sampled. Do not trust "
+                "the answer or its standard errors; raise samples or lookahead"
+            )
+        if diagnostics.heavy_tailed:
+            yield (
+                f"the weights have a heavy tail (Pareto k is {diagnostics.pareto_k:.2f}), so the "
+                "standard errors may be far too small; raise lookahead, or use Gibbs sampling"
+            )
         if not diagnostics.settled:
             yield (
                 f"the particles have collapsed: {diagnostics.samples:,} count as "
@@ -139,20 +155,25 @@ def _sample(
     problem = flat_problem(query, scope)
     filtered = query.filtered and bool(query.evidence.observed)
 
-    def on_device(keys: PRNGKeyArray, problem: Problem) -> tuple[Draws, Array]:
-        particles = ParticleFilter(problem, Guide(problem, clusters, filtered), max_steps)
+    unsteered = clusters.unsteered()
+
+    def raised_model(problem: Problem) -> Raised | None:
+        last = jnp.max(problem.slots.time, where=problem.slots.variable >= 0, initial=0)
+        return Raised(problem, scope, unsteered, last) if unsteered.any() else None
+
+    def on_device(keys: PRNGKeyArray, problem: Problem) -> Filtered:
         blank = functools.partial(_blank_record, problem, keep, room)
+        settings = (size, max_steps, len(query.times), filtered, blank)
+        return run_filters(problem, clusters, raised_model(problem), keys, *settings)
 
-        def group(key: PRNGKeyArray) -> tuple[Draws, Array]:
-            return _as_draws(particles.run(key, size, len(query.times), filtered, blank))
-
-        return map_groups(group, size, keys)
-
-    draws, finished = shared_out(on_device, mesh, group_keys(key, number, groups), problem)
+    run = shared_out(on_device, mesh, group_keys(key, number, groups), problem)
+    draws, finished = jax.vmap(_as_draws)(run)
+    if (raised := raised_model(problem)) and run.marks:
+        draws = draws._replace(findings=raised.findings(run.marks, run.log_weights[:, -1]))
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
         (~finished.all(), Status.STEP_LIMIT),
-        (~jnp.isfinite(draws.log_evidence.max()), Status.NOT_CONVERGED),
+        (~jnp.isfinite(run.log_weights[:, -1].max()), Status.NOT_CONVERGED),
     )
     return draws._replace(status=status)
 
@@ -165,8 +186,8 @@ def _as_draws(run: Filtered) -> tuple[Draws, Array]:
         record = jax.tree.map(lambda x: jnp.average(x, 0, weights + (weights.max() == 0)), record)
     elif isinstance(record, Tracks):
         finished &= record.counts.max() <= record.capacity
-    log_weights = (run.log_weights + run.log_scales[:, None])[: max(1, len(run.log_scales) - 1)]
-    log_evidence = run.log_scales[-1] + jax.nn.logsumexp(last) - math.log(len(last))
+    log_weights = run.log_weights[: max(1, len(run.log_weights) - 1)]
+    log_evidence = jax.nn.logsumexp(last) - math.log(len(last))
     return Draws(run.states, log_weights, log_evidence, record=record), finished
 
 

@@ -21,6 +21,7 @@ from .clusters import Clusters
 from .guide import Guide, Ladder, Logs
 from .lanes import choose, take, total
 from .problem import Problem
+from .rare import Marks, Raised, balanced
 from .records import Move, Record
 
 _MOST_STAGES = 32
@@ -34,6 +35,7 @@ class Particles(NamedTuple):
     record: Record
     origin: Int[Array, "*particle"]
     """The position of the particle's ancestor at the last query time."""
+    marks: Marks | None
 
 
 class _Lanes(NamedTuple):
@@ -53,18 +55,21 @@ class _Swarm(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The mean of `exp(log_weights + log_scales)` is unbiased for the evidence up to each time."""
+    """The mean of `exp(log_weights)` is unbiased for the evidence up to each time."""
 
     states: Int[Array, "time particle asked"]
     log_weights: Float[Array, "time+1 particle"]
     """At each query time if filtering, and last at the end."""
-    log_scales: Float[Array, " time+1"]
     record: Record
+    marks: Marks | None
     finished: Bool[Array, ""]
 
 
 class ParticleFilter:
-    def __init__(self, problem: Problem, guide: Guide, max_steps: int) -> None:
+    def __init__(
+        self, problem: Problem, guide: Guide, max_steps: int, raised: Raised | None
+    ) -> None:
+        self.raised = raised
         self.problem, self.guide, self.scope = problem, guide, guide.clusters.scope
         self.max_steps = min(max_steps + 128 * len(problem.slots.time), 2**31 - 1)
 
@@ -82,17 +87,21 @@ class ParticleFilter:
         keys = path_keys(key, everyone.astype(jnp.uint32), 0)
         state, log_weight = jax.vmap(self._start, (0, None))(keys, guide.nudges())
         record = jax.vmap(blank_record)(state.astype(scope.state_type))
-        particles = Particles(state, log_weight, record, everyone)
+        marks = self.raised and jax.vmap(self.raised.start)(state)
+        particles = Particles(state, log_weight, record, everyone, marks)
         swarm = _Swarm(particles, _Lanes(keys, jnp.ones(count, jnp.int32)), jnp.zeros(()))
 
+        def log_weights_of(swarm: _Swarm) -> Array:
+            logs, marks = swarm.particles.log_weight + swarm.log_scale, swarm.particles.marks
+            return logs if marks is None else balanced(logs, marks.log_odds)
+
         def snapshot(swarm: _Swarm) -> Any:
-            state, log_weight, _, origin = swarm.particles
-            extra = (log_weight, swarm.log_scale) if filtered else origin
-            return state[:, scope.asked].astype(scope.state_type), extra
+            extra = log_weights_of(swarm) if filtered else swarm.particles.origin
+            return swarm.particles.state[:, scope.asked].astype(scope.state_type), extra
 
         def step(carry: Any, inputs: Any) -> tuple[Any, None]:
             (swarm, kept), (slot, wait, after, rank) = carry, inputs
-            swarm = self._instant(self._stretch(swarm, slot, wait, after), slot, after)
+            swarm = self._instant(self._stretch(swarm, slot, wait, after), slot, wait, after)
             kept = jax.tree.map(lambda all, new: all.at[rank].set(new), kept, snapshot(swarm))
             origin = jnp.where(slot.query < 0, swarm.particles.origin, everyone)
             return (swarm._replace(particles=swarm.particles._replace(origin=origin)), kept), None
@@ -106,9 +115,9 @@ class ParticleFilter:
         states, extra = jax.tree.map(lambda x: x[:-1], kept)
         order = jnp.zeros(times + 1, jnp.int32).at[slots.query].set(ranks.astype(jnp.int32))[:-1]
         last = swarm.particles
-        weights = (last.log_weight[None], swarm.log_scale[None])
+        log_weights = log_weights_of(swarm)[None]
         if filtered:
-            weights = (jnp.concatenate([a[order], b]) for a, b in zip(extra, weights, strict=True))
+            log_weights = jnp.concatenate([extra[order], log_weights])
         else:
             states = lax.scan(
                 lambda line, row: (row[1][line], row[0][line]),
@@ -116,9 +125,8 @@ class ParticleFilter:
                 (states, extra),
                 reverse=True,
             )[1]
-        log_weights, log_scales = weights
         finished = swarm.lanes.used.max() < self.max_steps
-        return Filtered(states[order], log_weights, log_scales, last.record, finished)
+        return Filtered(states[order], log_weights, last.record, last.marks, finished)
 
     def _start(self, keys: Words, nudges: Array) -> tuple[Int[Array, " variable"], Array]:
         scope, kept = self.scope, self.scope.kept
@@ -161,8 +169,10 @@ class ParticleFilter:
 
             def advance(remaining: Array, particle: Particles, lane: _Lanes) -> Any:
                 running = is_running(remaining, particle, lane)
-                moved = self._advance(slot, ladder, stop, running, remaining, particle, lane)
-                return *moved, lane._replace(used=lane.used + running)
+                step = self._advance(slot, ladder, stop, running, remaining, particle, lane)
+                later, move, gain = step
+                moved = self._moved(particle, slot, wait, move, gain)
+                return later, moved, lane._replace(used=lane.used + running)
 
             _, particles, lanes = lax.while_loop(
                 lambda carry: batch_max(is_running(*carry).any()),
@@ -183,7 +193,7 @@ class ParticleFilter:
         remaining: Array,
         particle: Particles,
         lane: _Lanes,
-    ) -> tuple[Array, Particles]:
+    ) -> tuple[Array, Move, Array]:
         """To the next jump or the end of the span. The clock counts down, so it ends finest."""
         span, cells = ladder.span(remaining), self.scope.rates.locate(particle.state)
         rates = lookup(self.problem.rates[slot.phase], cells)
@@ -203,10 +213,10 @@ class ParticleFilter:
         # Rounding must not put a jump on the far side of an observation.
         time = jnp.minimum(slot.time - later, slot.time * (1 - jnp.finfo(later.dtype).eps))
         move = Move(cells, elapsed, jumped, time, mover, target, slot.time <= self.problem.horizon)
-        return jnp.where(running, later, remaining), _moved(particle, move, gain)
+        return jnp.where(running, later, remaining), move, gain
 
-    def _instant(self, swarm: _Swarm, slot: Timeline, after: Logs) -> _Swarm:
-        variable = jnp.maximum(slot.variable, 0)
+    def _instant(self, swarm: _Swarm, slot: Timeline, wait: Array, after: Logs) -> _Swarm:
+        variable, after = jnp.maximum(slot.variable, 0), self.guide.merged(after)
 
         def jump(particle: Particles, lane: _Lanes) -> Particles:
             state, cells = particle.state, self.scope.rates.locate(particle.state)
@@ -230,7 +240,7 @@ class ParticleFilter:
                 target,
                 slot.time <= self.problem.horizon,
             )
-            return _moved(particle, move, gain)
+            return self._moved(particle, slot, wait, move, gain)
 
         particles, lanes = swarm.particles, swarm.lanes
         if self.scope.has_jumps:
@@ -239,7 +249,22 @@ class ParticleFilter:
             )
         gain = jnp.where(slot.variable < 0, 0, jnp.log(slot.after)[particles.state[:, variable]])
         particles = particles._replace(log_weight=particles.log_weight + gain)
+        if self.raised and particles.marks:
+            marks = self.raised.read(particles.marks, slot, particles.state[:, variable])
+            particles = particles._replace(marks=marks)
         return _Swarm(particles, lanes._replace(used=lanes.used + 1), swarm.log_scale)
+
+    def _moved(
+        self, particle: Particles, slot: Timeline, wait: Array, move: Move, gain: Array
+    ) -> Particles:
+        changes = move.jumped & (jnp.arange(len(particle.state)) == move.mover)
+        return Particles(
+            jnp.where(changes, move.target, particle.state),
+            particle.log_weight + gain,
+            particle.record and particle.record.note(move),
+            particle.origin,
+            self.raised and particle.marks and self.raised.note(particle.marks, move, slot, wait),
+        )
 
     def _resampled(self, swarm: _Swarm, logs: Logs, due: Bool[Array, ""]) -> _Swarm:
         """Resample by weight × h, if that has cost half of the effective size."""
@@ -270,19 +295,8 @@ def require_room_for_particles(
     query: Query, clusters: Clusters, groups: int, size: int, record_bytes: int
 ) -> None:
     scope, slots = clusters.scope, sum(map(len, (query.times, *event_times(query.evidence))))
-    guide = (
-        8 * clusters.real.size * (3 * slots + (8 + len(query.schedule.networks)) * clusters.size)
-    )
+    matrices = 8 + 2 * len(query.schedule.networks)
+    guide = 8 * clusters.conditioned()[0].real.size * (3 * slots + matrices * clusters.size)
     require_memory(guide, f"looking ahead over {slots:,} events", "lower lookahead")
     each = 32 * clusters.homes.size * scope.width + 16 * len(query.times) + 3 * record_bytes
     require_memory(groups * size * each, f"moving {groups * size:,} particles", "take fewer")
-
-
-def _moved(particle: Particles, move: Move, gain: Array) -> Particles:
-    changes = move.jumped & (jnp.arange(len(particle.state)) == move.mover)
-    return Particles(
-        jnp.where(changes, move.target, particle.state),
-        particle.log_weight + gain,
-        particle.record and particle.record.note(move),
-        particle.origin,
-    )

@@ -81,10 +81,11 @@ def _exact(
 ) -> tuple[Tracks, Int[Array, ""]]:
     check = method.answer(dataclasses.replace(query, filtered=True), None)
     raise_if_failed(check.status, check.culprit, query.evidence, labels)
-    max_steps = engine_of(method).step_limit
+    max_steps, log_evidence = engine_of(method).step_limit, check.log_evidence
+    assert log_evidence is not None
 
     def draw(room: int) -> tuple[tuple[Tracks, Array], Tracks]:
-        drawn = exact_tracks(query, key, check.log_evidence, paths, room, max_steps)
+        drawn = exact_tracks(query, key, log_evidence, paths, room, max_steps)
         return drawn, drawn[0]
 
     tracks, status = grown(draw, max_jumps, USUAL_ROOM)
