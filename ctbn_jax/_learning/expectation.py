@@ -110,7 +110,7 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
 
 @kernel(static_argnums=(0, 1))
 def _with_gradient(
-    plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, weights: jax.Array
+    plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, weights: jax.Array | np.ndarray
 ) -> tuple[Pass, Numbers]:
     def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
         result = forward(plan, engine, numbers, steps)

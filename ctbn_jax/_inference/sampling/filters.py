@@ -43,6 +43,6 @@ def run_filters(
         return run(raised.problem(number == 1), own, -(-size // 2))
 
     both = lax.map(half, jnp.arange(2))
-    by_time = (jnp.concatenate(list(part), 2) for part in (both.states, both.log_weights))
+    states, logs = (jnp.concatenate(list(part), 2) for part in (both.states, both.log_weights))
     record, marks = jax.tree.map(lambda x: jnp.concatenate(list(x), 1), (both.record, both.marks))
-    return Filtered(*by_time, record, marks, both.finished.all(0))
+    return Filtered(states, logs, record, marks, both.finished.all(0))
