@@ -7,6 +7,7 @@ starts again in logs, and a matrix-free one bounds the likelihood from above.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .arithmetic import NEVER, Logs
 from .engines import Dense, LaneEngine, MatrixFree
 from .lanes import Plan, Steps
 from .step import Numbers, advance, begin
+from .zero_slopes import with_zeros
 
 _SLACK = 64
 
@@ -75,7 +77,8 @@ def second_look(
 ) -> Pass:
     """A pass in which `lost` means impossible."""
     if isinstance(engine, Dense):
-        return forward(plan, careful(engine), numbers, steps)
+        logs, *flags = _in_logs(plan, numbers, steps)  # pyright: ignore[reportGeneralTypeIssues]
+        return Pass(logs, *(flag > 0 for flag in flags))
     upper = forward(plan, _upper(engine), lax.stop_gradient(numbers), steps)
     slack = 2 * engine.tolerance + _SLACK * jnp.finfo(first.logs.dtype).eps * (1 + abs(upper.logs))
     differ = first.lost | first.lost_start | ~(jnp.abs(upper.logs - first.logs) <= slack)
@@ -87,6 +90,26 @@ def checked(plan: Plan, engine: LaneEngine, numbers: Numbers, steps: Steps, firs
     needed = batch_max(first.risky.any() & first.finished.all())
     look = jax.checkpoint(lambda numbers, first: second_look(plan, engine, numbers, steps, first))
     return lax.cond(needed, look, lambda _, first: first, numbers, first)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _in_logs(plan: Plan, numbers: Numbers, steps: Steps) -> Pass:
+    """The flags are numbers: JAX would try to differentiate a `custom_vjp`'s booleans."""
+    return jax.tree.map(lambda x: x.astype(float), forward(plan, Dense(Logs()), numbers, steps))
+
+
+def _pull_back(plan: Plan, inputs: tuple[Numbers, Steps], cotangent: Pass) -> tuple[Numbers, Steps]:
+    numbers, steps = inputs
+
+    def total(numbers: Numbers, duration: Array) -> Float[Array, ""]:
+        logs = forward(plan, Dense(Logs()), numbers, steps._replace(duration=duration)).logs  # pyright: ignore[reportArgumentType]
+        return jnp.sum(logs * cotangent.logs)
+
+    slopes, durations = with_zeros(jax.grad(total, (0, 1)), numbers, jnp.asarray(steps.duration))
+    return slopes, jax.tree.map(lambda _: None, steps)._replace(duration=durations)
+
+
+_in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)
 
 
 def _upper(engine: MatrixFree) -> MatrixFree:

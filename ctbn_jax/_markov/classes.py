@@ -65,5 +65,5 @@ def stopped(jumps: Jumps, where: Bool[Array, "*deciding"], deciding: Sequence[in
             for part, axes in ((rates, family), (where, deciding))
         )
         families.append(wider)
-        tables.append((table * ~stops[:, None]).reshape(*sizes, -1))
+        tables.append(jnp.where(stops[:, None], 0, table).reshape(*sizes, -1))
     return Jumps(jumps.sizes, tuple(families), tuple(tables))

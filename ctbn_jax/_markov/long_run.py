@@ -19,6 +19,7 @@ from .._numerics.generator import Generator, Jumps, Vector
 from .._numerics.krylov import embedded_step, smallest_trusted
 from .._numerics.status import Status, first_failure, spoil
 from .classes import closed_classes
+from .openings import LIMIT, guarded
 from .solver import Solver, death_rate, inflow
 
 _SCOUTING_STEPS = 96
@@ -45,10 +46,11 @@ class Absorbed(NamedTuple):
 @kernel(static_argnums=0)
 def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
     """The limit of initial exp(Q t): each closed class's own, times the chance to enter it."""
-    jumps = solver.prepare(jumps)
+    given, jumps = jumps, solver.prepare(jumps)
     classes = closed_classes(jumps)
     labels, states = classes.labels, jnp.arange(jumps.size)
     several = classes.roots.sum() > 1
+    reached = Generator(jumps).closure(initial > 0)[labels]
 
     def by_class(combine: Callable[..., Array], values: Array) -> Array:
         return combine(values, labels, jumps.size)[labels]
@@ -57,8 +59,10 @@ def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
         traffic = jnp.where(classes.recurrent, traffic, -1)
         busiest = jnp.where(traffic == by_class(jax.ops.segment_max, traffic), states, -1)
         hubs = (states == by_class(jax.ops.segment_max, busiest)) * _pace(jumps)
-        sources = jnp.stack([initial * several, hubs])
-        (first, cycle), error = solver.solve(Generator(jumps, hubs), sources)
+        # Apart, a way out of a class that is never entered cannot add to another's derivative.
+        sources = jnp.stack([initial * several, hubs * reached, hubs * ~reached])
+        (first, *cycles), error = solver.solve(Generator(jumps, hubs), sources)
+        cycle = jnp.where(reached, cycles[0], cycles[1])
         weights = jnp.where(several, by_class(jax.ops.segment_sum, first * hubs), 1)
         value = weights * (cycle / by_class(jax.ops.segment_sum, cycle))
         return _checked(solver, value / value.sum(), 6 * error, jumps, initial), cycle
@@ -66,7 +70,8 @@ def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
     traffic = _scout(Generator(jumps), classes.recurrent.astype(initial.dtype))
     if solver.dense:
         traffic = _exact_traffic(solve, jumps, initial, traffic, jumps.leaving())
-    return solve(jumps, initial, traffic)[0]
+    solved = solve(jumps, initial, traffic)[0]
+    return solved._replace(value=guarded(LIMIT, solved.value, given, initial, 1.0 * states))
 
 
 @kernel(static_argnums=0)

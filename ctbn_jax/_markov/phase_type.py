@@ -32,6 +32,7 @@ from .classes import stopped
 from .curves import Curves, Race, curves, or_infinite, quantiles, share
 from .draws import DIGITS, draw_times
 from .long_run import Absorbed, absorption, is_usable
+from .openings import ENTRY, TIMES, cells_of, guarded
 from .run import curve_propagator, run_solve
 from .solver import as_jumps
 
@@ -59,6 +60,8 @@ class PhaseType(eqx.Module):
 
     race: Race
     engine: Engine = eqx.field(static=True)
+    cells: Float[Array, " entry"] | None
+    """Which of the process's rates each of the race's is, for `guarded`."""
 
     def __init__(self, entrance: Any, matrix: Any) -> None:
         entrance = as_numbers(entrance, "the entrance distribution")
@@ -77,6 +80,7 @@ class PhaseType(eqx.Module):
         target = np.arange(len(rates)) == len(matrix)
         rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
         self.race, self.engine = Race(as_jumps(rates), initial, target), _AUTO
+        self.cells = None
 
     def cdf(self, times: Any) -> Float[Array, "*time"]:
         """P(T ≤ t)."""
@@ -92,7 +96,7 @@ class PhaseType(eqx.Module):
 
     def probability(self) -> Float[Array, ""]:
         """P(T < ∞)."""
-        return share(self._absorbed().entry, self.race.target)
+        return _chance(self._absorbed(), self.race, self.cells)
 
     def mean(self) -> Float[Array, ""]:
         """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
@@ -102,7 +106,7 @@ class PhaseType(eqx.Module):
         """E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e."""
         if not isinstance(order, int | np.integer) or not 1 <= order <= 100:
             raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
-        return _total(self._absorbed(int(order)), self.race.target)
+        return _total(self._absorbed(int(order)), self.race, self.cells)
 
     def variance(self) -> Float[Array, ""]:
         second, mean = self.moment(2), self.mean()
@@ -166,7 +170,8 @@ def first_passage(
     `target` has one axis for each variable, of length 1 where that variable does not matter.
     """
     jumps = jumps if isinstance(jumps, Jumps) else as_jumps(off_diagonal(jumps))
-    return unchecked(PhaseType, race=_race(jumps, initial, target), engine=engine)
+    race, cells = _race(jumps, initial, target)
+    return unchecked(PhaseType, race=race, engine=engine, cells=cells)
 
 
 def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
@@ -174,9 +179,9 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
 
     Also the bound on its error, and its status.
     """
-    jumps, initial, target = wait.race
+    jumps, initial, _ = wait.race
     solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
-    states, status = _on_arrival(solved.value, target, solved.status)
+    states, status = _on_arrival(solved.value, wait.race, wait.cells, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")
     raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
@@ -197,21 +202,33 @@ def _remainder(value: Any, scale: Any) -> Any:
 
 
 @jax.jit
-def _race(jumps: Jumps, initial: Vector, target: Array) -> Race:
+def _race(jumps: Jumps, initial: Vector, target: Array) -> tuple[Race, Float[Array, " entry"]]:
     initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
     axes, table = [axis for axis, size in enumerate(target.shape) if size > 1], target.squeeze()
     everywhere = over_joint(table, axes, jumps.sizes).astype(initial.dtype)
-    return Race(stopped(jumps, table, axes), initial, everywhere)
+    cells = stopped(cells_of(jumps), table, axes).entries
+    return Race(stopped(jumps, table, axes), initial, everywhere), cells
 
 
 @jax.jit
-def _total(absorbed: Absorbed, target: Vector) -> Float[Array, ""]:
-    return or_infinite(absorbed.times.sum(), jnp.any(absorbed.possible & (target == 0)))
+def _chance(absorbed: Absorbed, race: Race, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = race
+    return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells), target)
 
 
 @jax.jit
-def _on_arrival(absorbed: Absorbed, target: Vector, status: Array) -> tuple[Vector, Array]:
-    entry = absorbed.entry * target
+def _total(absorbed: Absorbed, race: Race, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = race
+    times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells)
+    return or_infinite(jnp.sum(times * (1 - target)), jnp.any(absorbed.possible & (target == 0)))
+
+
+@jax.jit
+def _on_arrival(
+    absorbed: Absorbed, race: Race, cells: Array | None, status: Array
+) -> tuple[Vector, Array]:
+    jumps, initial, target = race
+    entry = guarded(ENTRY, absorbed.entry, jumps, initial, target.cumsum() * target, cells) * target
     status = first_failure(
         (status != Status.OK, status),
         (~jnp.any(absorbed.possible & (target > 0)), Status.IMPOSSIBLE_EVIDENCE),

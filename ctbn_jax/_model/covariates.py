@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import CTBNError, position, quoted, warn_caller
 from .._numerics.arrays import as_numbers, concrete, matmul
+from .._numerics.undefined import scaled
 from .rate_sets import cells_of
 from .stacked import flatten
 from .structure import Structure
@@ -71,4 +72,4 @@ def rates_at(net: "Network", design: Float[Array, "*row term"]) -> Float[Array, 
     effects, terms, cells = effect_cells(net.structure)
     slopes = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
     slopes = slopes.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
-    return rates * jnp.exp(matmul(design, slopes))
+    return scaled(rates, jnp.exp(matmul(design, slopes)))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
-from .._numerics.arrays import as_numbers, concrete, to_device
+from .._numerics.arrays import as_numbers, concrete, is_traced, to_device
+from .._numerics.undefined import beside
 from .cases import Case, Cases, canonical_cases
 from .cim import ROUNDING, check_shape
 from .variable import Variable, as_variables, describe_given, names_of, require_distinct, sizes_of
@@ -50,7 +51,8 @@ class Initial(eqx.Module):
 
 def normalised(probabilities: Any) -> Any:
     """Probabilities pass through this on use, so that gradients stay within the simplex."""
-    return probabilities / probabilities.sum(-1, keepdims=True)
+    total = probabilities.sum(-1, keepdims=True)
+    return probabilities / (beside(probabilities, total) if is_traced(total) else total)
 
 
 def check_probabilities(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError, quoted
 from .._numerics.arrays import as_times, concrete
+from .._numerics.undefined import scaled
 from .cim import check_shape, off_diagonal, unchecked
 from .network import Network, with_fields
 from .rate_sets import Rates, cells_of, parse_all
@@ -149,7 +150,7 @@ def _started_in(net: Network, held: _Held) -> Network:
 def _edited(stacks: Stacks, edits: list[Any]) -> Stacks:
     for masks, value, scales in edits:
         stacks = tuple(
-            jnp.where(mask, value * jnp.where(scales, stack, 1), stack)
+            jnp.where(mask, scaled(jnp.where(scales, stack, 1), value), stack)
             for mask, stack in zip(masks, stacks, strict=True)
         )
     return stacks

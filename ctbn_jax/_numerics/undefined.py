@@ -8,6 +8,7 @@ each mode, and keeps both inside loops.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -31,13 +32,23 @@ def no_slope(
     return with_rules(jnp.broadcast_to(source - lax.stop_gradient(source), where.shape), rule, rule)
 
 
-def factor_of(
-    values: Float[Array, "*shape"], factor: Float[Array, "*#shape"]
+def scaled(
+    values: Float[Array, "*#shape"], factor: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """The product, with each side `beside` the other."""
+    return beside(values, factor) * beside(factor, values)
+
+
+@jax.custom_jvp
+def beside(
+    values: Float[Array, "*#shape"], factor: Float[Array, "*#shape"]
 ) -> Float[Array, "*shape"]:
     """`factor`, to scale `values` by. It cannot move a zero, so a zero's NaN does not reach it."""
-    zero = values == 0
-    return with_rules(
-        factor * jnp.ones_like(lax.stop_gradient(values)),
-        lambda change: change,
-        lambda change: jnp.where(zero & jnp.isnan(change), 0, change),
-    )
+    return jnp.broadcast_arrays(values, factor)[1]
+
+
+@beside.defjvp
+def _beside_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    zero, change = jnp.broadcast_arrays(primals[0] == 0, tangents[1])
+    change = with_rules(change, lambda x: x, lambda x: jnp.where(zero & jnp.isnan(x), 0, x))
+    return beside(*primals), change

@@ -65,12 +65,16 @@ def sensitivity(
     if math.isnan(value):
         raise NumericalError(f"{target.description} is not a number")
     jumps = target._openings(net) if math.isfinite(value) else None
+
+    def is_undefined(derivative: float, index: int, cell: list[int]) -> bool:
+        return math.isnan(derivative) or bool(jumps and jumps(_opened(host, index, cell)))
+
     layout, slopes, effects = structure.rate_layout, on_host(gradient).rate_stacks, []
     for index in range(len(structure.variables)):
         rates, derivatives = layout.take(host.rate_stacks, index), layout.take(slopes, index)
         for cell in np.argwhere(off_diagonal(np.ones(rates.shape))).tolist():
             rate, derivative = float(rates[tuple(cell)]), float(derivatives[tuple(cell)]) + 0.0
-            if math.isinf(value) or (rate == 0 and jumps and jumps(_opened(host, index, cell))):
+            if math.isinf(value) or (rate == 0 and is_undefined(derivative, index, cell)):
                 derivative = None
             chosen = RateSet(index, tuple(cell[:-2]), *cell[-2:])
             effects.append(_effect(net, chosen, rate, derivative, value))
