@@ -118,3 +118,9 @@ def test_networks_against_a_hundred_digits(kind):
                     tally["opened"] += zero and abs(right) > 1e-6
                     assert_allclose(found, right, rtol=1e-8, atol=1e-10 * (1 + value))
     assert tally["opened"] > 0 and tally["false alarm"] < tally["jump"], tally
+
+
+def test_a_spread_may_cover_a_zero_rate_that_has_no_derivative():
+    """The chance is 1 / (1 + 3), so its slope in the log of either rate is ±3 / 16."""
+    found = ctbn.uncertainty(chain(FORK), ctbn.Target.long_run("X=s1"), {"X=*->s1": 0.1})
+    assert found.stderr == pytest.approx(0.1 * 3 / 16)

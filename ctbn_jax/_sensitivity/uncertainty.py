@@ -21,6 +21,7 @@ from .._numerics.backend import follows_device
 from .._numerics.delta import Scale, limits_on_scale
 from .._numerics.devices import Devices
 from .._numerics.memory import format_count, require_memory
+from .._numerics.undefined import scaled
 from .ranking import gradient_failure, known_network
 from .sweeps import at_each
 from .target import AnyTarget, as_target
@@ -76,7 +77,7 @@ def uncertainty(
 
     def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
         shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
-        rates = flatten(net.rate_stacks) * jnp.exp(jnp.append(shifts, 0)[owners])
+        rates = scaled(flatten(net.rate_stacks), jnp.exp(jnp.append(shifts, 0)[owners]))
         return target(with_fields(net, rate_stacks=net.structure.rate_layout.unflatten(rates)))
 
     if draws is None:
