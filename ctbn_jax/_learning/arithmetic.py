@@ -58,7 +58,8 @@ class Plain:
         self, left: Float[Array, "row inner lane"], right: Float[Array, "inner column #lane"]
     ) -> Float[Array, "row column lane"]:
         if right.shape[-1] == 1 and left.shape[-1] > 1:
-            return matmul(right[..., 0].T, left)
+            # XLA's GPU compiler fails on this product if it fuses a transpose into it.
+            return matmul(lax.optimization_barrier(right[..., 0].T), left)
         if len(right) <= _MOST_FUSED:
             return _fused_product(left, right)
         return jnp.einsum("ikl,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
