@@ -108,3 +108,11 @@ def test_the_experiment_solves_a_cascade_by_its_fronts():
         assert_allclose(lumped.marginal(name), whole.marginal(name))
     run = honest_warnings.attempt(case, lumped, ctbn.Exact(), 0)
     assert honest_warnings.figures([run, None])[:3] == [2, 1, pytest.approx(0, abs=1e-10)]
+
+
+@pytest.mark.optimised
+def test_the_error_of_gibbs_allows_for_a_state_that_its_chains_never_entered():
+    *_, case = hard_cases.cases("decades", 12, sizes=[2, 3, 2, 2, 3, 2, 2], span=[3e-5, 30])
+    answer, exact = case.answer(method=ctbn.Gibbs(4096), key=key(11)), case.exact()
+    for name in case.asked:
+        assert_within(answer.marginal(name), answer.stderr.marginal(name), exact.marginal(name))

@@ -27,6 +27,7 @@ from .records import Record
 _PARETO_GRID = 40
 _LEAST_QUARTILE = 1e-12  # of the largest excess: copies of one particle tie
 _LEAST_TAIL = 0.02
+_MOST_SPREAD = 4  # between groups, as a multiple of what independent weights would give
 
 
 class Draws(NamedTuple):
@@ -139,10 +140,13 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
     variance, effective, r_hats = lax.map(at_time, jnp.arange(times))
     effective = jnp.minimum(effective, spread)
     r_hat = log_evidence = error = effective_groups = pareto_k = None
-    overlooked = jnp.int32(-1)
+    overlooked, resolution = jnp.int32(-1), 1 / effective
     if draws.jumps is not None:
         halves = _halves(draws.jumps.astype(weights.dtype), 1)
         r_hat = jnp.maximum(r_hats.max(), _r_hat(halves.mean(1), halves.var(1), count // 2))
+        # Chains may enter a state that they never visited as slowly as they do anything else.
+        resolution = jnp.maximum(resolution.max(), (1 - r_hat**-2) / (2 * groups))
+        resolution = jnp.full(times, resolution)
     if draws.log_evidence is not None:
         shares = jnp.exp(draws.log_evidence - draws.log_evidence.max())
         mean, replicates = leaving_one_out(shares, jnp.ones_like(shares))
@@ -168,10 +172,10 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         rare_evidence=jnp.array(False) if draws.rare_evidence is None else draws.rare_evidence,
     )
     belief = SampledBelief(
-        variables=variables, states=draws.states, weights=weights, resolution=1 / effective
+        variables=variables, states=draws.states, weights=weights, resolution=resolution
     )
     return Summary(
-        belief, diagnostics, log_evidence, error, jnp.sqrt(variance + effective**-2).max()
+        belief, diagnostics, log_evidence, error, jnp.sqrt(variance + resolution**2).max()
     )
 
 
@@ -190,6 +194,10 @@ def _pareto_k(weights: Float[Array, "group draw"]) -> Float[Array, ""]:
 
     It is 0 where those hold too little of the total for their shape to matter.
     """
+    # Resampling gives each group a scale of its own, which is no tail: the jackknife measures it.
+    shares = weights.sum(1, keepdims=True)
+    scaled = shares.var() * len(shares) > _MOST_SPREAD * jnp.sum(weights**2)
+    weights = jnp.where(scaled, divide(weights, shares * len(shares)), weights)
     count = math.ceil(min(weights.size / 5, 3 * math.sqrt(weights.size)))
     largest = lax.top_k(weights.ravel(), count + 1)[0]
     excess = divide(largest[:-1] - largest[-1], largest[0])

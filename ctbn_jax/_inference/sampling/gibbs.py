@@ -129,19 +129,23 @@ class Gibbs(AbstractSampler):
                 "states that cannot be redrawn together, so the chains may be unable to reach some "
                 "paths; check the answer by importance sampling"
             )
-        if diagnostics.rare_evidence:
-            yield (
-                "the evidence needs a rare event, and chains seldom move from one rare explanation "
-                "to another. Do not trust the answer or its standard errors; use importance "
-                "sampling"
-            )
+        rare = (
+            "the evidence needs a rare event, and chains seldom move from one rare explanation to "
+            "another, so use importance sampling"
+        )
         if not diagnostics.settled:
             yield (
                 f"the chains have not mixed: R-hat is {diagnostics.r_hat:.3g} (it should be at "
                 f"most {MOST_R_HAT}), and {diagnostics.samples:,} samples count as "
                 f"{diagnostics.effective_samples:.0f}. Do not trust the answer or its standard "
-                "errors; raise samples and warmup, or put closely coupled variables in a block"
+                "errors; "
+            ) + (
+                rare
+                if diagnostics.rare_evidence
+                else "raise samples and warmup, or put closely coupled variables in a block"
             )
+        elif diagnostics.rare_evidence:
+            yield f"do not trust the answer or its standard errors: {rare}"
 
 
 def _more_room(query: Query, room: int) -> int:

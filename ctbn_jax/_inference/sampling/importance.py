@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._data.diagnostics import Diagnostics
+from ..._data.evidence import event_times
 from ..._model.flat import rate_cells
 from ..._numerics.backend import kernel
 from ..._numerics.status import Status, first_failure
@@ -31,6 +32,7 @@ from .records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
 from .sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 
 LOOKAHEAD, MAX_STEPS = 64, 200_000
+_LONG_EVIDENCE = 32
 
 
 @final
@@ -117,7 +119,7 @@ class Importance(AbstractSampler):
                 f"{variable.states[state]} could explain it, but were hardly sampled. Do not trust "
                 "the answer or its standard errors; raise samples or lookahead"
             )
-        if diagnostics.heavy_tailed:
+        if diagnostics.heavy_tailed and diagnostics.settled:
             yield (
                 f"the weights have a heavy tail (Pareto k is {diagnostics.pareto_k:.2f}), so the "
                 "standard errors may be far too small; raise lookahead, or use Gibbs sampling"
@@ -146,6 +148,9 @@ def _sample(
 ) -> Draws:
     scope = Scope(query)
     clusters = Clusters(scope, lookahead)
+    unsteered = clusters.unsteered()
+    if unsteered.any() and sum(map(len, event_times(query.evidence))) > _LONG_EVIDENCE:
+        size *= 2  # over long evidence, two filters of half the size collapse sooner than one
     record_bytes = {
         Keep.NOTHING: 0,
         Keep.STATISTICS: 8 * rate_cells(scope.structure).count * (scope.width + 1),
@@ -154,8 +159,6 @@ def _sample(
     require_room_for_particles(query, clusters, groups, size, record_bytes[keep])
     problem = flat_problem(query, scope)
     filtered = query.filtered and bool(query.evidence.observed)
-
-    unsteered = clusters.unsteered()
 
     def raised_model(problem: Problem) -> Raised | None:
         last = jnp.max(problem.slots.time, where=problem.slots.variable >= 0, initial=0)
