@@ -39,7 +39,7 @@ def warn_caller(message: str) -> None:
 
 
 @contextlib.contextmanager
-def blamed(place: str) -> Iterator[None]:
+def error_context(place: str) -> Iterator[None]:
     """Put a place, such as a file or a flag, in front of any error that the block raises."""
     try:
         yield
@@ -55,7 +55,7 @@ def find(name: object, names: Sequence[str]) -> int | None:
     return next((i for i, n in enumerate(names) if unicodedata.normalize("NFC", n) == wanted), None)
 
 
-def position(name: object, names: Sequence[str], what: str) -> int:
+def index_of(name: object, names: Sequence[str], what: str) -> int:
     """The position of a name, or an error that suggests the nearest one."""
     index = find(name, names)
     if index is None:

@@ -11,8 +11,7 @@ import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._plot.canvas import save_figure
 from ctbn_jax._plot.prevalence import prevalence
-
-from .settings import start
+from experiments.settings import start
 
 
 def study(net: ctbn.Network, settings: dict[str, Any], number: int) -> ctbn.Fit:

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 
 import ctbn_jax as ctbn
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .settings import start
+from experiments.settings import start
 
 Hours = Callable[[Float[Array, " rate"]], Float[Array, " 2"]]
 

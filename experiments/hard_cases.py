@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .networks import chain, random_network
+from experiments.networks import chain, random_network
 
 Rng = np.random.Generator
 TIMES = (0.5, 1.0)

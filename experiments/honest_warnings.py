@@ -9,10 +9,9 @@ import numpy as np
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._data.diagnostics import NORMAL_95
-
-from .hard_cases import Case, cases
-from .sampling_accuracy import evidence_score, marginals
-from .settings import start
+from experiments.hard_cases import Case, cases
+from experiments.sampling_accuracy import evidence_score, marginals
+from experiments.settings import start
 
 METHODS = {"importance": ctbn.Importance, "gibbs": ctbn.Gibbs, "clique-tree": ctbn.CliqueTree}
 HEADER = ["cases", "method", "runs", "warned", "largest error", "covered", "largest |z|"]

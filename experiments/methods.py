@@ -14,10 +14,9 @@ import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .networks import grid, ring
-from .settings import start
-from .spin_evidence import spin_observations
+from experiments.networks import grid, ring
+from experiments.settings import start
+from experiments.spin_evidence import spin_observations
 
 Settings = dict[str, Any]
 _LOWEST_DRAWN = 1e-4

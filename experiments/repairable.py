@@ -5,8 +5,7 @@ from typing import Any
 
 import ctbn_jax as ctbn
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .settings import start
+from experiments.settings import start
 
 PUMPS = ("PumpA", "PumpB", "PumpC")
 MOVES = {"failure": ("up", "down"), "repair": ("down", "up")}

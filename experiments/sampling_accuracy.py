@@ -10,9 +10,8 @@ import numpy as np
 
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
-
-from .networks import random_network
-from .settings import ROOT, start
+from experiments.networks import random_network
+from experiments.settings import ROOT, start
 
 Settings = dict[str, Any]
 _NORMAL_95 = 1.96

@@ -12,8 +12,7 @@ import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .settings import start
+from experiments.settings import start
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,10 +19,9 @@ from jax import lax
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
-from ctbn_jax._numerics.tables import spread
+from ctbn_jax._jax.tables import spread
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .settings import start
+from experiments.settings import start
 
 
 def filter_in_slices(

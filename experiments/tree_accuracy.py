@@ -8,10 +8,9 @@ import numpy as np
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
-
-from . import networks
-from .figure2 import METHODS
-from .settings import start
+from experiments import networks
+from experiments.figure2 import METHODS
+from experiments.settings import start
 
 
 def largest_error(answer: ctbn.Answer, exact: ctbn.Answer) -> float:

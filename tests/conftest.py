@@ -7,7 +7,7 @@ import pytest
 
 import ctbn_jax as ctbn
 from ctbn_jax._cli.main import main
-from ctbn_jax._numerics.backend import as_accelerator
+from ctbn_jax._jax.backend import as_accelerator
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 import ctbn_jax as ctbn
-from ctbn_jax._numerics.backend import as_accelerator
+from ctbn_jax._jax.backend import as_accelerator
 
 DRUG = json.loads((Path(__file__).parent / "data" / "drug_reference.json").read_text())
 

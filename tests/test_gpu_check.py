@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from ctbn_jax._numerics.backend import as_accelerator
+from ctbn_jax._jax.backend import as_accelerator
 from experiments.gpu.jobs import Found, difference, prepare
 from experiments.settings import ROOT, read_settings
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, CTBNWarning, blamed, position, quoted
+from .._errors import CTBNError, CTBNWarning, error_context, index_of, quoted
 from .._io.files import check_writable
 from .output import printable
 
 if TYPE_CHECKING:
     from jaxtyping import PRNGKeyArray
 
-    from .._inference.exact import Exact
+    from .._inference.exact.method import Exact
     from .._model.network import Network
 
 _MOST_TIMES = 100_000
@@ -49,7 +49,7 @@ def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> 
     net, texts = load(arguments.model), getattr(arguments, "covariate_values", None)
     if texts is None or (not texts and (keep_effects or not net.covariates)):
         return net
-    with blamed("--covariate"):
+    with error_context("--covariate"):
         values = _covariate_values(texts, list(net.covariates))
         unset = {n: (levels or ["0"])[0] for n, levels in net.covariates.items() if n not in values}
         net = net.with_covariates(values | unset)
@@ -76,7 +76,7 @@ def split_name(text: str, names: list[str], what: str) -> tuple[str, str]:
     """`NAME=REST` or `NAME`, where the name is one of `names` and may itself hold a `=`."""
     exact = [name for name in names if f"{text}=".startswith(f"{name}=")]
     written = max(exact, key=len) if exact else text.partition("=")[0]
-    name = written if exact else names[position(written.strip(), names, what)]
+    name = written if exact else names[index_of(written.strip(), names, what)]
     return name, text[len(written) + 1 :]
 
 
@@ -95,7 +95,7 @@ def read_times(texts: list[str] | None, flag: str = "--at", what: str = "time") 
     from .._data.observation import parse_time
 
     times = []
-    with blamed(flag):
+    with error_context(flag):
         for part in (part for text in texts or () for part in text.split(",")):
             numbers = [parse_time(number, what) for number in part.split(":")]
             if len(numbers) == 1:
@@ -136,7 +136,7 @@ def add_exact(
 
 
 def read_exact(arguments: argparse.Namespace) -> "Exact":
-    from .._inference.exact import Exact
+    from .._inference.exact.method import Exact
 
     return Exact(
         arguments.engine or "auto", tolerance=arguments.tolerance, max_steps=arguments.max_steps

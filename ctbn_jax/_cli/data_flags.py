@@ -55,7 +55,7 @@ def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] = ()) -
 
 def with_null_effects(inputs: Inputs) -> "Network":
     """The network that a fit would start from, so that the covariates' columns are checked."""
-    from .._learning.design import find_levels
+    from .._learning.likelihood.design import find_levels
     from .._model.ties import with_effects
 
     new = [name for name in inputs.covariates if name not in inputs.net.covariates]

@@ -16,7 +16,7 @@ from . import data_flags
 from .output import print_json, print_table, printable, working
 
 if TYPE_CHECKING:
-    from .._learning.result import Fit
+    from .._learning.fit.result import Fit
 
 _TABLES = ("rates", "hazard_ratios", "misclassification", "initial")
 _FIGURES = ("estimate", "se", "low", "high")
@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._io.model_writer import save
-    from .._learning.fit import fit
+    from .._learning.fit.fit import fit
     from .._plot.canvas import check_target, save_figure
 
     check_target(arguments.plot)
@@ -117,8 +117,8 @@ def _several(text: str) -> list[str]:
 def _method(arguments: argparse.Namespace) -> Any:
     if arguments.method == "exact":
         return shared.read_exact(arguments)
-    from .._inference.sampling.gibbs import Gibbs
-    from .._inference.sampling.importance import Importance
+    from .._inference.gibbs.method import Gibbs
+    from .._inference.importance.method import Importance
 
     samples = _SAMPLES if arguments.samples is None else arguments.samples
     return (Gibbs if arguments.method == "gibbs" else Importance)(samples)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .._numerics.memory import bytes_setting
+from .._jax.memory import bytes_setting
 
 _DEFAULT_BYTES = 2**29
 _KERNEL_FILE = re.compile(r"(.+)-[0-9a-f]{64}-cache")

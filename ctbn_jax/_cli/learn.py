@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._io.model_writer import save
-    from .._learning.structure import learn
+    from .._learning.structure.learn import learn
     from .._plot.graph import graph
 
     if arguments.observed != "complete":

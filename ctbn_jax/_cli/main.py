@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._errors import CTBNError, CTBNWarning, position
+from .._errors import CTBNError, CTBNWarning, index_of
 from .streams import guarded_stderr, guarded_stdout
 
 COMMANDS = {
@@ -72,7 +72,7 @@ def _run(argv: list[str]) -> None:
         commands.add_parser(name, help=summary)
     if not argv or argv[0].startswith("-"):
         parser.parse_args(argv or ["--help"])
-    position(argv[0], list(COMMANDS), "a command")
+    index_of(argv[0], list(COMMANDS), "a command")
     command = importlib.import_module(f".{argv[0]}", __package__)
     parser = _Parser(
         prog=f"ctbn {argv[0]}",

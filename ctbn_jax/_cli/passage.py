@@ -11,7 +11,7 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, blamed
+from .._errors import CTBNError, error_context
 from . import arguments as shared
 from . import solve_flags, tree_flags
 from .output import number, print_json, print_table, printable, working
@@ -49,18 +49,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._data.evidence import Evidence
-    from .._inference.outset import start_time
-    from .._inference.passage import arrival, passage
+    from .._inference.queries.filtered_start import start_time
+    from .._inference.queries.passage import arrival, passage
     from .._plot.canvas import check_target, save_figure
     from .._plot.passage import passage as draw
 
     check_target(arguments.plot)
     times, target = shared.read_times(arguments.at), solve_flags.all_of(arguments.conditions)
-    with blamed("--quantiles"):
+    with error_context("--quantiles"):
         levels = _levels(arguments.quantiles)
     net, evidence = shared.load_model(arguments), Evidence.parse(*arguments.observe)
     options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
-    with blamed(arguments.model), working("solving"):
+    with error_context(arguments.model), working("solving"):
         for name in arguments.arrival:
             net.structure.index(name)
         wait = passage(net, target, evidence, **options)

@@ -14,7 +14,7 @@ from . import data_flags, table_flags
 from .output import print_json, print_table, working
 
 if TYPE_CHECKING:
-    from .._learning.predict import Prediction
+    from .._learning.predict.predict import Prediction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._io.csv_text import csv_cell
     from .._io.files import write_text
-    from .._learning.fit import fit
-    from .._learning.predict import predict
+    from .._learning.fit.fit import fit
+    from .._learning.predict.predict import predict
 
     ahead, method = shared.read_times(arguments.ahead, "--ahead"), shared.read_exact(arguments)
     if arguments.intervals and not ahead:

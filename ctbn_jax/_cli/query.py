@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._errors import blamed
+from .._errors import error_context
 from . import arguments as shared
 from . import sampling_flags, tree_flags
 from .output import number, print_json, print_table, working
@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
             for v in variables
         }
 
-    with blamed(arguments.model), working("computing"):
+    with error_context(arguments.model), working("computing"):
         answer = infer(
             net,
             times,

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, blamed
+from .._errors import CTBNError, error_context
 
 if TYPE_CHECKING:
     from .._inference.sampling.sampler import AbstractSampler
@@ -53,8 +53,8 @@ def add_gibbs(parser: argparse.ArgumentParser) -> None:
 
 
 def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
-    from .._inference.sampling.gibbs import Gibbs
-    from .._inference.sampling.importance import Importance
+    from .._inference.gibbs.method import Gibbs
+    from .._inference.importance.method import Importance
     from .runtime import use_devices
 
     def given(*names: str) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
     common = given("samples", "precision", "max_samples")
     if arguments.devices is not None:
         common["devices"] = use_devices(arguments.devices)
-    with blamed(f"--method {arguments.method}"):
+    with error_context(f"--method {arguments.method}"):
         if arguments.method == "gibbs":
             return Gibbs(**common, **given("chains", "warmup"), blocks=arguments.block or ())
         return Importance(**common, **given("groups", "lookahead", "max_steps"))

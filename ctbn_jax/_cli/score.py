@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._learning.dataset import Dataset
-    from .._learning.likelihood import log_likelihood
+    from .._learning.likelihood.dataset import Dataset
+    from .._learning.likelihood.log_likelihood import log_likelihood
 
     method, inputs = shared.read_exact(arguments), data_flags.read(arguments)
     net, table = data_flags.with_null_effects(inputs), inputs.table

@@ -16,7 +16,7 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, blamed
+from .._errors import CTBNError, error_context
 from . import arguments as shared
 from . import solve_flags
 from .output import number, print_json, print_table, printable, working
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.draws is not None and arguments.spread is None:
         raise CTBNError("--draws needs --spread, the standard deviation of the log of each rate")
     target, net = _read_target(arguments), shared.load_model(arguments)
-    with blamed(arguments.model), working("differentiating"):
+    with error_context(arguments.model), working("differentiating"):
         extras = _sweep(arguments, net, target) | _intervals(arguments, net, target)
         found = sensitivity(net, target, by=arguments.by)
     if arguments.plot:
@@ -115,7 +115,7 @@ def _read_target(arguments: argparse.Namespace) -> "Target":
     if bool(arguments.reward) == bool(arguments.conditions):
         raise CTBNError("give either a condition, such as Pain=yes@3, or --reward")
     if arguments.reward:
-        with blamed("--reward"):
+        with error_context("--reward"):
             rewards = [(what, solve_flags.read_number(text)) for what, text in arguments.reward]
         horizon, discount = arguments.horizon, arguments.discount
         return Target.reward(rewards, horizon, evidence, discount=discount, method=method)

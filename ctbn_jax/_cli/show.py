@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._io.model_writer import to_dict
-    from .._numerics.memory import format_count
+    from .._jax.memory import format_count
     from .._plot.canvas import check_target, save_figure
     from .._plot.graph import graph
 

@@ -15,14 +15,14 @@ import jaxlib
 import numpy as np
 
 from .. import __version__
-from .._data.path_rows import Rows, row_blocks
+from .._data.paths import Rows, row_blocks
 from .._data.statistics import from_flat
 from .._io.model_writer import to_dict
 from .._io.path_writer import Parquet, table_format, write_rows
 from .._io.resumable import resumable
+from .._jax.devices import as_mesh
 from .._model.flat import rate_cells
 from .._model.network import Network
-from .._numerics.devices import as_mesh
 from .._simulate.gather import in_chunks
 from .._simulate.simulate import prepare
 from .._simulate.stream import Part, stream

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, index_of, quoted
 from .arguments import add_exact
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def read_number(text: str) -> float:
 
 def marginals(answer: "Answer", names: Sequence[str]) -> Marginals:
     known = [variable.name for variable in answer.variables]
-    variables = (answer.variables[position(name, known, "a variable")] for name in names)
+    variables = (answer.variables[index_of(name, known, "a variable")] for name in names)
     return {
         v.name: dict(zip(v.states, answer.marginal(v.name).tolist(), strict=True))
         for v in variables

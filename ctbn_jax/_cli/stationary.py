@@ -9,7 +9,7 @@ example:
 
 import argparse
 
-from .._errors import blamed
+from .._errors import error_context
 from . import arguments as shared
 from . import solve_flags
 from .output import print_json, print_table, working
@@ -24,11 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._data.evidence import Evidence
-    from .._inference.stationary import stationary
+    from .._inference.queries.stationary import stationary
 
     net, method = shared.load_model(arguments), shared.read_exact(arguments)
     evidence = Evidence.parse(*arguments.observe)
-    with blamed(arguments.model), working("solving"):
+    with error_context(arguments.model), working("solving"):
         answer = stationary(net, evidence, variables=arguments.variables, method=method)
         marginals = solve_flags.marginals(answer, arguments.variables)
     if arguments.json:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from .._errors import blamed
+from .._errors import error_context
 
 if TYPE_CHECKING:
     from .._inference.clique_tree.method import CliqueTree
@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def read_method(arguments: argparse.Namespace) -> "CliqueTree":
     from .._inference.clique_tree.method import CliqueTree
 
-    with blamed("--method clique-tree"):
+    with error_context("--method clique-tree"):
         return CliqueTree(
             arguments.marginalize or "occupancy",
             every=arguments.every,

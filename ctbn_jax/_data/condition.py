@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import CTBNError, blamed, find, quoted
+from .._errors import CTBNError, error_context, find, quoted
+from .._jax.memory import format_count, require_memory_on_both
+from .._jax.tables import spread
 from .._model.structure import Structure
 from .._model.variable import States, Variable, sizes_of
-from .._numerics.memory import format_count, require_memory_on_both
-from .._numerics.tables import spread
 from .observation import parse_states
 
 AnyCondition = str | Mapping[str, States] | Sequence[str | Mapping[str, States]]
@@ -49,7 +49,7 @@ class Condition:
 
 
 def read_condition(structure: Structure, condition: AnyCondition) -> Condition:
-    with blamed(f"the condition {quoted(condition)}"):
+    with error_context(f"the condition {quoted(condition)}"):
         if isinstance(condition, str):
             return _parse(structure, condition)
         listed = [condition] if isinstance(condition, Mapping) else condition

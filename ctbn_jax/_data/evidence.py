@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import CTBNError, blamed, find, quoted
+from .._errors import CTBNError, error_context, find, quoted
+from .._jax.arrays import concrete, float_type, to_device
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.variable import Variable, as_list
-from .._numerics.arrays import concrete, float_type, to_device
 from .observation import Observation, Reading
 
 
@@ -86,7 +86,7 @@ class Evidence:
         for text in (t for item in texts for t in as_list(item)):
             if not isinstance(text, str):
                 raise _not_text(text)
-            with blamed(f"observation {quoted(text)}"):
+            with error_context(f"observation {quoted(text)}"):
                 observations.append(Observation.parse(text))
         return cls(tuple(observations))
 
@@ -120,7 +120,7 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
     structure = net.structure
     rows: list[tuple[int, Observation, Reading]] = []
     for seen in evidence.observations if evidence else ():
-        with blamed(f"observation {quoted(seen.text)}"):
+        with error_context(f"observation {quoted(seen.text)}"):
             exact = find(seen.variable, structure.names)
             index = structure.index(seen.variable.strip()) if exact is None else exact
             rows.append((index, seen, seen.read(structure.variables[index])))

@@ -1,7 +1,8 @@
 """A batch of paths, each a start and a list of jumps."""
 
 import functools
-from typing import Any, final
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -9,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, index_of, quoted
+from .._jax.arrays import as_times, concrete, is_traced
+from .._jax.backend import follows_device
+from .._jax.memory import require_host_memory, require_memory
 from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
-from .._model.variable import Variable, names_of
-from .._numerics.arrays import as_times, concrete, is_traced
-from .._numerics.backend import follows_device
-from .._numerics.memory import require_memory
-from .path_rows import all_rows, column_names
-from .replay import Record, states_at
+from .._model.variable import Variable, names_of, sizes_of
+from .counting import tally
+from .replay import Events, states_at
 from .statistics import Statistics, from_flat
-from .tally import tally
+from .table import Table
 
 
 @final
@@ -52,7 +53,7 @@ class Paths(eqx.Module):
         require_unbatched(self)
         column = None
         if variable is not None:
-            column = position(variable, names_of(self.variables), "a variable of the paths")
+            column = index_of(variable, names_of(self.variables), "a variable of the paths")
         times = as_times(times, "the times")
         known, horizon = concrete(times), concrete(self.horizon)
         if known is not None and horizon is not None and (known > horizon).any():
@@ -152,11 +153,100 @@ def _at(paths: Paths, times: Array, column: int | None) -> tuple[Array, Bool[Arr
     return states if column is None else states[..., 0], known.all()
 
 
-def _record(paths: Paths) -> Record:
+def _record(paths: Paths) -> Events:
     (count, width), events = paths.times.shape, (paths.times, paths.movers, paths.states)
     if not width:  # an array with no column cannot be indexed
         blank = jnp.full((count, 1), -1, jnp.int32)
         events = jnp.full((count, 1), jnp.inf, paths.times.dtype), blank, blank
-    return Record(
+    return Events(
         paths.initial, *events, jnp.arange(count), 0, paths.num_events, paths.horizon, count
     )
+
+
+_BLOCK_CELLS = 2**20
+
+
+class Rows(NamedTuple):
+    ids: Int[np.ndarray, " row"]
+    times: Float[np.ndarray, " row"]
+    states: Int[np.ndarray, "variable row"]
+
+
+def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]:
+    names = names_of(variables)
+    for name, flag, others in ((id, "id", (*names, time)), (time, "time", names)):
+        if not name.strip() or name in others:
+            raise CTBNError(
+                f"the {flag} column cannot be called {quoted(name)}, which is blank or taken; "
+                f"give it another name with --{flag}, or {flag}= in Python"
+            )
+    return [id, time, *names]
+
+
+def all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> Rows:
+    """Refused unless the caller's `row_bytes` for each row would fit in memory."""
+    count = int(np.sum(paths.num_events)) + 2 * len(paths.initial)
+    require_host_memory(count * row_bytes, f"a table of {count:,} rows", advice)
+    return Rows(*(np.concatenate(c, -1) for c in zip(*row_blocks(paths, first_id), strict=True)))
+
+
+def paths_table(paths: Paths) -> Table:
+    """What `read_table` would make of the paths' columns, without going through their names."""
+    sizes = sizes_of(paths.variables)
+    ids, times, states = all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
+    return Table(
+        variables=paths.variables,
+        subjects=tuple(map(str, range(len(paths.initial)))),
+        starts=np.searchsorted(ids, np.arange(len(paths.initial) + 1)),
+        times=times,
+        masks={
+            v.name: np.eye(v.size, dtype=bool).take(own, 0)
+            for v, own in zip(paths.variables, states, strict=True)
+        },
+        covariates={},
+        lines=np.arange(len(ids)),
+        source="the paths",
+        line_word="row",
+    )
+
+
+def row_blocks(paths: Paths, first_id: int) -> Iterator[Rows]:
+    """The rows in order, a bounded number at a time. The paths hold NumPy arrays."""
+    count, width = paths.times.shape
+    variables, size = len(paths.variables), max(1024, _BLOCK_CELLS // len(paths.variables))
+    together = max(1, size // (width + 2))
+    dtype = np.min_scalar_type(-max(sizes_of(paths.variables)))
+    for first in range(0, count, together):
+        owners, times, movers, targets = _events(paths, slice(first, first + together))
+        owners += first
+        begins, held = np.diff(owners, prepend=-1) > 0, np.zeros(variables, dtype)
+        for start in range(0, len(times), size):
+            rows = slice(start, start + size)
+            is_set = (movers[rows] == np.arange(variables)[:, None]) | begins[rows]
+            is_set[:, 0] = True
+            given = np.tile(targets[rows].astype(dtype), (variables, 1))
+            given[:, 0] = np.where(movers[start] == np.arange(variables), targets[start], held)
+            given[:, begins[rows]] = np.asarray(paths.initial)[owners[rows][begins[rows]]].T
+            # Each state that is set holds until the next one in its variable's row.
+            places = np.flatnonzero(is_set)
+            states = np.repeat(given.ravel()[places], np.diff(places, append=given.size))
+            states = states.reshape(given.shape)
+            held = states[:, -1]
+            yield Rows(owners[rows] + first_id, times[rows], states)
+
+
+def _events(paths: Paths, chosen: slice) -> tuple[np.ndarray, ...]:
+    """For each row: its path among those chosen, its time, and its jump or -1."""
+    counts, sides = np.asarray(paths.num_events)[chosen, None], ((0, 0), (1, 1))
+    times = np.pad(np.asarray(paths.times)[chosen].astype(np.float64), sides)
+    column = np.arange(times.shape[1])
+    times[column > counts] = paths.horizon
+    # Rows at one time would read back as one row. So a jump whose time was rounded onto the one
+    # before moves to the next float64, which has the next bit pattern.
+    times = (np.maximum.accumulate(times.view(np.int64) - column, 1) + column).view(np.float64)
+    used = column <= counts + (paths.horizon > 0)
+    jumps = (
+        np.pad(np.asarray(a)[chosen], sides, constant_values=-1)
+        for a in (paths.movers, paths.states)
+    )
+    return np.nonzero(used)[0], times[used], *(array[used] for array in jumps)

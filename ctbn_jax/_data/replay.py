@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics.backend import lanes_for
+from .._jax.backend import lanes_for
 
 
-class Record(NamedTuple):
+class Events(NamedTuple):
     """As `Paths`, but a path may take several rows, `stride` apart. The first `paths` count."""
 
     initial: Int[Array, "path variable"]
@@ -24,7 +24,7 @@ class Record(NamedTuple):
 
 
 def states_at(
-    paths: Record, times: Float[Array, " time"], column: int | None
+    paths: Events, times: Float[Array, " time"], column: int | None
 ) -> Int[Array, "path time variable"]:
     """The states of all the variables, or of the one in `column`."""
     order = jnp.argsort(times)

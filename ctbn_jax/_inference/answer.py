@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
-from .._errors import CTBNError, position
+from .._errors import CTBNError, index_of
+from .._jax.arrays import concrete, divide
+from .._jax.backend import follows_device
+from .._jax.status import Status
+from .._jax.tables import spread, sum_to
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
-from .._numerics.arrays import concrete, divide
-from .._numerics.backend import follows_device
-from .._numerics.status import Status
-from .._numerics.tables import spread, sum_to
 from .query import Query
 
 
@@ -182,7 +182,7 @@ class Answer(eqx.Module):
         if isinstance(name, str) and name in self._by_name:
             return self._by_name[name]
         what = "among the variables of this answer (see `variables` in `infer`)"
-        return self.variables[position(name, names_of(self.variables), what)]
+        return self.variables[index_of(name, names_of(self.variables), what)]
 
     def _masks(self, states: Mapping[str, States]) -> dict[Variable, np.ndarray]:
         variables = map(self._variable, states)

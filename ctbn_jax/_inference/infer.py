@@ -10,17 +10,15 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
 from .._data.timeline import build_timeline, simultaneous_jumps
 from .._errors import CTBNError, quoted
-from .._model.covariates import warn_if_unset
-from .._model.network import Network
+from .._jax.arrays import as_numbers, as_times, concrete, is_traced
+from .._jax.backend import follows_device
+from .._jax.status import Status, raise_on_failure
+from .._model.network import Network, warn_if_unset
 from .._model.schedule import Schedule, as_schedule
-from .._numerics.arrays import as_numbers, as_times, concrete, is_traced
-from .._numerics.backend import follows_device
-from .._numerics.status import Status, raise_on_failure
 from .answer import Answer
-from .exact import EXACT
-from .method import AbstractMethod
+from .exact.method import EXACT
+from .method import AbstractMethod, vetted
 from .query import Query
-from .vetting import vetted
 
 
 @follows_device

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import position
+from .._errors import index_of
+from .._jax.arrays import concrete
 from .._model.network import Network, annotated
 from .._model.rate_sets import RATE_KEYS, cells_of, parse_rates, rate_fields
 from .._model.structure import Covariate, Effect, RateSet, Structure
 from .._model.variable import require_distinct
-from .._numerics.arrays import concrete
 from .place import Place
 
 KEYS = ("fixed", "tied", "covariates")
@@ -72,7 +72,7 @@ def _rate_sets(structure: Structure, place: Place) -> tuple[RateSet, ...]:
             }
         else:
             rates = item.text()
-        with item.blamed():
+        with item.error_context():
             found.append(parse_rates(structure, rates))
     return tuple(found)
 
@@ -81,7 +81,7 @@ def _levels(place: Place) -> tuple[str, ...]:
     levels = tuple(level.text() for level in place.items())
     if len(levels) < 2:
         raise place.error("a categorical covariate needs at least two levels")
-    with place.blamed():
+    with place.error_context():
         require_distinct(levels, "the levels")
     return levels
 
@@ -91,8 +91,8 @@ def _effect(structure: Structure, covariate: Covariate, place: Place) -> tuple[E
     level = None
     if covariate.levels:
         level, others = fields["level"].text(), covariate.levels[1:]
-        with fields["level"].blamed():
-            level = others[position(level, others, "a level other than the first")]
+        with fields["level"].error_context():
+            level = others[index_of(level, others, "a level other than the first")]
     value = fields["log_hazard_ratio"].numbers(()) if "log_hazard_ratio" in fields else 0.0
     if (known := concrete(value)) is not None and not np.isfinite(known):
         raise place.error("the log hazard ratio must be finite")

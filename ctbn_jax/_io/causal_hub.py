@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNError, CTBNWarning, position, quoted
+from .._errors import CTBNError, CTBNWarning, index_of, quoted
 from .._model.cim import CIM, off_diagonal
 from .._model.initial import Initial, normalised
 from .._model.network import Network, check_network, on_host
@@ -48,14 +48,14 @@ def load_causal_hub(path: PathLike) -> Network:
     cims, initial = [], {}
     for name, variable in variables.items():
         table, parents = _read_table(rates[name], variables, 2)
-        with rates[name]["parameters"].blamed():
+        with rates[name]["parameters"].error_context():
             cims.append(CIM(variable, table, parents))
         table, parents = _read_table(probabilities[name], variables, 1)
-        with probabilities[name]["parameters"].blamed():
+        with probabilities[name]["parameters"].error_context():
             initial[name] = Initial(variable, table, parents)
     _check_graph(top["graph"], {cim.variables[0].name: cim.parents for cim in cims})
     _check_graph(start["graph"], {name: own.parents for name, own in initial.items()})
-    with root.blamed():
+    with root.error_context():
         net = Network(cims, initial, name=top["name"].text() if _has(top, "name") else None)
     fitted = any(
         _has(own, k) for own in (*rates.values(), *probabilities.values()) for k in _FIT_KEYS
@@ -152,7 +152,7 @@ def _entries(place: Place) -> dict[str, dict[str, Place]]:
 
 def _variable(name: str, place: Place) -> Variable:
     states = [state.text() for state in place.items()]
-    with place.blamed():
+    with place.error_context():
         return Variable(name, states)
 
 
@@ -167,8 +167,8 @@ def _read_table(
     members, orders, names = [], [], list(variables)
     for name, place in axes:
         written = _variable(name, place)
-        with place.blamed():
-            members.append(variables[names[position(name, names, "a variable with a CIM")]])
+        with place.error_context():
+            members.append(variables[names[index_of(name, names, "a variable with a CIM")]])
         if sorted(written.states) != sorted(members[-1].states):
             raise place.error(f"these are not the states that {name} has in its own CIM")
         orders.append([written.states.index(state) for state in members[-1].states])

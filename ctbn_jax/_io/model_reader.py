@@ -9,14 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, index_of, quoted
+from .._jax.arrays import concrete, is_traced
+from .._jax.memory import format_count
 from .._model.cases import Case, case_owners
 from .._model.cim import CIM, check_intensities
 from .._model.initial import Initial, check_probabilities
 from .._model.network import Network
 from .._model.variable import Variable, names_of, require_distinct, sizes_of
-from .._numerics.arrays import concrete, is_traced
-from .._numerics.memory import format_count
 from .annotations import KEYS, read_annotations
 from .document import read_document
 from .files import PathLike
@@ -44,7 +44,7 @@ def load(source: PathLike) -> Network:
         if source in bundled:
             source = bundled[source]
         elif not Path(source).exists() and not Path(source).suffix[1:].isalpha():
-            position(source, list(bundled), "a file or a bundled model")
+            index_of(source, list(bundled), "a file or a bundled model")
     return _Reader(Place(read_document(source), str(source))).network()
 
 
@@ -75,7 +75,7 @@ class _Reader:
             )
             name = Place(name, root.source, "variables", place.line).text()
             states = [state.text() for state in fields["states"].items()]
-            with fields["states"].blamed():
+            with fields["states"].error_context():
                 self.variables[name] = Variable(name, states)
             self.fields[name] = {
                 key: field
@@ -99,15 +99,15 @@ class _Reader:
             for key in ("name", "time_unit")
             if key in self.top and not self.top[key].is_blank()
         }
-        with self.top["variables"].blamed():
+        with self.top["variables"].error_context():
             net = Network(cims, initial, misclassification=errors, **labels)
         return read_annotations(net, self.top)
 
     def variable(self, name: str, place: Place) -> Variable:
         if name not in self.variables:
             names = list(self.variables)
-            with place.blamed():
-                name = names[position(name, names, "a variable of the model")]
+            with place.error_context():
+                name = names[index_of(name, names, "a variable of the model")]
         return self.variables[name]
 
     def cim(self, variable: Variable, fields: dict[str, Place]) -> CIM:
@@ -118,7 +118,7 @@ class _Reader:
         def matrix(place: Place) -> Any:
             numbers = place.numbers((variable.size, variable.size))
             if (known := concrete(numbers)) is not None:
-                with place.blamed():
+                with place.error_context():
                     check_intensities(known, [variable])
             return numbers
 
@@ -129,7 +129,7 @@ class _Reader:
     def initial(self, variable: Variable, place: Place) -> Initial:
         if not place.is_list():
             state = place.text()
-            with place.blamed():
+            with place.error_context():
                 return Initial(variable, state)
         named = {
             self.variable(name, state)
@@ -146,7 +146,7 @@ class _Reader:
     def check_family(
         self, variable: Variable, parents: Sequence[Variable], cell: int, place: Place
     ) -> None:
-        with place.blamed():
+        with place.error_context():
             if variable in parents:
                 raise CTBNError(f"{variable.name} cannot be its own parent")
             require_distinct(names_of(parents), "the parents")
@@ -168,7 +168,7 @@ def _table(
     cases: list[Case] = [_case(_given(fields), parents) for fields in listed]
     cases = cases or [(None,) * len(parents)]
     entries = [read(fields[key]) for fields in listed] or [read(place)]
-    with place.blamed():
+    with place.error_context():
         owners = case_owners(tuple(cases), parents)
     return (jnp if is_traced(entries) else np).stack(entries)[owners], cases
 
@@ -188,8 +188,8 @@ def _case(given: dict[str, Place], parents: Sequence[Variable]) -> Case:
     case: list[int | None] = [None] * len(parents)
     for name, place in given.items():
         state = place.text()
-        with place.blamed():
-            axis = position(name, names_of(parents), "among the parents")
+        with place.error_context():
+            axis = index_of(name, names_of(parents), "among the parents")
             case[axis] = parents[axis].index(state)
     return tuple(case)
 
@@ -197,6 +197,6 @@ def _case(given: dict[str, Place], parents: Sequence[Variable]) -> Case:
 def _probabilities(place: Place, variable: Variable, given: Sequence[Variable] = ()) -> Any:
     numbers = place.numbers(sizes_of([*given, variable]))
     if (known := concrete(numbers)) is not None:
-        with place.blamed():
+        with place.error_context():
             check_probabilities(known, "the probabilities", given)
     return numbers

@@ -10,8 +10,7 @@ from typing import IO, Any, final
 
 import numpy as np
 
-from .._data.path_rows import Rows, column_names, row_blocks
-from .._data.paths import Paths, fetch
+from .._data.paths import Paths, Rows, column_names, fetch, row_blocks
 from .._errors import CTBNError
 from .._model.variable import Variable, require_distinct, sizes_of
 from .csv_text import csv_cell

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNError, blamed, position, quoted
-from .._numerics.arrays import as_numbers, check_range, is_traced
+from .._errors import CTBNError, error_context, index_of, quoted
+from .._jax.arrays import as_numbers, check_range, is_traced
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?\.?(inf|infinity|nan)", re.I)
 _NOTHING = ("", "~", "null", "Null", "NULL")
@@ -26,8 +26,8 @@ class Place:
     def error(self, cause: object) -> CTBNError:
         return CTBNError(f"{self}: {cause}" if str(self) else str(cause))
 
-    def blamed(self) -> contextlib.AbstractContextManager[None]:
-        return blamed(str(self))
+    def error_context(self) -> contextlib.AbstractContextManager[None]:
+        return error_context(str(self))
 
     def is_blank(self) -> bool:
         return self.value is None or (isinstance(self.value, str) and self.value in _NOTHING)
@@ -64,8 +64,8 @@ class Place:
     def fields(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, "Place"]:
         entries = self.entries()
         for key in self.value:
-            with Place(key, self.source, self.path, self.line).blamed():
-                position(key, [*required, *optional], "a known key")
+            with Place(key, self.source, self.path, self.line).error_context():
+                index_of(key, [*required, *optional], "a known key")
         for key in required:
             if key not in entries:
                 raise self.error(f"the key {key!r} is missing")
@@ -75,7 +75,7 @@ class Place:
         """An array of exactly this shape: NumPy, unless an entry is traced."""
         array = as_numbers(self._nested_numbers(shape), self.path)
         if not is_traced(array):
-            with self.blamed():
+            with self.error_context():
                 check_range(array, "a number is unusable")
         return array
 

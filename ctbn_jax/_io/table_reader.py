@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._data.table import Table
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, index_of, quoted
 from .._model.variable import as_list, names_of
 from .tabular.dates import ORDERS
 from .tabular.events import PYAGRUM, EventLog, log_columns, read_log
@@ -60,7 +60,7 @@ def read_table(
         (decimal, (".", ","), "a decimal mark"),
     ):
         if value is not None:
-            position(value, choices, what)
+            index_of(value, choices, what)
     if net is not None and not hasattr(net, "variables"):
         raise CTBNError(f"expected a Network, not {quoted(net)}; `load` reads one from a file")
     known = None if net is None else tuple(net.variables.values())
@@ -89,7 +89,7 @@ def read_table(
     chosen = None if variables is None else _listed(variables)
     if known is not None and chosen is not None:
         chosen = [
-            known[position(n, names_of(known), "a variable of the model")].name for n in chosen
+            known[index_of(n, names_of(known), "a variable of the model")].name for n in chosen
         ]
     if (log := log_columns(grid, layout, known)) is None:
         masks = read_wide(rows, known, chosen, {id_column, time_column}, set(extras.values()))

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import Array, Float
 
+from .._ctmc.generator import joint_matrix
 from .._errors import CTBNError, quoted
-from .._numerics.arrays import float_type
-from .._numerics.backend import follows_device
-from .._numerics.generator import joint_matrix
-from .._numerics.memory import format_count, require_memory
-from .._numerics.tables import joint_strides, over_joint
+from .._jax.arrays import float_type
+from .._jax.backend import follows_device
+from .._jax.memory import format_count, require_memory
+from .._jax.tables import joint_strides, over_joint
 from .cim import CIM, off_diagonal, unchecked
-from .covariates import warn_if_unset
-from .network import Network
+from .network import Network, warn_if_unset
 from .variable import Variable, names_of, require_distinct, sizes_of
 
 

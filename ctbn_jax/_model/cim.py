@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
-from .._numerics.arrays import as_numbers, concrete, to_device
+from .._jax.arrays import as_numbers, concrete, to_device
 from .cases import Case, Cases, canonical_cases
 from .variable import Variable, as_variables, describe_given, names_of, require_distinct, sizes_of
 

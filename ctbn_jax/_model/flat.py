@@ -15,9 +15,6 @@ from jaxtyping import Array, Int
 from .stacked import Layout
 from .structure import Graph, Structure
 
-IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-"""For `.at[...]`: leaves out the code that handles other indices."""
-
 
 class Cells:
     """The cells of one graph, in the order of its stacks. All arrays here are NumPy's."""
@@ -84,8 +81,3 @@ def rate_cells(structure: Structure) -> Cells:
 @functools.lru_cache(maxsize=32)
 def initial_cells(structure: Structure) -> Cells:
     return Cells(structure.sizes, structure.initial_parents, structure.initial_layout)
-
-
-def lookup(table: Any, index: Any) -> Array:
-    """`table[index]` for indices known to be in range."""
-    return jnp.asarray(table).at[index].get(**IN_RANGE)

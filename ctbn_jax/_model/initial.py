@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
-from .._numerics.arrays import as_numbers, concrete, is_traced, to_device
-from .._numerics.undefined import beside
+from .._jax.arrays import as_numbers, concrete, is_traced, to_device
+from .._jax.undefined import beside
 from .cases import Case, Cases, canonical_cases
 from .cim import ROUNDING, check_shape
 from .variable import Variable, as_variables, describe_given, names_of, require_distinct, sizes_of

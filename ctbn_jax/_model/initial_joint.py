@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import float_type
-from .._numerics.factors import Factor, joint_product
-from .._numerics.memory import format_count, require_memory
-from .._numerics.tables import sum_to
+from .._jax.arrays import float_type
+from .._jax.factors import Factor, joint_product
+from .._jax.memory import format_count, require_memory
+from .._jax.tables import sum_to
 from .initial import normalised
 from .network import Network
 from .structure import reachable

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import CTBNError, position, quoted
-from .._numerics import lumping
-from .._numerics.arrays import as_numbers, as_times, concrete, float_type, matmul, to_device
-from .._numerics.backend import follows_device
-from .._numerics.memory import format_count, require_memory
-from .._numerics.status import Status, first_failure, raise_on_failure, spoil
-from .._numerics.tables import joint_index
+from .._ctmc import lumping
+from .._errors import CTBNError, index_of, quoted
+from .._jax.arrays import as_numbers, as_times, concrete, float_type, matmul, to_device
+from .._jax.backend import follows_device
+from .._jax.memory import format_count, require_memory
+from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from .._jax.tables import joint_index
 from .cim import CIM, check_shape, off_diagonal, unchecked
 from .initial import check_probabilities, normalised
 from .variable import as_list, names_of, sizes_of
@@ -58,7 +58,7 @@ def marginalize(
     if (duration is None) == (method == "occupancy"):
         raise CTBNError("the occupancy method needs a duration, and the others take none")
     names = names_of(cim.variables)
-    gone = {position(name, names, "a variable of the CIM") for name in as_list(eliminate)}
+    gone = {index_of(name, names, "a variable of the CIM") for name in as_list(eliminate)}
     axes = tuple(axis for axis in range(len(names)) if axis not in gone)
     if not axes:
         raise CTBNError("at least one variable of the CIM must be kept")
@@ -85,7 +85,7 @@ def marginalize(
 
 
 def check_marginalization(method: Any, t_star: Any) -> None:
-    position(method, lumping.MARGINALIZATIONS, "a way to marginalize")
+    index_of(method, lumping.MARGINALIZATIONS, "a way to marginalize")
     if t_star is not None and method != "subsystem":
         raise CTBNError(f"t_star belongs to the subsystem method, not to {method}")
 
@@ -122,4 +122,4 @@ def _marginalize(
         (~jnp.all(jnp.isfinite(numbers) & (numbers >= 0)), Status.INVALID_INPUT),
         (~jnp.isfinite(reduced).all(), Status.STEP_LIMIT),
     )
-    return spoil(reduced, status), status
+    return nan_on_failure(reduced, status), status

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._errors import CTBNError, quoted
-from .._numerics.arrays import as_numbers, concrete, to_device
+from .._errors import CTBNError, quoted, warn_caller
+from .._jax.arrays import as_numbers, concrete, matmul, to_device
+from .._jax.undefined import scaled
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
-from .covariates import design_row, rates_at
+from .covariates import design_row, effect_cells
 from .initial import Initial, check_probabilities
 from .rate_sets import carry_over
-from .stacked import Stacks, View
+from .stacked import Stacks, View, flatten
 from .structure import Structure
 from .variable import Variable, as_list, as_mapping, names_of, require_distinct
 
@@ -205,6 +206,28 @@ def on_host(net: Network) -> Network:
 def rates_of(net: Network, index: int) -> Float[Array, "*parents state state"]:
     """One variable's rates, ready for use in a kernel."""
     return off_diagonal(net.structure.rate_layout.take(net.rate_stacks, index))
+
+
+def warn_if_unset(*networks: Network) -> None:
+    """For whatever reads the rates as they stand, with no table to give the covariates' values."""
+    assumed = {
+        name: (levels or ["0"])[0] for net in networks for name, levels in net.structure.covariates
+    }
+    if assumed:
+        listed = ", ".join(f"{name}={value}" for name, value in assumed.items())
+        shown = listed if listed.isprintable() else ascii(listed)
+        warn_caller(f"assuming {shown}; set each covariate with net.with_covariates(NAME=VALUE)")
+
+
+def rates_at(net: Network, design: Float[Array, "*row term"]) -> Float[Array, "*row cell"]:
+    """Every rate, at each row of covariate values."""
+    rates = jnp.asarray(flatten(net.rate_stacks))
+    if net.log_hazard_ratios is None:
+        return jnp.broadcast_to(rates, (*design.shape[:-1], len(rates)))
+    effects, terms, cells = effect_cells(net.structure)
+    slopes = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
+    slopes = slopes.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
+    return scaled(rates, jnp.exp(matmul(design, slopes)))
 
 
 def is_valid(net: Network) -> Bool[Array, ""]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._numerics.generator import Jumps
+from .._ctmc.generator import Jumps
 from .cim import off_diagonal
 from .network import Network
 

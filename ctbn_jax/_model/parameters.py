@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import CTBNError
-from .._numerics.arrays import is_traced, to_device
+from .._jax.arrays import is_traced, to_device
 from .cim import check_shape
 from .covariates import term_name
 from .initial import normalised

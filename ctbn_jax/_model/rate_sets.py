@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from .._errors import CTBNError, blamed, find, position, quoted
+from .._errors import CTBNError, error_context, find, index_of, quoted
 from .cases import case_index
 from .structure import RateSet, Structure
 from .variable import Variable, describe_setting, names_of
@@ -32,7 +32,7 @@ def parse_rates(structure: Structure, rates: Rates) -> RateSet:
     """`Pain` is all of its rates; `*` is any state; parents after the `|` narrow the choice."""
     fields = rates if isinstance(rates, Mapping) else _split(structure, str(rates))
     for key in fields:
-        position(key, RATE_KEYS, "a known key")
+        index_of(key, RATE_KEYS, "a known key")
     if "variable" not in fields:
         raise CTBNError("the key 'variable' is missing")
     index = structure.index(str(fields["variable"]))
@@ -42,7 +42,7 @@ def parse_rates(structure: Structure, rates: Rates) -> RateSet:
     if not isinstance(given, Mapping):
         raise CTBNError("'given' must map parents to states")
     for name, state in given.items():
-        axis = position(name, names_of(parents), f"a parent of {variable.name}")
+        axis = index_of(name, names_of(parents), f"a parent of {variable.name}")
         case[axis] = parents[axis].index(str(state))
     source, target = (_state(variable, fields.get(key)) for key in ("from", "to"))
     if source == target and source is not None:
@@ -53,7 +53,7 @@ def parse_rates(structure: Structure, rates: Rates) -> RateSet:
 def parse_all(structure: Structure, rates: Rates | Iterable[Rates]) -> tuple[RateSet, ...]:
     found = []
     for item in [rates] if isinstance(rates, str | Mapping) else rates:
-        with blamed(f"the rates {quoted(item)}"):
+        with error_context(f"the rates {quoted(item)}"):
             found.append(parse_rates(structure, item))  # pyright: ignore[reportArgumentType]
     return tuple(found)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
-from .._numerics.arrays import as_times, concrete, to_device
+from .._jax.arrays import as_times, concrete, to_device
 from .cim import check_shape, unchecked
 from .network import Network, check_network, is_valid
 from .variable import as_mapping

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import position
-from .._numerics.arrays import is_traced, to_device
-from .._numerics.tables import unflattened
+from .._errors import index_of
+from .._jax.arrays import is_traced, to_device
+from .._jax.tables import unflattened
 
 Stacks = tuple[Float[Array, "member ..."], ...]
 Item = TypeVar("Item")
@@ -88,7 +88,7 @@ class View(Mapping[str, Item], Generic[Item]):
         if name not in self._positions:
             names = list(self._positions)
             try:
-                name = names[position(name, names, self._what)]
+                name = names[index_of(name, names, self._what)]
             except ValueError as error:
                 raise KeyError(str(error)) from None
         return self._get(self._positions[name])

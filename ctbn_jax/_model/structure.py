@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from .._errors import CTBNError, position
+from .._errors import CTBNError, index_of
 from .cases import Case, Cases
 from .stacked import Layout
 from .variable import Variable, as_list, names_of, sizes_of
@@ -134,7 +134,7 @@ class Structure:
         """The position of a variable, or an error that suggests the nearest name."""
         if name in self.positions:
             return self.positions[name]
-        return position(name, self.names, "a variable of the model")
+        return index_of(name, self.names, "a variable of the model")
 
     def indices(self, names: str | Iterable[str] | None) -> tuple[int, ...]:
         """The positions of one variable, or of several without repeats. None is all of them."""

@@ -8,7 +8,7 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import CTBNError, position, quoted
+from .._errors import CTBNError, index_of, quoted
 
 States = str | Sequence[str]
 """One state's name, or several that mean "any of these"."""
@@ -40,7 +40,7 @@ class Variable:
 
     def index(self, state: str) -> int:
         """The position of a state, or an error that suggests the nearest name."""
-        return position(state, self.states, f"a state of {self.name}")
+        return index_of(state, self.states, f"a state of {self.name}")
 
     def mask(self, states: States) -> Bool[np.ndarray, " state"]:
         """True at the named state or states."""

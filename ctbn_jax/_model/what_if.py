@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError, quoted
-from .._numerics.arrays import as_times, concrete
-from .._numerics.undefined import scaled
+from .._jax.arrays import as_times, concrete
+from .._jax.undefined import scaled
 from .cim import check_shape, off_diagonal, unchecked
 from .network import Network, with_fields
 from .rate_sets import Rates, cells_of, parse_all

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import CTBNError
-from .._markov.phase_type import PhaseType
+from .._model.phase_type import PhaseType
 from .canvas import canvas, colour
 
 if TYPE_CHECKING:

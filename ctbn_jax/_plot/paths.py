@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._data.paths import Paths, fetch
-from .._errors import CTBNError, position
+from .._errors import CTBNError, index_of
 from .._model.variable import as_list, names_of
 from .canvas import canvas, colour, time_label
 
@@ -33,7 +33,7 @@ def paths(
     """
     paths, known = fetch(paths), names_of(paths.variables)
     names = as_list(variables or known[:_MOST_VARIABLES])
-    columns = [position(name, known, "a variable of the paths") for name in names]
+    columns = [index_of(name, known, "a variable of the paths") for name in names]
     if count < 1:
         raise CTBNError(f"the number of paths to draw must be at least 1, not {count}")
     count = min(count, len(paths.initial))

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .._learning.prevalence import prevalences
-from .._learning.result import Fit
+from .._learning.fit.result import Fit
+from .._learning.predict.prevalence import prevalences
 from .._model.variable import as_list
 from .canvas import canvas, colour, time_label
 

@@ -3,7 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING, Literal
 
-from .._errors import position
+from .._errors import index_of
 from .._sensitivity.ranking import ORDERS, Sensitivity
 from .canvas import canvas, colour
 
@@ -24,7 +24,7 @@ def tornado(
     by: Literal["elasticity", "derivative"] = "elasticity",
 ) -> "Figure":
     """One bar for each of the `top` rates (100 at most), the largest effect first."""
-    position(by, ORDERS, "an order of the rates")
+    index_of(by, ORDERS, "an order of the rates")
     effects = [(getattr(effect, by), effect.name) for effect in found.rates if getattr(effect, by)]
     effects = sorted(effects, key=lambda pair: -abs(pair[0]))[:top][:_MOST_BARS]
     sizes, names = [size for size, _ in effects], [name for _, name in effects]

@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple, final
 import jax
 import numpy as np
 
-from .._errors import CTBNError, NumericalError, position
+from .._errors import CTBNError, NumericalError, index_of
+from .._jax.arrays import float_type, is_traced
+from .._jax.backend import follows_device
 from .._model.cim import off_diagonal
 from .._model.network import Network, check_network, on_host, with_fields
 from .._model.rate_sets import describe_rates, rate_fields
 from .._model.structure import RateSet
-from .._numerics.arrays import float_type, is_traced
-from .._numerics.backend import follows_device
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
@@ -58,7 +58,7 @@ def sensitivity(
     >>> found.rates[0].name, round(found.rates[0].elasticity, 3)
     ('Barometer=steady->falling', -0.865)
     """
-    position(by, ORDERS, "an order of the rates")
+    index_of(by, ORDERS, "an order of the rates")
     net, target = known_network(net, "sensitivity"), as_target(target)
     value, gradient = jax.value_and_grad(target)(net)
     value, structure, host = float(value), net.structure, on_host(net)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError, NumericalError, quoted
+from .._jax.arrays import as_times, concrete, float_type
+from .._jax.backend import follows_device, settings
+from .._jax.devices import Devices, sharded
+from .._jax.memory import format_count, memory_limit, require_memory
 from .._model.network import Network, check_network
 from .._model.what_if import ByRate, named_cells, pairs_of, what_if
-from .._numerics.arrays import as_times, concrete, float_type
-from .._numerics.backend import follows_device, settings
-from .._numerics.devices import Devices, sharded
-from .._numerics.memory import format_count, memory_limit, require_memory
 from .target import AnyTarget, as_target
 
 _LARGEST_DENSE = 2048

@@ -7,25 +7,25 @@ from typing import Any, Literal, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._ctmc.passage_time import share
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._data.observation import parse_time
-from .._errors import CTBNError, blamed, quoted
+from .._errors import CTBNError, error_context, quoted
 from .._inference.answer import Answer
-from .._inference.exact import EXACT, Exact
+from .._inference.exact.method import EXACT, Exact
 from .._inference.infer import infer
 from .._inference.method import AbstractMethod
-from .._inference.outset import structure_of
-from .._inference.passage import passage
-from .._inference.rewards import expected_reward
-from .._inference.stationary import stationary
-from .._markov.curves import share
+from .._inference.queries.filtered_start import structure_of
+from .._inference.queries.passage import passage
+from .._inference.queries.rewards import expected_reward
+from .._inference.queries.stationary import stationary
+from .._jax.arrays import as_numbers
 from .._model.cim import check_shape
 from .._model.network import Network
 from .._model.variable import names_of
 from .._model.what_if import ByRate
-from .._numerics.arrays import as_numbers
-from .openings import Opening, long_run_openings, passage_openings
+from .discontinuities import Opening, long_run_openings, passage_openings
 
 Function = Callable[[Any], Float[Array, ""]]
 
@@ -134,7 +134,7 @@ def as_target(target: AnyTarget) -> Target:
 
 def split_time(text: str) -> tuple[str, float]:
     condition, at, time = text.rpartition("@")
-    with blamed(f"the target {quoted(text)}"):
+    with error_context(f"the target {quoted(text)}"):
         if not at:
             raise CTBNError("expected VARIABLE=STATE@TIME, as in Pain=yes@3")
         return condition, parse_time(time)

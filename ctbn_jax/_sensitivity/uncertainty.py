@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._errors import CTBNError, quoted
+from .._jax.arrays import as_key, as_numbers, as_times, float_type, matmul
+from .._jax.backend import follows_device
+from .._jax.delta import Scale, limits_on_scale
+from .._jax.devices import Devices
+from .._jax.memory import format_count, require_memory
+from .._jax.undefined import scaled
 from .._model.network import Network, with_fields
 from .._model.rate_sets import cells_of
 from .._model.stacked import flatten
 from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
-from .._numerics.arrays import as_key, as_numbers, as_times, float_type, matmul
-from .._numerics.backend import follows_device
-from .._numerics.delta import Scale, limits_on_scale
-from .._numerics.devices import Devices
-from .._numerics.memory import format_count, require_memory
-from .._numerics.undefined import scaled
 from .ranking import gradient_failure, known_network
 from .sweeps import at_each
 from .target import AnyTarget, as_target

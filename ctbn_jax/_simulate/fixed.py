@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
 from .._data.paths import Paths
-from .._numerics.backend import lanes_for
-from .._numerics.devices import sharded
+from .._jax.backend import lanes_for
+from .._jax.devices import sharded
 from .jumps import jump_type, unpack_jumps
 from .kernel import Plan, draw_batch
 from .log import STEPS, Shape, path_rows, rows_for

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._data.paths import Paths
-from .._data.replay import Record
+from .._data.replay import Events
+from .._jax.memory import require_memory_on_both
 from .._model.variable import Variable
-from .._numerics.memory import require_memory_on_both
 from .log import STEPS, path_rows
 from .stream import EVENT_BYTES, STREAM_INSTEAD, Part
 
@@ -35,7 +35,7 @@ def gather(variables: tuple[Variable, ...], batches: Iterator[list[Part]], count
 class _Store:
     """The arrays are NumPy's, because it asks for huge pages, which are much faster to fill."""
 
-    def __init__(self, samples: list[Record], count: int) -> None:
+    def __init__(self, samples: list[Events], count: int) -> None:
         counts, sample = np.concatenate([record.num_events for record in samples]), samples[0]
         self.count, self.done, self.horizon = count, 0, sample.horizon
         self.types = {name: getattr(sample, name).dtype for name in _PADDING}
@@ -44,7 +44,7 @@ class _Store:
         self.initial = _empty((count, sample.initial.shape[1]), np.int32)
         self.num_events = _empty((count,), np.int32)
 
-    def add(self, records: list[Record], each: Callable[..., Iterable[None]] = map) -> None:
+    def add(self, records: list[Events], each: Callable[..., Iterable[None]] = map) -> None:
         counts = np.concatenate([record.num_events for record in records])
         if counts.max() > self.width:
             old, narrow = self.events, self.width
@@ -68,7 +68,7 @@ class _Store:
         self.width = width
         self.events = {name: _empty((self.count, width), kind) for name, kind in self.types.items()}
 
-    def _copy(self, record: Record, start: int) -> None:
+    def _copy(self, record: Events, start: int) -> None:
         count, own = record.paths, slice(start, start + record.paths)
         rows = path_rows(record.first_rows[:count], record.num_events, record.stride, self.width)
         rows = rows.ravel().astype(np.intp)
@@ -77,7 +77,7 @@ class _Store:
         self.initial[own], self.num_events[own] = record.initial[:count], record.num_events
 
 
-def in_chunks(variables: tuple[Variable, ...], record: Record) -> Iterator[Paths]:
+def in_chunks(variables: tuple[Variable, ...], record: Events) -> Iterator[Paths]:
     """One batch as several `Paths`, so that one long path does not widen all the others."""
     size = max(1, _CHUNK_EVENTS // (int(record.num_events.max()) + STEPS))
     for start in range(0, record.paths, size):

@@ -11,14 +11,13 @@ from jaxtyping import Array, Float
 
 from .._data.paths import Paths, require_complete, require_variables, statistics_between
 from .._errors import CTBNError
+from .._jax.arrays import as_numbers, concrete, divide, float_type
+from .._jax.backend import follows_device, lanes_for
 from .._model.cim import check_shape, off_diagonal
-from .._model.covariates import warn_if_unset
 from .._model.flat import initial_cells
-from .._model.network import Network
+from .._model.network import Network, warn_if_unset
 from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
 from .._model.stacked import flatten
-from .._numerics.arrays import as_numbers, concrete, divide, float_type
-from .._numerics.backend import follows_device, lanes_for
 
 Model = TypeVar("Model", Network, Schedule)
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._jax.arrays import divide, float_type, lookup
+from .._jax.backend import unfused
+from .._jax.random import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
+from .._jax.tables import joint_strides
 from .._model.cim import off_diagonal
-from .._model.flat import lookup, rate_cells
+from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.stacked import flatten
 from .._model.structure import Structure
-from .._numerics.arrays import divide, float_type
-from .._numerics.backend import unfused
-from .._numerics.noise import Words, add_in_order, draw, exponential, logarithm, uniform, unpack
-from .._numerics.tables import joint_strides
 from .jumps import jump_type, pack_jumps
 
 _MOST_WORK = 2**21  # to build the table, in joint states × columns²

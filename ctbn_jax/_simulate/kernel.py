@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from .._jax.arrays import without_derivative
+from .._jax.random import Words, fold_in, stream_key
 from .._model.cim import off_diagonal
 from .._model.network import Network
 from .._model.schedule import Schedule, is_valid_schedule, network_in_phase
-from .._numerics.arrays import without_derivative
-from .._numerics.noise import Words, fold_in, stream_key
 from .jumps import jump_type, pack_jumps
 from .lanes import Sampler, draw_events, sampler_for
 from .log import STEPS, Log, Shape, blank_log, concatenate, rows_for

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.flat import lookup
+from .._jax.arrays import lookup
+from .._jax.backend import unfused
+from .._jax.loops import batch_max
+from .._jax.random import Words
 from .._model.network import Network
-from .._numerics.backend import unfused
-from .._numerics.loops import batch_max
-from .._numerics.noise import Words
 from .joint_sampler import JointSampler, fits_joint_table
 from .log import STEPS, Log, Shape
 from .tree_sampler import TreeSampler

@@ -14,14 +14,13 @@ from jaxtyping import PRNGKeyArray
 from .._data.paths import Paths
 from .._data.statistics import Statistics
 from .._errors import CTBNError, CTBNWarning
+from .._jax.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
+from .._jax.backend import follows_device, lanes_for
+from .._jax.devices import Devices, as_mesh
+from .._jax.memory import require_memory, require_memory_on_both
 from .._model.cim import off_diagonal
-from .._model.covariates import warn_if_unset
-from .._model.network import Network
+from .._model.network import Network, warn_if_unset
 from .._model.schedule import Schedule, as_schedule
-from .._numerics.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
-from .._numerics.backend import follows_device, lanes_for
-from .._numerics.devices import Devices, as_mesh
-from .._numerics.memory import require_memory, require_memory_on_both
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import Plan, make_plan

@@ -7,12 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._model.flat import initial_cells, lookup
+from .._jax.arrays import lookup
+from .._jax.backend import unfused
+from .._jax.loops import batch_max
+from .._jax.random import Words, choose, draw, slots_to_choose, unpack
+from .._model.flat import initial_cells
 from .._model.network import Network
 from .._model.stacked import flatten
-from .._numerics.backend import unfused
-from .._numerics.loops import batch_max
-from .._numerics.noise import Words, choose, draw, slots_to_choose, unpack
 
 
 def draw_starts(

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._data.replay import Record
+from .._data.counting import tally
+from .._data.replay import Events
 from .._data.statistics import from_flat
-from .._data.tally import tally
 from .._errors import TooLargeError
+from .._jax.backend import is_accelerator, kernel, lanes_for, settings
+from .._jax.devices import replicate, rows_on_host, sharded
+from .._jax.memory import format_count, require_memory, require_memory_on_both
 from .._model.flat import rate_cells
-from .._numerics.backend import is_accelerator, kernel, lanes_for, settings
-from .._numerics.devices import replicate, rows_on_host, sharded
-from .._numerics.memory import format_count, require_memory, require_memory_on_both
 from .jumps import unpack_jumps
 from .kernel import Plan, draw_batch
 from .log import STEPS, Shape, event_at, rows_for
@@ -164,7 +164,7 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, statistics: bool) -> Any:
         )
         movers, states = unpack_jumps(log.jumps, structure.sizes)
         arrays = movers, states, log.first_rows, log.stride
-        record = Record(initial, log.times, *arrays, log.counts, plan.bounds[-1], finished)
+        record = Events(initial, log.times, *arrays, log.counts, plan.bounds[-1], finished)
         outcome = _Outcome(
             finished,
             log.blocks_used,
@@ -184,7 +184,7 @@ def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
     record = statistics = None
     if outcome.events:
         initial, movers, states, first_rows, stride = outcome.events
-        record = Record(
+        record = Events(
             initial, times, movers, states, first_rows, stride, counts, horizon, len(counts)
         )
     if outcome.sums:

@@ -10,13 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._model.cim import off_diagonal
-from .._model.flat import IN_RANGE, lookup, rate_cells
-from .._model.network import Network
-from .._model.stacked import flatten
-from .._model.structure import Structure
-from .._numerics.backend import unfused
-from .._numerics.noise import (
+from .._jax.arrays import IN_RANGE, lookup
+from .._jax.backend import unfused
+from .._jax.random import (
     Words,
     add_in_order,
     choose,
@@ -25,6 +21,11 @@ from .._numerics.noise import (
     slots_to_choose,
     unpack,
 )
+from .._model.cim import off_diagonal
+from .._model.flat import rate_cells
+from .._model.network import Network
+from .._model.stacked import flatten
+from .._model.structure import Structure
 from .jumps import pack_jumps
 
 _MOST_BRANCHES = 12

@@ -11,9 +11,8 @@ import jax
 
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
-
-from ..settings import ROOT, read_settings
-from .harness import Report
+from experiments.benchmarks.harness import Report
+from experiments.settings import ROOT, read_settings
 
 
 def main() -> None:

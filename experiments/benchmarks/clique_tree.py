@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from ..networks import chain
-from .harness import Report, Target, require_agreement
+from experiments.benchmarks.harness import Report, Target, require_agreement
+from experiments.networks import chain
 
 
 def observations(count: int, settings: dict[str, Any]) -> list[tuple[int, float]]:

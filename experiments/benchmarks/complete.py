@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .. import networks
-from . import peers
-from .harness import Later, Report, require_agreement
+from experiments import networks
+from experiments.benchmarks import peers
+from experiments.benchmarks.harness import Later, Report, require_agreement
 
 
 def _draw(settings: dict[str, Any]) -> tuple[ctbn.Network, ctbn.Paths]:

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 import ctbn_jax as ctbn
-
-from .. import networks
-from . import scipy_peer
-from .harness import Report, Target, require_agreement
+from experiments import networks
+from experiments.benchmarks import scipy_peer
+from experiments.benchmarks.harness import Report, Target, require_agreement
 
 
 def on_ring(

@@ -9,10 +9,9 @@ from scipy.sparse.linalg import expm_multiply
 
 import ctbn_jax as ctbn
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-
-from .. import networks
-from . import peers, scipy_peer
-from .harness import Report, Target, require_agreement
+from experiments import networks
+from experiments.benchmarks import peers, scipy_peer
+from experiments.benchmarks.harness import Report, Target, require_agreement
 
 
 def ours(model: networks.Model, time: float) -> Callable[[], Any]:

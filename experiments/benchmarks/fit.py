@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .harness import Measurement, Report, Target, require_agreement
+from experiments.benchmarks.harness import Measurement, Report, Target, require_agreement
 
 _MSM = """
 arguments <- commandArgs(TRUE)

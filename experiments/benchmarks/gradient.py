@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .. import networks
-from .harness import Report, Target, require_agreement
+from experiments import networks
+from experiments.benchmarks.harness import Report, Target, require_agreement
 
 
 def prepare(ring: int | None, time: float, gradient: bool) -> Callable[[], Any]:

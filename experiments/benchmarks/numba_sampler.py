@@ -6,8 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..networks import Model
-from .scipy_peer import rate_tables
+from experiments.benchmarks.scipy_peer import rate_tables
+from experiments.networks import Model
 
 
 def numba_sampler(model: Model) -> Callable[[int, float], Any]:

@@ -8,8 +8,7 @@ from typing import Any
 
 import ctbn_jax as ctbn
 from ctbn_jax import formats
-
-from .. import networks
+from experiments import networks
 
 
 def installed(package: str) -> bool:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..networks import ring
-from ..spin_evidence import spin_observations
-from .harness import Report, Target, require_agreement
+from experiments.benchmarks.harness import Report, Target, require_agreement
+from experiments.networks import ring
+from experiments.spin_evidence import spin_observations
 
 _MOST_STANDARD_ERRORS = 4
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from ..networks import Model
+from experiments.networks import Model
 
 
 def rate_tables(

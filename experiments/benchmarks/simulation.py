@@ -17,10 +17,9 @@ import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table, progress
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
 from ctbn_jax._simulate import lanes
-
-from .. import networks
-from . import peers
-from .harness import Later, Report, Target, require_agreement
+from experiments import networks
+from experiments.benchmarks import peers
+from experiments.benchmarks.harness import Later, Report, Target, require_agreement
 
 Work = Callable[[], Any]
 
@@ -67,7 +66,7 @@ def ours_streamed(model: networks.Model, paths: int, horizon: float) -> Work:
 
 
 def numba(model: networks.Model, paths: int, horizon: float) -> Work:
-    from .numba_sampler import numba_sampler
+    from experiments.benchmarks.numba_sampler import numba_sampler
 
     draw = numba_sampler(model)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .harness import Report, Target
+from experiments.benchmarks.harness import Report, Target
 
 _BARE = "import jax, equinox; jax.numpy.add(1.0, 2.0).block_until_ready()"
 

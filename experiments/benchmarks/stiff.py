@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .. import networks
-from .harness import Report, Target
+from experiments import networks
+from experiments.benchmarks.harness import Report, Target
 
 
 def prepare(settings: dict[str, Any], engine: Any) -> Callable[[], Any]:

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .harness import Report, Target, require_agreement
+from experiments.benchmarks.harness import Report, Target, require_agreement
 
 
 def run(settings: dict[str, Any], out: Path) -> Report:

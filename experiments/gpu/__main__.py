@@ -16,10 +16,9 @@ import jax
 
 from ctbn_jax._cli.output import print_table
 from ctbn_jax._io.files import write_text
-
-from ..settings import ROOT, read_settings
-from .jobs import difference, measure
-from .workers import Worker, WorkerError
+from experiments.gpu.jobs import difference, measure
+from experiments.gpu.workers import Worker, WorkerError
+from experiments.settings import ROOT, read_settings
 
 _PRECISIONS = ("float32", "float64")
 _COLUMNS = {

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..settings import ROOT, read_settings
-from . import h100
-from .kernels import KERNELS, network
-from .workers import Worker, WorkerError
+from experiments.gpu import h100
+from experiments.gpu.kernels import KERNELS, network
+from experiments.gpu.workers import Worker, WorkerError
+from experiments.settings import ROOT, read_settings
 
 _PATIENCE = 10  # seconds on the clock for each on the processor, in case a worker only waits
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax._src.lib import cuda_path
 from jax.experimental import topologies
 
-from ctbn_jax._numerics.backend import as_accelerator
+from ctbn_jax._jax.backend import as_accelerator
 
 # The published figures of the SXM card, in the fields of XLA's GpuTargetConfigProto.
 _CARD = """

@@ -9,11 +9,10 @@ import jax
 import numpy as np
 
 import ctbn_jax as ctbn
-from ctbn_jax._numerics.backend import as_accelerator
-
-from ..benchmarks.harness import Later
-from . import kernels
-from .kernels import event, evidence, panel
+from ctbn_jax._jax.backend import as_accelerator
+from experiments.benchmarks.harness import Later
+from experiments.gpu import kernels
+from experiments.gpu.kernels import event, evidence, panel
 
 _LONG_SECONDS = 1.0  # a warm call this long is not repeated
 

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import ctbn_jax as ctbn
-
-from .. import networks
+from experiments import networks
 
 _EXACT = ctbn.Exact()
 Traceable = tuple[Any, ...]

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._ctmc.lumping import conditional, lump
+from ..._jax.memory import format_count, require_memory
 from ..._model.variable import Variable, sizes_of
-from ..._numerics.lumping import conditional, lump
-from ..._numerics.memory import format_count, require_memory
 from ..answer import AbstractBelief
 from .layout import Cliques, group_index
 from .triangulate import Tree

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.lumping import conditional, lump, negligible, ratio
+from ..._ctmc.lumping import conditional, lump, negligible, ratio
 from .layout import Cliques
 from .walk import walk
 

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._errors import CTBNWarning, NumericalError, TooLargeError
+from ..._jax.arrays import concrete, is_traced
+from ..._jax.status import Status
 from ..._model.stacked import flatten
-from ..._numerics.arrays import concrete, is_traced
-from ..._numerics.status import Status
 from ..query import Query, relevant
 from .layout import group_index, plan
-from .run import latest_time, model_for, run
-from .solve import Solution
+from .run import Solution, latest_time, model_for, run
 from .triangulate import Group, Tree, count_states
 from .widen import widen
 

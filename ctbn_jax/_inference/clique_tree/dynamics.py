@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._ctmc import lumping
+from ..._ctmc.expm.dense import DensePropagator
+from ..._ctmc.expm.propagator import Propagated
+from ..._ctmc.generator import Generator, Jumps
 from ..._model.initial import normalised
 from ..._model.schedule import Schedule
 from ..._model.stacked import flatten
-from ..._numerics import lumping
-from ..._numerics.exponential import DensePropagator
-from ..._numerics.generator import Generator, Jumps
-from ..._numerics.propagator import Propagated
 from .calibration import Tables
 from .layout import Layout, Messages
 from .steps import Steps

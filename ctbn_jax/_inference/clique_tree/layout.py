@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ..._jax.arrays import float_type
+from ..._jax.memory import format_count, require_memory
+from ..._jax.tables import joint_index
 from ..._model.structure import Structure
-from ..._numerics.arrays import float_type
-from ..._numerics.memory import format_count, require_memory
-from ..._numerics.tables import joint_index
 from .triangulate import Group, Tree, build_tree, count_states, eliminate
 
 MATRICES = 24

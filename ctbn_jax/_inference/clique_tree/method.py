@@ -10,12 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 from ..._data.condition import Condition
 from ..._errors import CTBNError, quoted
-from ..._markov.phase_type import PhaseType
+from ..._jax.arrays import is_traced
 from ..._model.marginalize import Marginalization, check_marginalization
 from ..._model.network import Network
+from ..._model.phase_type import PhaseType
 from ..._model.schedule import Schedule
 from ..._model.variable import as_name_lists, names_of
-from ..._numerics.arrays import is_traced
 from ..answer import Answer
 from ..infer import prepare_query
 from ..method import AbstractMethod

@@ -6,15 +6,14 @@ from jaxtyping import Array, Float
 
 from ..._data.condition import Condition
 from ..._errors import CTBNError
-from ..._markov.phase_type import PhaseType, first_passage
-from ..._numerics.arrays import concrete
-from ..._numerics.status import Status, first_failure, spoil
+from ..._jax.arrays import concrete
+from ..._jax.status import Status, first_failure, nan_on_failure
+from ..._model.phase_type import PhaseType, first_passage
 from ..infer import raise_if_failed
 from ..query import Query
 from .check import check
 from .dynamics import Model, Motion, as_matrix, recalculate
-from .run import run
-from .solve import Solution
+from .run import Solution, run
 from .triangulate import Tree
 
 
@@ -61,4 +60,4 @@ def _process(
     own = Motion(model.rates[-1][cliques.cells], 0 * beliefs, jnp.int32(-1))
     rates = recalculate(model, own, beliefs, length).rates[clique, :size]
     process = as_matrix(rates, cliques.targets[clique, :size]), beliefs[clique, :size]
-    return spoil(process, first_failure((~valid, Status.INVALID_INPUT)))
+    return nan_on_failure(process, first_failure((~valid, Status.INVALID_INPUT)))

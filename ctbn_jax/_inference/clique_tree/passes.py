@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.loops import batch_max
-from ..._numerics.lumping import negligible, ratio
-from ..._numerics.propagator import ceiling
+from ..._ctmc.expm.propagator import ceiling
+from ..._ctmc.lumping import negligible, ratio
+from ..._jax.loops import batch_max
 from .calibration import Tables, absorb, calibrate, conditionals, on_separators, product_of
 from .dynamics import Model, Motion, own_motion, propagate, recalculate
 from .steps import Steps
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """What happened in one step."""
 
     beliefs: Tables
@@ -42,13 +42,13 @@ class Record(NamedTuple):
 
 def forward(
     model: Model, steps: Steps, floors: Float[Array, "step 2 clique state"] | None = None
-) -> Record:
+) -> StepRecord:
     """`floors` is added during each step and after it, wherever underflow could have struck."""
     cliques = model.layout.cliques
     initial = calibrate(cliques, model.start_factors().prod(-1)).beliefs
     eps = float(jnp.finfo(initial.dtype).eps)
 
-    def advance(start: Tables, motion: Motion, step: Steps, fresh: Array, floor: Any) -> Record:
+    def advance(start: Tables, motion: Motion, step: Steps, fresh: Array, floor: Any) -> StepRecord:
         during, after = (None, 0) if floor is None else floor
         # A query at a cut is nudged past it, so that its time has a derivative from the right.
         nudged = ~step.is_cut & (step.since == 0)
@@ -70,7 +70,7 @@ def forward(
         log_share = jnp.where(step.allowed.all() & (step.jumper < 0), 0, survival)
         log_share += jnp.where((step.weights == 1).all(), _zero(seen.log_total), seen.log_total)
         vanished = on_separators(cliques, closed) <= negligible(closed.dtype)
-        return Record(
+        return StepRecord(
             beliefs=seen.beliefs + after,
             predicted=predicted.beliefs,
             update=update,
@@ -85,10 +85,10 @@ def forward(
         jnp.zeros(cliques.targets.shape), 0 * initial, jnp.full((), -1, steps.jumper.dtype)
     )
     no = jnp.zeros((), bool)
-    idle = Record(initial, initial, initial, still, jnp.zeros(()), ~no, no, cliques.real & no)
+    idle = StepRecord(initial, initial, initial, still, jnp.zeros(()), ~no, no, cliques.real & no)
 
     @jax.checkpoint
-    def take(carry: Any, inputs: Any) -> tuple[Any, Record]:
+    def take(carry: Any, inputs: Any) -> tuple[Any, StepRecord]:
         start, step = carry[0], inputs[0]
         record = lax.cond(batch_max(step.active), lambda: advance(*carry, *inputs), lambda: idle)
         return (jnp.where(step.is_cut, record.beliefs, start), record.motion), record
@@ -97,12 +97,12 @@ def forward(
     return lax.scan(take, (initial, still), (steps, fresh, floors))[1]
 
 
-def backward(model: Model, steps: Steps, records: Record) -> Float[Array, "step clique state"]:
+def backward(model: Model, steps: Steps, records: StepRecord) -> Float[Array, "step clique state"]:
     """The smoothed beliefs at each step from the first query on."""
     cliques = model.layout.cliques
     ones = jnp.ones_like(records.beliefs[0]) * cliques.real
 
-    def retreat(future: Array, motion: Motion, step: Steps, record: Record) -> Any:
+    def retreat(future: Array, motion: Motion, step: Steps, record: StepRecord) -> Any:
         possible = record.beliefs > 0
         own, shared = propagate(model, motion, future, step.until, focus=possible).vector.swapaxes(
             0, 1

@@ -1,24 +1,39 @@
-"""Setting the tree up for a query: what is decided, or refused, before any kernel runs."""
+"""One run of the tree: setting it up for a query, the passes, and the checks on their result."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._ctmc.lumping import negligible
 from ..._data.evidence import describe_observation, event_times
 from ..._errors import CTBNError
-from ..._numerics.arrays import concrete, float_type, is_traced, to_device
-from ..._numerics.memory import require_memory
-from ..._numerics.status import Status, raise_on_failure
+from ..._jax.arrays import concrete, float_type, is_traced, to_device
+from ..._jax.backend import kernel
+from ..._jax.loops import batch_max
+from ..._jax.memory import require_memory
+from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from ..query import Query, relevant
 from .dynamics import Model, flat_tables
 from .layout import MATRICES, Layout, plan
-from .solve import Solution, solve
-from .steps import build_steps, count_steps
+from .passes import backward, forward
+from .steps import Course, build_steps, count_steps
 from .triangulate import Tree
+from .underflow import check_underflow
 from .widen import widen
 
 _TRACED_GRID = 200
 _MOST_GRID = 1_000_000
+
+
+class Solution(NamedTuple):
+    marginals: Float[Array, "time clique state"]
+    log_evidence: Float[Array, ""]
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
 
 
 def plan_for(
@@ -108,3 +123,58 @@ def _require_room(query: Query, layout: Layout, steps: int) -> None:
 
 def _on_device(time: float | None) -> Any:
     return None if time is None else to_device(time, "the settings of the clique tree")
+
+
+class _Checks(NamedTuple):
+    log_shares: Float[Array, " step"]
+    rare: Bool[Array, ""]
+    """Whether the evidence is so unlikely that what underflowed could matter."""
+
+
+def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> Solution:
+    solution, checks = _solve(model, course, smoothed)
+    rare = concrete(checks.rare)
+    # Outside `jit`, the audit is not even compiled until it is needed.
+    return (
+        _checked_for_underflow(model, course, solution, checks)
+        if observed and (rare is None or rare)
+        else solution
+    )
+
+
+@kernel(static_argnums=2)
+def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Checks]:
+    steps = course.steps
+    records = forward(model, steps)
+    marginals = (backward(model, steps, records) if smoothed else records.beliefs)[course.rows]
+    marginals = marginals - lax.stop_gradient(marginals * records.blank[course.rows])
+    log_share = jnp.sum(records.log_share, where=steps.is_cut)
+    # A jump's share is a density, which may be above 1 and must not hide a loss elsewhere.
+    losses = jnp.sum(jnp.minimum(records.log_share, 0), where=steps.is_cut)
+    rare = ~(losses > math.log(negligible(losses.dtype)) / 2)
+    whole = jnp.all(marginals.sum(-1) > 0.5) & ~records.lost.any() & jnp.isfinite(log_share)
+    alive = jnp.cumsum(~jnp.isfinite(jnp.roll(records.log_share, 1).at[0].set(0))) == 0
+    status = first_failure(
+        (~course.valid, Status.INVALID_INPUT),
+        (~course.has_room | jnp.any(alive & ~records.finished), Status.STEP_LIMIT),
+        (~whole, Status.UNDERFLOW),
+    )
+    solution = Solution(marginals, log_share + course.log_gain, status, jnp.int32(-1))
+    suspect = (status == Status.UNDERFLOW) | (rare & (status == Status.OK))
+    return nan_on_failure(solution, status), _Checks(lax.stop_gradient(records.log_share), suspect)
+
+
+@kernel()
+def _checked_for_underflow(
+    model: Model, course: Course, solution: Solution, checks: _Checks
+) -> Solution:
+    inputs = lax.stop_gradient((model, course.steps, checks.log_shares))
+    passed = (jnp.int32(Status.OK), solution.culprit)
+    status, culprit = lax.cond(
+        batch_max(checks.rare), lambda: check_underflow(*inputs), lambda: passed
+    )
+    failed = checks.rare & (status != Status.OK)
+    status = jnp.where(failed, status, solution.status)
+    return nan_on_failure(
+        solution._replace(status=status, culprit=jnp.where(failed, culprit, -1)), status
+    )

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.evidence import event_times
-from ..._numerics.arrays import divide
+from ..._jax.arrays import divide
 from ..query import Query, timeline_of
 
 

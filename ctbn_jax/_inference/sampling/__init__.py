@@ -1,1 +1,1 @@
-"""Inference by sampling (paper §7): particle filters, Gibbs sampling, and posterior paths."""
+"""What the sampling methods share (paper §7), and exact draws of posterior paths."""

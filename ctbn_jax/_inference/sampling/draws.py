@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.diagnostics import Diagnostics, jackknife
+from ..._jax.arrays import divide
+from ..._jax.backend import kernel
+from ..._jax.memory import format_count, require_memory, require_memory_on_both
 from ..._model.variable import Variable, names_of, sizes_of
-from ..._numerics.arrays import divide
-from ..._numerics.backend import kernel
-from ..._numerics.memory import format_count, require_memory, require_memory_on_both
 from ..answer import AbstractSampledBelief
 from ..query import Query
-from .chance import peak
+from .random import peak
 from .rare import Findings
 from .records import Record
 

@@ -15,20 +15,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._ctmc.generator import Vector
 from ..._data.timeline import Timeline
-from ..._model.flat import lookup
-from ..._numerics.arrays import divide, float_type
-from ..._numerics.backend import kernel
-from ..._numerics.generator import Vector
-from ..._numerics.loops import batch_max, reverse_loop
-from ..._numerics.memory import format_count, require_memory
-from ..._numerics.noise import Words, exponential, path_keys, threefry, uniform
-from ..._numerics.status import Status, first_failure
-from ..._numerics.tables import joint_strides
-from ..joint_process import JointProcess
+from ..._jax.arrays import divide, float_type, lookup
+from ..._jax.backend import kernel
+from ..._jax.loops import batch_max, reverse_loop
+from ..._jax.memory import format_count, require_memory
+from ..._jax.random import Words, exponential, path_keys, threefry, uniform
+from ..._jax.status import Status, first_failure
+from ..._jax.tables import joint_strides
+from ..exact.joint_process import JointProcess
 from ..query import Query, timeline_of
-from .chance import pick, quantile
 from .problem import Problem, Scope, flat_problem
+from .random import pick, quantile
 from .records import Tracks, tracks_bytes
 
 _STRETCH = 32.0  # the fastest rate × the time; e³² is safe in float32
@@ -57,9 +56,9 @@ class _Stretch:
         self.length = jnp.where(later >= 0, slot.duration / parts, 0)
         self.end = slot.time - later * self.length
         self.generator = process.generator(slot)
-        leaving = self.generator.leaving() * self.length
+        leaving = self.generator.exit_rates() * self.length
         self.fastest, self.stay = leaving.max(), leaving.max() - leaving
-        self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).multiplier()
+        self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).matvec()
 
     def first_term(self, future: Vector) -> tuple[Vector, Float[Array, ""]]:
         seen, log_gain = self.process.observe(self.slot, future, backward=True)
@@ -99,7 +98,9 @@ def exact_tracks(
         "draw fewer, or use Importance() or Gibbs()",
     )
     problem, timeline = flat_problem(query, scope), timeline_of(query)[0]
-    work = lax.map(lambda slot: process.generator(slot).leaving().max() * slot.duration, timeline)
+    work = lax.map(
+        lambda slot: process.generator(slot).exit_rates().max() * slot.duration, timeline
+    )
     affordable = problem.valid & (work.sum() <= max_steps) & jnp.isfinite(log_evidence)
     parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _STRETCH), 1).astype(jnp.int32)
     ends = jnp.cumsum(parts)

@@ -9,8 +9,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from ..._numerics.backend import settings
-from ..._numerics.devices import Devices, as_mesh, sharded
+from ..._jax.backend import settings
+from ..._jax.devices import Devices, as_mesh, sharded
 
 
 def optional_mesh(devices: Devices | None) -> Mesh | None:

@@ -12,15 +12,15 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._data.evidence import AnyEvidence
 from ..._data.paths import Paths
 from ..._errors import CTBNError
+from ..._jax.arrays import as_key, as_whole, concrete
+from ..._jax.backend import follows_device
+from ..._jax.status import Status, raise_on_failure
 from ..._model.network import Network
 from ..._model.schedule import Schedule
-from ..._numerics.arrays import as_key, as_whole, concrete
-from ..._numerics.backend import follows_device
-from ..._numerics.status import Status, raise_on_failure
-from ..exact import EXACT, Exact, engine_of
-from ..expected import horizon_query
+from ..exact.method import EXACT, Exact, engine_of
 from ..infer import raise_if_failed
 from ..method import AbstractMethod, method_name
+from ..queries.expected import horizon_query
 from ..query import Query
 from .exact_paths import exact_tracks
 from .records import USUAL_ROOM, Tracks, grown

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.timeline import Timeline
+from ..._jax.arrays import lookup, without_derivative
 from ..._model.cim import off_diagonal
-from ..._model.flat import Cells, initial_cells, lookup, rate_cells
+from ..._model.flat import Cells, initial_cells, rate_cells
 from ..._model.initial import normalised
 from ..._model.stacked import flatten
 from ..._model.structure import Structure, reachable
-from ..._numerics.arrays import without_derivative
 from ..query import Query, relevant, timeline_of
-from .lanes import total
+from .short_axis import total
 
 
 class Addresses(NamedTuple):

@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.timeline import Timeline
-from ..._model.flat import Cells, initial_cells, lookup, rate_cells
-from ..._numerics.arrays import divide
-from .chance import log
-from .lanes import take, total
+from ..._jax.arrays import divide, lookup
+from ..._model.flat import Cells, initial_cells, rate_cells
 from .problem import Addresses, Problem, Scope, allowed_rows
+from .random import log
 from .records import Move
+from .short_axis import take, total
 
 RARE = 0.02
 """An event is rare if its chance, or its rate × the time that it has, is below this."""

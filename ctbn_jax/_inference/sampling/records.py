@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.flat import lookup
-from ..._numerics.arrays import concrete
+from ..._jax.arrays import concrete, lookup
 from .problem import Problem, Scope
 
 Result = TypeVar("Result")

@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._data.diagnostics import Diagnostics
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, CTBNWarning, quoted
-from ..._numerics.arrays import as_key, as_whole, concrete
-from ..._numerics.status import Status, raise_on_failure, spoil
+from ..._jax.arrays import as_key, as_whole, concrete
+from ..._jax.status import Status, nan_on_failure, raise_on_failure
 from ..answer import Answer
+from ..importance.clusters import impossible_observation
 from ..infer import raise_if_failed
 from ..method import AbstractMethod
 from ..query import Query
-from .clusters import impossible_observation
 from .draws import Draws, Summary, summarise
 from .records import Tracks
 from .statistics import summarise_statistics
@@ -163,7 +163,7 @@ def _warn(message: str) -> None:
 
 @jax.jit
 def _answer(query: Query, summary: Summary, status: Any, culprit: Any) -> Answer:
-    summary = spoil(summary, status)
+    summary = nan_on_failure(summary, status)
     return Answer(
         query,
         summary.belief,

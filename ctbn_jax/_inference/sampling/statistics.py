@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from ..._data.diagnostics import Diagnostics, jackknife
 from ..._data.statistics import Statistics, from_flat
+from ..._jax.arrays import divide
+from ..._jax.status import nan_on_failure
 from ..._model.flat import rate_cells
 from ..._model.structure import Structure
-from ..._numerics.arrays import divide
-from ..._numerics.status import spoil
 from ..query import Query, relevant
 from .draws import Draws, leaving_one_out, normalised_weights
 from .problem import Scope, flat_problem
@@ -39,7 +39,7 @@ def summarise_statistics(
     )
     mean, error = (_laid_out(structure, relevant(query), Tally(*part)) for part in (means, errors))
     found = dataclasses.replace(mean, stderr=error, diagnostics=diagnostics)
-    return spoil(found, draws.status), largest
+    return nan_on_failure(found, draws.status), largest
 
 
 def _laid_out(structure: Structure, kept: tuple[int, ...], tally: Tally) -> Statistics:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._errors import CTBNError, position, quoted
+from ..._errors import CTBNError, index_of, quoted
 from ..._model.variable import Variable, names_of
 from .grid import Grid, folded_name, is_header, is_missing, warn
 from .rows import Arrangement, Masks, require_room
@@ -63,7 +63,7 @@ class EventLog:
             try:
                 found = finder.find(text)
                 if found is None and not is_missing(text):
-                    position(text, self.names, "a variable of the model")
+                    index_of(text, self.names, "a variable of the model")
             except CTBNError as error:
                 raise grid.error(cells.first_row(code), error) from None
             owners.append(-1 if found is None else found)
@@ -78,7 +78,7 @@ class EventLog:
     ) -> tuple[Variable, Bool[np.ndarray, "merged state"]]:
         """A variable, found from its rows if it is not given, and its mask on each merged row."""
         rows = self.rows
-        places = np.flatnonzero(self.owners == position(name, self.names, "a variable of the log"))
+        places = np.flatnonzero(self.owners == index_of(name, self.names, "a variable of the log"))
         own = rows.order[places]
         cells, grid = self.states.take(own), rows.grid.take(own)
         if variable is None:

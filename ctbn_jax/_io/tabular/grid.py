@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 import numpy as np
 from jaxtyping import Int
 
-from ..._errors import CTBNError, CTBNWarning, position, quoted
+from ..._errors import CTBNError, CTBNWarning, index_of, quoted
 from .columns import CodedColumn, Column, code_texts
 
 MAX_BYTES = 2**30
@@ -66,7 +66,7 @@ class Grid:
         if (index := self.find(name)) is not None:
             return index
         try:
-            return position(name, [n for n in self.names if n], "a column")
+            return index_of(name, [n for n in self.names if n], "a column")
         except CTBNError as error:
             raise CTBNError(f"{self.source}: {error}{advice}") from None
 

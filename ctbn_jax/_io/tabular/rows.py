@@ -104,6 +104,6 @@ def arrange(
 
 def require_room(needed: int) -> None:
     if needed > 2**26:  # a small table need not wait for JAX to start
-        from ..._numerics.memory import require_memory
+        from ..._jax.memory import require_memory
 
         require_memory(2 * needed, "the table")

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from ..._errors import CTBNError, position, quoted
+from ..._errors import CTBNError, index_of, quoted
 from .columns import as_text
 from .frames import INSTALL
 from .grid import MAX_TITLE_ROWS, Grid, Headers, check_cells, fullest, grid_of_rows, is_header
@@ -73,7 +73,7 @@ def _choose_sheet(sheets: list[Any], source: str, headers: Headers, name: str | 
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows off
     if name is not None:
-        return sheets[position(name, [sheet.title for sheet in sheets], f"a sheet of {source}")]
+        return sheets[index_of(name, [sheet.title for sheet in sheets], f"a sheet of {source}")]
     tops = [_rows(sheet, source, MAX_TITLE_ROWS + 1) for sheet in sheets]
     found = [
         s for s, top in zip(sheets, tops, strict=True) if _header_row(top, headers) is not None

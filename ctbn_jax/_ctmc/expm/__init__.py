@@ -1,0 +1,1 @@
+"""The exponential of a generator. No exponential series stands outside this folder."""

@@ -1,0 +1,263 @@
+"""exp(Q t) applied to a vector, matrix-free, with a bound on the relative error of every entry.
+
+With λ the fastest rate and B = (Q + λ I) t ≥ 0, x exp(Q t) = exp(−λ t) Σ x Bᵏ / k!. No term is
+negative. If term K is at most δ times the sum S of those before it, in every entry, then S is low
+by a factor of at most exp(−K δ), in every entry: as a function of time S obeys the equation of
+the full series less a defect, which is at most K δ S / t. The series is cut by that rule, so an
+unlikely state is as accurate as a likely one, and any later evidence keeps the bound.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._jax.backend import largest, settings
+from ..._jax.loops import batch_max, reverse_by_windows, reverse_loop
+from ..._jax.memory import memory_limit, require_memory
+from ..generator import Generator, Jumps, Vector
+from .propagator import AbstractPropagator, Propagated, ceiling, longest_substep
+
+_SUBSTEP_CHECKPOINTS, _FEWEST_STORED, _ADJOINT_VECTORS = 12, 8, 10
+_LOOKAHEAD = 256  # more terms than the Poisson weights of one substep need
+_SPARE_TERMS = 2  # each derivative of the series needs one more term
+
+
+@final
+class Uniformization(AbstractPropagator):
+    tolerance: float = eqx.field(static=True)
+    """For one call."""
+    max_steps: int = eqx.field(static=True)
+    """For the products with the generator, `steps_taken` included."""
+
+    def propagate(
+        self,
+        generator: Generator,
+        vector: Vector,
+        duration: Float[Array, ""],
+        *,
+        backward: bool = False,
+        focus: Bool[Array, " joint"] | None = None,
+        floor: Vector | None = None,
+        steps_taken: Int[Array, ""] | int = 0,
+    ) -> Propagated:
+        jumps = generator.jumps.transpose() if backward else generator.jumps
+        operator = _Operator(
+            jumps.map(lambda rates: rates * duration), generator.exit_rates() * duration
+        )
+        budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
+        setting = _Setting(generator.inside, focus, floor, budget)
+        vector, run = _propagate(self.tolerance, operator, generator.restrict(vector), setting)
+        # A custom rule gives even a flag a tangent, which `all` cannot take; comparing drops it.
+        run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
+        log_scale = run.exponent.astype(vector.dtype) * math.log(2)
+        error = run.error + run.steps * jnp.finfo(vector.dtype).eps
+        return Propagated(vector, log_scale, error, run.steps, run.finished)
+
+
+class _Operator(NamedTuple):
+    """Q t, as its jumps and minus its diagonal."""
+
+    jumps: Jumps
+    leaving: Vector
+
+
+class _Setting(NamedTuple):
+    inside: Bool[Array, " joint"] | None
+    focus: Bool[Array, " joint"] | None
+    floor: Vector | None
+    budget: Int[Array, ""]
+
+
+class _Run(NamedTuple):
+    exponent: Int[Array, ""]
+    """The scale, as a power of two, so that rescaling is exact."""
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+    most_terms: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+class _Substeps:
+    """The time cut into equal substeps, over each of which the series cannot overflow."""
+
+    def __init__(
+        self, operator: _Operator, setting: _Setting, share: Callable[[Array], Array]
+    ) -> None:
+        self.setting = setting
+        fastest = lax.stop_gradient(jnp.maximum(operator.leaving.max(), 0))
+        self.affordable = fastest <= setting.budget  # false for NaN too
+        fastest = jnp.where(self.affordable, fastest, 0)
+        needed = jnp.ceil(fastest / longest_substep(fastest.dtype))
+        self.count = share(jnp.maximum(needed, 1).astype(jnp.int32))
+        self.length = fastest / self.count
+        self.stay = (fastest - operator.leaving) / self.count
+        self.jumps = operator.jumps.map(lambda rates: rates / self.count)
+        self.multiply = self.jumps.matvec()
+
+    def restrict(self, vector: Vector) -> Vector:
+        return vector if self.setting.inside is None else jnp.where(self.setting.inside, vector, 0)
+
+    def next_term(self, index: Array, term: Vector) -> Vector:
+        return self.restrict(self.multiply(term, self.stay, 1 / (index + 1).astype(term.dtype)))
+
+    def add_terms(
+        self, first: Array, last: Array, term: Vector, total: Vector
+    ) -> tuple[Vector, Vector]:
+        def add(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            term = self.next_term(index, carry[0])
+            return term, carry[1] + term
+
+        return lax.fori_loop(first, last, add, (term, total))
+
+    def terms_to_try(self, terms: Array, error: Array, tolerance: Array) -> Int[Array, ""]:
+        """Where the error, which takes a pass over the vector to find, may next be small enough.
+
+        No entry's terms fall faster than the Poisson weights do.
+        """
+        order = jnp.arange(1, _LOOKAHEAD + 1, dtype=error.dtype)
+        known = (terms > 0) & (error < terms)
+        falls = jnp.cumsum(jnp.log(self.length / (jnp.where(known, terms, 0) + order)))
+        start = jnp.where(known, jnp.log(error), jnp.log(order) - self.length)
+        more = 1 + jnp.sum((start + falls > jnp.log(tolerance)) | (order < self.length - terms))
+        return jnp.where(known, terms + more + 1, jnp.maximum(more, terms + terms // 8 + 2)).astype(
+            jnp.int32
+        )
+
+    def poisson_terms(self, deviations: float) -> Int[Array, ""]:
+        return jnp.ceil(self.length + deviations * jnp.sqrt(self.length)).astype(jnp.int32)
+
+    def rescale(self, total: Vector) -> tuple[Vector, Int[Array, ""]]:
+        vector, (_, focus, floor, _) = total * jnp.exp(-self.length), self.setting
+        vector = vector if floor is None else vector + floor
+        _, exponent = jnp.frexp(lax.stop_gradient(jnp.sum(vector, where=focus)))
+        vector = vector * jnp.ldexp(jnp.ones((), vector.dtype), -exponent)
+        return vector if focus is None else jnp.minimum(vector, ceiling(vector.dtype)), exponent
+
+
+def _run(
+    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting, spare: int = 0
+) -> tuple[Vector, _Run]:
+    substeps = _Substeps(operator, setting, lambda count: count)
+    tolerance_each = tolerance / substeps.count
+
+    def substep(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
+        index, vector, run = carry
+
+        def unfinished(state: Any) -> Array:
+            terms, _, _, error = state
+            return batch_max((error > tolerance_each) & (run.steps + terms <= setting.budget))
+
+        def extend(state: Any) -> Any:
+            terms, term, total, error = state
+            more = substeps.terms_to_try(terms, error, tolerance_each) + spare * (terms == 0)
+            more = batch_max(jnp.where(error > tolerance_each, more, terms))
+            term, total = substeps.add_terms(terms, more, term, total)
+            tiny = jnp.finfo(total.dtype).tiny
+            share = largest(
+                lambda a, b: a / jnp.maximum(b, tiny), *lax.stop_gradient((term, total))
+            )
+            return more, term, total, more * share / (1 - share)
+
+        idle = (substeps.length == 0) & (spare == 0)
+        error = jnp.where(idle | ~substeps.affordable, 0, jnp.inf).astype(vector.dtype)
+        terms, _, total, error = lax.while_loop(
+            unfinished, extend, (jnp.int32(0), vector, vector, error)
+        )
+        vector, exponent = substeps.rescale(total)
+        steps = run.steps + terms
+        finished = run.finished & (steps <= setting.budget)
+        most = jnp.maximum(run.most_terms, terms)
+        return (
+            index + 1,
+            vector,
+            _Run(run.exponent + exponent, run.error + error, steps, most, finished),
+        )
+
+    zero = jnp.int32(0)
+    start = (
+        zero,
+        vector,
+        _Run(zero, jnp.zeros((), vector.dtype), zero, zero, substeps.affordable),
+    )
+    return lax.while_loop(lambda c: (c[0] < substeps.count) & c[2].finished, substep, start)[1:]
+
+
+def _value(
+    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting
+) -> tuple[Vector, _Run]:
+    return _run(tolerance, operator, vector, setting)
+
+
+_propagate = jax.custom_vjp(_value, nondiff_argnums=(0,))
+
+
+def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
+    result, run = _run(tolerance, operator, vector, setting, _SPARE_TERMS)
+    return (result, run), (operator, vector, setting, run)
+
+
+def _stored_terms(vector_bytes: int) -> int:
+    """Past the cache, fresh memory costs more than computing half of the terms again."""
+    if vector_bytes <= 2**17:
+        return 112
+    wanted = min(max(settings().series_bytes // vector_bytes, 24), 52)
+    terms = min(wanted, max(memory_limit() // 4 // vector_bytes, _FEWEST_STORED))
+    require_memory(
+        (terms + _SUBSTEP_CHECKPOINTS + _ADJOINT_VECTORS) * vector_bytes,
+        "the gradient of a matrix-free propagation",
+        "ask about fewer variables, or use likelihood_ratio_gradient",
+    )
+    return terms
+
+
+def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
+    """The adjoint: substeps, and the terms within each, are recomputed from checkpoints."""
+    operator, vector, setting, run = saved
+    substeps = _Substeps(operator, setting, batch_max)
+    multiply_back = substeps.jumps.transpose().matvec()
+    # A zero rate can open a path that outlasts all those that the value needed.
+    enough = substeps.poisson_terms(7.5) + jnp.where(substeps.length > 0, 10, 0)
+    terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
+    slots = _stored_terms(vector.nbytes)
+
+    def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        _, total = substeps.add_terms(jnp.int32(0), terms, state[0], state[0])
+        vector, exponent = substeps.rescale(total)
+        return vector, state[1] + exponent
+
+    def through_substep(_: Array, state: tuple[Vector, Array], carry: Any) -> Any:
+        (start, exponent), (later, later_exponent, flows) = state, carry
+        scale = jnp.ldexp(jnp.exp(-substeps.length), exponent - later_exponent)
+        seed = substeps.restrict(later) * scale
+
+        def through_term(index: Array, term: Vector, carry: Any) -> Any:
+            # Horner's rule. The adjoint comes already divided by the number of the next term.
+            adjoint, flows = carry
+            flows = multiply_back.add_flows(flows, adjoint, term)
+            earlier = seed + substeps.restrict(multiply_back(adjoint, substeps.stay))
+            return earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype)), flows
+
+        earlier, flows = reverse_by_windows(
+            substeps.next_term, through_term, start, (seed / terms, flows), terms, slots
+        )
+        return earlier, exponent, flows
+
+    carry = (cotangents[0], run.exponent, multiply_back.no_flows())
+    count = batch_max(jnp.where(run.finished, substeps.count, 0))
+    start = (vector, jnp.int32(0))
+    earlier, _, flows = reverse_loop(
+        advance, through_substep, start, carry, count, _SUBSTEP_CHECKPOINTS
+    )
+    share = jnp.where(run.finished, 1 / substeps.count.astype(vector.dtype), jnp.nan)
+    rates, stay = jax.tree.map(lambda part: part * share, multiply_back.collect(flows))
+    jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates).transpose()
+    return _Operator(jumps, -stay), earlier, None
+
+
+_propagate.defvjp(_forward, _backward)

@@ -1,0 +1,115 @@
+"""Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._jax.arrays import lookup, matmul
+from .elimination import occupancy_matrix
+from .generator import Generator, Jumps, Vector
+from .krylov import bounded_solve, embedded_step
+from .moves import fold_moves
+
+Rows = Float[Array, "row joint"]
+
+
+class Solver(NamedTuple):
+    """Static settings. The last two are for the matrix-free engine."""
+
+    dense: bool
+    tolerance: float
+    max_steps: int
+
+    def prepare(self, jumps: Jumps) -> Jumps:
+        """The form that `solve` takes: for the dense engine, the jumps of a single variable."""
+        return as_jumps(as_matrix(jumps)) if self.dense else jumps
+
+    def solve(self, chain: Generator, sources: Rows) -> tuple[Rows, Float[Array, ""]]:
+        """sources (−U)⁻¹, and a bound on the relative error of every entry.
+
+        Every state inside must lead to death. A solve that misses the tolerance gives NaN, and so
+        does the gradient if its own solve misses it.
+        """
+        fixed = lax.stop_gradient(chain)
+        inverse = _inverse(fixed) if self.dense else None
+
+        def multiply(table: Array) -> Array:
+            return jnp.column_stack([_multiply(chain, table[:, :-1]), table[:, -1]])
+
+        def divide(_: object, table: Array, backward: bool = False) -> Array:
+            rows, error = _divide(self, fixed, table[:, :-1], inverse, backward)
+            return jnp.column_stack([rows, jnp.full(len(rows), error)])
+
+        # The bound rides along in one more column, since `has_aux` fails under `vmap(hessian)`.
+        # A `custom_jvp` would not do: a loop drops its rule, and second derivatives are then wrong.
+        table = jnp.pad(chain.restrict(sources), ((0, 0), (0, 1)))
+        table = lax.custom_linear_solve(
+            multiply, table, divide, functools.partial(divide, backward=True)
+        )
+        return table[:, :-1], lax.stop_gradient(table[0, -1])
+
+
+def as_jumps(rates: Float[Array, "state state"]) -> Jumps:
+    return Jumps((len(rates),), ((0,),), (rates,))
+
+
+def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
+    return jumps.rates[0] if len(jumps.sizes) == 1 else jumps.dense()
+
+
+def inflow(jumps: Jumps, vector: Vector) -> Vector:
+    """vector R, for use outside loops: slower than a multiplier, but JAX can transpose it."""
+    return rate_into(jumps.transpose(), vector)
+
+
+def rate_into(jumps: Jumps, states: Array) -> Vector:
+    """The rate at which each state jumps to one of `states`: R times that vector."""
+    states = states.astype(jumps.entries.dtype)
+    if len(jumps.sizes) == 1:
+        return matmul(jumps.rates[0], states)
+
+    def add(total: Vector, rates: Vector, targets: Array) -> Vector:
+        return total + rates * lookup(states, targets)
+
+    return fold_moves(add, jnp.zeros_like(states), jumps)
+
+
+def death_rate(chain: Generator) -> Vector:
+    """The rate of dying in each state inside, by killing or by a jump out."""
+    rate = jnp.zeros(chain.jumps.size) if chain.killing is None else chain.killing
+    if chain.inside is not None:
+        rate = rate + rate_into(chain.jumps, ~chain.inside)
+    return chain.restrict(rate)
+
+
+def _multiply(chain: Generator, rows: Rows) -> Rows:
+    arriving = jax.vmap(functools.partial(inflow, chain.jumps))(chain.restrict(rows))
+    return rows * chain.exit_rates() - chain.restrict(arriving)
+
+
+def _inverse(chain: Generator) -> Float[Array, "joint joint"]:
+    inside = chain.restrict(jnp.ones(chain.jumps.size, bool))
+    both = inside[:, None] & inside
+    killing = jnp.where(inside, death_rate(chain), 1)
+    return occupancy_matrix(as_matrix(chain.jumps) * both, killing) * both
+
+
+def _divide(
+    solver: Solver, chain: Generator, rows: Rows, inverse: Array | None, backward: bool
+) -> tuple[Rows, Float[Array, ""]]:
+    if inverse is not None:
+        rounding = 4 * len(inverse) * jnp.finfo(rows.dtype).eps
+        return matmul(rows, inverse.T if backward else inverse), jnp.asarray(rounding, rows.dtype)
+    follow, leaving = embedded_step(chain, backward)
+    rows = chain.restrict(rows / leaving if backward else rows)
+    # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
+    parts, errors = lax.map(
+        lambda source: bounded_solve(follow, source, sum(chain.jumps.sizes), solver.max_steps),
+        jnp.maximum(jnp.concatenate([rows, -rows]), 0),
+    )
+    solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)
+    return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()

@@ -1,0 +1,1 @@
+"""Exact inference (paper §4)."""

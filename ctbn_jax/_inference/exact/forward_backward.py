@@ -1,0 +1,216 @@
+"""Forward and backward propagation over a timeline. Every exact answer comes from here."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._ctmc.expm.propagator import AbstractPropagator, ceiling
+from ..._ctmc.generator import Vector
+from ..._data.timeline import Timeline
+from ..._jax.arrays import divide
+from ..._jax.status import Status, first_failure
+from ..._model.variable import sizes_of
+from ..query import timeline_of
+from .joint_process import JointProcess
+
+_MOST_STORED_ENTRIES = 2**23  # past this, smoothing recomputes the forward pass from checkpoints
+
+
+class SegmentRecord(NamedTuple):
+    """What happened in one slot."""
+
+    log_share: Float[Array, "*slot"]
+    """The log of the share of the mass that survived."""
+    log_gain: Float[Array, "*slot"]
+    """The log of the scale of the slot's likelihoods and rates."""
+    error: Float[Array, "*slot"]
+    steps: Int[Array, "*slot"]
+    finished: Bool[Array, "*slot"]
+
+
+class Passes(NamedTuple):
+    """Not to be trusted unless `status` is `OK` and, if `rare`, the audit agrees."""
+
+    table: Float[Array, "time asked"]
+    log_evidence: Float[Array, ""]
+    error_bound: Float[Array, ""]
+    status: Int[Array, ""]
+    rare: Bool[Array, ""]
+    """Whether the evidence is so unlikely that what underflowed could matter."""
+    records: SegmentRecord
+    disagreement: Float[Array, ""]
+    """How far the two passes together, at any query time, are from the forward log-evidence."""
+
+
+def block_length(slots: int, size: int) -> int:
+    """How many forward vectors smoothing holds at once, beside one checkpoint for each block."""
+    return slots if slots * size <= _MOST_STORED_ENTRIES else math.isqrt(slots - 1) + 1
+
+
+def stored_vectors(slots: int, size: int) -> int:
+    length = block_length(slots, size)
+    return length + 2 * math.ceil(slots / length)
+
+
+def step_forward(
+    process: JointProcess,
+    propagator: AbstractPropagator,
+    slot: Timeline,
+    vector: Vector,
+    steps: Int[Array, ""],
+    floors: tuple[Vector, Vector] | None = None,
+) -> tuple[Vector, SegmentRecord]:
+    """From the filtered distribution after the slot before to the one after this slot."""
+    during, after = floors or (None, 0)
+    moved = propagator.propagate(
+        process.generator(slot), vector, slot.duration, floor=during, steps_taken=steps
+    )
+    mass = moved.vector.sum()
+    vector, log_gain = process.observe(slot, divide(moved.vector, mass))
+    vector = vector + after
+    share = vector.sum()
+    # Where nothing can be lost the share is exactly 1, whatever rounding says.
+    log_share = jnp.where(process.is_closed(slot), 0, moved.log_scale + jnp.log(mass))
+    log_share = log_share + jnp.where(slot.variable < 0, 0, jnp.log(share))
+    return divide(vector, share), SegmentRecord(
+        log_share, log_gain, moved.error, moved.steps, moved.finished
+    )
+
+
+def forward_backward(process: JointProcess, propagator: AbstractPropagator) -> Passes:
+    query = process.query
+    timeline, valid = timeline_of(query, follows_forcing=True)
+    timeline = eqx.tree_at(lambda t: t.duration, timeline, jnp.where(valid, timeline.duration, 0))
+    table = jnp.zeros((len(query.times), math.prod(sizes_of(query.variables))))
+    if query.filtered or not query.evidence.observed:
+        table, records = _filter(process, propagator, timeline, table)
+        both, disagreement = [records], jnp.zeros(())
+    else:
+        table, records, back, disagreement = _smooth(process, propagator, timeline, table)
+        both = [records, back]
+    finished = jnp.stack([r.finished.all() for r in both]).all()
+    log_share = records.log_share.sum()
+    rare = ~(log_share > -math.log(ceiling(table.dtype)))
+    error = sum(r.error.sum() for r in both)
+    error = (
+        jnp.expm1(error) if propagator.absolute_tolerance is None else error * jnp.exp(-log_share)
+    )
+    return Passes(
+        table=table,
+        log_evidence=log_share + records.log_gain.sum(),
+        error_bound=lax.stop_gradient(error),
+        status=first_failure(
+            (~valid, Status.INVALID_INPUT),
+            (~finished, Status.STEP_LIMIT),
+            (is_inaccurate(propagator, error) & ~rare, Status.NOT_CONVERGED),
+        ),
+        rare=rare,
+        records=records,
+        disagreement=lax.stop_gradient(disagreement),
+    )
+
+
+def is_inaccurate(propagator: AbstractPropagator, error: Float[Array, ""]) -> Bool[Array, ""]:
+    tolerance = propagator.absolute_tolerance
+    return jnp.array(False) if tolerance is None else ~(error <= tolerance)
+
+
+def _store(table: Array, slot: Timeline, row: Array) -> Array:
+    kept = lax.dynamic_index_in_dim(table, slot.query, keepdims=False)
+    return lax.dynamic_update_index_in_dim(
+        table, jnp.where(slot.query < 0, kept, row), slot.query, 0
+    )
+
+
+def _filter(
+    process: JointProcess, propagator: AbstractPropagator, timeline: Timeline, table: Array
+) -> tuple[Array, SegmentRecord]:
+    def step(carry: Any, slot: Timeline) -> tuple[Any, SegmentRecord]:
+        vector, steps, table = carry
+        vector, record = step_forward(process, propagator, slot, vector, steps)
+        return (vector, steps + record.steps, _store(table, slot, process.reduce(vector))), record
+
+    (_, _, table), records = lax.scan(step, (process.initial(), jnp.int32(0), table), timeline)
+    return table, records
+
+
+def _smooth(
+    process: JointProcess, propagator: AbstractPropagator, timeline: Timeline, table: Array
+) -> tuple[Array, SegmentRecord, SegmentRecord, Float[Array, ""]]:
+    count = len(timeline.time)
+    length = block_length(count, process.size)
+    blocks = -(-count // length)
+
+    def forward(carry: Any, slot: Timeline) -> tuple[Any, tuple[Vector, SegmentRecord]]:
+        vector, record = step_forward(process, propagator, slot, *carry)
+        return (vector, carry[1] + record.steps), (vector, record)
+
+    def backward(carry: Any, inputs: Any) -> tuple[Any, tuple[SegmentRecord, Array]]:
+        (future, steps, table), (slot, following, filtered) = carry, inputs
+        future, log_gain = process.observe(following, future, backward=True)
+        moved = propagator.propagate(
+            process.generator(following),
+            future,
+            following.duration,
+            backward=True,
+            focus=filtered > 0,
+            steps_taken=steps,
+        )
+        overlap = jnp.sum(filtered * moved.vector)
+        table = _store(table, slot, process.reduce(divide(filtered * moved.vector, overlap)))
+        record = SegmentRecord(moved.log_scale, log_gain, moved.error, moved.steps, moved.finished)
+        return (moved.vector, steps + moved.steps, table), (record, overlap)
+
+    def smooth_block(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        checkpoint, slots, following = inputs
+        _, (filtered, records) = lax.scan(forward, checkpoint, slots)
+        carry, (back, overlap) = lax.scan(
+            backward, carry, (slots, following, filtered), reverse=True
+        )
+        return carry, (records, back, overlap)
+
+    def in_blocks(timeline: Timeline, first: int) -> Timeline:
+        padded = _slots(timeline, first + jnp.arange(blocks * length))
+        return jax.tree.map(lambda x: x.reshape(blocks, length, *x.shape[1:]), padded)
+
+    def skip_block(checkpoint: Any, slots: Timeline) -> tuple[Any, Any]:
+        later = lax.scan(lambda carry, slot: (forward(carry, slot)[0], None), checkpoint, slots)[0]
+        return later, later
+
+    slots, start = in_blocks(timeline, 0), (process.initial(), jnp.int32(0))
+    checkpoints = jax.tree.map(lambda x: x[None], start)
+    if blocks > 1:
+        later = lax.scan(skip_block, start, jax.tree.map(lambda x: x[:-1], slots))[1]
+        checkpoints = jax.tree.map(lambda *parts: jnp.concatenate(parts), checkpoints, later)
+    inputs = (checkpoints, slots, in_blocks(_needed_backward(process, timeline), 1))
+    carry = (jnp.ones(process.size), jnp.int32(0), table)
+    (_, _, table), outputs = lax.scan(smooth_block, carry, inputs, reverse=True)
+    records, back, overlap = jax.tree.map(lambda x: x.reshape(-1)[:count], outputs)
+    ahead = jnp.cumsum((back.log_share - jnp.append(records.log_share[1:], 0))[::-1])[::-1]
+    return (
+        table,
+        records,
+        back,
+        jnp.max(jnp.where(timeline.query < 0, 0, jnp.abs(ahead + jnp.log(overlap)))),
+    )
+
+
+def _needed_backward(process: JointProcess, timeline: Timeline) -> Timeline:
+    """Going back, no time need pass before the first query, nor after the last observation."""
+    needed = jnp.cumsum(timeline.query >= 0) > (timeline.query >= 0)
+    if process.killing is None:
+        needed &= jnp.cumsum(timeline.variable[::-1] >= 0)[::-1] > 0
+    return eqx.tree_at(lambda t: t.duration, timeline, jnp.where(needed, timeline.duration, 0))
+
+
+def _slots(timeline: Timeline, indices: Int[Array, " slot"]) -> Timeline:
+    """These slots. Past the end, they take no time and do nothing."""
+    idle = Timeline(0, 0, -1, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
+    return jax.tree.map(
+        lambda x, fill: x.at[indices].get(mode="fill", fill_value=fill), timeline, idle
+    )

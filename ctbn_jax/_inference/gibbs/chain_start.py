@@ -1,0 +1,99 @@
+"""A first path for each chain, from a small particle filter of its own.
+
+Such a path agrees with the evidence and takes no jump of rate zero, and it is already close to a
+draw from the posterior. Every other chain starts where rare events are common, so that R-hat shows
+whether chains can leave them. The chains share nothing, so their spread stays an honest error.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ..._jax.arrays import concrete
+from ..._jax.backend import kernel
+from ..._jax.status import Status, first_failure
+from ..importance.clusters import Clusters, impossible_observation
+from ..importance.filters import run_filters
+from ..importance.method import LOOKAHEAD, MAX_STEPS
+from ..importance.particles import require_room_for_particles
+from ..query import Query
+from ..sampling.groups import group_keys
+from ..sampling.problem import Problem, Scope, flat_problem, until
+from ..sampling.random import peak, pick
+from ..sampling.rare import Raised
+from ..sampling.records import USUAL_ROOM, Tracks, grown, tracks_bytes
+
+_ATTEMPTS = ((32, LOOKAHEAD), (256, 4 * LOOKAHEAD))
+"""The particles for each chain, and their look-ahead. Under `jit`, only the first is made."""
+
+
+class Start(NamedTuple):
+    tracks: Tracks
+    """With the axes `[run, chain]`."""
+    status: Int[Array, ""]
+    surprising: Bool[Array, ""]
+    """Whether the evidence calls for a rare event."""
+
+
+def last_slots(query: Query, problem: Problem) -> Int[Array, " run"]:
+    """Where each run ends: smoothing takes one, and filtering takes one for each query time."""
+    if query.filtered and query.evidence.observed:
+        return jnp.argsort(problem.slots.query)[-len(query.times) :]
+    return jnp.array([len(problem.slots.time) - 1])
+
+
+def first_paths(query: Query, key: PRNGKeyArray, chains: int, room: int | None) -> Start:
+    def attempt(particles: int, lookahead: int) -> Start:
+        def draw(room: int) -> tuple[Start, Tracks]:
+            start = _search(query, key, chains, particles, lookahead, room)
+            return start, start.tracks
+
+        return grown(draw, room, USUAL_ROOM)
+
+    start = attempt(*_ATTEMPTS[0])
+    if concrete(start.status) == Status.NOT_CONVERGED and impossible_observation(query) < 0:
+        return attempt(*_ATTEMPTS[1])
+    return start
+
+
+@kernel(static_argnums=(2, 3, 4, 5))
+def _search(
+    query: Query, key: PRNGKeyArray, chains: int, particles: int, lookahead: int, room: int
+) -> Start:
+    scope = Scope(query)
+    clusters = Clusters(scope, lookahead)
+    require_room_for_particles(query, clusters, chains, particles, tracks_bytes(scope, room))
+    problem = flat_problem(query, scope)
+    blank = functools.partial(Tracks.starting, capacity=room)
+
+    def search(last: Array) -> Any:
+        part = until(problem, last)
+        raised = Raised(part, scope, np.ones(len(scope.kept), bool), part.slots.time.max())
+        filter_key, pick_key = jax.random.split(jax.random.fold_in(key, last))
+        settings = (particles, MAX_STEPS, len(query.times), False, blank)
+        run = run_filters(part, clusters, raised, group_keys(filter_key, 0, chains), *settings)
+        assert run.marks is not None
+        logs, everyone = run.log_weights[:, -1], jnp.arange(chains)
+        findings = raised.findings(run.marks, logs).pooled(jax.nn.logsumexp(logs, 1))
+        logs += (everyone % 2)[:, None] * jnp.logaddexp(0, run.marks.log_odds)
+        chosen = pick(jnp.exp(logs - peak(logs)), 1 - jax.random.uniform(pick_key, (chains, 1)))
+        tracks = jax.tree.map(lambda x: x[everyone, chosen], run.record)
+        return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising
+
+    lasts = last_slots(query, problem)
+    runs = len(lasts)
+    if query.filtered and query.evidence.observed:  # evidence after the last time must be possible
+        lasts = jnp.append(lasts, len(problem.slots.time) - 1)
+    tracks, found, finished, surprising = lax.map(search, lasts)
+    tracks = jax.tree.map(lambda x: x[:runs], tracks)
+    status = first_failure(
+        (~problem.valid, Status.INVALID_INPUT),
+        (~finished.all() | (tracks.counts.max() > room), Status.STEP_LIMIT),
+        (~found[:runs].all() | ~found[-1].any(), Status.NOT_CONVERGED),
+    )
+    return Start(tracks, status, surprising.any())

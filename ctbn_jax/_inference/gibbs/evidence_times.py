@@ -1,0 +1,51 @@
+"""The slots of a timeline that concern one block: its own evidence, and changes of rates."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..query import Query
+from ..sampling.problem import Problem, Scope, allowed_rows
+from .blocks import Blocks
+from .sites import Site
+
+
+class EvidenceTimes(NamedTuple):
+    """From the last to the first, after one for the end. Past them all, the time is -1."""
+
+    time: Float[Array, "stop *site"]
+    phase: Int[Array, "stop *site"]
+    mover: Int[Array, "stop *site"]
+    """The member that must jump, or -1."""
+    allowed: Bool[Array, "joint stop *site"]
+    before: Float[Array, "joint stop *site"]
+    after: Float[Array, "joint stop *site"]
+
+
+def most_stops(query: Query, scope: Scope, blocks: Blocks) -> int:
+    evidence = query.evidence
+    rows = (*evidence.points.variables, *evidence.intervals.variables * 2)
+    counts = Counter(int(scope.observed[row]) for row in (*rows, *evidence.transitions.variables))
+    return len(query.schedule.changes) + max(sum(counts[v] for v in block) for block in blocks)
+
+
+def stops_of(problem: Problem, scope: Scope, count: int, site: Site) -> EvidenceTimes:
+    """`count` is at least the number of slots that concern the block."""
+    slots = problem.slots
+    changes = jnp.diff(slots.phase, append=slots.phase[-1]) != 0
+    concerns = changes | jnp.any(slots.variable[:, None] == site.members, -1)
+    passed = jnp.cumsum(concerns[::-1])
+    back = jnp.sum(passed < jnp.arange(count + 2)[:, None], -1)
+    numbers = len(concerns) - 1 - back
+    mine = slots.variable[numbers, None] == site.members
+    about, values = mine.any(-1), jnp.sum(site.values[:, None] * mine, -1)
+    rows = jnp.asarray(allowed_rows(scope))[site.members]
+    return EvidenceTimes(
+        jnp.where(numbers >= 0, slots.time[numbers], -1),
+        slots.phase[numbers].astype(jnp.int32),
+        jnp.where(about & slots.jumps[numbers], jnp.argmax(mine, -1), -1).astype(jnp.int32),
+        slots.allowed[numbers[:, None], rows, site.values[:, None]].all(-1),
+        *(jnp.where(about, weights[numbers, values], 1) for weights in (slots.before, slots.after)),
+    )

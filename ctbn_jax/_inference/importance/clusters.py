@@ -1,0 +1,207 @@
+"""Small networks that stand in for the large one when a particle looks ahead.
+
+Each observed variable is owned by one cluster: itself and its nearest ancestors. A parent outside
+the cluster is averaged over its states, so whatever the network can do, the cluster can do too.
+"""
+
+import copy
+import math
+from collections import deque
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._data.timeline import Timeline
+from ..._jax.arrays import lookup, matmul
+from ..._model.structure import reachable
+from ..query import Query
+from ..sampling.problem import Addresses, Problem, Scope, allowed_rows, flat_problem
+from ..sampling.short_axis import total
+
+Masks = Bool[Array, "cluster joint"]
+Matrices = Float[Array, "cluster joint joint"]
+
+_PROOF_ENTRIES = 2**22  # in all the clusters' matrices, when looking for impossible evidence
+
+
+class Clusters:
+    """The layout, in NumPy, padded to the largest cluster. Spare members have a stride of 0."""
+
+    def __init__(self, scope: Scope, limit: int) -> None:
+        self.scope = scope
+        self.groups, owners = _group(scope, limit)
+        shape = (len(self.groups), max(1, *map(len, self.groups)))
+        sizes = np.ones(shape, np.int32)
+        self.members, self.strides = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
+        self.owned = np.full(shape, len(scope.kept), np.int32)
+        homes: list[list[tuple[int, int]]] = [[] for _ in scope.kept]
+        for cluster, group in enumerate(self.groups):
+            for place, variable in enumerate(group):
+                stride = int(sizes[cluster].prod())
+                sizes[cluster, place] = scope.sizes[variable]
+                self.members[cluster, place], self.strides[cluster, place] = variable, stride
+                homes[variable].append((cluster, stride))
+                if owners.get(variable) == cluster:
+                    self.owned[cluster, place] = variable
+        self.size = int(sizes.prod(1).max())
+        joint = np.arange(self.size, dtype=np.int32)
+        self.real = joint < sizes.prod(1)[:, None]
+        self.values = joint[:, None] // np.maximum(self.strides, 1)[:, None] % sizes[:, None]
+        most = max(1, *map(len, homes))
+        table = np.array([row + [(0, 0)] * (most - len(row)) for row in homes], np.int32)
+        self.homes, self.home_strides = table[..., 0], table[..., 1]
+
+    def conditioned(self) -> tuple["Clusters", Int[np.ndarray, " copy"]]:
+        """For the chance of each cluster's evidence, given that on members which earlier ones own.
+
+        That is a ratio. Here each cluster owns both parts, and is followed by a copy that owns only
+        the given part, if there is one. Also returns the cluster of each copy.
+        """
+        spare = len(self.scope.kept)
+        ranks = np.full(spare + 1, spare)
+        ranks[self.owned] = self.owned.min(1, keepdims=True)
+        ranks[spare] = spare
+        earlier = (ranks[self.members] < self.owned.min(1, keepdims=True)) & (self.strides > 0)
+        given = np.where(earlier, self.members, spare).astype(np.int32)
+        copied = np.flatnonzero(earlier.any(1))
+        rows, both = np.append(np.arange(len(given)), copied), copy.copy(self)
+        both.groups = [self.groups[row] for row in rows]
+        both.members, both.strides = self.members[rows], self.strides[rows]
+        both.real, both.values = self.real[rows], self.values[rows]
+        both.owned = np.concatenate([np.minimum(self.owned, given), given[copied]])
+        return both, copied
+
+    def unsteered(self) -> Bool[np.ndarray, " variable"]:
+        """The members and the ancestors of every cluster that leaves an ancestor out."""
+        scope = self.scope
+        everyone = range(len(scope.kept))
+        links = [[*scope.rates.family(v), *scope.initial.family(v)] for v in everyone]
+        cut = [group for group in self.groups if any(set(links[v]) - set(group) for v in group)]
+        return np.isin(everyone, reachable(links, [v for group in cut for v in group]))
+
+    def locate(self, state: Int[Array, " variable"]) -> Int[Array, " cluster"]:
+        """Each cluster's joint state, as a position in a flattened `[cluster, joint]` table."""
+        within = total(lookup(state, self.members) * self.strides, -1)
+        return within + self.size * np.arange(len(self.members), dtype=np.int32)
+
+    def rates(self, problem: Problem) -> Float[Array, "phase cluster joint joint"]:
+        moves = self._averaged(self.scope.rates, problem.rates.transpose(1, 2, 0))
+        cluster, source, _, state = np.ix_(*map(np.arange, moves.shape[:-1]))
+        targets = source + (state - self.values[..., None]) * self.strides[:, None, :, None]
+        blank = jnp.zeros((len(self.members), self.size, self.size, len(problem.rates)))
+        return jnp.moveaxis(blank.at[cluster, source, targets].add(moves, mode="drop"), -1, 0)
+
+    def initial(self, problem: Problem) -> Float[Array, "cluster joint"]:
+        """The log-probability of each joint state."""
+        factors = jnp.log(self._averaged(self.scope.initial, problem.initial))
+        logs = jnp.sum(factors, -1, where=self.strides[:, None] > 0)
+        return jnp.where(self.real, logs, -jnp.inf)
+
+    def inside(self, slot: Timeline) -> Masks:
+        """The joint states that the intervals in force allow."""
+        rows = allowed_rows(self.scope)[self.owned][:, None]
+        return slot.allowed[rows, self.values].all(-1) & self.real
+
+    def confines(self, slot: Timeline) -> Bool[Array, ""]:
+        return jnp.any(self.inside(slot) != self.real)
+
+    def instant(self, slot: Timeline, rates: Matrices) -> Matrices:
+        """The weight of going from one joint state to another in the slot's instant."""
+        mine = self.owned == slot.variable
+        values = jnp.sum(self.values * mine[:, None], -1)
+        moved = rates * (values[:, :, None] != values[:, None, :])
+        still = jnp.eye(self.size)
+        matrix = slot.before[values][:, :, None] * jnp.where(slot.jumps, moved, still)
+        return jnp.where(mine.any(-1)[:, None, None], matrix * slot.after[values][:, None], still)
+
+    def first_impossible(self, problem: Problem) -> Int[Array, ""]:
+        """The first observation that no path of its cluster can meet, or -1, by reachability."""
+        all_rates = jnp.sign(self.rates(problem))
+
+        def reach(support: Masks, matrices: Matrices) -> Masks:
+            return matmul(support[:, None].astype(float), matrices)[:, 0] > 0
+
+        def step(support: Masks, slot: Timeline) -> tuple[Masks, Array]:
+            rates, inside = all_rates[slot.phase], self.inside(slot)
+
+            def grow(carry: tuple[Masks, Array]) -> tuple[Masks, Array]:
+                reached = (carry[0] | reach(carry[0], rates)) & inside
+                return reached, jnp.any(reached != carry[0])
+
+            support = lax.while_loop(lambda c: c[1], grow, (support, slot.duration > 0))[0]
+            support = reach(support, jnp.sign(self.instant(slot, rates)))
+            return support, support.any(-1).all()
+
+        possible = lax.scan(step, self.initial(problem) > -jnp.inf, problem.slots)[1]
+        return jnp.where(possible.all(), -1, problem.slots.observation[jnp.argmin(possible)])
+
+    def _averaged(self, addresses: Addresses, table: Array) -> Array:
+        """The table's row for each [cluster, joint state, member], over its outside parents."""
+        places, cells, shares = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        numbers = np.arange(self.values.size).reshape(self.values.shape)
+        for cluster, group in enumerate(self.groups):
+            values = self.values[cluster, self.real[cluster]]
+            for place, variable in enumerate(group):
+                own = np.full((len(values), 1), addresses.offsets[variable])
+                for member, stride in addresses.family(variable).items():
+                    if member in group:
+                        own = own + stride * values[:, [group.index(member)]]
+                    else:
+                        settings = stride * np.arange(self.scope.sizes[member])
+                        own = (own[:, :, None] + settings).reshape(len(values), -1)
+                places.append(numbers[cluster, : len(values), place].repeat(own.shape[1]))
+                cells.append(own.ravel())
+                shares.append(np.full(own.size, 1 / own.shape[1]))
+        weights = jnp.asarray(np.concatenate(shares), table.dtype)
+        rows = table[np.concatenate(cells)] * weights.reshape(-1, *[1] * (table.ndim - 1))
+        sums = jax.ops.segment_sum(rows, np.concatenate(places), numbers.size)
+        return sums.reshape(*numbers.shape, *table.shape[1:])
+
+
+def impossible_observation(query: Query) -> int:
+    """The number of an observation that provably cannot hold, or -1."""
+    return int(_impossible_observation(query))
+
+
+@jax.jit
+def _impossible_observation(query: Query) -> Int[Array, ""]:
+    scope = Scope(query)
+    whole = math.prod(scope.sizes.tolist()) ** 2 <= _PROOF_ENTRIES
+    limit = math.isqrt(_PROOF_ENTRIES // (1 if whole else max(1, len(scope.observed))))
+    return Clusters(scope, limit).first_impossible(flat_problem(query, scope))
+
+
+def _group(scope: Scope, limit: int) -> tuple[list[list[int]], dict[int, int]]:
+    """The members of each cluster, and the cluster that owns each observed variable."""
+    observed = scope.observed.tolist()
+    candidates = {variable: _nearest_ancestors(scope, [variable], limit) for variable in observed}
+    together = _nearest_ancestors(scope, observed, math.inf)
+    if math.prod(scope.sizes[together].tolist()) <= limit:
+        return [together], dict.fromkeys(observed, 0)
+    groups, owners = [], {}
+    # A cluster that already holds a variable's parents takes it over, and so sees both together.
+    for seed in sorted(observed, key=lambda variable: -len(candidates[variable])):
+        if seed not in owners:
+            group = candidates[seed]
+            for variable in group:
+                whole = set(scope.rates.family(variable)) <= set(group)
+                if variable == seed or (whole and variable in candidates):
+                    owners.setdefault(variable, len(groups))
+            groups.append(group)
+    return groups, owners
+
+
+def _nearest_ancestors(scope: Scope, seeds: list[int], limit: float) -> list[int]:
+    found, pending = dict.fromkeys(seeds), deque(seeds)
+    size = math.prod(scope.sizes[seeds].tolist())
+    while pending:
+        variable = pending.popleft()
+        for parent in (*scope.rates.family(variable), *scope.initial.family(variable)):
+            if parent not in found and size * int(scope.sizes[parent]) <= limit:
+                size *= int(scope.sizes[parent])
+                found[parent] = None
+                pending.append(parent)
+    return list(found)

@@ -1,0 +1,302 @@
+"""One group of particles, steered by a guide, weighted and resampled (Fan, Xu and Shelton 2010)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._data.evidence import event_times
+from ..._data.timeline import Timeline
+from ..._jax.arrays import lookup
+from ..._jax.loops import batch_max
+from ..._jax.memory import require_memory
+from ..._jax.random import Words, exponential, path_keys, threefry, uniform
+from ..query import Query
+from ..sampling.problem import Problem
+from ..sampling.random import log, peak, pick, systematic, tilt
+from ..sampling.rare import Marks, Raised, balanced
+from ..sampling.records import Move, Record
+from ..sampling.short_axis import choose, take, total
+from .clusters import Clusters
+from .proposal import Logs, Proposal, TimeGrid
+
+_MOST_STAGES = 32
+_JUMPS_PER_STAGE = 4
+
+
+class Particles(NamedTuple):
+    state: Int[Array, "*particle variable"]
+    log_weight: Float[Array, "*particle"]
+    """Of the true process and the evidence so far against the proposal. It leaves out h."""
+    record: Record
+    origin: Int[Array, "*particle"]
+    """The position of the particle's ancestor at the last query time."""
+    marks: Marks | None
+
+
+class _Lanes(NamedTuple):
+    """Random numbers belong to a position, so that a particle's copies go their own ways."""
+
+    keys: Words
+    used: Int[Array, "*particle"]
+
+    def words(self, purpose: int) -> Words:
+        return threefry(self.keys, self.used, purpose)
+
+
+class _Swarm(NamedTuple):
+    particles: Particles
+    lanes: _Lanes
+    log_scale: Float[Array, ""]
+
+
+class Filtered(NamedTuple):
+    """The mean of `exp(log_weights)` is unbiased for the evidence up to each time."""
+
+    states: Int[Array, "time particle asked"]
+    log_weights: Float[Array, "time+1 particle"]
+    """At each query time if filtering, and last at the end."""
+    record: Record
+    marks: Marks | None
+    finished: Bool[Array, ""]
+
+
+class ParticleFilter:
+    def __init__(
+        self, problem: Problem, guide: Proposal, max_steps: int, raised: Raised | None
+    ) -> None:
+        self.raised = raised
+        self.problem, self.guide, self.scope = problem, guide, guide.clusters.scope
+        self.max_steps = min(max_steps + 128 * len(problem.slots.time), 2**31 - 1)
+
+    def run(
+        self,
+        key: PRNGKeyArray,
+        count: int,
+        times: int,
+        filtered: bool,
+        blank_record: Callable[[Array], Record],
+    ) -> Filtered:
+        """The states are those at the `times` query slots, in the order of the query."""
+        slots, guide, scope = self.problem.slots, self.guide, self.scope
+        everyone = jnp.arange(count, dtype=jnp.int32)
+        keys = path_keys(key, everyone.astype(jnp.uint32), 0)
+        state, log_weight = jax.vmap(self._start, (0, None))(keys, guide.nudges())
+        record = jax.vmap(blank_record)(state.astype(scope.state_type))
+        marks = self.raised and jax.vmap(self.raised.start)(state)
+        particles = Particles(state, log_weight, record, everyone, marks)
+        swarm = _Swarm(particles, _Lanes(keys, jnp.ones(count, jnp.int32)), jnp.zeros(()))
+
+        def log_weights_of(swarm: _Swarm) -> Array:
+            logs, marks = swarm.particles.log_weight + swarm.log_scale, swarm.particles.marks
+            return logs if marks is None else balanced(logs, marks.log_odds)
+
+        def snapshot(swarm: _Swarm) -> Any:
+            extra = log_weights_of(swarm) if filtered else swarm.particles.origin
+            return swarm.particles.state[:, scope.asked].astype(scope.state_type), extra
+
+        def step(carry: Any, inputs: Any) -> tuple[Any, None]:
+            (swarm, kept), (slot, wait, after, rank) = carry, inputs
+            swarm = self._instant(self._stretch(swarm, slot, wait, after), slot, wait, after)
+            kept = jax.tree.map(lambda all, new: all.at[rank].set(new), kept, snapshot(swarm))
+            origin = jnp.where(slot.query < 0, swarm.particles.origin, everyone)
+            return (swarm._replace(particles=swarm.particles._replace(origin=origin)), kept), None
+
+        # Slots that are not queries write to a spare last row.
+        asks = slots.query >= 0
+        ranks = jnp.where(asks, jnp.cumsum(asks) - 1, times)
+        kept = jax.tree.map(lambda x: jnp.zeros((times + 1, *x.shape), x.dtype), snapshot(swarm))
+        inputs = (slots, guide.waits, guide.after, ranks)
+        (swarm, kept), _ = lax.scan(step, (swarm, kept), inputs)
+        states, extra = jax.tree.map(lambda x: x[:-1], kept)
+        order = jnp.zeros(times + 1, jnp.int32).at[slots.query].set(ranks.astype(jnp.int32))[:-1]
+        last = swarm.particles
+        log_weights = log_weights_of(swarm)[None]
+        if filtered:
+            log_weights = jnp.concatenate([extra[order], log_weights])
+        else:
+            states = lax.scan(
+                lambda line, row: (row[1][line], row[0][line]),
+                last.origin,
+                (states, extra),
+                reverse=True,
+            )[1]
+        finished = swarm.lanes.used.max() < self.max_steps
+        return Filtered(states[order], log_weights, last.record, last.marks, finished)
+
+    def _start(self, keys: Words, nudges: Array) -> tuple[Int[Array, " variable"], Array]:
+        scope, kept = self.scope, self.scope.kept
+        order = np.searchsorted(kept, [v for v in scope.structure.initial_order if v in set(kept)])
+        options = np.arange(scope.width)
+
+        def draw(carry: Any, inputs: Any) -> tuple[Any, None]:
+            (state, log_weight), (variable, size, offset, family, strides) = carry, inputs
+            first = offset + jnp.sum(state[family] * strides)
+            chances = jnp.where(options < size, self.problem.initial[first + options], 0)
+            steered, log_total = tilt(chances[None], nudges[variable])
+            own = pick(steered[0], uniform(threefry(keys, 0, variable)))
+            gain = jnp.where(
+                log_total[0] > -jnp.inf, log_total[0] - nudges[variable, own], -jnp.inf
+            )
+            return (state.at[variable].set(own), log_weight + gain), None
+
+        inputs = (order, scope.sizes[order], *(column[order] for column in scope.initial))
+        return lax.scan(draw, (jnp.zeros(len(kept), jnp.int32), jnp.zeros(())), inputs)[0]
+
+    def _stretch(self, swarm: _Swarm, slot: Timeline, wait: Array, after: Logs) -> _Swarm:
+        """An interval wears the weights down as time passes, so it is crossed in stages."""
+        ladder = self.guide.ladder(slot, wait, after)
+        stages = jnp.ceil(self.guide.fastest * slot.duration / _JUMPS_PER_STAGE)
+        stages = jnp.where(self.guide.clusters.confines(slot), jnp.clip(stages, 1, _MOST_STAGES), 1)
+        stages = jnp.where(slot.duration > 0, stages, 0)
+
+        def stage(carry: tuple[Array, _Swarm]) -> tuple[Array, _Swarm]:
+            done, swarm = carry
+            due = done < stages
+            start, stop = (
+                jnp.where(due, slot.duration * (1 - (done + k) / stages), 0) for k in (0, 1)
+            )
+            stop = jnp.where(done + 1 >= stages, 0, stop)
+            swarm = self._resampled(swarm, ladder.logs[ladder.span(start)], due)
+
+            def is_running(remaining: Array, particles: Particles, lanes: _Lanes) -> Array:
+                alive = particles.log_weight > -jnp.inf
+                return (remaining > stop) & alive & (lanes.used < self.max_steps)
+
+            def advance(remaining: Array, particle: Particles, lane: _Lanes) -> Any:
+                running = is_running(remaining, particle, lane)
+                step = self._advance(slot, ladder, stop, running, remaining, particle, lane)
+                later, move, gain = step
+                moved = self._moved(particle, slot, wait, move, gain)
+                return later, moved, lane._replace(used=lane.used + running)
+
+            _, particles, lanes = lax.while_loop(
+                lambda carry: batch_max(is_running(*carry).any()),
+                lambda carry: jax.vmap(advance)(*carry),
+                (jnp.full(len(swarm.lanes.used), start), swarm.particles, swarm.lanes),
+            )
+            return done + 1, _Swarm(particles, lanes, swarm.log_scale)
+
+        start = (jnp.zeros(()), swarm)
+        return lax.while_loop(lambda carry: batch_max(carry[0] < stages), stage, start)[1]
+
+    def _advance(
+        self,
+        slot: Timeline,
+        ladder: TimeGrid,
+        stop: Array,
+        running: Array,
+        remaining: Array,
+        particle: Particles,
+        lane: _Lanes,
+    ) -> tuple[Array, Move, Array]:
+        """To the next jump or the end of the span. The clock counts down, so it ends finest."""
+        span, cells = ladder.span(remaining), self.scope.rates.locate(particle.state)
+        rates = lookup(self.problem.rates[slot.phase], cells)
+        ratios = self.guide.ratios(ladder.logs, span, particle.state)
+        steered = rates * ratios
+        totals = total(steered, -1)
+        room = remaining - jnp.maximum(lookup(ladder.edges, span), stop)
+        wait = exponential(lane.words(0)) / total(totals)
+        jumped = running & (wait < room)
+        elapsed = jnp.where(running, jnp.minimum(wait, room), 0)
+        later = jnp.where(jumped, remaining - wait, jnp.maximum(lookup(ladder.edges, span), stop))
+        mover = choose(totals, uniform(lane.words(1)))
+        target = choose(take(steered, mover), uniform(lane.words(2)))
+        gain = elapsed * total(total(steered - rates, -1)) - log(
+            jnp.where(jumped, take(take(ratios, mover), target), 1)
+        )
+        # Rounding must not put a jump on the far side of an observation.
+        time = jnp.minimum(slot.time - later, slot.time * (1 - jnp.finfo(later.dtype).eps))
+        move = Move(cells, elapsed, jumped, time, mover, target, slot.time <= self.problem.horizon)
+        return jnp.where(running, later, remaining), move, gain
+
+    def _instant(self, swarm: _Swarm, slot: Timeline, wait: Array, after: Logs) -> _Swarm:
+        variable, after = jnp.maximum(slot.variable, 0), self.guide.merged(after)
+
+        def jump(particle: Particles, lane: _Lanes) -> Particles:
+            state, cells = particle.state, self.scope.rates.locate(particle.state)
+            rates = self.problem.rates[slot.phase, cells[variable]] * (slot.after > 0)
+            size = jnp.asarray(self.scope.sizes)[variable]
+            ends = jax.vmap(state.at[variable].set)(
+                jnp.minimum(jnp.arange(len(rates), dtype=jnp.int32), size - 1)
+            )
+            ahead = jax.vmap(self.guide.value, (None, 0))(after, ends)
+            steered, log_total = tilt(rates[None], ahead)
+            target = pick(steered[0], uniform(lane.words(0)))
+            possible = log_total[0] > -jnp.inf
+            gain = jnp.log(slot.before[state[variable]]) + log_total[0] - ahead[target]
+            gain = jnp.where(slot.jumps, jnp.where(possible, gain, -jnp.inf), 0)
+            move = Move(
+                cells,
+                jnp.zeros(()),
+                slot.jumps & possible,
+                slot.time,
+                variable,
+                target,
+                slot.time <= self.problem.horizon,
+            )
+            return self._moved(particle, slot, wait, move, gain)
+
+        particles, lanes = swarm.particles, swarm.lanes
+        if self.scope.has_jumps:
+            particles = lax.cond(
+                batch_max(slot.jumps), jax.vmap(jump), lambda same, _: same, particles, lanes
+            )
+        gain = jnp.where(slot.variable < 0, 0, jnp.log(slot.after)[particles.state[:, variable]])
+        particles = particles._replace(log_weight=particles.log_weight + gain)
+        if self.raised and particles.marks:
+            marks = self.raised.read(particles.marks, slot, particles.state[:, variable])
+            particles = particles._replace(marks=marks)
+        return _Swarm(particles, lanes._replace(used=lanes.used + 1), swarm.log_scale)
+
+    def _moved(
+        self, particle: Particles, slot: Timeline, wait: Array, move: Move, gain: Array
+    ) -> Particles:
+        changes = move.jumped & (jnp.arange(len(particle.state)) == move.mover)
+        return Particles(
+            jnp.where(changes, move.target, particle.state),
+            particle.log_weight + gain,
+            particle.record and particle.record.note(move),
+            particle.origin,
+            self.raised and particle.marks and self.raised.note(particle.marks, move, slot, wait),
+        )
+
+    def _resampled(self, swarm: _Swarm, logs: Logs, due: Bool[Array, ""]) -> _Swarm:
+        """Resample by weight × h, if that has cost half of the effective size."""
+        particles, lanes, log_scale = swarm
+        count = len(lanes.used)
+        ahead = jax.vmap(self.guide.value, (None, 0))(logs, particles.state)
+        promise = particles.log_weight + ahead
+        largest = peak(promise)[0]
+        weights = jnp.exp(promise - largest)
+        needed = due & (weights.sum() ** 2 < count / 2 * jnp.sum(weights**2))
+        log_weight = jnp.where(promise > -jnp.inf, particles.log_weight - largest, -jnp.inf)
+        particles = particles._replace(log_weight=jnp.where(due, log_weight, particles.log_weight))
+
+        def resample() -> Particles:
+            luck = uniform(jax.tree.map(lambda x: x[0], lanes).words(0))
+            chosen = jnp.where(needed, systematic(weights, count, luck), jnp.arange(count))
+            level = jnp.where(needed, jnp.log(weights.mean()) - ahead, particles.log_weight)
+            return jax.tree.map(lambda x: lookup(x, chosen), particles._replace(log_weight=level))
+
+        return _Swarm(
+            lax.cond(batch_max(needed), resample, lambda: particles),
+            lanes._replace(used=lanes.used + due),
+            log_scale + jnp.where(due, largest, 0),
+        )
+
+
+def require_room_for_particles(
+    query: Query, clusters: Clusters, groups: int, size: int, record_bytes: int
+) -> None:
+    scope, slots = clusters.scope, sum(map(len, (query.times, *event_times(query.evidence))))
+    matrices = 8 + 2 * len(query.schedule.networks)
+    guide = 8 * clusters.conditioned()[0].real.size * (3 * slots + matrices * clusters.size)
+    require_memory(guide, f"looking ahead over {slots:,} events", "lower lookahead")
+    each = 32 * clusters.homes.size * scope.width + 16 * len(query.times) + 3 * record_bytes
+    require_memory(groups * size * each, f"moving {groups * size:,} particles", "take fewer")

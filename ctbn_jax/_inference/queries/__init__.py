@@ -1,0 +1,1 @@
+"""Questions beyond `infer`: expectations, rewards, passage times and the long run."""

@@ -1,0 +1,1 @@
+"""Arrays, loops, devices, memory and statuses: nothing about Markov chains."""

@@ -1,0 +1,164 @@
+"""Maximum likelihood, and conjugate posteriors, from a table of data."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._errors import CTBNError, CTBNWarning, index_of, quoted
+from ..._inference.exact.method import EXACT, Exact
+from ..._inference.method import AbstractMethod, method_name
+from ..._jax.arrays import as_numbers, is_traced
+from ..._jax.backend import follows_device
+from ..._model.network import Network, annotated, check_network
+from ..._model.parameters import Parameters, as_chosen
+from ..._model.rate_sets import Rates
+from ..._model.ties import Chosen
+from ..._model.variable import as_mapping
+from ..likelihood.dataset import Dataset, Observed, as_table, check_options
+from ..likelihood.design import find_levels
+from ..likelihood.expectation import expectations_for
+from ..likelihood.gaps import ExactEntries, read_gaps
+from .coordinates import Coordinates, Entries
+from .maximum import confirm, maximise
+from .monte_carlo import monte_carlo_em
+from .objective import Objective
+from .optimizers import em, lbfgs
+from .result import Fit, summarise
+from .solution import CAUSES, Solution, at_maximum, closed_form, mean_gap
+
+OPTIMIZERS = {"lbfgs": lbfgs, "em": em}
+_MOST_NAMED = 12
+
+
+@follows_device
+def fit(
+    net: Network,
+    source: Any,
+    *,
+    observed: Observed,
+    exact_entry: ExactEntries = (),
+    covariates: str | Iterable[str] | Chosen = (),
+    levels: Mapping[str, Sequence[str] | None] | None = None,
+    fixed: Rates | Iterable[Rates] = (),
+    tied: Iterable[Rates | Iterable[Rates]] = (),
+    misclassification: bool = True,
+    initial: bool = False,
+    prior: tuple[float, float] | None = None,
+    optimizer: Literal["lbfgs", "em"] = "lbfgs",
+    method: AbstractMethod = EXACT,
+    key: PRNGKeyArray | None = None,
+    **options: Any,
+) -> Fit:
+    """Estimate a network's numbers, starting from its own. It computes in float64.
+
+    `source`, `observed`, `exact_entry` and `options` are as for `Dataset`. `covariates`, `fixed`,
+    `tied`, `misclassification` and `initial` say what is fitted, as for `Parameters`. A column of
+    text is categorical, and so is one named in `levels`; its levels are sorted unless given there.
+
+    Complete paths are fitted in closed form. For them, `prior=(jumps, time)` gives every rate a
+    gamma prior, and the estimates are posterior means. Other data go to the `optimizer`. With a
+    sampling `method` and a `key`, the fit is by Monte Carlo EM, for networks too large to solve;
+    it keeps misclassification probabilities as they are.
+
+    A warning names whatever the data do not determine.
+
+    >>> import ctbn_jax as ctbn
+    >>> switch = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
+    >>> net = ctbn.from_dict({"variables": {"X": switch}})
+    >>> rows = {"id": [1, 1, 1], "time": [0, 2, 6], "X": [0, 1, 0]}
+    >>> [round(row["estimate"], 6) for row in fit(net, rows, observed="complete").rates]
+    [0.5, 0.25]
+    """
+    check_network(net)
+    if is_traced(net):
+        raise CTBNError("fit cannot run under jit, grad or vmap; log_likelihood can")
+    if not isinstance(method, Exact) and not hasattr(method, "statistics"):
+        raise CTBNError(
+            f"the method {method_name(method)} cannot fit, as it gives no expected statistics; "
+            "use Exact(), Importance() or Gibbs()"
+        )
+    check_options(options, fit)
+    if initial:  # the model's own is then only where the search begins
+        net = annotated(net, net.log_hazard_ratios, unstated=())
+    climb = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
+    chosen, levels = as_chosen(covariates), as_mapping(levels, "`levels`", "covariates to levels")
+    new = [name for name in chosen if name not in net.covariates]
+    for name in levels:
+        index_of(name, new, "a covariate that this fit adds")
+    table = as_table(source, net, [*net.covariates, *new], observed, options)
+    if len(table) == len(table.subjects) and not initial:
+        raise CTBNError(f"{table.source}: no subject has a second row, so there is nothing to fit")
+    with jax.enable_x64(True):
+        parameters = Parameters(
+            jax.tree.map(lambda leaf: np.asarray(leaf, float), net),
+            fixed=fixed,
+            tied=tied,
+            covariates=chosen,
+            levels=find_levels(table, new, levels),
+            misclassification=misclassification
+            and observed == "panel"
+            and isinstance(method, Exact),
+            initial=initial,
+        )
+        entries, template = Entries(parameters), parameters.template
+        if isinstance(method, Exact):
+            data = Dataset(
+                template, table, observed=observed, exact_entry=exact_entry, initial=initial
+            )
+            gaps, solution = data.origin.gaps, _solve(entries, data, climb, method, prior)
+        else:
+            if prior is not None or initial:
+                raise CTBNError(
+                    "a prior, or fitting the initial distribution, needs exact inference"
+                )
+            gaps = read_gaps(template, table, observed, exact_entry)
+            solution = monte_carlo_em(entries, gaps, method, key)
+    result = summarise(entries, solution, gaps)
+    _warn(result, prior is not None)
+    return result
+
+
+def _solve(
+    entries: Entries, data: Dataset, climb: Any, method: Exact, prior: tuple[float, float] | None
+) -> Solution:
+    gaps = data.origin.gaps
+    coordinates = Coordinates(entries, gaps)
+    objectives = [Objective(coordinates, expect) for expect in expectations_for(data, method)]
+    quick, objective = objectives[0], objectives[-1]
+    if data.totals is not None and entries.rate_count == coordinates.count:
+        return closed_form(objective, None if prior is None else _checked(prior))
+    if prior is not None:
+        raise CTBNError(
+            "a prior is conjugate only for the rates of complete paths, with nothing hidden, no "
+            "covariates and no fitted initial distribution"
+        )
+    # For complete paths, a step of EM is one of Newton's method.
+    climb = em if data.totals is not None else climb
+    start = coordinates.from_values @ entries.start
+    found = maximise(quick, climb, start, mean_gap(gaps))
+    if quick is not objective:
+        found = confirm(objective, climb, found)
+    return at_maximum(objective, found, gaps)
+
+
+def _checked(prior: Any) -> tuple[float, float]:
+    numbers = as_numbers(prior, "the prior")
+    if numbers.shape != (2,) or not (np.isfinite(numbers) & (numbers > 0)).all():
+        raise CTBNError(f"a prior is two positive numbers, jumps and time, not {quoted(prior)}")
+    return float(numbers[0]), float(numbers[1])
+
+
+def _warn(result: Fit, has_prior: bool) -> None:
+    messages = [] if result.converged else ["the fit did not converge; do not trust its figures"]
+    for status, cause in CAUSES.items():
+        if labels := [label for label, own in result.undetermined.items() if own == status]:
+            more = f" and {len(labels) - _MOST_NAMED:,} more" * (len(labels) > _MOST_NAMED)
+            cause = "no time is spent in the state, so the prior stands" if has_prior else cause
+            named = ", ".join(map(repr, labels[:_MOST_NAMED]))
+            messages.append(f"the data do not determine {named}{more}: {cause}")
+    for message in messages:
+        warnings.warn(message, CTBNWarning, stacklevel=4)

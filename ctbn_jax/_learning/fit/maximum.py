@@ -1,0 +1,92 @@
+"""Finding the maximum from any start, and checking that it is one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .coordinates import Point
+from .information import ObservedInformation
+from .objective import Objective, Trial
+from .optimizers import Climb
+
+_GAIN = 1e-7
+"""The fit has converged when Newton's method promises less log-likelihood than this."""
+_GAIN_IN_ROUNDING = 1e-4
+_MOST_ROUNDS, _MOST_RESTARTS = 25, 3
+_JUMPS_PER_GAP = 0.2
+_PLAUSIBLE = 4.0
+_TEMPERED = 1.0
+
+
+class Maximum(NamedTuple):
+    trial: Trial
+    curvature: ObservedInformation
+    converged: bool
+
+
+def maximise(objective: Objective, climb: Climb, start: Point, gap: float) -> Maximum:
+    """`gap` is the mean time between rows, which says what size of rate the data can see.
+
+    The likelihood is flat wherever a rate is far too small or too large, and an optimiser can
+    stop there. So a start far from that size is joined by a moderate one, and parameters that end
+    on a plateau get another try from moderate values.
+    """
+    is_rate, usual = objective.coordinates.is_rate(), np.log(_JUMPS_PER_GAP / gap)
+    deviations = start[is_rate] - start[is_rate].sum() / max(is_rate.sum(), 1)
+    rescaled, moderate = start.copy(), start.copy()
+    rescaled[is_rate] = usual + deviations
+    moderate[is_rate] = usual + _TEMPERED * np.tanh(deviations / (2 * _TEMPERED))
+    entries = objective.coordinates.entries
+    moderate[entries.rate_count : entries.linear_count] = 0
+    safe = objective.at(moderate)
+    others = (objective.attempt(point, safe.value) for point in (start, rescaled))
+    first = max([*filter(None, others), safe], key=lambda trial: trial.value)
+    best = climb(objective, first)
+    if first is not safe and np.abs(first.point - moderate).max(initial=0) > _PLAUSIBLE:
+        best = _better(best, climb(objective, safe))
+    found = _settle(objective, climb, best)
+    for _ in range(_MOST_RESTARTS):
+        flat, point = found.curvature.flat, found.trial.point
+        shift = flat @ (flat.T @ ((moderate - point) * (found.trial.scale > 0)))
+        if np.abs(shift).max(initial=0) < 1:
+            break
+        best = found.trial
+        revived = objective.attempt(point + shift, found.trial.value - 500)
+        for trial in filter(None, (revived, None if first is safe else safe)):
+            best = _better(best, climb(objective, trial))
+        if best is found.trial:
+            break
+        found, first = _settle(objective, climb, best), safe
+    return found
+
+
+def confirm(objective: Objective, climb: Climb, found: Maximum) -> Maximum:
+    """Check a maximum of the condensed data against the full data, and go on if they differ."""
+    trial = objective.at(found.trial.point)
+    error = trial.gradient - found.trial.gradient
+    same_value = abs(trial.value - found.trial.value) < _GAIN_IN_ROUNDING
+    if same_value and error @ found.curvature.newton(error) < _GAIN / 100:
+        return found._replace(trial=trial)
+    return _settle(objective, climb, climb(objective, trial))
+
+
+def _better(held: Trial, rival: Trial) -> Trial:
+    return rival if rival.value > held.value + _GAIN_IN_ROUNDING else held
+
+
+def _settle(objective: Objective, climb: Climb, trial: Trial) -> Maximum:
+    """Newton's method, which also leaves saddles, such as two hidden states that start alike."""
+    curvature = ObservedInformation(objective, trial)
+    for _ in range(_MOST_ROUNDS):
+        step, upward = curvature.newton(trial.gradient), curvature.upward(trial.gradient)
+        gain = step @ trial.gradient / 2
+        if gain < _GAIN and upward is None:
+            return Maximum(trial, curvature, True)
+        better = objective.search(trial, step if upward is None or gain > 0.01 else upward)
+        if better is None:
+            return Maximum(trial, curvature, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]
+        better = climb(objective, better)
+        moved, trial = np.abs(better.point - trial.point).max(), better
+        if moved > 1e-3:
+            curvature = ObservedInformation(objective, trial)
+    return Maximum(trial, curvature, False)

@@ -1,0 +1,113 @@
+"""Optimizers for the log-likelihood: L-BFGS, and EM with SQUAREM."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from .coordinates import Coordinates, Point
+from .objective import LONGEST_STEP, Objective, Trial
+
+Climb = Callable[[Objective, Trial], Trial]
+
+_SLACK = 1e-9
+_MEMORY, _STEPS_PER_SCALING, _MOST_SCALINGS = 25, 30, 40
+_MOST_EM_CYCLES, _NEWTON_STEPS = 2000, 3
+
+
+def lbfgs(objective: Objective, trial: Trial) -> Trial:
+    """Optax gives the directions. Each parameter is measured in its own complete-data standard
+    error, which is renewed now and then, since it changes as the rates do."""
+    begin, update = _directions()
+    for _ in range(_MOST_SCALINGS):
+        before, units = trial.value, 1 / np.sqrt(trial.scale + 1e-12)
+        state = begin(trial.point)
+        for step in range(_STEPS_PER_SCALING):
+            if trial.slack < _SLACK:
+                return trial
+            descent, state = update(-trial.gradient * units, state, trial.point / units)
+            direction = -np.asarray(descent) * units if step else trial.gradient * units**2
+            if (better := objective.search(trial, direction)) is None:
+                break
+            trial = better
+        if trial.value - before < _SLACK:
+            break
+    return trial
+
+
+def em(objective: Objective, trial: Trial) -> Trial:
+    """EM, with each pair of steps extrapolated by SQUAREM (Varadhan and Roland 2008)."""
+    coordinates = objective.coordinates
+    for _ in range(_MOST_EM_CYCLES):
+        first = maximisation(coordinates, trial) - trial.point
+        if trial.slack < _SLACK or (middle := objective.search(trial, first)) is None:
+            break
+        second = maximisation(coordinates, middle) - middle.point
+        first, weights = middle.point - trial.point, np.sqrt(middle.scale)
+        bend = second - first
+        length = max(np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300), 1)
+        leap = np.clip((2 * length - 1) * first + length**2 * bend, -LONGEST_STEP, LONGEST_STEP)
+        landed = objective.attempt(middle.point + leap, middle.value - 1)
+        if landed is not None:
+            landed = objective.attempt(maximisation(coordinates, landed), middle.value)
+        if landed is None or landed.value < middle.value:
+            landed = objective.search(middle, second) or middle
+        before, trial = trial.value, landed
+        if trial.value - before < _SLACK / 1000:
+            break
+    return trial
+
+
+def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
+    """The M step: the best point for the statistics that are expected at the trial's."""
+    design, count = coordinates.design, coordinates.entries.linear_count
+    exposure = coordinates.of_live(trial.numbers.rates * trial.expected.times)  # pyright: ignore[reportArgumentType]
+    counts = np.maximum(coordinates.of_live(trial.expected.score) + exposure, 0)
+    step = _probability_step(coordinates, trial)
+    is_rate = coordinates.is_rate()
+    step[is_rate] = _log_ratio((design.T @ counts)[is_rate], (design.T @ exposure)[is_rate])
+
+    def value(step: Point) -> float:
+        change = design @ step
+        return counts @ change - exposure @ np.exp(change)
+
+    # With covariates it is a Poisson regression, of which a few Newton steps are enough.
+    for _ in range(_NEWTON_STEPS if count > is_rate.sum() else 0):
+        means, newton = exposure * np.exp(design @ step), np.zeros(len(step))
+        information = (design.T @ sparse.diags_array(means) @ design).toarray()[:count, :count]
+        information += np.diag(1e-9 * information.diagonal() + 1e-12)
+        newton[:count] = np.linalg.solve(information, (design.T @ (counts - means))[:count])
+        newton /= max(1, coordinates.reach(newton) / LONGEST_STEP)
+        step = max((step + share * newton for share in (1, 0.3, 0.1, 0)), key=value)
+    return trial.point + step
+
+
+def _probability_step(coordinates: Coordinates, trial: Trial) -> Point:
+    entries, uses = coordinates.entries, trial.expected.uses
+    chances = np.concatenate([trial.numbers.errors, trial.numbers.initial])
+    # Conditioning on first rows can make a count negative. Adding a multiple of the row itself
+    # mends that, and moves no fixed point (Gopalakrishnan and others 1991).
+    ratios = np.divide(uses, chances, out=np.zeros(len(uses)), where=chances > 0)
+    ratios += 2 * entries.row_sums(np.maximum(-ratios, 0)) * (chances > 0)
+    reference = entries.row_sums(ratios * (entries.sources[entries.chances] < 0))
+    return _log_ratio(coordinates.per_probability(ratios), coordinates.per_probability(reference))
+
+
+def _log_ratio(top: Point, bottom: Point) -> Point:
+    return np.clip(np.log(top + 1e-100) - np.log(bottom + 1e-100), -LONGEST_STEP, LONGEST_STEP)
+
+
+@functools.cache
+def _directions() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    import optax
+
+    transformation = optax.scale_by_lbfgs(_MEMORY)
+
+    def begin(point: Point) -> Any:
+        shapes = jax.eval_shape(transformation.init, point)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    return begin, jax.jit(transformation.update)

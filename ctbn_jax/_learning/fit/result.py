@@ -1,0 +1,150 @@
+"""What `fit` returns."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..._errors import CTBNError, CTBNWarning, NumericalError, index_of
+from ..._jax import delta
+from ..._jax.arrays import as_key
+from ..._jax.delta import Scale
+from ..._jax.memory import require_host_memory
+from ..._model.network import Network
+from ..likelihood.gaps import Gaps
+from .coordinates import Entries, Point
+from .estimates import Row, probability_rows, rate_rows, value_errors
+from .solution import Solution, mean_gap
+
+_FLAT_SLOPE = 0.01
+_CERTAIN = 1e-9
+
+
+class Interval(NamedTuple):
+    estimate: Float[np.ndarray, "..."]
+    low: Float[np.ndarray, "..."]
+    high: Float[np.ndarray, "..."]
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted network, and how well the data determine it.
+
+    The four tables are lists of dicts, ready for `pandas.DataFrame`. Each row has `estimate`, `se`,
+    `low` and `high` (95%), `determined`, and a `status`: `"determined"`, `"fixed"`, or the cause,
+    `"unvisited"`, `"boundary"`, `"flat"` or `"unassessed"`. Only a determined row has `se`, `low`
+    and `high`.
+    """
+
+    network: Network
+    log_likelihood: float | None
+    """None after Monte Carlo EM."""
+    converged: bool
+    aic: float | None
+    bic: float | None
+    """With the number of gaps between rows as the size of the sample."""
+    rates: list[Row]
+    """At covariates 0, or at their first levels."""
+    hazard_ratios: list[Row]
+    misclassification: list[Row]
+    initial: list[Row]
+    undetermined: dict[str, str]
+    """The status of each parameter that the data do not determine."""
+    _entries: Entries
+    _solution: Solution
+    _gaps: Gaps
+
+    def __repr__(self) -> str:
+        counts = f"{len(self._solution.values)} parameters, {len(self.undetermined)} undetermined"
+        return f"Fit(log_likelihood={self.log_likelihood}, converged={self.converged}, {counts})"
+
+    def sample(self, key: PRNGKeyArray, draws: int) -> Network:
+        """A batch of networks, for `jax.vmap`: from the posterior if the fit had a prior, and
+        else from the normal approximation to the log rates."""
+        solution = self._solution
+        if draws < 1:
+            raise CTBNError(f"the number of draws must be at least 1, not {draws}")
+        require_host_memory(32 * draws * len(self._entries.sources), f"{draws:,} draws")
+        rng = np.random.default_rng(
+            np.asarray(jax.random.key_data(as_key(key, "a sample"))).ravel()
+        )
+        if solution.posterior is not None:
+            shape, rate = solution.posterior
+            rates = rng.gamma(shape, 1 / rate, (draws, len(rate)))
+            smallest = 2 * np.finfo(self.network.rate_stacks[0].dtype).tiny
+            return self._entries.network(np.log(np.maximum(rates, smallest)))
+        if self.undetermined:
+            message = "the draws do not show the uncertainty of what the data do not determine"
+            warnings.warn(message, CTBNWarning, stacklevel=2)
+        noise = rng.standard_normal((solution.spread.axes.shape[1], draws))
+        return self._entries.network(solution.values + (solution.spread.axes @ noise).T)
+
+    def interval(self, function: Callable[[Network], Any], scale: Scale | None = None) -> Interval:
+        """Any array that `function` computes from the network, with 95% limits by the delta method.
+
+        With no `scale`, each entry's limits are its range over 1.96 standard errors each way, along
+        the direction in which it is least certain. That suits a probability, ratio, rate or time,
+        and calls `function` about four times for each entry. With a `scale`, they are symmetric on
+        it. They are NaN where the result depends on something that the data do not determine.
+        """
+        values, spread = self._solution.values, self._solution.spread
+        if scale is not None:
+            scale = list(delta.SCALES)[index_of(scale, list(delta.SCALES), "a scale")]
+        estimate = np.array(function(self.network), float)
+        lowest, highest = delta.SCALES[scale or "linear"].back(np.array([-np.inf, np.inf]))
+        if (estimate < lowest - 1e-5).any() or (estimate > highest + 1e-5).any():
+            raise CTBNError(f"the function gives values outside the {scale} scale; choose another")
+
+        def at(point: Point) -> np.ndarray:
+            try:
+                return np.asarray(function(self._entries.network(point)), float)
+            except NumericalError:  # a vague rate's limit may be too fast to compute with
+                return np.full(estimate.shape, np.nan)
+
+        def along(directions: Any) -> delta.Function:
+            return lambda steps: at(values + directions @ steps)
+
+        slopes, bends = delta.differences(along(spread.axes), estimate, spread.axes.shape[1])
+        drifts = delta.differences(along(spread.flat), estimate, spread.flat.shape[1])[0]
+        if (vanished := np.isneginf(values)).any():
+            # No step in its log moves a rate of zero. Unequal rates keep changes from cancelling.
+            opened = np.linspace(0, -1, len(values)) - math.log(mean_gap(self._gaps))
+            drifts = [*drifts, delta.change(estimate, at(np.where(vanished, opened, values)))]
+        error, drift = (np.hypot.reduce(part, initial=0) for part in (slopes, drifts))
+        noise = max(_CERTAIN, 100 * float(np.finfo(self.network.rate_stacks[0].dtype).eps))
+        size = np.where(np.isinf(estimate), 0, np.abs(estimate))
+        known = drift <= _FLAT_SLOPE * error + noise * size
+        if scale is None:
+            slopes = np.where(known, slopes, np.nan)
+            limits = delta.limits_without_scale(along(spread.axes), estimate, slopes, bends)
+        else:
+            estimate = np.clip(estimate, lowest, highest)
+            certain = (scale == "logit") & (estimate > 1 - noise)
+            limits = delta.limits_on_scale(estimate, np.where(certain, 0, error), scale)
+        return Interval(estimate[()], *np.where(known, limits, np.nan))
+
+
+def summarise(entries: Entries, solution: Solution, gaps: Gaps) -> Fit:
+    value, count = solution.log_likelihood, len(solution.values)
+    size = max(np.count_nonzero(~gaps.first), 1)
+    aic, bic = (None if value is None else cost * count - 2 * value for cost in (2, math.log(size)))
+    loose = np.flatnonzero(np.isnan(value_errors(solution)))
+    return Fit(
+        entries.network(solution.values),
+        value,
+        bool(solution.converged),
+        aic,
+        bic,
+        *rate_rows(entries, solution),
+        *probability_rows(entries, solution),
+        {entries.parameters.labels[index]: str(solution.causes[index]) for index in loose},
+        entries,
+        solution,
+        gaps,
+    )

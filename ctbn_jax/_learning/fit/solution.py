@@ -1,0 +1,134 @@
+"""Estimates with their uncertainty: in closed form, or read off a maximum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from scipy import sparse
+
+from ..._errors import NumericalError
+from ..._model.covariates import effect_cells
+from ..likelihood.gaps import Gaps
+from .coordinates import Coordinates, Entries, Point
+from .information import CovarianceFactor
+from .maximum import Maximum
+from .objective import Objective, Trial
+
+CAUSES = {
+    "unvisited": "no time is spent in the state, so the starting value is kept",
+    "boundary": "the maximum is on the boundary, at zero or infinity",
+    "flat": "other values fit as well",
+    "unassessed": "Monte Carlo standard errors need more subjects than twice the parameters",
+}
+_NO_EVENTS, _NO_TIME, _LOSS = 1e-4, 1e-7, 1e-4
+_EXTREME_LOG, _TOO_FAST = 10.0, 10.0
+_ZERO, _LARGEST_LOG = -1e4, 700.0
+
+
+class Gamma(NamedTuple):
+    """The posterior of each rate."""
+
+    shape: Point
+    rate: Point
+
+
+class Solution(NamedTuple):
+    values: Point
+    spread: CovarianceFactor
+    causes: Shaped[np.ndarray, " parameter"]
+    """Why each parameter would be undetermined, if `spread` says that it is."""
+    log_likelihood: float | None
+    converged: bool
+    posterior: Gamma | None = None
+
+
+def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solution:
+    """For complete paths: jumps over time, or the mean of the conjugate posterior."""
+    coordinates, start = objective.coordinates, objective.coordinates.entries.start
+    counts, times = _totals(coordinates, objective.at(np.zeros(len(start))))
+    counts = np.round(counts)
+    posterior = None if prior is None else Gamma(counts + prior[0], times + prior[1])
+    shape, rate = posterior or (counts, times)
+    firm = (shape > 0) & (times > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.where(rate > 0, np.log(shape / rate), start)
+        axes = sparse.diags_array(np.where(firm, shape**-0.5, 0), format="csc")
+    loose = sparse.csc_array(sparse.eye_array(len(start)))[:, ~firm]
+    spread = CovarianceFactor(sparse.csc_array(axes)[:, firm], loose, np.ones(len(start)))
+    value = objective.at(np.maximum(values, _ZERO)).value
+    return Solution(
+        values, spread, np.where(times > 0, "boundary", "unvisited"), value, True, posterior
+    )
+
+
+def at_maximum(objective: Objective, found: Maximum, gaps: Gaps) -> Solution:
+    """A rate that tends to zero becomes zero, and one that the data never use keeps its start."""
+    coordinates, trial = objective.coordinates, found.trial
+    entries, spread = coordinates.entries, found.curvature.spread(coordinates.to_values)
+    values = coordinates.to_values @ trial.point
+    loose = np.isnan(spread.errors(sparse.eye_array(len(values), format="csr")))
+    causes, vanishing = diagnose(coordinates, trial, gaps)
+    unused = (causes == "unvisited") & loose
+    idle = _idle_effects(entries, (vanishing & loose) | unused)
+    causes[idle] = "flat"
+    tidy = np.where(vanishing & loose, _ZERO, np.where(unused | idle, entries.start, values))
+    if (tidy != values).any():
+        tidied = objective.attempt(coordinates.from_values @ tidy, trial.value - _LOSS)
+        if tidied is not None and tidied.value >= trial.value - _LOSS:
+            trial, values = tidied, np.where(tidy == _ZERO, -np.inf, tidy)
+    require_in_range(coordinates, values)
+    return Solution(values, spread, causes, trial.value, found.converged)
+
+
+def diagnose(coordinates: Coordinates, trial: Trial, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+    """The likely cause for each parameter, and which rates vanish at every covariate value."""
+    entries, is_rate, point = coordinates.entries, coordinates.is_rate(), trial.point
+    counts, times = _totals(coordinates, trial)
+    total = gaps.durations.sum()
+    unvisited = is_rate & (times <= _NO_TIME * total) & (counts < _NO_EVENTS)
+    vanishing = is_rate & (counts < _NO_EVENTS) & ~unvisited
+    values = coordinates.to_values @ point
+    per_gap = np.exp(np.minimum(point, _LARGEST_LOG)) * mean_gap(gaps)
+    effects, terms, cells = effect_cells(entries.structure)
+    ranges = np.ones(len(values))
+    ranges[entries.rate_count + effects] = np.ptp(gaps.design, axis=0)[terms]
+    extreme = np.where(is_rate, per_gap > _TOO_FAST, np.abs(values) * ranges > _EXTREME_LOG)
+    pulled = entries.sources[cells[extreme[entries.rate_count + effects]]]
+    pulled = pulled[pulled >= 0]
+    extreme[pulled] |= np.abs(values[pulled] + np.log(mean_gap(gaps))) > _EXTREME_LOG
+    causes = np.select([unvisited, vanishing | extreme], ["unvisited", "boundary"], "flat")
+    return causes, vanishing
+
+
+def mean_gap(gaps: Gaps) -> float:
+    return float(gaps.durations.sum() / max(np.count_nonzero(gaps.durations), 1)) or 1.0
+
+
+def require_in_range(coordinates: Coordinates, values: Point) -> None:
+    wild = coordinates.is_rate() & np.isfinite(values) & (np.abs(values) > _LARGEST_LOG)
+    for index in np.flatnonzero(wild):
+        raise NumericalError(
+            f"at covariates 0, the rate {coordinates.entries.parameters.labels[index]} is "
+            f"exp({values[index]:.0f}), which no number can hold; subtract a typical value from "
+            "each covariate"
+        )
+
+
+def _totals(
+    coordinates: Coordinates, trial: Trial
+) -> tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, " parameter"]]:
+    """The expected jumps and time of each rate."""
+    times = trial.expected.times
+    tables = (trial.expected.score + trial.numbers.rates * times, times)
+    counts, times = (coordinates.design.T @ coordinates.of_live(table) for table in tables)  # pyright: ignore[reportArgumentType]
+    return counts, times
+
+
+def _idle_effects(entries: Entries, gone: np.ndarray) -> np.ndarray:
+    """The effects that act only on rates which are `gone`."""
+    effects, _, cells = effect_cells(entries.structure)
+    idle = np.zeros(len(gone), bool)
+    idle[entries.rate_count : entries.linear_count] = True
+    acting = (entries.constants[cells] > 0) & ~np.append(gone, False)[entries.sources[cells]]
+    idle[entries.rate_count + effects[acting]] = False
+    return idle

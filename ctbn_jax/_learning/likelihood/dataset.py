@@ -1,0 +1,128 @@
+"""A table and the meaning of its rows, as arrays that the likelihood can take."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from ..._data.paths import Paths, fetch, paths_table, require_variables
+from ..._data.table import Table
+from ..._errors import CTBNError, index_of, quoted
+from ..._io.table_reader import read_table
+from ..._jax.arrays import to_device
+from ..._jax.backend import follows_device
+from ..._jax.devices import all_devices
+from ..._model.network import Network, check_network
+from ..._model.structure import Structure
+from .gaps import ExactEntries, Gaps, read_gaps
+from .origin import Origin, Rows
+from .packing import Packing, Steps, lane_limit, pack, require_room
+from .statistics import Tally, known_paths, tally
+
+Observed = Literal["panel", "complete"]
+MOST_DENSE_IN_LANES = 32
+"""The most joint states for which each lane has a matrix of its own."""
+
+
+@final
+class Dataset(eqx.Module):
+    """Data bound to a network's variables, for `log_likelihood`. It passes through `jax.jit`.
+
+    `source` is `Paths`, a `Table`, or anything that `read_table` takes, with its `options`.
+    `observed` says what the rows mean: `"panel"` rows are snapshots, and a `"complete"` row holds
+    until the next. `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row
+    records at the very time they were entered. The network's covariates are read from the columns
+    of their names.
+
+    The likelihood is conditional on each subject's first row, unless `initial` is true.
+    """
+
+    origin: Origin
+    key: tuple[Any, ...] = eqx.field(static=True)
+    counts_first: bool = eqx.field(static=True)
+    shows_all: bool = eqx.field(static=True)
+    """Whether the table holds the whole path of every variable."""
+    plan: Packing | None = eqx.field(static=True)
+    design: Float[Array, "pattern term"]
+    steps: Steps | None
+    totals: Tally | None
+    """In place of the steps, where nothing is hidden."""
+
+    @follows_device
+    def __init__(
+        self,
+        net: Network,
+        source: Any,
+        *,
+        observed: Observed,
+        exact_entry: ExactEntries = (),
+        initial: bool = False,
+        **options: Any,
+    ) -> None:
+        check_network(net)
+        check_options(options, Dataset.__init__)
+        table = as_table(source, net, net.covariates, observed, options)
+        gaps = read_gaps(net, table, observed, exact_entry)
+        self.key, self.counts_first = binding_key(net.structure), bool(initial)
+        self.shows_all = len(gaps.known) == len(net.variables)
+        self.design = to_device(gaps.design, "a covariate")
+        if not (hidden := gaps.hidden()):
+            totals, *first_uses = tally(gaps)
+            self.origin, self.plan, self.steps = Origin(Rows(gaps, tuple(first_uses))), None, None
+            self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
+            return
+        plan, steps = packed(gaps, hidden, counts_first=bool(initial))
+        self.origin, self.plan, self.steps, self.totals = Origin(Rows(gaps)), plan, steps, None
+
+
+def packed(
+    gaps: Gaps, hidden: tuple[int, ...], *, rows: int = 1, held: int = 1, **options: bool
+) -> tuple[Packing, Steps]:
+    """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
+    size, varied = gaps.size(hidden), len(gaps.design) > 1
+    cells = gaps.structure.rate_layout.size if varied else 0
+    require_room(gaps, hidden, 2 * held * size + 6 * cells, rows)
+    if gaps.known:
+        known_paths(gaps)
+    own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
+    lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
+    plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)
+    return plan, jax.device_put(steps)
+
+
+def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
+    """What `caller` does not take itself goes to `read_table`, and so would a misspelt keyword."""
+    known = {
+        name: None
+        for function in (caller, read_table)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    if "covariates" not in inspect.signature(caller).parameters:
+        del known["covariates"]  # the network names them
+    for option in options:
+        index_of(option, list(known), f"an argument of {caller.__qualname__.partition('.')[0]}")
+
+
+def as_table(
+    source: Any, net: Network, covariates: Iterable[str], observed: str, options: dict[str, Any]
+) -> Table:
+    if isinstance(source, Paths):
+        if observed == "panel":  # the times of such rows would depend on the states
+            raise CTBNError('paths have a row at every jump, so they need observed="complete"')
+        require_variables(source, net)
+        source = paths_table(fetch(source))
+    if not isinstance(source, Table):
+        return read_table(source, net, covariates=[*covariates], observed=observed, **options)
+    for option in options:
+        raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
+    return source
+
+
+def binding_key(structure: Structure) -> tuple[Any, ...]:
+    """All of a network that a dataset's arrays depend on."""
+    graphs = (structure.parents, structure.initial_parents)
+    return (structure.variables, *graphs, structure.misclassified, structure.terms)

@@ -1,0 +1,126 @@
+"""From a table's covariate columns to a design matrix."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._data.table import Table
+from ..._errors import CTBNError, error_context, index_of, quoted
+from ..._model.structure import Structure
+
+_MOST_LEVELS = 100
+
+
+def find_levels(
+    table: Table, names: Iterable[str], given: Mapping[str, Sequence[str] | None]
+) -> dict[str, Sequence[str]]:
+    """The levels of the columns that hold text or are named in `given`, sorted unless given."""
+    levels = {}
+    for name in names:
+        column = _column(table, name)
+        if name not in given and column.dtype.kind == "f":
+            continue
+        present = ~_is_blank(column)
+        found = given.get(name) or [_label(value) for value in np.unique(column[present])]
+        if name not in given:
+            _refuse_stray_text(table, name, present)
+        if len(found) > _MOST_LEVELS:
+            raise CTBNError(
+                f"{table.source}: the covariate {quoted(name)} has {len(found):,} levels, and the "
+                f"limit is {_MOST_LEVELS}"
+            )
+        levels[name] = found
+    return levels
+
+
+def design_matrix(
+    structure: Structure, table: Table
+) -> tuple[Float[np.ndarray, "pattern term"], Int[np.ndarray, " row"]]:
+    """The distinct covariate values, and which are in force from each row on.
+
+    A blank on a subject's last row keeps the value before it. If there is none, the pattern is -1.
+    """
+    count = len(table.times)
+    if not structure.covariates:
+        return np.zeros((1, 0)), np.zeros(count, int)
+    last, alone = np.zeros(count, bool), np.zeros(count, bool)
+    last[table.starts[1:] - 1] = True
+    alone[table.starts[:-1][np.diff(table.starts) == 1]] = True
+    columns, unknown = [], np.zeros(count, bool)
+    for name, levels in structure.covariates:
+        column = _column(table, name)
+        blank = _is_blank(column)
+        for row in np.flatnonzero(blank & ~last):
+            raise CTBNError(
+                f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "
+                "row opens needs it"
+            )
+        terms = np.zeros((count, len(levels[1:]) or 1))
+        rows = np.flatnonzero(~blank)
+        terms[rows] = (_levels if levels else _numbers)(table, name, rows, levels)
+        columns.append(terms[np.arange(count) - (blank & ~alone)])
+        unknown |= blank & alone
+    design, patterns = np.unique(np.hstack(columns)[~unknown], axis=0, return_inverse=True)
+    if not len(design):
+        raise CTBNError(f"{table.source}: no row has a value for every covariate")
+    numbers = np.full(count, -1)
+    numbers[~unknown] = patterns.ravel()
+    return design, numbers
+
+
+def _column(table: Table, name: str) -> np.ndarray:
+    names = list(table.covariates)
+    return np.asarray(table.covariates[names[index_of(name, names, "a covariate of the table")]])
+
+
+def _is_blank(column: np.ndarray) -> Bool[np.ndarray, " row"]:
+    return np.isnan(column) if column.dtype.kind == "f" else column == ""
+
+
+def _label(value: object) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _as_number(value: object) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        return np.nan
+
+
+def _refuse_stray_text(table: Table, name: str, present: Bool[np.ndarray, " row"]) -> None:
+    """One typing slip must not turn a column of ages into fifty levels."""
+    rows = np.flatnonzero(present)
+    values, inverse = np.unique(_column(table, name)[rows], return_inverse=True)
+    numeric = np.isfinite([_as_number(value) for value in values])[inverse]
+    if numeric.size and 0.9 < numeric.mean() < 1:
+        row = rows[np.argmin(numeric)]
+        raise CTBNError(
+            f"{table.place(row)}: the covariate {quoted(name)} is mostly numbers, but here it is "
+            f"{quoted(_column(table, name)[row])}; correct that, or declare it categorical"
+        )
+
+
+def _numbers(table: Table, name: str, rows: np.ndarray, _: Sequence[str]) -> np.ndarray:
+    column = _column(table, name)[rows]
+    numbers = column if column.dtype.kind == "f" else np.array([*map(_as_number, column)])
+    for bad in np.flatnonzero(~np.isfinite(numbers)):
+        raise CTBNError(
+            f"{table.place(rows[bad])}: the covariate {quoted(name)} must be a finite number, not "
+            f"{quoted(column[bad])}"
+        )
+    return numbers[:, None]
+
+
+def _levels(table: Table, name: str, rows: np.ndarray, levels: Sequence[str]) -> np.ndarray:
+    column = _column(table, name)[rows]
+    values, firsts, inverse = np.unique(column, return_index=True, return_inverse=True)
+    chosen = []
+    for value, first in zip(values, firsts, strict=True):
+        equal = [
+            level for level in levels if isinstance(value, float) and _as_number(level) == value
+        ]
+        with error_context(table.place(int(rows[first]))):
+            chosen.append(index_of((equal or [_label(value)])[0], levels, f"a level of {name}"))
+    return np.array(chosen, int)[inverse, None] == np.arange(1, len(levels))

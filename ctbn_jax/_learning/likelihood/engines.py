@@ -1,0 +1,170 @@
+"""Moving many distributions through gaps of different lengths at once, one in each lane.
+
+A generator here has a leading axis: of lanes, or of length 1 if they all share it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._ctmc.expm.dense import dense_parts
+from ..._ctmc.expm.uniformization import Uniformization
+from ..._ctmc.generator import Generator, Jumps
+from ..._jax.loops import batch_max, reverse_loop
+from .arithmetic import Plain, safe_log
+
+Rows = Float[Array, "row state lane"]
+"""Several distributions in each lane."""
+
+_STEPS_PER_JUMP = 8
+_MARGIN = 2.0**-7  # keeps the diagonal positive, so that its log has a derivative
+_SPARE_TERMS = 10  # 8 ** -11 / 11! is below rounding
+_LONGEST_SERIES_PATH = 15
+_MOST_BITS, _RUNG_CHECKPOINTS = 64, 12
+_FLOOR_TERMS = 256
+
+
+class Moved(NamedTuple):
+    rows: Rows
+    log_scale: Float[Array, "#row #lane"]
+    finished: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """With t = r + h Σ bⱼ 2ʲ, exp(Q t) is exp(Q r) times exp(Q h 2ʲ) for each bit bⱼ that is set.
+
+    Lanes that share Q share those squares, and each needs only products of a vector and a matrix.
+    No term is negative, so every entry keeps its relative accuracy at any stiffness.
+    """
+
+    arithmetic: Plain = dataclasses.field(default_factory=Plain)
+
+    def move(self, generator: Generator, rows: Rows, duration: Float[Array, " lane"]) -> Moved:
+        numbers, size = self.arithmetic, rows.shape[1]
+        rates, killing = jax.vmap(dense_parts, out_axes=-1)(generator)
+        if killing is not None:  # death is one more, absorbing, state
+            rates = jnp.pad(jnp.concatenate([rates, killing[:, None]], 1), ((0, 1), (0, 0), (0, 0)))
+            rows = jnp.concatenate([rows, numbers.lift(jnp.zeros_like(rows[:, :1]))], 1)
+        leaving = rates.sum(1)
+        fastest = lax.stop_gradient(leaving.max(0))
+        identity = jnp.broadcast_to(jnp.eye(len(rates))[..., None], rates.shape)
+        step = _step(fastest, duration, size)
+        shifted = numbers.lift(rates * step + identity * ((fastest - leaving) * step + _MARGIN))
+        pieces = jnp.floor(duration / step)
+        degree = _SPARE_TERMS + min(size - 1, _LONGEST_SERIES_PATH)
+
+        def next_term(term: Rows, order: Array) -> tuple[Rows, Rows]:
+            return numbers.times(numbers.product(term, shifted), numbers.lift(1 / order)), term
+
+        orders = jnp.arange(degree + 1.0)
+        terms = lax.scan(next_term, numbers.lift(identity), orders + 1)[1]
+        matrix = numbers.tidy(numbers.total(terms, 0)[0])
+        shares = numbers.exp(orders[:, None, None] * safe_log(duration / step - pieces))
+        if terms.shape[-1] == rows.shape[-1]:
+            rest = numbers.total(numbers.times(terms, shares[..., None, :]), 0)[0]
+            rows = numbers.tidy(numbers.product(rows, rest))
+        else:
+            spread = numbers.product(rows, terms.swapaxes(0, 1).reshape(len(rates), -1, 1))
+            spread = spread.reshape(len(rows), len(terms), *rows.shape[1:])
+            rows = numbers.tidy(numbers.total(numbers.times(spread, shares))[:, 0])
+        finished = pieces.max() < 2.0**_MOST_BITS
+        bits = batch_max(jnp.where(finished, jnp.frexp(pieces.max())[1], 0))
+        rows = _ladder(numbers, (rows, matrix), pieces, bits)
+        return Moved(rows[:, :size], jnp.zeros((1, 1)), finished)
+
+    def jump(self, jumps: Jumps, rows: Rows) -> Rows:
+        matrix = jax.vmap(Jumps.dense, out_axes=-1)(jumps)
+        return self.arithmetic.product(rows, self.arithmetic.lift(matrix))
+
+    def apply(self, operation: Callable[[Rows], Rows], rows: Rows) -> Rows:
+        return operation(rows)
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    """Uniformization in each lane. If `upper`, every state that can be reached is given more
+    than underflow can have taken from it, so the likelihood is bounded from above."""
+
+    tolerance: float
+    max_steps: int
+    upper: bool = False
+    arithmetic: Plain = dataclasses.field(default_factory=Plain)
+
+    def move(self, generator: Generator, rows: Rows, duration: Float[Array, " lane"]) -> Moved:
+        propagator = Uniformization(self.tolerance, self.max_steps)
+
+        def one(generator: Generator, vector: Array, duration: Array) -> Any:
+            floor = _floor(rows) * generator.closure(vector > 0) if self.upper else None
+            floor = None if floor is None else floor * (duration > 0)
+            result = propagator.propagate(generator, vector, duration, floor=floor)
+            return result.vector, result.log_scale, result.finished
+
+        rows, log_scale, finished = _in_lanes(one, generator, rows, duration)
+        return Moved(rows, log_scale, finished.all())
+
+    def jump(self, jumps: Jumps, rows: Rows) -> Rows:
+        return _in_lanes(lambda jumps, vector: jumps.matvec()(vector), jumps, rows)
+
+    def apply(self, operation: Callable[[Rows], Rows], rows: Rows) -> Rows:
+        """A linear `operation` that adds no mass."""
+        if not self.upper:
+            return operation(rows)
+        return operation(rows) + _floor(rows) * (operation(jnp.sign(rows)) > 0)
+
+
+LaneEngine = Dense | MatrixFree
+
+
+def _rung(numbers: Plain, pieces: Array, bit: Array, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+    rows, matrix = state
+    shifted = jnp.floor(pieces * jnp.asarray(0.5 ** np.arange(_MOST_BITS), pieces.dtype)[bit])
+    rows = jnp.where(shifted > 2 * jnp.floor(shifted / 2), numbers.product(rows, matrix), rows)
+    return rows, numbers.tidy(numbers.product(matrix, matrix))
+
+
+def _climb(numbers: Plain, start: tuple[Rows, Rows], pieces: Array, bits: Array) -> Rows:
+    """The rows times the matrix to the power `pieces`."""
+    return lax.fori_loop(jnp.int32(0), bits, functools.partial(_rung, numbers, pieces), start)[0]
+
+
+def _descend(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, None]:
+    start, pieces, bits = saved
+    rung = functools.partial(_rung, numbers, pieces)
+
+    def pull_back(bit: Array, state: Any, cotangent: Any) -> Any:
+        return jax.vjp(functools.partial(rung, bit), state)[1](cotangent)[0]
+
+    last = (cotangent, jnp.zeros_like(start[1]))
+    return reverse_loop(rung, pull_back, start, last, bits, _RUNG_CHECKPOINTS), None, None
+
+
+_ladder = jax.custom_vjp(_climb, nondiff_argnums=(0,))
+_ladder.defvjp(lambda numbers, *inputs: (_climb(numbers, *inputs), inputs), _descend)
+
+
+def _floor(rows: Rows) -> float:
+    return float(jnp.finfo(rows.dtype).tiny) * _FLOOR_TERMS * rows.shape[1]
+
+
+def _step(fastest: Array, duration: Array, size: int) -> Array:
+    """A power of two, so that dividing a duration by it is exact."""
+    longest = jnp.minimum(1 / (_STEPS_PER_JUMP * fastest), 2 * duration.max())
+    if size - 1 > _LONGEST_SERIES_PATH:  # a path through every state must be shared among pieces
+        shortest = jnp.min(duration, where=duration > 0, initial=jnp.inf)
+        longest = jnp.minimum(longest, 2 * shortest / (size - 1))
+    return jnp.ldexp(jnp.ones_like(longest), jnp.frexp(longest)[1] - 1)
+
+
+def _in_lanes(function: Callable[..., Any], operator: Any, rows: Rows, *more: Array) -> Any:
+    shared = len(jax.tree.leaves(operator)[0]) == 1
+    operator = jax.tree.map(lambda x: x[0], operator) if shared else operator
+    lanes = jax.vmap(function, (None if shared else 0, 1, *[0] * len(more)), -1)
+    return jax.vmap(lambda vectors: lanes(operator, vectors, *more))(rows)

@@ -1,0 +1,124 @@
+"""The log-likelihood together with the expected statistics, which is all that fitting needs.
+
+The expected time in a state is T = −∂ log L / ∂ killing, and the expected number of jumps at a
+rate q is N = q (∂ log L / ∂ q + T). The gradient in log q is N − q T.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._inference.exact.method import Exact
+from ..._jax.backend import kernel
+from .condense import Weighted, condense
+from .dataset import Dataset
+from .engines import Dense, LaneEngine
+from .forward import Pass, careful, check_underflow, forward
+from .log_likelihood import choose_engine, raise_if_failed, require_possible
+from .packing import Packing, Steps
+from .step import Numbers
+
+_FASTEST = {True: 1e15, False: 1e4}  # rate × gap, for a dense and a matrix-free engine
+
+
+class Expected(NamedTuple):
+    log_likelihood: float
+    score: Float[np.ndarray, "pattern cell"]
+    """The gradient in each log rate."""
+    times: Float[np.ndarray, "pattern cell"]
+    uses: Float[np.ndarray, " probability"]
+    """The gradient in the log of each misclassification and initial probability."""
+
+
+Expectation = Callable[[Numbers, float | None], Expected | None]
+"""Given a log-likelihood to beat, it may return None for a point that fails or cannot beat it.
+Given None, it raises on a failure."""
+
+
+def expectations_for(data: Dataset, method: Exact) -> list[Expectation]:
+    """The expectation, and before it a quicker one that should agree with it, if there is one."""
+    if data.steps is None:
+        return [_complete(data)]
+    if (condensed := condense(data.steps)) is None:
+        return [_exact(data, method, (data.steps, np.ones(data.steps.row.shape)))]
+    few, pieces = condensed
+    return [_exact(data, method, few), _summed([_exact(data, method, part) for part in pieces])]
+
+
+def _summed(parts: list[Expectation]) -> Expectation:
+    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
+        results = [part(numbers, None if to_beat is None else -np.inf) for part in parts]
+        found = [result for result in results if result is not None]
+        return Expected(*map(sum, zip(*found, strict=True))) if len(found) == len(parts) else None  # pyright: ignore[reportArgumentType]
+
+    return expect
+
+
+def _complete(data: Dataset) -> Expectation:
+    assert data.totals is not None
+    counts, times, firsts = jax.device_get(data.totals)
+    firsts = firsts * data.counts_first
+
+    def expect(numbers: Numbers, to_beat: float | None) -> Expected:
+        if to_beat is None:
+            require_possible(data, numbers)
+        rates, initial = np.asarray(numbers.rates), np.asarray(numbers.initial)
+        with np.errstate(divide="ignore"):
+            total = counts[counts > 0] @ np.log(rates[counts > 0]) - np.sum(rates * times)
+            total += firsts[firsts > 0] @ np.log(initial[firsts > 0])
+        uses = np.concatenate([np.zeros(len(numbers.errors)), firsts])
+        return Expected(float(total), counts - rates * times, times, uses)
+
+    return expect
+
+
+def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
+    plan, (steps, weights), gaps = data.plan, part, data.origin.gaps
+    assert plan is not None
+    engine = choose_engine(plan, steps, len(data.design), method)
+    dense = isinstance(engine, Dense)
+    fastest = _FASTEST[dense] / (gaps.durations.max() or 1)
+
+    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
+        nonlocal fastest
+        if to_beat is None:
+            fastest = max(fastest, float(numbers.rates.max()))
+        elif not numbers.rates.max() <= fastest:
+            return None
+        inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps, weights)  # pyright: ignore[reportArgumentType]
+        result, slopes = jax.device_get(_with_gradient(plan, engine, *inputs))
+        if result.risky.any() and result.finished.all():
+            if to_beat is not None and np.sum(result.logs * weights) < to_beat:
+                return None
+            if dense:
+                result, slopes = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
+            else:
+                result = jax.device_get(check_underflow(plan, engine, numbers, steps, result))
+        if to_beat is None:
+            raise_if_failed(result, steps, gaps)
+        elif any(map(np.any, (result.lost, result.lost_start, result.risky, ~result.finished))):
+            return None
+        uses = np.concatenate([numbers.errors * slopes.errors, numbers.initial * slopes.initial])
+        total, times = float(np.sum(result.logs * weights)), np.maximum(-slopes.killing, 0)
+        return Expected(total, numbers.rates * slopes.rates, times, uses)
+
+    return expect
+
+
+@kernel(static_argnums=(0, 1))
+def _with_gradient(
+    plan: Packing,
+    engine: LaneEngine,
+    numbers: Numbers,
+    steps: Steps,
+    weights: jax.Array | np.ndarray,
+) -> tuple[Pass, Numbers]:
+    def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
+        result = forward(plan, engine, numbers, steps)
+        return (result.logs * weights).sum(), result
+
+    slopes, result = jax.grad(total, has_aux=True)(numbers)
+    return result, slopes

@@ -1,0 +1,177 @@
+"""The forward pass over all lanes, and its underflow check.
+
+Mass lost to underflow is below the smallest number, and each later row can magnify it by at most
+the inverse of its own probability. The pass adds up that risk along each chain, and forgets it
+whenever every state that a row allows is far likelier. If it ever grows too large, a dense engine
+starts again in logs, and a matrix-free one bounds the likelihood from above.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._jax.backend import kernel
+from ..._jax.devices import all_devices, sharded
+from ..._jax.loops import batch_max
+from .arithmetic import NEVER, Logs
+from .engines import Dense, LaneEngine, MatrixFree
+from .packing import Packing, Steps
+from .step import Numbers, advance, begin
+from .zero_gradients import with_zeros
+
+_SLACK = 64
+
+
+class Pass(NamedTuple):
+    logs: Float[Array, "shard step lane"]
+    """The log-likelihood of each gap, given those before it. It is a bound where `lost`."""
+    lost: Bool[Array, "shard step lane"]
+    lost_start: Bool[Array, "shard step lane"]
+    risky: Bool[Array, " shard"]
+    """Whether the pass needs a second look. After one: whether underflow has spoiled it."""
+    finished: Bool[Array, " shard"]
+
+
+def in_lanes(numbers: Numbers, steps: Steps) -> tuple[Any, Any] | None:
+    """The rates of each slot, if they differ, gathered once and not at every step."""
+    if len(numbers.rates) == 1:
+        return None
+    return jax.tree.map(lambda x: x[steps.pattern], (numbers.rates, numbers.killing))
+
+
+def at_step(numbers: Numbers, own: tuple[Any, Any] | None) -> Numbers:
+    return numbers if own is None else numbers._replace(rates=own[0], killing=own[1])
+
+
+def forward(
+    plan: Packing,
+    engine: LaneEngine,
+    numbers: Numbers,
+    steps: Steps,
+    tilt: Float[Array, "shard step joint lane"] | None = None,
+) -> Pass:
+    """`tilt` is zero, and the gradient in it is the posterior at each closing row."""
+
+    def one(batch: Any, numbers: Numbers) -> Pass:
+        result = _shard(plan, engine, numbers, *jax.tree.map(lambda x: x[0], batch))
+        return jax.tree.map(lambda x: x[None], result)
+
+    count = len(steps.row)
+    return (one if count == 1 else sharded(one, all_devices()[:count]))((steps, tilt), numbers)
+
+
+def careful(engine: LaneEngine) -> LaneEngine:
+    """The engine whose values and gradients to use after a second look."""
+    return Dense(Logs()) if isinstance(engine, Dense) else engine
+
+
+@kernel(static_argnums=(0, 1))
+def check_underflow(
+    plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass
+) -> Pass:
+    """A pass in which `lost` means impossible."""
+    if isinstance(engine, Dense):
+        logs, *flags = _in_logs(plan, numbers, steps)  # pyright: ignore[reportGeneralTypeIssues]
+        return Pass(logs, *(flag > 0 for flag in flags))
+    upper = forward(plan, _upper(engine), lax.stop_gradient(numbers), steps)
+    slack = 2 * engine.tolerance + _SLACK * jnp.finfo(first.logs.dtype).eps * (1 + abs(upper.logs))
+    differ = first.lost | first.lost_start | ~(jnp.abs(upper.logs - first.logs) <= slack)
+    return upper._replace(logs=first.logs, risky=differ.any((1, 2)))
+
+
+def checked(plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass) -> Pass:
+    """For traced values: the second look, taken only if it is needed."""
+    needed = batch_max(first.risky.any() & first.finished.all())
+    look = jax.checkpoint(
+        lambda numbers, first: check_underflow(plan, engine, numbers, steps, first)
+    )
+    return lax.cond(needed, look, lambda _, first: first, numbers, first)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _in_logs(plan: Packing, numbers: Numbers, steps: Steps) -> Pass:
+    """The flags are numbers: JAX would try to differentiate a `custom_vjp`'s booleans."""
+    return jax.tree.map(lambda x: x.astype(float), forward(plan, Dense(Logs()), numbers, steps))
+
+
+def _pull_back(
+    plan: Packing, inputs: tuple[Numbers, Steps], cotangent: Pass
+) -> tuple[Numbers, Steps]:
+    numbers, steps = inputs
+
+    def total(numbers: Numbers, duration: Array) -> Float[Array, ""]:
+        logs = forward(plan, Dense(Logs()), numbers, steps._replace(duration=duration)).logs  # pyright: ignore[reportArgumentType]
+        return jnp.sum(logs * cotangent.logs)
+
+    slopes, durations = with_zeros(jax.grad(total, (0, 1)), numbers, jnp.asarray(steps.duration))
+    return slopes, jax.tree.map(lambda _: None, steps)._replace(duration=durations)
+
+
+_in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)
+
+
+def _upper(engine: MatrixFree) -> MatrixFree:
+    return dataclasses.replace(engine, upper=True)
+
+
+def _shard(
+    plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps, tilt: Array | None
+) -> Pass:
+    arithmetic, limits = engine.arithmetic, jnp.finfo(steps.duration.dtype)
+    in_logs = isinstance(arithmetic, Logs)
+    bounding = isinstance(engine, MatrixFree) and engine.upper
+    limit = (
+        -NEVER / 2 if in_logs or bounding else math.log(float(limits.eps) ** 2 / float(limits.tiny))
+    )
+
+    def normalise(rows: Array) -> tuple[Array, Array, Array]:
+        total = arithmetic.total(rows)
+        log = arithmetic.log(lax.stop_gradient(total))
+        # Below the limit nothing is trusted, and nothing may make a gradient infinite.
+        lost = log < -limit
+        total = jnp.where(lost, arithmetic.lift(1), total)
+        rows = jnp.where(lost, arithmetic.lift(1 / plan.size), arithmetic.over(rows, total))
+        return rows, arithmetic.log(total)[0, 0], lost[0, 0]
+
+    @jax.checkpoint
+    def one(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (rows, risk), (step, own, tilt) = carry, inputs
+        here = at_step(numbers, own)
+        start, log_start, lost_start = normalise(begin(plan, arithmetic, here, step))
+        lost_start &= step.fresh
+        risk = jnp.where(step.fresh, jnp.maximum(-log_start, 0), risk)
+        moved, weights = advance(plan, engine, here, step, jnp.where(step.fresh, start, rows))
+        rows = moved.rows
+        if tilt is not None:
+            rows = arithmetic.times(rows, arithmetic.lift(1 + tilt))
+        rows, log_share, lost = normalise(rows)
+        lost |= moved.log_scale[0] < NEVER / 2
+        log = jnp.where(lost, -min(limit, 1e3), log_share + moved.log_scale[0])
+        if plan.counts_first:
+            log += jnp.where(step.prior, log_start, 0)
+        risk -= lax.stop_gradient(log_share)
+        risky = jnp.any(lost | lost_start | (risk > limit)) & (not in_logs)
+        if not in_logs:
+            least = jnp.min(lax.stop_gradient(rows), (0, 1), where=weights > 0, initial=1)
+            risk = jnp.where(least > jnp.exp(risk - limit), 0, risk)
+        real = step.row >= 0
+        return (rows, risk), (
+            jnp.where(real, log, 0),
+            lost & real,
+            lost_start,
+            risky,
+            moved.finished,
+        )
+
+    lanes = steps.row.shape[-1]
+    start = (arithmetic.lift(jnp.full((1, plan.size, lanes), 1 / plan.size)), jnp.zeros(lanes))
+    logs, lost, lost_start, risky, finished = lax.scan(
+        one, start, (steps, in_lanes(numbers, steps), tilt)
+    )[1]
+    return Pass(logs, lost, lost_start, risky.any(), finished.all())

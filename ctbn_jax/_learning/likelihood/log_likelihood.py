@@ -1,0 +1,182 @@
+"""The log-likelihood of a dataset."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._errors import CTBNError, NumericalError, quoted
+from ..._inference.exact.method import EXACT, Exact, engine_of
+from ..._jax.arrays import concrete, float_type
+from ..._jax.backend import follows_device, kernel
+from ..._jax.memory import format_count, require_memory
+from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from ..._model.cim import off_diagonal
+from ..._model.initial import normalised
+from ..._model.network import Network, check_network, is_valid, rates_at, with_fields
+from ..._model.stacked import flatten
+from .arithmetic import safe_log
+from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key
+from .engines import Dense, LaneEngine, MatrixFree
+from .forward import Pass, check_underflow, checked, forward
+from .gaps import Gaps
+from .packing import Packing, Steps
+from .statistics import Tally
+from .step import Numbers
+
+TOO_STIFF = (
+    "a rate × a stretch of time is too large: the dense engine stops near 1e18, and the "
+    "matrix-free one at max_steps; raise that, or use the dense engine"
+)
+_MOST_DENSE = 128
+_DENSE_CUBES = 32  # held at once by a pass in logs
+
+
+@follows_device
+def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Float[Array, ""]:
+    """The log-probability of the data; an exactly timed jump adds a density per unit of time.
+
+    It is differentiable in the rates, hazard ratios, misclassification and initial probabilities.
+    A row that the model makes impossible is an error that names it. Under `jit` or `vmap` it gives
+    −∞ instead, and any other failure gives NaN.
+
+    >>> import ctbn_jax as ctbn
+    >>> chain = {"states": [1, 2, 3], "intensities": [[0, 1, 0], [0, 0, 1], [0, 0, 0]]}
+    >>> net = ctbn.from_dict({"variables": {"X": chain}})
+    >>> data = Dataset(net, {"id": [1, 1], "time": [0, 1], "X": [1, 3]}, observed="panel")
+    >>> round(float(log_likelihood(net, data)), 4)
+    -1.3309
+    """
+    check_network(net)
+    if not isinstance(data, Dataset):
+        raise CTBNError(f"the data must be a Dataset, not {quoted(data)}")
+    if data.key != binding_key(net.structure):
+        raise CTBNError("this Dataset was made for other variables, parents or covariates")
+    numbers, valid = numbers_of(net, data.design)
+    if data.totals is not None:
+        require_possible(data, numbers)
+        total, impossible = _complete(numbers, data.totals, data.counts_first, data.shows_all)
+        status = first_failure((~valid, Status.INVALID_INPUT))
+    else:
+        assert data.plan is not None and data.steps is not None
+        engine = choose_engine(data.plan, data.steps, len(data.design), method)
+        result = run(data.plan, engine, numbers, data.steps)
+        if concrete(valid) and data.origin.rows is not None:
+            raise_if_failed(result, data.steps, data.origin.gaps)
+        total, impossible, status = _summary(result, valid)
+    raise_on_failure(status)
+    return _finish(total, impossible, status, jax.tree.leaves(net))
+
+
+@jax.jit
+def numbers_of(net: Network, design: Float[Array, "pattern term"]) -> tuple[Numbers, Array]:
+    """A network's numbers, and whether they are valid. If not, the rates are made harmless."""
+    rates = rates_at(
+        with_fields(net, rate_stacks=tuple(map(off_diagonal, net.rate_stacks))), design
+    )
+    valid = is_valid(net) & jnp.isfinite(rates).all()
+    errors, initial = (
+        jnp.asarray(flatten([normalised(stack) for stack in stacks]), float)
+        for stacks in (net.misclassification_stacks, net.initial_stacks)
+    )
+    return Numbers(jnp.where(valid, rates, 0), errors, initial), valid
+
+
+def choose_engine(plan: Packing, steps: Steps, patterns: int, method: Exact) -> LaneEngine:
+    in_lanes = patterns > 1 or bool(plan.known) or plan.confined
+    return engine_for(plan, steps.row.shape[-1], in_lanes, method)
+
+
+def engine_for(plan: Packing, lanes: int, in_lanes: bool, method: Exact) -> LaneEngine:
+    """`in_lanes` says whether each lane has a process of its own."""
+    settings, dtype = engine_of(method), float_type()
+    if settings.name == "implicit":
+        raise CTBNError("a likelihood takes the dense or the matrix-free engine, not the implicit")
+    small = plan.size <= (MOST_DENSE_IN_LANES if in_lanes else _MOST_DENSE)
+    if settings.name == "dense" or (settings.name == "auto" and small):
+        entries = _DENSE_CUBES * plan.size**2 * (plan.size * (lanes if in_lanes else 1) + lanes)
+        what = f"a dense likelihood over {format_count(plan.size)} joint states"
+        require_memory(entries * dtype.itemsize, what, "use the matrix-free engine")
+        return Dense()
+    return MatrixFree(
+        settings.tolerance or (1e-12 if dtype.itemsize == 8 else 1e-6), settings.step_limit
+    )
+
+
+def run(plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps) -> Pass:
+    """The forward pass. Outside `jit`, its second look is not compiled until it is needed."""
+    first = _forward(plan, engine, numbers, steps)
+    risky, finished = concrete(first.risky), concrete(first.finished)
+    if risky is None or finished is None:
+        return checked(plan, engine, numbers, steps, first)
+    needed = risky.any() and finished.all()
+    return check_underflow(plan, engine, numbers, steps, first) if needed else first
+
+
+def raise_if_failed(result: Pass, steps: Steps, gaps: Gaps) -> None:
+    """Raise on a failure that is known, and name the first row that cannot hold."""
+    parts = (result.lost, result.lost_start, result.risky, result.finished, steps.row)
+    known = [part for part in map(concrete, parts) if part is not None]
+    if len(known) < len(parts):
+        return
+    lost, lost_start, risky, finished, rows = known
+    if not finished.all():
+        raise NumericalError(TOO_STIFF)
+    if len(culprits := np.concatenate([rows[lost], gaps.opening[rows[lost_start]]])):
+        raise gaps.impossible(int(culprits.min()))
+    if risky.any():
+        raise NumericalError(
+            "underflow: the data are possible, but they rest on states whose probability is too "
+            "small for this floating-point precision; the dense engine has no such limit"
+        )
+
+
+def require_possible(data: Dataset, numbers: Numbers) -> None:
+    """For data with nothing hidden: name the first row that has probability zero."""
+    rates, initial, rows = concrete(numbers.rates), concrete(numbers.initial), data.origin.rows
+    if rates is None or initial is None or rows is None:
+        return
+    gaps, (jump_rows, first_rows) = rows.gaps, rows.first_uses
+    barred = [jump_rows[~rates.any(0)]]
+    if data.counts_first or not data.shows_all:
+        barred.append(first_rows[initial == 0])
+    row = int(np.concatenate(barred).min(initial=len(gaps.first)))
+    if row < len(gaps.first):
+        layout, cells = gaps.structure.rate_layout, jump_rows == row
+        cells &= ~rates.any(0)
+        raise gaps.impossible(row, [v for v in gaps.known if cells[layout.numbers(v)].any()])
+
+
+_forward = kernel(static_argnums=(0, 1))(forward)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _complete(
+    numbers: Numbers, totals: Tally, counts_first: bool, shows_all: bool
+) -> tuple[Array, Array]:
+    total = jnp.sum(totals.counts * safe_log(numbers.rates) - totals.times * numbers.rates)
+    impossible = jnp.any((totals.counts > 0) & (numbers.rates == 0))
+    if counts_first:
+        total += jnp.sum(totals.firsts * safe_log(numbers.initial))
+    if counts_first or not shows_all:
+        impossible |= jnp.any((totals.firsts > 0) & (numbers.initial == 0))
+    return total, impossible
+
+
+@jax.jit
+def _summary(result: Pass, valid: Array) -> tuple[Array, Array, Array]:
+    impossible = result.lost.any() | result.lost_start.any()
+    status = first_failure(
+        (~valid, Status.INVALID_INPUT),
+        (~result.finished.all(), Status.STEP_LIMIT),
+        (result.risky.any() & ~impossible, Status.UNDERFLOW),
+    )
+    return result.logs.sum(), impossible, status
+
+
+@jax.jit
+def _finish(total: Array, impossible: Array, status: Array, leaves: list[Array]) -> Array:
+    # On a failure, every number of the network must get a gradient of NaN, and not one of 0 that
+    # could pass for an answer. The log of 0 × total is −∞, and gives that too.
+    total += sum(jnp.sum(0 * leaf) for leaf in leaves)
+    return nan_on_failure(total + jnp.log(jnp.where(impossible, 0 * total, 1)), status)

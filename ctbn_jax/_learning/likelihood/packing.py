@@ -1,0 +1,192 @@
+"""Packing subjects end to end into lanes of equal length, so that none is padded to the longest."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._errors import CTBNError, TooLargeError
+from ..._jax.arrays import check_range, float_type
+from ..._jax.backend import settings
+from ..._jax.memory import format_count, require_memory_on_both
+from ..._model.structure import Structure
+from ..._model.variable import Variable
+from .gaps import Gaps
+
+_FEWEST_SLOTS = 8
+_WORKING_VECTORS = 40
+_ADVICE = "only a fit by sampling (the methods Gibbs and Importance) can go further"
+
+
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    """All that is static in a pass over the lanes. It has no names, so kernels are shared."""
+
+    structure: Structure
+    hidden: tuple[int, ...]
+    """The variables whose joint distribution is carried."""
+    known: tuple[int, ...] = ()
+    confined: bool = False
+    """Whether a hidden variable's cell holds throughout the gap that it opens."""
+    movers: tuple[int, ...] = ()
+    """The hidden variables that are seen to jump."""
+    prior: bool = False
+    """Whether the initial distribution plays a part."""
+    counts_first: bool = False
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(self.structure.sizes[variable] for variable in self.hidden)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes)
+
+
+class Steps(NamedTuple):
+    """One gap in each lane at each step. A chain is a run of gaps that depend on one another."""
+
+    row: Int[np.ndarray, "*step lane"]
+    """The row that closes the gap, or -1 in an idle slot."""
+    duration: Float[np.ndarray, "*step lane"]
+    pattern: Int[np.ndarray, "*step lane"]
+    fresh: Bool[np.ndarray, "*step lane"]
+    """Whether a chain begins."""
+    prior: Bool[np.ndarray, "*step lane"]
+    """Whether it begins from the initial distribution."""
+    opening: tuple[Bool[np.ndarray, "*step state lane"], ...]
+    closing: tuple[Bool[np.ndarray, "*step state lane"], ...]
+    mover: Int[np.ndarray, "*step lane"]
+    before: Int[np.ndarray, "*step known lane"]
+    after: Int[np.ndarray, "*step known lane"]
+
+
+def nameless(structure: Structure, misread: bool) -> Structure:
+    variables = tuple(Variable(str(i), range(size)) for i, size in enumerate(structure.sizes))
+    none = (None,) * len(variables)
+    misclassified = structure.misclassified if misread else ()
+    return Structure(
+        variables,
+        structure.parents,
+        none,
+        structure.initial_parents,
+        none,
+        misclassified,
+        None,
+        None,
+    )
+
+
+def lane_limit(entries: int) -> int:
+    """The most lanes, if each holds this many numbers."""
+    most, room = settings().subject_lanes
+    return min(max(room // entries, 1), most)
+
+
+def require_room(gaps: Gaps, hidden: Sequence[int], per_row: int, rows: int = 1) -> None:
+    size = gaps.size(hidden)
+    entries = len(gaps.first) * per_row + _WORKING_VECTORS * size * rows * lane_limit(size * rows)
+    what = f"exact inference on {len(hidden)} variables with {format_count(size)} joint states"
+    require_memory_on_both(entries * float_type().itemsize, what, _ADVICE)
+    if size >= 2**31:
+        raise TooLargeError(f"{what} is over the limit of 2³¹; {_ADVICE}")
+
+
+def pack(
+    gaps: Gaps,
+    hidden: tuple[int, ...],
+    *,
+    lanes: int,
+    shards: int = 1,
+    counts_first: bool = False,
+    every_row: bool = False,
+) -> tuple[Packing, Steps]:
+    """The steps have a leading axis of shards. With `every_row`, first rows get steps too."""
+    certain = gaps.certain[:, list(hidden)].all(1)
+    alone = gaps.first & np.append(gaps.first[1:], True)
+    rows = np.flatnonzero(~gaps.first | alone | every_row)
+    opening = gaps.opening[rows]
+    begins = gaps.first[rows] if every_row else gaps.first[opening]
+    # What follows a row that shows the whole state does not depend on what came before it.
+    fresh = begins | certain[opening]  # pyright: ignore[reportIndexIssue]
+    prior = begins & (~gaps.certain.all(1)[opening] | counts_first)  # pyright: ignore[reportIndexIssue]
+    movers = _movers(gaps, hidden)
+    slots = _assign(np.flatnonzero(fresh), len(rows), lanes, shards)
+    idle = slots < 0
+
+    def laid_out(values: np.ndarray, fill: object) -> np.ndarray:
+        table = np.concatenate([values, np.full((1, *values.shape[1:]), fill, values.dtype)])
+        return np.ascontiguousarray(np.moveaxis(table[slots], 2, -1))
+
+    states = np.zeros((len(gaps.first), len(gaps.known)), np.int32)
+    for column, variable in enumerate(gaps.known):
+        states[:, column] = gaps.masks[variable].argmax(1)
+    check_range(gaps.durations, "a gap between rows")
+    steps = Steps(
+        row=laid_out(rows.astype(np.int32), -1),
+        duration=laid_out(gaps.durations[rows].astype(float_type()), 0),
+        pattern=laid_out(np.maximum(gaps.patterns[opening], 0).astype(np.int32), 0),
+        fresh=idle | fresh[slots],
+        prior=~idle & prior[slots],
+        opening=tuple(laid_out(gaps.masks[v][opening], True) for v in hidden),
+        closing=tuple(laid_out(gaps.masks[v][rows] | gaps.first[rows, None], True) for v in hidden),
+        mover=laid_out(movers[rows], -1),
+        before=laid_out(states[opening], 0),
+        after=laid_out(states[rows], 0),
+    )
+    plan = Packing(
+        nameless(gaps.structure, misread=not gaps.complete),
+        hidden,
+        gaps.known,
+        confined=gaps.complete and any(variable in gaps.observed for variable in hidden),
+        movers=tuple(np.unique(movers[movers >= 0]).tolist()),
+        prior=bool(prior.any()),
+        counts_first=counts_first,
+    )
+    return plan, steps
+
+
+def _movers(gaps: Gaps, hidden: Sequence[int]) -> Int[np.ndarray, " row"]:
+    movers = np.full(len(gaps.first), -1, np.int32)
+    for variable in hidden:
+        jumps = gaps.jumps(variable)
+        for row in np.flatnonzero(jumps & (movers >= 0)):
+            names = gaps.structure.names
+            raise CTBNError(
+                f"{gaps.table.place(row)}: {names[movers[row]]} and {names[variable]} jump at one "
+                "instant, which only fully observed variables may do; give each its own time"
+            )
+        movers[jumps] = variable
+    return movers
+
+
+def _assign(
+    starts: Int[np.ndarray, " chain"], count: int, lanes: int, shards: int
+) -> Int[np.ndarray, "shard step lane"]:
+    """The gap in each slot, or -1. Chains go in longest first, and each lane is filled in turn."""
+    lengths = np.diff(starts, append=count)
+    order = np.argsort(-lengths, kind="stable")
+    starts, lengths = starts[order], lengths[order]
+    ends = np.cumsum(lengths)
+    gaps = np.arange(count) + np.repeat(starts - (ends - lengths), lengths)
+    length = _rounded(max(int(lengths[0]), -(-count // (lanes * shards))))
+    least = _FEWEST_SLOTS if count <= _FEWEST_SLOTS**2 <= lanes else 1  # tiny tables share a shape
+    length = max(length, least)
+    cuts = [0]
+    while cuts[-1] < count:
+        cuts.append(int(ends[np.searchsorted(ends, cuts[-1] + length, side="right") - 1]))
+    width = max(_rounded(-(-(len(cuts) - 1) // shards)), least)
+    slots = np.full((shards * width, length), -1)
+    for lane, (begin, end) in enumerate(itertools.pairwise(cuts)):
+        slots[lane, : end - begin] = gaps[begin:end]
+    return slots.reshape(width, shards, length).transpose(1, 2, 0)
+
+
+def _rounded(count: int) -> int:
+    """Up to four leading bits, so that tables of like sizes share one compiled kernel."""
+    unit = 1 << max(count.bit_length() - 4, 0)
+    return -(-count // unit) * unit

@@ -1,0 +1,54 @@
+"""The sufficient statistics of data in which every variable that matters is seen throughout."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._data.complete import KnownGaps, complete_gaps
+from ..._jax.memory import require_host_memory
+from .gaps import Gaps
+
+
+class Tally(NamedTuple):
+    counts: Float[np.ndarray, "pattern cell"]
+    times: Float[np.ndarray, "pattern cell"]
+    """The time spent in each cell's row."""
+    firsts: Float[np.ndarray, " initial"]
+    """How many subjects begin in each cell of the initial distribution."""
+
+
+def known_paths(gaps: Gaps) -> KnownGaps:
+    """The paths of the known variables. It warns of rows on which several of them change."""
+    variables = gaps.structure.select(gaps.known)
+    return complete_gaps(dataclasses.replace(gaps.table, variables=variables))
+
+
+def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
+    """The statistics, and the first row that counts towards each rate and initial probability."""
+    structure, paths = gaps.structure, known_paths(gaps)
+    shape = (len(gaps.design), structure.rate_layout.size)
+    require_host_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
+    counts = np.zeros(shape)
+    times = np.zeros(shape)
+    firsts = np.zeros(structure.initial_layout.size)
+    jump_rows = np.full(shape[1], len(gaps.first))
+    first_rows = np.full(len(firsts), len(gaps.first))
+    patterns, starts = gaps.patterns[paths.rows], gaps.table.starts[:-1]
+    for column, variable in enumerate(gaps.known):
+        size = structure.sizes[variable]
+        cells = structure.rate_layout.numbers(variable).ravel()
+        family = [gaps.known.index(member) for member in (*structure.parents[variable], variable)]
+        sources, jumps, rows = paths.cells(family), paths.jumps(column), len(cells) // size
+        spent = np.bincount(patterns * rows + sources, paths.durations, shape[0] * rows)
+        times[:, cells] = np.repeat(spent.reshape(-1, rows), size, 1)
+        made = cells[sources[jumps] * size + paths.after[column][jumps]]
+        np.add.at(counts, (patterns[jumps], made), 1)
+        np.minimum.at(jump_rows, made, paths.rows[jumps] + 1)
+        scope = (*structure.initial_parents[variable], variable)
+        states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
+        begun = structure.initial_layout.numbers(variable)[states]
+        np.add.at(firsts, begun, 1)
+        np.minimum.at(first_rows, begun, starts)
+    return Tally(counts, times, firsts), jump_rows, first_rows

@@ -1,0 +1,161 @@
+"""One predict-and-update step of the forward algorithm, for a batch of subjects."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._ctmc.generator import Generator, Jumps, Vector
+from ..._jax.arrays import divide, matmul
+from ..._jax.factors import Factor, joint_product, joint_sum
+from ..._model.cim import off_diagonal
+from .arithmetic import Plain, safe_log
+from .engines import LaneEngine, Moved, Rows
+from .packing import Packing, Steps
+
+
+class Numbers(NamedTuple):
+    """A network's numbers, as flat arrays of cells."""
+
+    rates: Float[Array, "pattern cell"]
+    errors: Float[Array, " error"]
+    initial: Float[Array, " initial"]
+    killing: Float[Array, "pattern cell"] | None = None
+    """Zeros, added to the rate of dying in each cell's row: minus their gradient is the time."""
+
+
+def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
+    """The weight of each joint state at the opening row, were it the first of its chain."""
+    weights = readings(plan, arithmetic, numbers, step.opening, -1)
+    if not plan.prior:
+        return weights
+    structure = plan.structure
+    stacks = structure.initial_layout.unflatten(numbers.initial)
+
+    def prior(known: Array) -> Vector:
+        factors = []
+        for variable in (*plan.hidden, *plan.known):
+            table = structure.initial_layout.take(stacks, variable)
+            scope = (*structure.initial_parents[variable], variable)
+            factors.append(_given(plan, table, scope, known))
+        return arithmetic.joint(factors, plan.sizes)
+
+    known = step.before if plan.known else step.before[:, :1]
+    joint = jax.vmap(prior, 1, 1)(known)  # pyright: ignore[reportArgumentType]
+    return jnp.where(step.prior, arithmetic.times(weights, joint), weights)
+
+
+def readings(
+    plan: Packing, arithmetic: Plain, numbers: Numbers, masks: Sequence[Any], mover: Any
+) -> Float[Array, "1 joint lane"]:
+    """The probability of a row's cells in each joint state. An exact entry is never misread."""
+    layout = plan.structure.misclassification_layout
+    stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
+    joint = arithmetic.lift(jnp.ones((1, 1)))
+    for variable, mask in zip(plan.hidden, masks, strict=True):
+        weights = mask.astype(float)
+        if variable in layout.places:
+            read = matmul(layout.take(stacks, variable), weights)
+            weights = jnp.where(mask.all(0) | (mover == variable), weights, read)
+        joint = arithmetic.times(joint[:, None], arithmetic.lift(weights))
+        joint = joint.reshape(-1, mask.shape[-1])
+    return joint[None]
+
+
+def advance(
+    plan: Packing, engine: LaneEngine, numbers: Numbers, step: Steps, rows: Rows
+) -> tuple[Moved, Float[Array, "1 joint lane"]]:
+    """Carry distributions to just after the closing row, and give that row's `readings`.
+
+    Here `numbers` has the rates of each lane, or one row for all. No operation adds mass.
+    """
+    arithmetic = engine.arithmetic
+    generator, emitted = processes(plan, numbers, step)
+    log_gain = jnp.zeros(())
+    if generator.killing is not None and plan.known:
+        least = lax.stop_gradient(generator.killing.min(1))
+        generator = Generator(generator.jumps, generator.killing - least[:, None], generator.inside)
+        log_gain -= least * step.duration
+    moved = engine.move(generator, rows, step.duration)  # pyright: ignore[reportArgumentType]
+    weights = readings(plan, arithmetic, numbers, step.closing, step.mover)
+    if emitted is not None:
+        largest = lax.stop_gradient(emitted.max(1))
+        emitted = arithmetic.lift(divide(emitted.T, largest))
+        log_gain += safe_log(largest)
+    jumps = {}
+    for variable in plan.movers:
+        axis, own = plan.hidden.index(variable), generator.jumps
+        fastest = lax.stop_gradient(own.rates[axis].sum(-1).max())
+        rates = divide(own.rates[axis], fastest)
+        jumps[variable] = Jumps(own.sizes, (own.families[axis],), (rates,))
+        log_gain += jnp.where(step.mover == variable, safe_log(fastest), 0)
+
+    def close(rows: Rows) -> Rows:
+        rows = rows if emitted is None else arithmetic.times(rows, emitted)
+        for variable, own in jumps.items():
+            rows = jnp.where(step.mover == variable, engine.jump(own, rows), rows)
+        return arithmetic.times(rows, weights)
+
+    return Moved(
+        engine.apply(close, moved.rows), moved.log_scale + log_gain, moved.finished
+    ), weights
+
+
+def processes(
+    plan: Packing, numbers: Numbers, step: Steps
+) -> tuple[Generator, Float[Array, "lane joint"] | None]:
+    """The hidden variables' process in each lane, and the rate of the known jumps that close it."""
+    if not (plan.known or plan.confined):
+        return shared_process(plan, numbers.rates, numbers.killing), None
+    inside = None
+    if plan.confined:
+        inside = readings(plan, Plain(), numbers, step.opening, -1)[0].T > 0
+    rates, killing, axis = numbers.rates, numbers.killing, 0
+    if len(rates) == 1:
+        rates, killing, axis = rates[0], None if killing is None else killing[0], None
+    each = jax.vmap(lambda *parts: _process(plan, *parts), (axis, axis, 1, 1))
+    generator, emitted = each(rates, killing, step.before, step.after)
+    return Generator(generator.jumps, generator.killing, inside), emitted
+
+
+def shared_process(plan: Packing, rates: Array, killing: Array | None = None) -> Generator:
+    """The process for each row of rates, where no variable is known."""
+    nothing = jnp.zeros(0, int)
+    return jax.vmap(lambda *parts: _process(plan, *parts, nothing, nothing)[0])(rates, killing)  # pyright: ignore[reportCallIssue]
+
+
+def _process(
+    plan: Packing, cells: Array, extra: Array | None, before: Array, after: Array
+) -> tuple[Generator, Vector | None]:
+    structure, layout = plan.structure, plan.structure.rate_layout
+
+    def table(cells: Array, variable: int) -> Factor:
+        whole = off_diagonal(layout.take(layout.unflatten(cells), variable))
+        return _given(plan, whole, (*structure.parents[variable], variable), before)
+
+    families, tables = zip(*(table(cells, variable) for variable in plan.hidden), strict=True)
+    deaths, jumps = [], []
+    for column, variable in enumerate(plan.known):
+        axes, rates = table(cells, variable)
+        deaths.append(Factor(axes, rates.sum(-1)))
+        rate = jnp.where(before[column] == after[column], 1, rates[..., after[column]])
+        jumps.append(Factor(axes, rate))
+    for variable in () if extra is None else (*plan.hidden, *plan.known):
+        axes, rates = table(extra, variable)  # pyright: ignore[reportArgumentType]
+        deaths.append(Factor(axes, rates.sum(-1)))
+    killing = joint_sum(deaths, plan.sizes) if deaths else None
+    emitted = joint_product(jumps, plan.sizes) if jumps else None
+    return Generator(Jumps(plan.sizes, families, tables), killing), emitted
+
+
+def _given(
+    plan: Packing, table: Array, scope: Sequence[int], known: Int[Array, " known"]
+) -> Factor:
+    """A table at the known variables' states, over the joint axes of those that remain."""
+    for axis, variable in reversed(list(enumerate(scope))):
+        if variable in plan.known:
+            table = jnp.take(table, known[plan.known.index(variable)], axis, mode="clip")
+    return Factor(tuple(plan.hidden.index(v) for v in scope if v not in plan.known), table)

@@ -1,0 +1,87 @@
+"""Carrying each subject's joint distribution into the future."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._errors import NumericalError
+from ..._inference.exact.method import Exact
+from ..._jax.arrays import float_type
+from ..._jax.memory import format_count, require_host_memory
+from ..._jax.tables import spread, sum_to
+from ..._model.structure import reachable
+from ..likelihood.engines import LaneEngine
+from ..likelihood.gaps import Gaps
+from ..likelihood.log_likelihood import TOO_STIFF, engine_for
+from ..likelihood.packing import Packing, lane_limit, nameless
+from ..likelihood.step import shared_process
+
+
+def forecast(
+    gaps: Gaps,
+    hidden: Sequence[int],
+    posterior: Float[np.ndarray, "subject joint"],
+    rates: Float[np.ndarray, "pattern cell"],
+    ahead: Float[np.ndarray, " ahead"],
+    wanted: Sequence[int],
+    method: Exact,
+) -> list[Float[np.ndarray, "subject ahead state"]]:
+    """The marginals of the `wanted` variables, at these times after each subject's last row."""
+    structure, last = gaps.structure, gaps.table.starts[1:] - 1
+    plan = Packing(nameless(structure, False), reachable(structure.parents, wanted))
+    answer = len(ahead) * sum(structure.sizes[variable] for variable in wanted)
+    what = f"a forecast over {format_count(plan.size)} joint states for {len(last):,} subjects"
+    require_host_memory(
+        8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables"
+    )
+    joint = _over(plan.hidden, gaps, hidden, posterior, last)
+    # Subjects who start alike are carried once.
+    starts, owners = np.unique(
+        np.column_stack([gaps.patterns[last], joint]), axis=0, return_inverse=True
+    )
+    patterns, joint, varied = starts[:, 0].astype(int), starts[:, 1:], len(rates) > 1
+    lanes = min(lane_limit(plan.size ** (1 + varied)), 1 << (len(starts) - 1).bit_length())
+    engine = engine_for(plan, lanes, varied, method)
+    marginals = [np.zeros((len(starts), len(ahead), structure.sizes[v])) for v in wanted]
+    for first in range(0, len(starts), lanes):
+        chosen = np.minimum(np.arange(first, first + lanes), len(starts) - 1)
+        rows, now = joint[chosen].T[None].astype(float_type()), 0.0
+        own = rates[patterns[chosen]] if varied else rates
+        for index in np.argsort(ahead):
+            duration, now = np.full(lanes, ahead[index] - now, float_type()), ahead[index]
+            rows, finished = _carry(plan, engine, own, rows, duration)
+            if not finished:
+                raise NumericalError(TOO_STIFF)
+            table = np.asarray(rows)[0].T
+            for marginal, variable in zip(marginals, wanted, strict=True):
+                axis = plan.hidden.index(variable)
+                marginal[chosen, index] = sum_to(table, [axis], plan.sizes)
+    return [marginal[owners.ravel()] for marginal in marginals]
+
+
+def _over(
+    kept: Sequence[int],
+    gaps: Gaps,
+    hidden: Sequence[int],
+    posterior: Float[np.ndarray, "subject joint"],
+    rows: Int[np.ndarray, " subject"],
+) -> Float[np.ndarray, "subject kept"]:
+    """The posterior of the `kept` variables, of which some may be known and not hidden."""
+    sizes = [gaps.structure.sizes[variable] for variable in hidden]
+    both = [variable for variable in hidden if variable in kept]
+    table = sum_to(posterior, [hidden.index(variable) for variable in both], sizes)
+    joint = spread(table, [0, *(1 + kept.index(variable) for variable in both)], 1 + len(kept))
+    for axis, variable in enumerate(kept, 1):
+        if variable not in hidden:
+            joint = joint * spread(gaps.masks[variable][rows], [0, axis], 1 + len(kept))
+    return joint.reshape(len(rows), -1)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _carry(
+    plan: Packing, engine: LaneEngine, rates: Array, rows: Array, duration: Array
+) -> tuple[Array, Bool[Array, ""]]:
+    moved = engine.move(shared_process(plan, rates), rows, duration)
+    return engine.arithmetic.tidy(moved.rows), moved.finished

@@ -1,0 +1,125 @@
+"""For each subject: what its hidden states were, and what comes next."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from ..._data.table import Table
+from ..._errors import CTBNError
+from ..._inference.exact.method import EXACT, Exact
+from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
+from ..._jax.backend import follows_device
+from ..._jax.status import Status, raise_on_failure
+from ..._jax.tables import sum_to
+from ..._model.network import Network, check_network
+from ..fit.result import Fit
+from ..likelihood.dataset import Dataset, Observed, as_table, check_options
+from ..likelihood.gaps import ExactEntries, Gaps, read_gaps
+from ..likelihood.log_likelihood import log_likelihood, numbers_of
+from .decode import Decoder
+from .forecast import forecast
+
+Forecasts = dict[str, Float[np.ndarray, "subject ahead state"]]
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prediction:
+    """NumPy arrays, by the name of the variable. Rows and subjects are in the order of `table`."""
+
+    table: Table
+    posterior: dict[str, Float[np.ndarray, "row state"]]
+    """The true state at each row, given all of the subject's rows."""
+    sequence: dict[str, Shaped[np.ndarray, " row"]] | None
+    """The names of the states in the jointly most likely sequence over those rows."""
+    ahead: Float[np.ndarray, " ahead"]
+    forecast: Forecasts
+    """The true state at each time `ahead` of the subject's last row."""
+    low: Forecasts | None = None
+    high: Forecasts | None = None
+    """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+
+
+@follows_device
+def predict(
+    model: Network | Fit,
+    source: Any,
+    *,
+    observed: Observed,
+    exact_entry: ExactEntries = (),
+    ahead: Any = (),
+    variables: str | Iterable[str] | None = None,
+    sequence: bool = True,
+    method: Exact = EXACT,
+    **options: Any,
+) -> Prediction:
+    """The posterior and the most likely sequence of each subject's states, and a forecast.
+
+    `source`, `observed`, `exact_entry` and `options` are as for `Dataset`. The forecast is for the
+    times `ahead` of each subject's last row, with its last covariate values, and has limits if the
+    model is a `Fit`. `variables` names those to report, so that others can be pruned.
+
+    >>> import ctbn_jax as ctbn
+    >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
+    >>> result = predict(ctbn.load("barometer"), rows, observed="panel", ahead=[6.0])
+    >>> result.posterior["Barometer"].shape, result.forecast["Barometer"].shape
+    ((3, 3), (1, 1, 3))
+    """
+    net = model.network if isinstance(model, Fit) else model
+    check_network(net)
+    check_options(options, predict)
+    if is_traced(net):
+        raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
+    structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
+    as_times(ahead, "the times ahead")
+    gaps = read_gaps(
+        net, as_table(source, net, net.covariates, observed, options), observed, exact_entry
+    )
+    wanted = list(structure.indices(variables or None))
+    if not gaps.hidden(wanted):
+        log_likelihood(net, Dataset(net, gaps.table, observed=observed))  # names an impossible row
+    return predict_gaps(model, gaps, ahead, wanted, sequence, method)
+
+
+def predict_gaps(
+    model: Network | Fit, gaps: Gaps, ahead: Any, wanted: list[int], sequence: bool, method: Exact
+) -> Prediction:
+    structure, hidden, last = gaps.structure, gaps.hidden(wanted), gaps.table.starts[1:] - 1
+    for row in last[gaps.patterns[last] < 0] if len(ahead) else ():
+        raise CTBNError(f"{gaps.table.place(row)}: a covariate is blank, and a forecast needs it")
+    decoder = Decoder(gaps, hidden, method, sequence) if hidden else None
+    design, sizes = to_device(gaps.design, "a covariate"), [structure.sizes[v] for v in hidden]
+
+    def solve(net: Network) -> tuple[Any, Any, list[Any]]:
+        numbers, valid = numbers_of(net, design)
+        raise_on_failure(Status.OK if valid else Status.INVALID_INPUT)
+        joint = decoder.posterior(numbers) if decoder else np.ones((len(gaps.first), 1))
+        if not len(ahead):
+            return numbers, joint, [np.zeros((len(last), 0, structure.sizes[v])) for v in wanted]
+        rates = np.asarray(numbers.rates)
+        return numbers, joint, forecast(gaps, hidden, joint[last], rates, ahead, wanted, method)
+
+    def named(arrays: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip((structure.names[variable] for variable in wanted), arrays, strict=True))
+
+    numbers, joint, forecasts = solve(model.network if isinstance(model, Fit) else model)
+    posterior = named(
+        sum_to(joint, [hidden.index(v)], sizes) if v in hidden else gaps.masks[v].astype(float)
+        for v in wanted
+    )
+    likeliest = None
+    if sequence:
+        states = np.unravel_index(decoder.sequence(numbers), sizes) if decoder else ()
+        found = {v: gaps.masks[v].argmax(1) for v in wanted} | dict(
+            zip(hidden, states, strict=True)
+        )
+        likeliest = named(np.array(structure.variables[v].states)[found[v]] for v in wanted)
+    limits = []
+    if isinstance(model, Fit) and len(ahead):
+        interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1), "logit")
+        cuts = np.cumsum([structure.sizes[variable] for variable in wanted])[:-1]
+        limits = [named(np.split(limit, cuts, -1)) for limit in interval[1:]]
+    return Prediction(gaps.table, posterior, likeliest, ahead, named(forecasts), *limits)

@@ -1,0 +1,179 @@
+"""Learning the graph from complete paths."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, final
+
+from ..._errors import CTBNError, CTBNWarning, TooLargeError, find, index_of, quoted
+from ..._io.model_reader import MAX_PARENTS
+from ..._jax.memory import format_count
+from ..._model.network import Network
+from ..._model.variable import as_list, names_of
+from ..likelihood.dataset import check_options
+from .data import as_complete, fitted_network
+from .score import SCORES, FamilyScore, Parents, Visits, best_parents, count_sets
+
+Arc = str | tuple[str, str]
+
+MAX_FAMILY_RATES = 2**20
+MAX_SETS = 10**8
+_DEFAULT_EXHAUSTIVE = 3
+_DEFAULT_WORK = 5e9  # joint states visited, summed over the sets scored: some tens of seconds
+_OVERHEAD = 10_000  # of scoring one set, in the same unit
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class LearnedGraph:
+    """What `learn` returns."""
+
+    parents: dict[str, tuple[str, ...]]
+    network: Network
+    """The graph with its maximum-likelihood rates."""
+    score: float
+    support: dict[tuple[str, str], float]
+    """For each arc (parent, child), how far the score falls without it: a log of odds."""
+    exhaustive: int
+    """Every set of up to this many parents, besides the required ones, was tried."""
+
+
+def learn(
+    data: Any,
+    *,
+    score: Literal["bayesian", "bic"] = "bayesian",
+    exhaustive: int | None = None,
+    max_parents: int | None = None,
+    required: Iterable[Arc] = (),
+    forbidden: Iterable[Arc] = (),
+    prior_count: float = 1.0,
+    progress: Callable[[int], Any] | None = None,
+    variables: str | Iterable[str] | None = None,
+    **options: Any,
+) -> LearnedGraph:
+    """Find each variable's parents from complete paths: `Paths`, a `Table`, a file or a frame.
+
+    Every set of up to `exhaustive` parents is scored (by default 3, or fewer where that would take
+    minutes). Beyond it, parents are added, removed and exchanged while the score rises, up to
+    `max_parents`. An arc is `"A->B"` or `("A", "B")`, and `*` stands for every variable.
+    `prior_count` is the Bayesian prior's weight on each rate, in jumps. `progress` is called with
+    1 as each variable is done. See Nodelman, Shelton and Koller (2003), *Learning Continuous Time
+    Bayesian Networks*.
+
+    `variables` names the only ones to use, and `options` are those of `read_table`.
+
+    >>> import jax, ctbn_jax as ctbn
+    >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
+    >>> learn(paths).parents["Pain"]
+    ('Concentration', 'Barometer')
+    """
+    _check_settings(score, exhaustive, max_parents, prior_count)
+    check_options(options, learn)
+    complete = as_complete(data, variables, options)
+    names, sizes = names_of(complete.variables), complete.gaps.sizes
+    most = MAX_PARENTS if max_parents is None else min(max_parents, MAX_PARENTS)
+    fixed, free = _constraints(names, required, forbidden, most)
+    visits = Visits(complete.gaps)
+    exhaustive = _exhaustive_limit(exhaustive, most, free, len(visits.time))
+    graph, total, support, too_large = [], 0.0, {}, {}
+    for child, name in enumerate(names):
+        family = FamilyScore(visits, child, score, prior_count)
+
+        def limited(parents: Parents, child: int = child, family: FamilyScore = family) -> float:
+            rates = math.prod(sizes[parent] for parent in parents) * sizes[child] ** 2
+            if parents and rates > MAX_FAMILY_RATES:
+                too_large[names[child]] = True
+                return -math.inf
+            return family(parents)
+
+        if limited(fixed[child]) == -math.inf:
+            raise TooLargeError(
+                f"with its required parents, {name} is over the limit of {MAX_FAMILY_RATES:,} rates"
+            )
+        parents = best_parents(limited, fixed[child], free[child], exhaustive, most)
+        graph.append(parents)
+        total += (best := family(parents))
+        for parent in parents:
+            support[names[parent], name] = best - family([p for p in parents if p != parent])
+        if progress is not None:
+            progress(1)
+    if too_large:
+        warnings.warn(
+            f"sets of parents with over {MAX_FAMILY_RATES:,} rates were not tried, for "
+            f"{quoted(', '.join(too_large))}",
+            CTBNWarning,
+            stacklevel=2,
+        )
+    found = {name: tuple(names[p] for p in ps) for name, ps in zip(names, graph, strict=True)}
+    return LearnedGraph(found, fitted_network(complete, graph), total, support, exhaustive)
+
+
+def _check_settings(score: str, exhaustive: Any, max_parents: Any, prior_count: Any) -> None:
+    index_of(score, SCORES, "a score")
+    for value, what in ((exhaustive, "the exhaustive limit"), (max_parents, "the most parents")):
+        if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= 0):
+            raise CTBNError(f"{what} must be a whole number, 0 or more, not {quoted(value)}")
+    if not (isinstance(prior_count, numbers.Real) and 1e-6 <= float(prior_count) <= 1e6):
+        raise CTBNError(f"the prior count must be from 1e-6 to 1e6, not {quoted(prior_count)}")
+
+
+def _exhaustive_limit(asked: int | None, most: int, free: Sequence[Parents], visits: int) -> int:
+    def sets(limit: int) -> int:
+        return sum(count_sets(len(candidates), limit) for candidates in free)
+
+    limit = min(_DEFAULT_EXHAUSTIVE if asked is None else asked, most)
+    while asked is None and limit > 1 and sets(limit) * (visits + _OVERHEAD) > _DEFAULT_WORK:
+        limit -= 1
+    if sets(limit) > MAX_SETS:
+        raise TooLargeError(
+            f"an exhaustive search up to {limit} parents has {format_count(sets(limit))} sets, and "
+            f"the limit is {MAX_SETS:,}; lower it, and the greedy search goes on from there"
+        )
+    return limit
+
+
+def _constraints(
+    names: Sequence[str], required: Iterable[Arc], forbidden: Iterable[Arc], most: int
+) -> tuple[list[Parents], list[Parents]]:
+    """Each variable's required parents, and those that are left to the search."""
+    needed, barred = _arcs(required, names), _arcs(forbidden, names)
+    for parent, child in sorted(needed & barred):
+        raise CTBNError(f"the arc {names[parent]}->{names[child]} is both required and forbidden")
+    everyone, decided = range(len(names)), needed | barred
+    fixed = [tuple(p for p in everyone if (p, child) in needed) for child in everyone]
+    for name, parents in zip(names, fixed, strict=True):
+        if len(parents) > most:
+            raise CTBNError(f"{name} has more required parents than the limit of {most}")
+    free = [tuple(p for p in everyone if p != c and (p, c) not in decided) for c in everyone]
+    return fixed, free
+
+
+def _arcs(listed: Iterable[Arc], names: Sequence[str]) -> set[tuple[int, int]]:
+    def meant(name: str) -> Sequence[int]:
+        if name == "*" and name not in names:
+            return range(len(names))
+        return [index_of(name, names, "a variable of the data")]
+
+    arcs = set()
+    for arc in as_list(listed):
+        parents, children = map(meant, _ends(arc, names))
+        if isinstance(parents, list) and parents == children:
+            raise CTBNError(f"{names[parents[0]]} cannot be its own parent")
+        arcs |= {(parent, child) for parent in parents for child in children if parent != child}
+    return arcs
+
+
+def _ends(arc: Any, names: Sequence[str]) -> tuple[str, str]:
+    if isinstance(arc, tuple | list) and len(arc) == 2:
+        return arc[0], arc[1]
+    pieces = arc.split("->") if isinstance(arc, str) else []
+    splits = [
+        ("->".join(pieces[:at]).strip(), "->".join(pieces[at:]).strip())
+        for at in range(1, len(pieces))
+    ]
+    if not splits:
+        raise CTBNError(f"{quoted(arc)} is not an arc; write 'Parent->Child', with the quotes")
+    # A name may have an arrow of its own in it.
+    return max(splits, key=lambda ends: sum(find(end, names) is not None for end in ends))

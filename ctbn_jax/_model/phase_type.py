@@ -1,0 +1,241 @@
+"""The time until a Markov process reaches a set of states (paper §2.3)."""
+
+import math
+import operator
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._ctmc.classes import stopped
+from .._ctmc.discontinuities import ENTRY, TIMES, cells_of, guarded
+from .._ctmc.engine import Engine
+from .._ctmc.generator import Jumps, Vector
+from .._ctmc.linear import as_jumps
+from .._ctmc.long_run import Absorbed, absorption, is_usable
+from .._ctmc.passage_draws import DIGITS, draw_times
+from .._ctmc.passage_time import AbsorbingChain, Curves, curves, or_infinite, quantiles, share
+from .._ctmc.run import curve_propagator, run_solve
+from .._errors import CTBNError, NumericalError
+from .._jax.arrays import (
+    as_key,
+    as_numbers,
+    as_times,
+    concrete,
+    float_type,
+    is_traced,
+    to_device,
+)
+from .._jax.backend import follows_device
+from .._jax.memory import format_count, require_memory
+from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from .._jax.tables import over_joint
+from .cim import check_intensities, check_shape, off_diagonal, unchecked
+from .variable import Variable
+
+_AUTO = Engine()
+_FAILURES = {
+    Status.STEP_LIMIT: "rate × time is past the engine's limit, which is max_steps if it is "
+    "matrix-free and 1e18 if it is dense; raise max_steps, or use the dense or the implicit engine",
+    Status.NOT_CONVERGED: "the distribution of the wait did not converge; raise the tolerance, or "
+    "use another engine",
+}
+
+
+@final
+class PhaseType(eqx.Module):
+    """The distribution of the time until a process leaves a subsystem, F(t) = 1 − P⁰ exp(U t) e.
+
+    `entrance` is P⁰; what it lacks of 1 has left at time 0. `matrix` is U, and what its rows lack
+    of zero are the rates of leaving. The time is infinite on paths that never leave. `passage`
+    and `MarkovProcess.passage` return one of these too (Nodelman, Shelton and Koller 2002, §2.3).
+
+    >>> wait = PhaseType([0.5, 0.5], [[-0.1, 0.05], [0.2, -0.21]])
+    >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
+    (0.1584, 25.4545)
+    """
+
+    race: AbsorbingChain
+    engine: Engine = eqx.field(static=True)
+    cells: Float[Array, " entry"] | None
+    """Which of the process's rates each of the race's is, for `guarded`."""
+
+    def __init__(self, entrance: Any, matrix: Any) -> None:
+        entrance = as_numbers(entrance, "the entrance distribution")
+        matrix = square_matrix(matrix, "the subsystem's matrix")
+        check_shape(entrance, matrix.shape[:1], "the entrance distribution")
+        xp = jnp if is_traced((entrance, matrix)) else np
+        exits = _remainder(-matrix.sum(1), -matrix.diagonal())
+        initial = xp.append(entrance, _remainder(1 - entrance.sum(), 1))
+        rates = xp.pad(xp.column_stack([off_diagonal(matrix), exits]), ((0, 1), (0, 0)))
+        if (known := concrete(rates)) is not None:
+            for row in np.flatnonzero(known[:, -1] < 0):
+                raise CTBNError(f"row {row} of the subsystem's matrix sums to more than 0")
+            check_intensities(known, [Variable("phase", [*range(len(matrix)), "outside"])])
+        if (known := concrete(initial)) is not None and not (known >= 0).all():
+            raise CTBNError("the entrance probabilities must not be negative, nor sum to over 1")
+        target = np.arange(len(rates)) == len(matrix)
+        rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
+        self.race, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
+        self.cells = None
+
+    def cdf(self, times: Any) -> Float[Array, "*time"]:
+        """P(T ≤ t)."""
+        return self._curves(times).cdf
+
+    def survival(self, times: Any) -> Float[Array, "*time"]:
+        """P(T > t), which stays accurate where 1 − `cdf` would round to 0."""
+        return self._curves(times).survival
+
+    def pdf(self, times: Any) -> Float[Array, "*time"]:
+        """The density. It leaves out the probability `cdf(0)` that T is 0."""
+        return self._curves(times).pdf
+
+    def probability(self) -> Float[Array, ""]:
+        """P(T < ∞)."""
+        return _chance(self._absorbed(), self.race, self.cells)
+
+    def mean(self) -> Float[Array, ""]:
+        """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
+        return self.moment(1)
+
+    def moment(self, order: int) -> Float[Array, ""]:
+        """E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e."""
+        if not isinstance(order, int | np.integer) or not 1 <= order <= 100:
+            raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
+        return _total(self._absorbed(int(order)), self.race, self.cells)
+
+    def variance(self) -> Float[Array, ""]:
+        second, mean = self.moment(2), self.mean()
+        return second - jnp.where(jnp.isinf(mean), 0, mean) ** 2
+
+    @follows_device
+    def quantile(self, levels: Any) -> Float[Array, "*level"]:
+        """The first time at which `cdf` reaches each level, or infinity if it never does."""
+        levels = to_device(levels, "the levels of quantiles")
+        if (known := concrete(levels)) is not None and not ((known >= 0) & (known <= 1)).all():
+            raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
+        absorbed = self._absorbed()
+        ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
+        propagator = curve_propagator(self.engine, self.race.jumps, 2 * scale, 1)
+        times, status = quantiles(propagator, self.race, levels, ever, scale)
+        raise_on_failure(status, _FAILURES)
+        return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
+
+    @follows_device
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Exact draws. They use the dense engine, and have no gradient."""
+        shape = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
+        if min(shape, default=0) < 0:
+            raise CTBNError(f"the shape of a sample cannot be {shape}")
+        size, count = self.race.jumps.size, math.prod(shape)
+        require_memory(
+            (2 * DIGITS * size**2 + 4 * count) * float_type().itemsize,
+            f"drawing {format_count(count)} times over {format_count(size)} joint states",
+            "simulate paths instead",
+        )
+        # The draws look no further than 2 ** DIGITS steps, which must be all but for ever.
+        steps = self._absorbed().times.sum() * self.race.jumps.exit_rates().max()
+        status = first_failure((~(steps < 2.0 ** (DIGITS - 16)), Status.STEP_LIMIT))
+        if concrete(status) == Status.STEP_LIMIT:
+            raise NumericalError("the fastest rate × the mean time is above 1e24, the most to draw")
+        return nan_on_failure(
+            draw_times(self.race, as_key(key, "a sample"), count).reshape(shape), status
+        )
+
+    @follows_device
+    def _curves(self, times: Any) -> Curves:
+        times = as_times(times, "the times")
+        if not times.size:
+            return Curves(times, times, times)
+        propagator = curve_propagator(self.engine, self.race.jumps, times, times.size)
+        points, status = curves(propagator, self.race, times)
+        raise_on_failure(status, _FAILURES)
+        return points
+
+    def _absorbed(self, power: int = 1) -> Absorbed:
+        jumps, initial, _ = self.race
+        return run_solve(self.engine, absorption, jumps.size, jumps, initial, power).value  # pyright: ignore[reportReturnType]
+
+
+def first_passage(
+    jumps: Jumps | Float[Array, "state state"],
+    initial: Vector,
+    target: Bool[Any, "*sizes"],
+    engine: Engine = _AUTO,
+) -> PhaseType:
+    """The time until a process, given by its jumps or its matrix of rates, is in `target`.
+
+    `target` has one axis for each variable, of length 1 where that variable does not matter.
+    """
+    jumps = jumps if isinstance(jumps, Jumps) else as_jumps(off_diagonal(jumps))
+    race, cells = _race(jumps, initial, target)
+    return unchecked(PhaseType, race=race, engine=engine, cells=cells)
+
+
+def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
+    """The distribution of the state in which the target is reached, given that it is.
+
+    Also the bound on its error, and its status.
+    """
+    jumps, initial, _ = wait.race
+    solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
+    states, status = _on_arrival(solved.value, wait.race, wait.cells, solved.status)
+    if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
+        raise CTBNError("those states are never reached")
+    raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
+    return states, solved.error, status
+
+
+def square_matrix(matrix: Any, what: str) -> Any:
+    matrix = as_numbers(matrix, what)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise CTBNError(f"{what} must be a square matrix, not of the shape {list(matrix.shape)}")
+    return matrix
+
+
+def _remainder(value: Any, scale: Any) -> Any:
+    """A difference that should be 0 must not open, by its rounding, a way out that is not there."""
+    noise = abs(value) <= 4 * np.finfo(float_type()).eps * abs(scale)
+    return value - (jax.lax.stop_gradient(value) if is_traced(value) else value) * noise
+
+
+@jax.jit
+def _race(
+    jumps: Jumps, initial: Vector, target: Array
+) -> tuple[AbsorbingChain, Float[Array, " entry"]]:
+    initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
+    axes, table = [axis for axis, size in enumerate(target.shape) if size > 1], target.squeeze()
+    everywhere = over_joint(table, axes, jumps.sizes).astype(initial.dtype)
+    cells = stopped(cells_of(jumps), table, axes).entries
+    return AbsorbingChain(stopped(jumps, table, axes), initial, everywhere), cells
+
+
+@jax.jit
+def _chance(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = race
+    return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells), target)
+
+
+@jax.jit
+def _total(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = race
+    times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells)
+    return or_infinite(jnp.sum(times * (1 - target)), jnp.any(absorbed.possible & (target == 0)))
+
+
+@jax.jit
+def _on_arrival(
+    absorbed: Absorbed, race: AbsorbingChain, cells: Array | None, status: Array
+) -> tuple[Vector, Array]:
+    jumps, initial, target = race
+    entry = guarded(ENTRY, absorbed.entry, jumps, initial, target.cumsum() * target, cells) * target
+    status = first_failure(
+        (status != Status.OK, status),
+        (~jnp.any(absorbed.possible & (target > 0)), Status.IMPOSSIBLE_EVIDENCE),
+        (entry.sum() == 0, Status.UNDERFLOW),
+    )
+    return nan_on_failure(entry / entry.sum(), status), status

@@ -1,1 +1,0 @@
-"""Generators as operators, their exponentials, and how a kernel reports failure."""

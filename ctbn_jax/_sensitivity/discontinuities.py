@@ -1,0 +1,77 @@
+"""Whether opening a zero rate, however little, can make a question about all time jump.
+
+Over a finite time, a small rate has a small effect. Over all time it is certain to act, and it may
+join two closed classes of states, or lead into a trap. This goes by the graph of the states.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._ctmc.classes import Classes, closed_classes, largest_ahead
+from .._ctmc.generator import Generator, Jumps, Vector
+from .._ctmc.passage_time import AbsorbingChain
+from .._data.condition import AnyCondition, read_condition
+from .._data.evidence import AnyEvidence
+from .._inference.exact.method import Exact
+from .._inference.queries.filtered_start import filtered_start
+from .._inference.queries.passage import wait_for
+from .._model.network import Network
+from .._model.variable import names_of
+
+Opening = Callable[[Network], bool]
+"""Given the network with one more positive rate: is there no derivative in that rate?"""
+
+_classes = jax.jit(closed_classes)
+
+
+def long_run_openings(
+    net: Network, condition: AnyCondition, evidence: AnyEvidence, method: Exact
+) -> Opening | None:
+    """None if no rate can do it."""
+    event = read_condition(net.structure, condition)
+    start = filtered_start(net, names_of(event.variables), evidence, method)
+    classes, holds = _classes(start.jumps), event.mask(start.variables)
+
+    def joins_classes(opened: Network) -> bool:
+        new = filtered_start(opened, names_of(event.variables), evidence, method)
+        return bool(_joins_classes(classes, holds, new.jumps, new.distribution))
+
+    return joins_classes if classes.roots.sum() > 1 else None
+
+
+def passage_openings(
+    net: Network, condition: AnyCondition, evidence: AnyEvidence, method: Exact, after: Any
+) -> Opening | None:
+    event = read_condition(net.structure, condition)
+
+    def race(net: Network) -> AbsorbingChain:
+        return wait_for(
+            event, filtered_start(net, names_of(event.variables), evidence, method, after)
+        ).race
+
+    jumps, _, target = race(net)
+    traps = _classes(jumps).recurrent & (target == 0)
+    return (lambda opened: bool(_meets(race(opened), traps))) if traps.any() else None
+
+
+@jax.jit
+def _meets(race: AbsorbingChain, traps: Bool[Array, " joint"]) -> Bool[Array, ""]:
+    return jnp.any(Generator(race.jumps).closure(race.initial > 0) & traps)
+
+
+@jax.jit
+def _joins_classes(
+    classes: Classes, holds: Bool[Array, " joint"], opened: Jumps, initial: Vector
+) -> Bool[Array, ""]:
+    """Can the process now pass from one class to another, with the event in doubt on the way?"""
+    labels, nothing = classes.labels, -opened.size
+    marks = [jnp.where(classes.recurrent, sign * labels, nothing) for sign in (1, -1)]
+    marks = jnp.stack([*marks, holds, ~holds])
+    highest, lowest, true, false = lax.map(lambda mark: largest_ahead(opened, mark), marks)
+    reached = classes.recurrent & Generator(opened).closure(initial > 0)
+    return jnp.any(reached & (highest != -lowest) & (true > 0) & (false > 0))
