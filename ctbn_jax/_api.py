@@ -1,11 +1,13 @@
-"""The public names. Each one is a promise."""
+"""The public names. Each one is a promise. `__init__.py` reads these imports as a table."""
 
-from ._data.evidence import BoundEvidence, Evidence
+from ._data.diagnostics import Diagnostics
+from ._data.evidence import BoundEvidence, Evidence, Intervals, Points, Transitions
+from ._data.observation import Observation
 from ._data.paths import Paths
 from ._data.statistics import Statistics
 from ._data.table import Table
 from ._errors import CTBNError, CTBNWarning, ImpossibleEvidenceError, NumericalError, TooLargeError
-from ._inference.answer import AbstractBelief, Answer
+from ._inference.answer import AbstractBelief, Answer, StandardErrors
 from ._inference.clique_tree.method import CliqueTree
 from ._inference.exact.method import Exact
 from ._inference.gibbs.method import Gibbs
@@ -20,15 +22,17 @@ from ._inference.query import Query
 from ._inference.sampling.posterior import posterior_paths
 from ._io.model_reader import from_dict, load
 from ._io.model_writer import save, to_dict
+from ._io.path_stream import simulate_to_file
 from ._io.path_writer import save_paths
 from ._io.table_reader import read_table
+from ._io.table_writer import save_table
 from ._jax.status import Status
 from ._learning.fit.fit import fit
-from ._learning.fit.result import Fit
+from ._learning.fit.result import Fit, Interval
 from ._learning.likelihood.dataset import Dataset
 from ._learning.likelihood.log_likelihood import log_likelihood
-from ._learning.predict.predict import predict
-from ._learning.structure.learn import learn
+from ._learning.predict.predict import Prediction, predict
+from ._learning.structure.learn import LearnedGraph, learn
 from ._model.amalgamate import amalgamate
 from ._model.cim import CIM
 from ._model.independence import independent, markov_blanket
@@ -37,15 +41,15 @@ from ._model.marginalize import marginalize
 from ._model.network import Network
 from ._model.parameters import Parameters
 from ._model.phase_type import PhaseType
-from ._model.process import MarkovProcess
+from ._model.process import MarkovProcess, Subsystem
 from ._model.schedule import Schedule
 from ._model.variable import Variable
 from ._model.what_if import what_if
-from ._sensitivity.ranking import sensitivity
+from ._sensitivity.ranking import RateEffect, Sensitivity, sensitivity
 from ._sensitivity.sweeps import sweep
 from ._sensitivity.target import Target
-from ._sensitivity.uncertainty import uncertainty
-from ._simulate.gradient import likelihood_ratio_gradient
+from ._sensitivity.uncertainty import Uncertainty, uncertainty
+from ._simulate.gradient import GradientEstimate, likelihood_ratio_gradient
 from ._simulate.simulate import simulate, simulate_statistics
 
 __all__ = [
@@ -58,26 +62,40 @@ __all__ = [
     "CTBNWarning",
     "CliqueTree",
     "Dataset",
+    "Diagnostics",
     "Evidence",
     "Exact",
     "Fit",
     "Gibbs",
+    "GradientEstimate",
     "Importance",
     "ImpossibleEvidenceError",
     "Initial",
+    "Interval",
+    "Intervals",
+    "LearnedGraph",
     "MarkovProcess",
     "Network",
     "NumericalError",
+    "Observation",
     "Parameters",
     "Paths",
     "PhaseType",
+    "Points",
+    "Prediction",
     "Query",
+    "RateEffect",
     "Schedule",
+    "Sensitivity",
+    "StandardErrors",
     "Statistics",
     "Status",
+    "Subsystem",
     "Table",
     "Target",
     "TooLargeError",
+    "Transitions",
+    "Uncertainty",
     "Variable",
     "amalgamate",
     "arrival",
@@ -99,9 +117,11 @@ __all__ = [
     "read_table",
     "save",
     "save_paths",
+    "save_table",
     "sensitivity",
     "simulate",
     "simulate_statistics",
+    "simulate_to_file",
     "stationary",
     "sweep",
     "to_dict",

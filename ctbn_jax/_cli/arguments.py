@@ -1,20 +1,21 @@
 """Arguments that several commands share."""
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import ctbn_jax as ctbn
+
 from .._errors import CTBNError, CTBNWarning, error_context, index_of, quoted
 from .._io.files import check_writable
-from .output import printable
+from .._text import printable
 
 if TYPE_CHECKING:
     from jaxtyping import PRNGKeyArray
 
-    from .._inference.exact.method import Exact
-    from .._model.network import Network
 
 _MOST_TIMES = 100_000
 
@@ -42,11 +43,10 @@ def add_model(parser: argparse.ArgumentParser, *, covariate_values: bool = True)
         )
 
 
-def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "Network":
+def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "ctbn.Network":
     """The model at the given covariate values. With `keep_effects` and no values, as it is."""
-    from .._io.model_reader import load
 
-    net, texts = load(arguments.model), getattr(arguments, "covariate_values", None)
+    net, texts = ctbn.load(arguments.model), getattr(arguments, "covariate_values", None)
     if texts is None or (not texts and (keep_effects or not net.covariates)):
         return net
     with error_context("--covariate"):
@@ -92,12 +92,11 @@ def add_times(parser: argparse.ArgumentParser, required: bool = True) -> None:
 
 def read_times(texts: list[str] | None, flag: str = "--at", what: str = "time") -> list[float]:
     """Lists and ranges of numbers that are not negative."""
-    from .._data.observation import parse_time
 
     times = []
     with error_context(flag):
         for part in (part for text in texts or () for part in text.split(",")):
-            numbers = [parse_time(number, what) for number in part.split(":")]
+            numbers = [read_time(number, what) for number in part.split(":")]
             if len(numbers) == 1:
                 times += numbers
                 continue
@@ -135,16 +134,27 @@ def add_exact(
     group.add_argument("--max-steps", type=int, metavar="N", help=steps)
 
 
-def read_exact(arguments: argparse.Namespace) -> "Exact":
-    from .._inference.exact.method import Exact
-
-    return Exact(
+def read_exact(arguments: argparse.Namespace) -> "ctbn.Exact":
+    return ctbn.Exact(
         arguments.engine or "auto", tolerance=arguments.tolerance, max_steps=arguments.max_steps
     )
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {what} to a .png, .svg or .pdf file")
+
+
+def read_number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise CTBNError(f"{quoted(text)} is not a number") from None
+
+
+def read_time(text: str, what: str = "time") -> float:
+    if not 0 <= (time := read_number(text)) < math.inf:
+        raise CTBNError(f"the {what} {text.strip()} is {'negative' if time < 0 else 'not finite'}")
+    return time + 0.0
 
 
 def read_key(arguments: argparse.Namespace) -> "PRNGKeyArray":

@@ -14,17 +14,19 @@ examples:
 """
 
 import argparse
+import contextlib
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import ctbn_jax as ctbn
 
 from .._errors import CTBNError, CTBNWarning, quoted
+from .._io.files import write_text
+from .._text import printable
 from . import arguments as shared
 from . import table_flags
-from .output import print_json, printable
-
-if TYPE_CHECKING:
-    from .._model.network import Network
+from .output import print_json
 
 _ENDINGS = {
     "causal-hub": (".causal-hub.json",),
@@ -77,48 +79,39 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
-    from .._io.causal_hub import save_causal_hub
-    from .._io.dot import to_dot
-    from .._io.files import write_text
-    from .._io.losses import report
-    from .._io.model_writer import save
+    from .. import formats
 
-    net = _load_any(arguments.data)
-    if kind == "dot":
-        write_text(arguments.out, to_dot(net))
-        report(f"{arguments.out}: DOT", ["states, rates, or anything but the graph"])
-    elif kind == "causal-hub":
-        save_causal_hub(net, arguments.out, version=arguments.causal_hub_version)
-    else:
-        save(net, arguments.out)
-    return {"variables": len(net.variables), "arcs": sum(map(len, net.structure.parents))}
-
-
-def _load_any(source: str) -> "Network":
-    from .._io.causal_hub import load_causal_hub
-    from .._io.document import read_document
-    from .._io.model_reader import load
-
-    if source.lower().endswith(_TABLE_ENDINGS):
+    if arguments.data.lower().endswith(_TABLE_ENDINGS):
         raise CTBNError(
-            f"{source}: a table converts only to .csv or .tsv; `ctbn learn` makes a model from one"
+            f"{arguments.data}: a table converts only to .csv or .tsv; `ctbn learn` makes a model "
+            "from one"
         )
-    document = read_document(source) if Path(source).is_file() else None
-    is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
-    return load_causal_hub(source) if is_foreign else load(source)
+    net = ctbn.load(arguments.data)
+    if kind == "dot":
+        write_text(arguments.out, formats.to_dot(net))
+        message = f"{arguments.out}: DOT cannot hold: states, rates, or anything but the graph"
+        warnings.warn(message, CTBNWarning, stacklevel=1)
+    elif kind == "causal-hub":
+        formats.save_causal_hub(net, arguments.out, version=arguments.causal_hub_version)
+    else:
+        ctbn.save(net, arguments.out)
+    arcs = sum(len(cim.parents) for cim in net.cims.values())
+    return {"variables": len(net.variables), "arcs": arcs}
+
+
+def _is_model(source: str) -> bool:
+    if not Path(source).exists():
+        with contextlib.suppress(CTBNError):
+            return ctbn.load(source) is not None  # a bundled one
+    return source.lower().endswith(_ENDINGS["ctbn"])
 
 
 def _convert_table(arguments: argparse.Namespace) -> dict[str, Any]:
-    from .._io.model_reader import bundled_models
-    from .._io.table_writer import write_table
-
-    source = arguments.data
-    is_bundled = source in bundled_models() and not Path(source).is_file()
-    if is_bundled or source.lower().endswith(_ENDINGS["ctbn"]):
+    if _is_model(source := arguments.data):
         raise CTBNError(f"{source}: a model is not a table; `ctbn simulate` draws paths from one")
     net = shared.load_model(arguments) if arguments.model else None
     table = table_flags.read(arguments, net, arguments.covariate)
-    write_table(table, arguments.out)
+    ctbn.save_table(table, arguments.out)
     if table.unread:
         columns = ", ".join(map(quoted, table.unread))
         message = f"{arguments.out} leaves out the columns {columns}; --covariate keeps one"

@@ -1,19 +1,17 @@
 """The flags that `score`, `fit` and `predict` share: a model, a table, and what its rows mean."""
 
 import argparse
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import ctbn_jax as ctbn
 
 from . import arguments as shared
 from . import table_flags
 
-if TYPE_CHECKING:
-    from .._data.table import Table
-    from .._model.network import Network
-
 
 class Inputs(NamedTuple):
-    net: "Network"
-    table: "Table"
+    net: "ctbn.Network"
+    table: "ctbn.Table"
     meaning: dict[str, Any]
     """The keywords that say what the rows mean."""
     covariates: list[str]
@@ -51,12 +49,3 @@ def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] = ()) -
     table = table_flags.read(arguments, net, list(dict.fromkeys([*net.covariates, *covariates])))
     meaning = {"observed": arguments.observed, "exact_entry": arguments.exact_entry}
     return Inputs(net, table, meaning, covariates)
-
-
-def with_null_effects(inputs: Inputs) -> "Network":
-    """The network that a fit would start from, so that the covariates' columns are checked."""
-    from .._learning.likelihood.design import find_levels
-    from .._model.ties import with_effects
-
-    new = [name for name in inputs.covariates if name not in inputs.net.covariates]
-    return with_effects(inputs.net, dict.fromkeys(new), find_levels(inputs.table, new, {}))

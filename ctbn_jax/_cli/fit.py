@@ -8,18 +8,16 @@ RATES are 'Pain=no->yes|Barometer=falling', or fewer parts of that: 'Pain=no->*'
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from . import arguments as shared
 from . import data_flags
-from .output import print_json, print_table, printable, working
-
-if TYPE_CHECKING:
-    from .._learning.fit.result import Fit
+from .output import print_json, working
 
 _TABLES = ("rates", "hazard_ratios", "misclassification", "initial")
-_FIGURES = ("estimate", "se", "low", "high")
 _SAMPLES = 1024
 
 
@@ -56,11 +54,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._io.model_writer import save
-    from .._learning.fit.fit import fit
-    from .._plot.canvas import check_target, save_figure
-
-    check_target(arguments.plot)
     _check_flags(arguments)
     key = shared.read_key(arguments) if arguments.draws or arguments.method != "exact" else None
     pairs = (text.partition("=") for text in arguments.categorical)
@@ -70,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         chosen.setdefault(name, []).extend(_several(rates))
     method, inputs = _method(arguments), data_flags.read(arguments, (*chosen, *levels))
     with working("fitting"):
-        result = fit(
+        result = ctbn.fit(
             inputs.net,
             inputs.table,
             covariates={name: chosen.get(name) for name in inputs.covariates},
@@ -86,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
             **inputs.meaning,
         )
     if arguments.out:
-        save(result.network, arguments.out)
+        ctbn.save(result.network, arguments.out)
     if arguments.json:
         summary = ("log_likelihood", "converged", "aic", "bic", *_TABLES)
         document = {name: getattr(result, name) for name in summary}
@@ -94,12 +87,12 @@ def run(arguments: argparse.Namespace) -> None:
             document["rates"] = _with_draws(result, key, arguments.draws)
         print_json(document)
     else:
-        _print(result)
+        print(result.summary())
     if arguments.plot:
-        from .._plot.prevalence import prevalence
+        from .. import plot
 
         with working("drawing"):
-            save_figure(prevalence(result), arguments.plot)
+            plot.save(plot.prevalence(result), arguments.plot)
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
@@ -117,14 +110,12 @@ def _several(text: str) -> list[str]:
 def _method(arguments: argparse.Namespace) -> Any:
     if arguments.method == "exact":
         return shared.read_exact(arguments)
-    from .._inference.gibbs.method import Gibbs
-    from .._inference.importance.method import Importance
 
     samples = _SAMPLES if arguments.samples is None else arguments.samples
-    return (Gibbs if arguments.method == "gibbs" else Importance)(samples)
+    return (ctbn.Gibbs if arguments.method == "gibbs" else ctbn.Importance)(samples)
 
 
-def _with_draws(result: "Fit", key: Any, draws: int) -> list[dict[str, Any]]:
+def _with_draws(result: "ctbn.Fit", key: Any, draws: int) -> list[dict[str, Any]]:
     import jax
 
     nets, rows = jax.device_get(result.sample(key, draws)), []
@@ -134,37 +125,3 @@ def _with_draws(result: "Fit", key: Any, draws: int) -> list[dict[str, Any]]:
         ends = [cim.variables[0].index(row[end]) for end in ("from", "to")]
         rows.append(row | {"draws": cim.rates[(slice(None), *given, *ends)]})
     return rows
-
-
-def _print(result: "Fit") -> None:
-    net = result.network
-    state = "converged" if result.converged else "NOT CONVERGED"
-    if result.log_likelihood is None:
-        print(f"Monte Carlo EM, {state}")
-    else:
-        criteria = f"AIC {result.aic:.2f}, BIC {result.bic:.2f}"
-        print(f"log-likelihood {result.log_likelihood:.4f}, {criteria}, {state}")
-    unit = f" per {net.time_unit}" if net.time_unit else ""
-    baseline = ", at covariates 0 and first levels" if net.covariates else ""
-    titles = (
-        f"rates{unit}{baseline}",
-        "hazard ratios",
-        "misclassification",
-        "initial distribution",
-    )
-    for title, name in zip(titles, _TABLES, strict=True):
-        if rows := getattr(result, name):
-            labels = [key for key in rows[0] if key not in (*_FIGURES, "determined", "status")]
-            labels = [key for key in labels if any(row[key] for row in rows)]
-            print(f"\n{printable(title)}, with 95% intervals")
-            print_table([*labels, *_FIGURES, ""], [_cells(row, labels) for row in rows])
-
-
-def _cells(row: dict[str, Any], labels: list[str]) -> list[Any]:
-    texts = [
-        ", ".join(map("=".join, row[key].items())) if key == "given" else row[key] or ""
-        for key in labels
-    ]
-    figures = [row[key] and float(f"{row[key]:.4g}") for key in _FIGURES]
-    note = {"determined": "", "fixed": "fixed"}.get(row["status"], f"undetermined: {row['status']}")
-    return [*texts, *figures, note]

@@ -10,11 +10,13 @@ example:
 
 import argparse
 
+import ctbn_jax as ctbn
+
 from .._errors import CTBNError
-from .._plot.canvas import check_target, save_figure
+from .._text import number
 from . import arguments as shared
 from . import table_flags
-from .output import number, print_json, print_table, progress
+from .output import print_json, print_table, progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,20 +58,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._io.model_writer import save
-    from .._learning.structure.learn import learn
-    from .._plot.graph import graph
-
     if arguments.observed != "complete":
         raise CTBNError(
             "a graph is learned from complete paths only; with a panel, fit each candidate "
             "model with `ctbn fit` and compare their AIC"
         )
-    check_target(arguments.plot)
     shared.check_out(arguments.out, arguments.data)
     table = table_flags.read(arguments, shared.load_model(arguments) if arguments.model else None)
     with progress("choosing parents", len(table.variables), " variables") as advance:
-        learned = learn(
+        learned = ctbn.learn(
             table,
             score=arguments.score,
             exhaustive=arguments.exhaustive,
@@ -80,9 +77,11 @@ def run(arguments: argparse.Namespace) -> None:
             progress=advance,
         )
     if arguments.out:
-        save(learned.network, arguments.out)
+        ctbn.save(learned.network, arguments.out)
     if arguments.plot:
-        save_figure(graph(learned.network), arguments.plot)
+        from .. import plot
+
+        plot.save(plot.graph(learned.network), arguments.plot)
     if arguments.json:
         arcs = [{"parent": p, "child": c, "support": s} for (p, c), s in learned.support.items()]
         search = {"score": learned.score, "exhaustive": learned.exhaustive}

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._errors import CTBNError, CTBNWarning, index_of
+from .._plot.canvas import check_target
 from .streams import guarded_stderr, guarded_stdout
 
 COMMANDS = {
@@ -83,6 +84,7 @@ def _run(argv: list[str]) -> None:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     arguments = parser.parse_intermixed_args(_join_negative_values(argv[1:]))
+    check_target(getattr(arguments, "plot", None))
     from .kernel_cache import kernel_cache
     from .runtime import configure_jax
 

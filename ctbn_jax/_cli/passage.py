@@ -9,15 +9,15 @@ example:
 
 import argparse
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._errors import CTBNError, error_context
+import ctbn_jax as ctbn
+
+from .._errors import CTBNError, error_context, index_of
+from .._text import number, printable
 from . import arguments as shared
 from . import solve_flags, tree_flags
-from .output import number, print_json, print_table, printable, working
-
-if TYPE_CHECKING:
-    from .._model.network import Network
+from .output import print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,25 +48,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._data.evidence import Evidence
-    from .._inference.queries.filtered_start import start_time
-    from .._inference.queries.passage import arrival, passage
-    from .._plot.canvas import check_target, save_figure
-    from .._plot.passage import passage as draw
-
-    check_target(arguments.plot)
     times, target = shared.read_times(arguments.at), solve_flags.all_of(arguments.conditions)
     with error_context("--quantiles"):
         levels = _levels(arguments.quantiles)
-    net, evidence = shared.load_model(arguments), Evidence.parse(*arguments.observe)
+    net, evidence = shared.load_model(arguments), ctbn.Evidence.parse(*arguments.observe)
     options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
     with error_context(arguments.model), working("solving"):
         for name in arguments.arrival:
-            net.structure.index(name)
-        wait = passage(net, target, evidence, **options)
+            index_of(name, list(net.variables), "a variable of the model")
+        wait = ctbn.passage(net, target, evidence, **options)
         mean = float(wait.mean())
+        last = max((seen.end or seen.time for seen in evidence.observations), default=0.0)
         found: dict[str, Any] = {
-            "start": float(start_time(evidence.bind(net), arguments.after)),
+            "start": last if arguments.after is None else arguments.after,
             "times": times,
             "cdf": wait.cdf(times).tolist(),
             "mean": mean,
@@ -76,13 +70,14 @@ def run(arguments: argparse.Namespace) -> None:
             "quantiles": wait.quantile(levels).tolist() if levels else [],
         }
         if arguments.arrival:
-            moment = arrival(net, target, evidence, variables=arguments.arrival, **options)
+            moment = ctbn.arrival(net, target, evidence, variables=arguments.arrival, **options)
             found["arrival"] = solve_flags.marginals(moment, arguments.arrival)
-        figure = arguments.plot and draw(
-            wait, max(times, default=0) or None, title=target, time_unit=net.time_unit
-        )
-    if figure:
-        save_figure(figure, arguments.plot)
+        if arguments.plot:
+            from .. import plot
+
+            last = max(times, default=0) or None
+            figure = plot.passage(wait, last, title=target, time_unit=net.time_unit)
+            plot.save(figure, arguments.plot)
     if arguments.json:
         print_json(found)
     else:
@@ -99,14 +94,14 @@ def _read_method(arguments: argparse.Namespace) -> Any:
 
 
 def _levels(text: str | None) -> list[float]:
-    levels = [] if text is None else [solve_flags.read_number(part) for part in text.split(",")]
+    levels = [] if text is None else [shared.read_number(part) for part in text.split(",")]
     for level in levels:
         if not 0 <= level <= 1:
             raise CTBNError(f"a level must be from 0 to 1, not {level:g}")
     return levels
 
 
-def _print(found: dict[str, Any], target: str, net: "Network") -> None:
+def _print(found: dict[str, Any], target: str, net: "ctbn.Network") -> None:
     unit = f" ({net.time_unit})" if net.time_unit else ""
     print(printable(f"the wait{unit} from time {number(found['start'])} until {target}"))
     print(f"mean: {number(found['mean']) if math.isfinite(found['mean']) else 'infinite'}")

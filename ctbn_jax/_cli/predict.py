@@ -6,15 +6,14 @@ example:
 
 import argparse
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from . import arguments as shared
 from . import data_flags, table_flags
 from .output import print_json, print_table, working
-
-if TYPE_CHECKING:
-    from .._learning.predict.predict import Prediction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,16 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the table that the model was fitted to: refit it, and give the forecast 95%% limits",
     )
     add("--no-sequence", action="store_true", help="leave out the most likely sequence")
-    add("--out", metavar="FILE", help="write the table to a CSV file")
+    add("--out", metavar="FILE", help="write the table to a CSV or TSV file")
     shared.add_exact(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._io.csv_text import csv_cell
-    from .._io.files import write_text
-    from .._learning.fit.fit import fit
-    from .._learning.predict.predict import predict
-
     ahead, method = shared.read_times(arguments.ahead, "--ahead"), shared.read_exact(arguments)
     if arguments.intervals and not ahead:
         raise CTBNError("--intervals are for a forecast; add --ahead")
@@ -55,8 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.intervals:
             other = argparse.Namespace(**vars(arguments) | {"data": arguments.intervals})
             training = table_flags.read(other, model, list(model.covariates))
-            model = fit(model, training, method=method, **inputs.meaning)
-        result = predict(
+            model = ctbn.fit(model, training, method=method, **inputs.meaning)
+        result = ctbn.predict(
             model,
             inputs.table,
             ahead=ahead,
@@ -66,13 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
             **inputs.meaning,
         )
     if arguments.out:
-        lines = (
-            ",".join(
-                csv_cell(c) if isinstance(c, str) else "" if c is None else repr(c) for c in row
-            )
-            for row in _table(result)
-        )
-        write_text(arguments.out, "\n".join(lines) + "\n")
+        ctbn.save_table(result.columns(), arguments.out)
     if arguments.json:
         print_json({"ahead": ahead, "subjects": list(_subjects(result))})
     elif arguments.out:
@@ -80,11 +68,12 @@ def run(arguments: argparse.Namespace) -> None:
             f"wrote the predictions for {len(result.table.subjects):,} subjects to {arguments.out}"
         )
     else:
-        header, *rows = _table(result)
-        print_table(header, rows)
+        columns = result.columns()
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        print_table(list(columns), [[None if c != c else c for c in row] for row in rows])
 
 
-def _subjects(result: "Prediction") -> Iterator[dict[str, Any]]:
+def _subjects(result: "ctbn.Prediction") -> Iterator[dict[str, Any]]:
     table = result.table
     states = {variable.name: variable.states for variable in table.variables}
 
@@ -101,25 +90,3 @@ def _subjects(result: "Prediction") -> Iterator[dict[str, Any]]:
         found["sequence"] = result.sequence and {n: s[rows] for n, s in result.sequence.items()}
         parts = {"forecast": result.forecast, "low": result.low, "high": result.high}
         yield found | {key: part and by_state(part, number) for key, part in parts.items()}
-
-
-def _table(result: "Prediction") -> Iterator[list[Any]]:
-    """The header, and then each subject's rows and forecasts."""
-    import numpy as np
-
-    table, sequence = result.table, result.sequence or {}
-    states = {variable.name: variable.states for variable in table.variables}
-    chances = [f"P({name}={state})" for name in result.posterior for state in states[name]]
-    yield ["id", "time", "kind", *(f"likeliest {name}" for name in sequence), *chances]
-    posterior = np.hstack(list(result.posterior.values()))
-    parts = {"forecast": result.forecast, "low": result.low, "high": result.high}
-    parts = {kind: np.concatenate(list(part.values()), -1) for kind, part in parts.items() if part}
-    for number, subject in enumerate(table.subjects):
-        first, end = table.starts[number : number + 2]
-        for row in range(first, end):
-            likeliest = [str(states[row]) for states in sequence.values()]
-            yield [subject, float(table.times[row]), "row", *likeliest, *posterior[row].tolist()]
-        for index, time in enumerate((table.times[end - 1] + result.ahead).tolist()):
-            for kind, part in parts.items():
-                cells = [None if np.isnan(p) else p for p in part[number, index].tolist()]
-                yield [subject, time, kind, *[""] * len(sequence), *cells]

@@ -8,15 +8,15 @@ examples:
 import argparse
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import ctbn_jax as ctbn
 
 from .._errors import error_context
+from .._text import number
 from . import arguments as shared
 from . import sampling_flags, tree_flags
-from .output import number, print_json, print_table, working
-
-if TYPE_CHECKING:
-    from .._inference.answer import Answer
+from .output import print_json, print_table, working
 
 Columns = dict[str, dict[str, Any]]
 """For each variable and state, a number at each time."""
@@ -59,18 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from .._data.evidence import Evidence
-    from .._inference.infer import infer
-    from .._plot.canvas import check_target, save_figure
-    from .._plot.marginals import marginals as draw
-
     flags = {
         name: dict.fromkeys(method.borrowed) | shared.defaults_of(*method.flags)
         for name, method in _METHODS.items()
     }
     shared.refuse_foreign_flags(arguments, flags)
-    check_target(arguments.plot)
-    times, evidence = shared.read_times(arguments.at), Evidence.parse(*arguments.observe)
+    times, evidence = shared.read_times(arguments.at), ctbn.Evidence.parse(*arguments.observe)
     method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
     net = shared.load_model(arguments)
     key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
@@ -83,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
 
     with error_context(arguments.model), working("computing"):
-        answer = infer(
+        answer = ctbn.infer(
             net,
             times,
             evidence,
@@ -95,8 +89,11 @@ def run(arguments: argparse.Namespace) -> None:
         marginals = columns(answer)
         errors = None if answer.stderr is None else columns(answer.stderr)
     if arguments.plot:
-        save_figure(
-            draw(answer, list(marginals), evidence, time_unit=net.time_unit), arguments.plot
+        from .. import plot
+
+        plot.save(
+            plot.marginals(answer, list(marginals), evidence, time_unit=net.time_unit),
+            arguments.plot,
         )
     if arguments.json:
         print_json(_document(answer, times, marginals, errors))
@@ -112,7 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _document(
-    answer: "Answer", times: Sequence[float], marginals: Columns, errors: Columns | None
+    answer: "ctbn.Answer", times: Sequence[float], marginals: Columns, errors: Columns | None
 ) -> dict[str, Any]:
     document = {
         "times": times,
@@ -148,7 +145,7 @@ def _figure(value: Any, error: Any) -> str:
     return f"{value:.{places}f} ± {error:.{places}f}"
 
 
-def _describe_run(answer: "Answer") -> str:
+def _describe_run(answer: "ctbn.Answer") -> str:
     run = answer.diagnostics
     assert run is not None
     kind = "particles in {:,} groups" if run.r_hat is None else "sweeps in {:,} chains"

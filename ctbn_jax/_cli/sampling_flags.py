@@ -1,12 +1,11 @@
 """The flags of `--method importance` and `--method gibbs`."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import ctbn_jax as ctbn
 
 from .._errors import CTBNError, error_context
-
-if TYPE_CHECKING:
-    from .._inference.sampling.sampler import AbstractSampler
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
@@ -52,9 +51,7 @@ def add_gibbs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
-    from .._inference.gibbs.method import Gibbs
-    from .._inference.importance.method import Importance
+def read_method(arguments: argparse.Namespace) -> "ctbn.Gibbs | ctbn.Importance":
     from .runtime import use_devices
 
     def given(*names: str) -> dict[str, Any]:
@@ -68,5 +65,5 @@ def read_method(arguments: argparse.Namespace) -> "AbstractSampler":
         common["devices"] = use_devices(arguments.devices)
     with error_context(f"--method {arguments.method}"):
         if arguments.method == "gibbs":
-            return Gibbs(**common, **given("chains", "warmup"), blocks=arguments.block or ())
-        return Importance(**common, **given("groups", "lookahead", "max_steps"))
+            return ctbn.Gibbs(**common, **given("chains", "warmup"), blocks=arguments.block or ())
+        return ctbn.Importance(**common, **given("groups", "lookahead", "max_steps"))

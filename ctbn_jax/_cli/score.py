@@ -6,6 +6,8 @@ example:
 
 import argparse
 
+import ctbn_jax as ctbn
+
 from . import arguments as shared
 from . import data_flags
 from .output import print_json, working
@@ -20,14 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._learning.likelihood.dataset import Dataset
-    from .._learning.likelihood.log_likelihood import log_likelihood
-
     method, inputs = shared.read_exact(arguments), data_flags.read(arguments)
-    net, table = data_flags.with_null_effects(inputs), inputs.table
+    net, table = inputs.net, inputs.table
     with working("computing"):
-        data = Dataset(net, table, initial=arguments.initial, **inputs.meaning)
-        value = float(log_likelihood(net, data, method=method))
+        data = ctbn.Dataset(net, table, initial=arguments.initial, **inputs.meaning)
+        value = float(ctbn.log_likelihood(net, data, method=method))
     if arguments.json:
         print_json({"log_likelihood": value, "subjects": len(table.subjects), "rows": len(table)})
     else:

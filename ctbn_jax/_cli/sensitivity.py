@@ -14,17 +14,15 @@ examples:
 import argparse
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._errors import CTBNError, error_context
+import ctbn_jax as ctbn
+
+from .._errors import CTBNError, error_context, quoted
+from .._text import number, printable
 from . import arguments as shared
 from . import solve_flags
-from .output import number, print_json, print_table, printable, working
-
-if TYPE_CHECKING:
-    from .._model.network import Network
-    from .._sensitivity.ranking import Sensitivity
-    from .._sensitivity.target import Target
+from .output import print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,11 +80,6 @@ def _add_kinds(group: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._plot.canvas import check_target, save_figure
-    from .._plot.tornado import tornado
-    from .._sensitivity.ranking import sensitivity
-
-    check_target(arguments.plot)
     if arguments.top < 0:
         raise CTBNError(f"--top must not be negative, but is {arguments.top}")
     if arguments.draws is not None and arguments.spread is None:
@@ -94,9 +87,11 @@ def run(arguments: argparse.Namespace) -> None:
     target, net = _read_target(arguments), shared.load_model(arguments)
     with error_context(arguments.model), working("differentiating"):
         extras = _sweep(arguments, net, target) | _intervals(arguments, net, target)
-        found = sensitivity(net, target, by=arguments.by)
+        found = ctbn.sensitivity(net, target, by=arguments.by)
     if arguments.plot:
-        save_figure(tornado(found, arguments.top or None, by=arguments.by), arguments.plot)
+        from .. import plot
+
+        plot.save(plot.tornado(found, arguments.top or None, by=arguments.by), arguments.plot)
     if not arguments.json:
         _print_rates(found, arguments.top)
         _print_extras(extras)
@@ -106,59 +101,60 @@ def run(arguments: argparse.Namespace) -> None:
     print_json({"target": found.description, "value": found.value, "rates": rates, **extras})
 
 
-def _read_target(arguments: argparse.Namespace) -> "Target":
-    from .._data.evidence import Evidence
-    from .._sensitivity.target import Target, split_time
-
-    evidence = Evidence.parse(*arguments.observe) if arguments.observe else None
+def _read_target(arguments: argparse.Namespace) -> "ctbn.Target":
+    evidence = ctbn.Evidence.parse(*arguments.observe) if arguments.observe else None
     method = shared.read_exact(arguments)
     if bool(arguments.reward) == bool(arguments.conditions):
         raise CTBNError("give either a condition, such as Pain=yes@3, or --reward")
     if arguments.reward:
         with error_context("--reward"):
-            rewards = [(what, solve_flags.read_number(text)) for what, text in arguments.reward]
+            rewards = [(what, shared.read_number(text)) for what, text in arguments.reward]
         horizon, discount = arguments.horizon, arguments.discount
-        return Target.reward(rewards, horizon, evidence, discount=discount, method=method)
+        return ctbn.Target.reward(rewards, horizon, evidence, discount=discount, method=method)
     if arguments.horizon is not None or arguments.discount is not None:
         raise CTBNError("--horizon and --discount go with --reward")
     condition = solve_flags.all_of(arguments.conditions)
     if arguments.long_run:
-        return Target.long_run(condition, evidence, method=method)
+        return ctbn.Target.long_run(condition, evidence, method=method)
     if arguments.passage:
-        return Target.mean_passage(condition, evidence, method=method)
+        return ctbn.Target.mean_passage(condition, evidence, method=method)
     if "@" not in condition:
         raise CTBNError("the condition needs a time, as in Pain=yes@3, or --long-run or --passage")
-    condition, time = split_time(condition)
-    return Target.probability(condition, time, evidence, filtered=arguments.filter, method=method)
+    with error_context(f"the target {quoted(condition)}"):
+        condition, _, when = condition.rpartition("@")
+        time = shared.read_time(when)
+    return ctbn.Target.probability(
+        condition, time, evidence, filtered=arguments.filter, method=method
+    )
 
 
-def _sweep(arguments: argparse.Namespace, net: "Network", target: "Target") -> dict[str, Any]:
-    from .._sensitivity.sweeps import sweep
-
+def _sweep(
+    arguments: argparse.Namespace, net: "ctbn.Network", target: "ctbn.Target"
+) -> dict[str, Any]:
     if not arguments.sweep:
         return {}
     names = [name for name, _ in arguments.sweep]
     axes = [shared.read_times([text], "--sweep", "rate") for _, text in arguments.sweep]
-    values = sweep(net, target, list(zip(names, axes, strict=True)))
+    values = ctbn.sweep(net, target, list(zip(names, axes, strict=True)))
     return {"sweep": {"rates": names, "settings": axes, "values": values}}
 
 
-def _intervals(arguments: argparse.Namespace, net: "Network", target: "Target") -> dict[str, Any]:
-    from .._sensitivity.uncertainty import uncertainty
-
+def _intervals(
+    arguments: argparse.Namespace, net: "ctbn.Network", target: "ctbn.Target"
+) -> dict[str, Any]:
     if arguments.spread is None:
         return {}
     key, found = shared.read_key(arguments), {}
     if arguments.draws is not None:
-        found["sampled"] = uncertainty(
+        found["sampled"] = ctbn.uncertainty(
             net, target, arguments.spread, draws=arguments.draws, key=key
         )
-    found = {"delta": uncertainty(net, target, arguments.spread), **found}
+    found = {"delta": ctbn.uncertainty(net, target, arguments.spread), **found}
     ends = {way: {"low": f.low, "high": f.high, "stderr": f.stderr} for way, f in found.items()}
     return {"intervals": ends}
 
 
-def _print_rates(found: "Sensitivity", top: int) -> None:
+def _print_rates(found: "ctbn.Sensitivity", top: int) -> None:
     if math.isinf(found.value):
         print(printable(f"{found.description}: infinite, so it has no derivatives"))
         return

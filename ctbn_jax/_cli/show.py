@@ -6,13 +6,15 @@ example:
 
 import argparse
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import ctbn_jax as ctbn
+
+from .._text import number, printable
 from . import arguments as shared
-from .output import number, print_json, print_table, printable
+from .output import print_json, print_table
 
-if TYPE_CHECKING:
-    from .._model.network import Network
+_LARGEST_LOG = 709  # `math.exp` raises past this
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,21 +23,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._io.model_writer import to_dict
     from .._jax.memory import format_count
-    from .._plot.canvas import check_target, save_figure
-    from .._plot.graph import graph
 
-    check_target(arguments.plot)
     net = shared.load_model(arguments, keep_effects=True)
-    model = to_dict(net)
+    model = ctbn.to_dict(net)
     if arguments.plot:
-        save_figure(graph(net), arguments.plot)
+        from .. import plot
+
+        plot.save(plot.graph(net), arguments.plot)
     if arguments.json:
         print_json(model)
         return
     variables = model["variables"]
-    states = format_count(math.prod(net.structure.sizes))
+    states = format_count(math.prod(variable.size for variable in net.variables.values()))
     unit = f", rates per {net.time_unit}" if net.time_unit else ""
     count = f"{len(variables):,} variable{'s' * (len(variables) > 1)}"
     print(
@@ -66,29 +66,40 @@ def run(arguments: argparse.Namespace) -> None:
                 states,
                 variable["misclassification"],
             )
-    _print_annotations(net)
+    _print_annotations(model)
 
 
-def _print_annotations(net: "Network") -> None:
-    import numpy as np
-
-    from .._model.covariates import term_name
-    from .._model.rate_sets import describe_rates
-
-    structure = net.structure
-    groups = [("fixed", structure.fixed), *(("tied", group) for group in structure.tied)]
+def _print_annotations(model: dict[str, Any]) -> None:
+    groups = [("fixed", model.get("fixed")), *(("tied", group) for group in model.get("tied", ()))]
     for title, group in groups:
         if group:
-            print(f"\n{title}: {printable(describe_rates(structure, group))}")
-    if structure.effects:
-        baseline = ", ".join(f"{n}={(levels or [0])[0]}" for n, levels in structure.covariates)
-        print(f"\nThe rates above are at {printable(baseline)}.\n")
-        ratios = np.exp(np.asarray(net.log_hazard_ratios))
-        rows = [
-            [term_name(name, level), describe_rates(structure, rates), ratio]
-            for (name, level, rates), ratio in zip(structure.effects, ratios, strict=True)
+            print(f"\n{title}: {printable(_rate_names(group))}")
+    covariates = model.get("covariates", {})
+    rows = [
+        [
+            f"{name}={effect['level']}" if "level" in effect else name,
+            _rate_names(effect["rates"]),
+            math.exp(log) if (log := effect["log_hazard_ratio"]) < _LARGEST_LOG else math.inf,
         ]
+        for name, covariate in covariates.items()
+        for effect in covariate["effects"]
+    ]
+    if rows:
+        baseline = _setting({name: own.get("levels", [0])[0] for name, own in covariates.items()})
+        print(f"\nThe rates above are at {printable(baseline)}.\n")
         print_table(["covariate", "rates", "hazard ratio"], rows)
+
+
+def _rate_names(group: list[dict[str, Any]]) -> str:
+    return " & ".join(
+        f"{rates['variable']}={rates.get('from', '*')}->{rates.get('to', '*')}"
+        + (f"|{_setting(rates['given'])}" if "given" in rates else "")
+        for rates in group
+    )
+
+
+def _setting(given: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={state}" for name, state in given.items())
 
 
 def _start(initial: Any) -> str:
@@ -100,9 +111,7 @@ def _start(initial: Any) -> str:
 def _cases(table: list[Any], key: str) -> list[tuple[str, Any]]:
     if not isinstance(table[0], dict):
         return [("", table)]
-    settings = [
-        ", ".join(f"{name}={state}" for name, state in case["given"].items()) for case in table
-    ]
+    settings = [_setting(case["given"]) for case in table]
     return [
         (setting and f" given {setting}", case[key])
         for setting, case in zip(settings, table, strict=True)

@@ -10,13 +10,14 @@ examples:
 
 import argparse
 import contextlib
-from typing import TYPE_CHECKING, Any
+import os
+from typing import Any
 
+import ctbn_jax as ctbn
+
+from .._text import number, printable
 from . import arguments as shared
-from .output import number, print_json, print_table, printable
-
-if TYPE_CHECKING:
-    from .._data.statistics import Statistics
+from .output import print_json, print_table, progress
 
 _PATHS_TO_DRAW = 4
 _PATHS_FOR_A_CORE = 20_000
@@ -47,33 +48,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._plot.canvas import check_target, save_figure
-    from .._plot.paths import paths as draw
-    from .._simulate.simulate import simulate
     from .runtime import use_devices
-    from .simulate_run import Run
 
     shared.check_out(arguments.out, arguments.model)
-    check_target(arguments.plot)
-    use_devices(arguments.devices, 1 + arguments.paths // _PATHS_FOR_A_CORE)
-    net = shared.load_model(arguments)
-    work = Run(net, arguments)
+    devices = use_devices(arguments.devices, 1 + arguments.paths // _PATHS_FOR_A_CORE)
+    net, key = shared.load_model(arguments), shared.read_key(arguments)
+    first, limit = arguments.first_path, arguments.max_events or None
+    run: dict[str, Any] = {"horizon": arguments.horizon, "first_path": first}
     if arguments.plot:
-        few = simulate(
-            net,
-            work.key,
-            horizon=arguments.horizon,
-            paths=min(work.count, _PATHS_TO_DRAW),
-            first_path=work.first,
-            max_events=arguments.max_events or None,
-        )
-        save_figure(draw(few, time_unit=net.time_unit, first_id=work.first), arguments.plot)
-    if arguments.out:
-        work.write(arguments.out)
-    else:
-        for _ in work.parts(events=False):
-            pass
-    summary = _summary(work.total, arguments)
+        from .. import plot
+
+        count = min(arguments.paths, _PATHS_TO_DRAW)
+        few = ctbn.simulate(net, key, paths=count, max_events=limit, **run)
+        plot.save(plot.paths(few, time_unit=net.time_unit, first_id=first), arguments.plot)
+    with progress("simulating", arguments.paths, " paths") as advance:
+        run |= {"paths": arguments.paths, "devices": devices, "progress": advance}
+        if arguments.out or limit:
+            run |= {"id": arguments.id, "time": arguments.time, "max_events": limit}
+            total = ctbn.simulate_to_file(net, key, arguments.out or os.devnull, **run)
+        else:
+            total = ctbn.simulate_statistics(net, key, **run)
+    summary = _summary(net, total, arguments)
     print_json(summary) if arguments.json else _print(summary, net.time_unit)
 
 
@@ -88,9 +83,14 @@ def _whole(text: str) -> int:
     )
 
 
-def _summary(total: "Statistics", arguments: argparse.Namespace) -> dict[str, Any]:
+def _summary(
+    net: "ctbn.Network", total: "ctbn.Statistics", arguments: argparse.Namespace
+) -> dict[str, Any]:
+    import jax
+
+    total = jax.device_get(total)
     count, variables, events = arguments.paths, {}, 0
-    for variable in total.structure.variables:
+    for variable in net.variables.values():
         time = total.time[variable.name].reshape(-1, variable.size).sum(0)
         entries = total.counts[variable.name].reshape(-1, variable.size).sum(0)
         events += int(entries.sum())

@@ -2,13 +2,12 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._errors import CTBNError, index_of, quoted
+import ctbn_jax as ctbn
+
+from .._errors import CTBNError, index_of
 from .arguments import add_exact
-
-if TYPE_CHECKING:
-    from .._inference.answer import Answer
 
 CONDITIONS = """conditions:
   Concentration=medium,high            in one of these states
@@ -37,14 +36,7 @@ def all_of(conditions: Sequence[str]) -> str:
     return " & ".join(conditions)
 
 
-def read_number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise CTBNError(f"{quoted(text)} is not a number") from None
-
-
-def marginals(answer: "Answer", names: Sequence[str]) -> Marginals:
+def marginals(answer: "ctbn.Answer", names: Sequence[str]) -> Marginals:
     known = [variable.name for variable in answer.variables]
     variables = (answer.variables[index_of(name, known, "a variable")] for name in names)
     return {

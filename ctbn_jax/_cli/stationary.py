@@ -9,6 +9,8 @@ example:
 
 import argparse
 
+import ctbn_jax as ctbn
+
 from .._errors import error_context
 from . import arguments as shared
 from . import solve_flags
@@ -23,13 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._data.evidence import Evidence
-    from .._inference.queries.stationary import stationary
-
     net, method = shared.load_model(arguments), shared.read_exact(arguments)
-    evidence = Evidence.parse(*arguments.observe)
+    evidence = ctbn.Evidence.parse(*arguments.observe)
     with error_context(arguments.model), working("solving"):
-        answer = stationary(net, evidence, variables=arguments.variables, method=method)
+        answer = ctbn.stationary(net, evidence, variables=arguments.variables, method=method)
         marginals = solve_flags.marginals(answer, arguments.variables)
     if arguments.json:
         print_json({"marginals": marginals, "error_bound": answer.error_bound})

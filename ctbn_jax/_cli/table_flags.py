@@ -2,13 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import ctbn_jax as ctbn
 
 from .output import working
-
-if TYPE_CHECKING:
-    from .._data.table import Table
-    from .._model.network import Network
 
 _OPTIONS = ("id", "time", "layout", "time_unit", "date_order", "decimal", "separator", "sheet")
 
@@ -43,12 +40,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read(
-    arguments: argparse.Namespace, net: "Network | None", covariates: Sequence[str] = ()
-) -> "Table":
-    from .._io.table_reader import read_table
-
+    arguments: argparse.Namespace, net: "ctbn.Network | None", covariates: Sequence[str] = ()
+) -> "ctbn.Table":
     with working(f"reading {arguments.data}"):
-        return read_table(
+        return ctbn.read_table(
             arguments.data,
             net,
             covariates=covariates,

@@ -1,12 +1,10 @@
 """The flags of `--method clique-tree`."""
 
 import argparse
-from typing import TYPE_CHECKING
+
+import ctbn_jax as ctbn
 
 from .._errors import error_context
-
-if TYPE_CHECKING:
-    from .._inference.clique_tree.method import CliqueTree
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,11 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_method(arguments: argparse.Namespace) -> "CliqueTree":
-    from .._inference.clique_tree.method import CliqueTree
-
+def read_method(arguments: argparse.Namespace) -> "ctbn.CliqueTree":
     with error_context("--method clique-tree"):
-        return CliqueTree(
+        return ctbn.CliqueTree(
             arguments.marginalize or "occupancy",
             every=arguments.every,
             t_star=arguments.t_star,

@@ -15,10 +15,9 @@ from .._model.cim import CIM, off_diagonal
 from .._model.initial import Initial, normalised
 from .._model.network import Network, check_network, on_host
 from .._model.variable import Variable, names_of, sizes_of
-from .document import read_document
+from .document import MAX_PARENTS, read_document
 from .files import PathLike, write_text
 from .losses import beyond_rates, report
-from .model_reader import MAX_PARENTS
 from .place import Place
 
 KIND = "catctbn"
@@ -33,7 +32,10 @@ _ROW_TOLERANCE = 1e-8  # how far from zero causal-hub lets a row's sum be
 
 def load_causal_hub(path: PathLike) -> Network:
     """Read a model that causal-hub's `CatCTBN.to_json_file` wrote."""
-    root = Place(read_document(path), str(path))
+    return from_causal_hub(Place(read_document(path), str(path)))
+
+
+def from_causal_hub(root: Place) -> Network:
     kind = root.entries().get("type")
     if kind is None or kind.text() != KIND:
         raise root.error(f"not a continuous time model of causal-hub, whose type is {KIND!r}")
@@ -66,7 +68,7 @@ def load_causal_hub(path: PathLike) -> Network:
         or _has(start, "description"),
         "the statistics and log-likelihoods of the fit": fitted,
     }
-    report(f"{path}: a network", [part for part, present in parts.items() if present])
+    report(f"{root.source}: a network", [part for part, present in parts.items() if present])
     return net
 
 

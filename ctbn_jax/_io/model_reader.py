@@ -18,12 +18,12 @@ from .._model.initial import Initial, check_probabilities
 from .._model.network import Network
 from .._model.variable import Variable, names_of, require_distinct, sizes_of
 from .annotations import KEYS, read_annotations
-from .document import read_document
+from .causal_hub import from_causal_hub
+from .document import MAX_PARENTS, read_document
 from .files import PathLike
 from .place import Place
 
 FORMAT = "ctbn/1"
-MAX_PARENTS = 24
 MAX_ENTRIES = 2**25
 """In all the tables of one model, once their cases are written out."""
 
@@ -34,7 +34,7 @@ def bundled_models() -> dict[str, Path]:
 
 
 def load(source: PathLike) -> Network:
-    """Read a network from a YAML or JSON file, or a bundled one by its name.
+    """Read a network from a model file, ours or causal-hub's, or a bundled one by its name.
 
     >>> list(load("drug").variables)[:3]
     ['Eating', 'Stomach', 'Hungry']
@@ -45,7 +45,9 @@ def load(source: PathLike) -> Network:
             source = bundled[source]
         elif not Path(source).exists() and not Path(source).suffix[1:].isalpha():
             index_of(source, list(bundled), "a file or a bundled model")
-    return _Reader(Place(read_document(source), str(source))).network()
+    root = Place(document := read_document(source), str(source))
+    is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
+    return from_causal_hub(root) if is_foreign else _Reader(root).network()
 
 
 def from_dict(model: Mapping[str, Any]) -> Network:

@@ -1,12 +1,14 @@
-"""A table as clean CSV or TSV, with one row per subject and time."""
+"""A table as clean CSV or TSV."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
 from .._data.table import Table
+from .._errors import CTBNError
 from .._model.variable import Variable, require_distinct
 from .csv_text import csv_cell
 from .files import PathLike, atomic_path
@@ -14,30 +16,53 @@ from .files import PathLike, atomic_path
 _BLOCK = 2**16
 
 
-def write_table(table: Table, path: PathLike) -> None:
-    separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
-    covariates = {name: v for name, v in table.covariates.items() if name not in table.masks}
-    header = ["id", "time", *table.masks, *covariates]
-    require_distinct(header, f"the columns of {path}")
+def save_table(table: Table | Mapping[str, Any], file: PathLike) -> None:
+    """Write a `Table`, or a dict of columns, as CSV, or as TSV if the name ends in `.tsv`.
+
+    The file is written whole or not at all. Numbers are in full, NaN is blank, and text that a
+    spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes.
+    """
+    separator = "\t" if Path(file).suffix.lower() == ".tsv" else ","
+    if isinstance(table, Table):
+        covariates = {name: v for name, v in table.covariates.items() if name not in table.masks}
+        header = ["id", "time", *table.masks, *covariates]
+        blocks = _table_blocks(table, covariates.values())
+    else:
+        columns = [np.asarray(c) for c in table.values()] if isinstance(table, Mapping) else []
+        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+            raise CTBNError("expected a Table, or a dict of columns that have one length")
+        header = [*map(str, table)]
+        blocks = ([_values(c[rows]) for c in columns] for rows in _slices(len(columns[0])))
+    require_distinct(header, f"the columns of {file}")
+    with atomic_path(file) as draft, open(draft, "w", encoding="utf-8", newline="") as target:
+        target.write(separator.join(map(csv_cell, header)) + "\n")
+        for block in blocks:
+            target.writelines(separator.join(row) + "\n" for row in zip(*block, strict=True))
+
+
+def _slices(length: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, length, _BLOCK))
+
+
+def _table_blocks(
+    table: Table, covariates: Iterable[Shaped[np.ndarray, " row"]]
+) -> Iterator[list[Any]]:
     subjects = np.repeat(_cells(table.subjects), np.diff(table.starts))
-    with atomic_path(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
-        file.write(separator.join(map(csv_cell, header)) + "\n")
-        for start in range(0, len(table), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            columns = [subjects[rows], _values(table.times[rows])]
-            columns += [_states(v, table.masks[v.name][rows]) for v in table.variables]
-            columns += [_values(values[rows]) for values in covariates.values()]
-            file.writelines(separator.join(row) + "\n" for row in zip(*columns, strict=True))
+    for rows in _slices(len(table)):
+        # Whole numbers go back as they were most likely typed.
+        times, *others = (_values(c[rows], ".0") for c in (table.times, *covariates))
+        states = (_states(v, table.masks[v.name][rows]) for v in table.variables)
+        yield [subjects[rows], times, *states, *others]
 
 
 def _cells(texts: Sequence[str]) -> Shaped[np.ndarray, " text"]:
     return np.array(list(map(csv_cell, texts)), object)
 
 
-def _values(values: Shaped[np.ndarray, " row"]) -> list[str]:
+def _values(values: Shaped[np.ndarray, " row"], needless: str = "") -> list[str]:
     if values.dtype.kind != "f":
-        return list(map(csv_cell, values.tolist()))
-    return ["" if text == "nan" else text.removesuffix(".0") for text in map(repr, values.tolist())]
+        return ["" if value is None else csv_cell(str(value)) for value in values.tolist()]
+    return ["" if t == "nan" else t.removesuffix(needless) for t in map(repr, values.tolist())]
 
 
 def _states(variable: Variable, masks: Bool[np.ndarray, "row state"]) -> Shaped[np.ndarray, " row"]:

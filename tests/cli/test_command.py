@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import pytest
@@ -38,6 +39,13 @@ def test_show_as_a_model_file_and_as_a_picture(command, drug, tmp_path):
     shown = command("show", "drug", "--json", "--plot", tmp_path / "graph.svg")
     assert eqx.tree_equal(ctbn.from_dict(shown.json), drug)
     assert ">Barometer<" in (tmp_path / "graph.svg").read_text()
+
+
+def test_show_names_what_is_fixed_and_tied_and_the_effects(command):
+    shown = command("show", Path(__file__).parents[1] / "data/release/files/fitted.yaml").out
+    assert "fixed: grade=severe->moderate" in shown and "are at age=0, site=N." in shown
+    tied = "grade=mild->moderate & grade=moderate->severe"
+    assert f"tied: {tied}" in shown and shown.split()[-5:] == ["site=S", *tied.split(), "2.30467"]
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
-from ctbn_jax._cli import simulate_run
 from ctbn_jax._data import paths as path_rows
-from ctbn_jax._io.resumable import resumable
+from ctbn_jax._io import path_stream
+from ctbn_jax._io.resumable import Draft, resumable
 
 from ..learning_data import complete_statistics
 from ..oracle import random_network
@@ -117,8 +117,8 @@ def test_an_interrupted_run_keeps_the_old_file_and_resumes_to_the_same(
 
         out.write_text("old")
         with monkeypatch.context() as patch:
-            patch.setattr(simulate_run, "_CHECKPOINT_SECONDS", 0)
-            patch.setattr(simulate_run, "row_blocks", blocks)
+            patch.setattr(path_stream, "_CHECKPOINT_SECONDS", 0)
+            patch.setattr(path_stream, "row_blocks", blocks)
             assert command("simulate", model, *RUN, "--seed", seed, "--out", out).code == 130
         assert out.read_text() == "old"
 
@@ -129,6 +129,35 @@ def test_an_interrupted_run_keeps_the_old_file_and_resumes_to_the_same(
         assert result.json["events"] == expected["events"]
         assert result.json["states"]["V0"]["s0"] == pytest.approx(expected["states"]["V0"]["s0"])
         assert not list(out.parent.glob("*.partial"))
+
+
+def test_python_streams_a_schedule_and_resumes_a_run_that_had_drawn_every_path(
+    tmp_path, monkeypatch
+):
+    model = ctbn.what_if(ctbn.load("barometer"), scale={"Barometer": 3.0}, at=1.0)
+    key, run = jax.random.key(1), {"horizon": 4.0, "paths": 30, "first_path": 5}
+    out, whole, checkpoint, done = tmp_path / "a.csv", tmp_path / "b.csv", Draft.checkpoint, []
+
+    def interrupt(draft, saved):
+        checkpoint(draft, saved)
+        if saved[0] == 30:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Draft, "checkpoint", interrupt)
+        ctbn.simulate_to_file(model, key, out, **run)
+    with pytest.warns(ctbn.CTBNWarning, match="resuming .* after 30 paths"):
+        total = ctbn.simulate_to_file(model, key, out, progress=done.append, **run)
+    ctbn.save_paths(paths := ctbn.simulate(model, key, **run), whole, first_id=5)
+    assert out.read_bytes() == whole.read_bytes() and sum(done) == 30
+    expected = paths.statistics(model)
+    np.testing.assert_allclose(total.time["Barometer"], expected.time["Barometer"], rtol=1e-12)
+    np.testing.assert_array_equal(total.counts["Barometer"], expected.counts["Barometer"])
+
+
+def test_a_limit_on_events_does_not_change_the_summary(command, model):
+    plain, limited = (command("simulate", model, *RUN, *x) for x in ((), ("--max-events", 9)))
+    assert plain.code == 0 and plain.out == limited.out
 
 
 KILLED = """

@@ -105,3 +105,25 @@ def test_observed_prevalence_is_not_inflated_by_those_who_leave():
         curves.fitted[:, 0], np.exp(-fit.rates[0]["estimate"] * curves.times)
     )
     np.testing.assert_allclose(curves.observed[:, 0], np.exp(-curves.times), atol=0.025)
+
+
+def test_a_prediction_as_a_table(tmp_path):
+    net = ctbn.from_dict(
+        {"variables": {"X": {"states": ["a", "b"], "intensities": [[0, 1], [0, 0]]}}}
+    )
+    seen = {"id": ["p", "p", "=q"], "time": [0, 1, 5], "X": ["a", "b", "a"]}
+    result = ctbn.predict(net, seen, observed="complete", ahead=[1, 2])
+    columns = result.columns()
+    assert list(columns) == ["id", "time", "kind", "likeliest X", "P(X=a)", "P(X=b)"]
+    ctbn.save_table(columns, out := tmp_path / "out.tsv")
+    lines = [line.split("\t") for line in out.read_text().splitlines()[1:]]
+    assert [line[:4] for line in lines if line[0] == "p"] == [
+        ["p", "0.0", "row", "a"],
+        ["p", "1.0", "row", "b"],
+        ["p", "2.0", "forecast", ""],
+        ["p", "3.0", "forecast", ""],
+    ]
+    staying = [float(line[4]) for line in lines if line[0] == "'=q"]
+    assert staying == pytest.approx(np.exp([0, -1, -2]), rel=1e-12)
+    with pytest.raises(ctbn.CTBNError, match="one length"):
+        ctbn.save_table({"a": [1], "b": [1, 2]}, out)

@@ -16,6 +16,7 @@ from ..._jax.arrays import as_key
 from ..._jax.delta import Scale
 from ..._jax.memory import require_host_memory
 from ..._model.network import Network
+from ..._text import format_table, printable
 from ..likelihood.gaps import Gaps
 from .coordinates import Entries, Point
 from .estimates import Row, probability_rows, rate_rows, value_errors
@@ -23,9 +24,12 @@ from .solution import Solution, mean_gap
 
 _FLAT_SLOPE = 0.01
 _CERTAIN = 1e-9
+_FIGURES = ("estimate", "se", "low", "high")
 
 
 class Interval(NamedTuple):
+    """What `Fit.interval` returns: a value and its 95% limits, which are NaN where unknown."""
+
     estimate: Float[np.ndarray, "..."]
     low: Float[np.ndarray, "..."]
     high: Float[np.ndarray, "..."]
@@ -63,6 +67,25 @@ class Fit:
     def __repr__(self) -> str:
         counts = f"{len(self._solution.values)} parameters, {len(self.undetermined)} undetermined"
         return f"Fit(log_likelihood={self.log_likelihood}, converged={self.converged}, {counts})"
+
+    def summary(self) -> str:
+        """The log-likelihood and the four tables, as text to print."""
+        net, state = self.network, "converged" if self.converged else "NOT CONVERGED"
+        if self.log_likelihood is None:
+            parts = [f"Monte Carlo EM, {state}"]
+        else:
+            criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+            parts = [f"log-likelihood {self.log_likelihood:.4f}, {criteria}, {state}"]
+        unit = f" per {printable(net.time_unit)}" if net.time_unit else ""
+        baseline = ", at covariates 0 and first levels" if net.covariates else ""
+        tables = {
+            f"rates{unit}{baseline}": self.rates,
+            "hazard ratios": self.hazard_ratios,
+            "misclassification": self.misclassification,
+            "initial distribution": self.initial,
+        }
+        parts += [f"{title}, with 95% intervals\n{_as_text(t)}" for title, t in tables.items() if t]
+        return "\n\n".join(parts)
 
     def sample(self, key: PRNGKeyArray, draws: int) -> Network:
         """A batch of networks, for `jax.vmap`: from the posterior if the fit had a prior, and
@@ -148,3 +171,19 @@ def summarise(entries: Entries, solution: Solution, gaps: Gaps) -> Fit:
         solution,
         gaps,
     )
+
+
+def _as_text(rows: list[Row]) -> str:
+    labels = [key for key in rows[0] if key not in (*_FIGURES, "determined", "status")]
+    labels = [key for key in labels if any(row[key] for row in rows)]
+
+    def cells(row: Row) -> list[Any]:
+        texts = [
+            ", ".join(map("=".join, row[key].items())) if key == "given" else row[key] or ""
+            for key in labels
+        ]
+        figures = [row[key] and float(f"{row[key]:.4g}") for key in _FIGURES]
+        notes = {"determined": "", "fixed": "fixed"}
+        return [*texts, *figures, notes.get(row["status"], f"undetermined: {row['status']}")]
+
+    return format_table([*labels, *_FIGURES, ""], [cells(row) for row in rows])

@@ -15,6 +15,7 @@ from ..._jax.backend import follows_device
 from ..._jax.status import Status, raise_on_failure
 from ..._jax.tables import sum_to
 from ..._model.network import Network, check_network
+from ..._model.variable import require_distinct
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, Observed, as_table, check_options
 from ..likelihood.gaps import ExactEntries, Gaps, read_gaps
@@ -41,6 +42,40 @@ class Prediction:
     low: Forecasts | None = None
     high: Forecasts | None = None
     """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+
+    def columns(self) -> dict[str, Shaped[np.ndarray, " line"]]:
+        """One table, for `pandas.DataFrame` or `save_table`: each subject's rows and forecast.
+
+        The columns are `id`, `time`, `kind`, `likeliest VAR` and `P(VAR=STATE)`. The `kind` is
+        `"row"`, `"forecast"`, or `"low"` and `"high"` for its limits.
+        """
+        table, sequence = self.table, self.sequence or {}
+        parts = {"forecast": self.forecast, "low": self.low, "high": self.high}
+        parts = {kind: part for kind, part in parts.items() if part}
+        subjects = np.arange(len(table.subjects))
+        shape = (len(subjects), len(self.ahead), len(parts))
+
+        def joined(at_rows: Any, ahead: Any) -> np.ndarray:
+            return np.append(np.broadcast_to(at_rows, len(table)), np.broadcast_to(ahead, shape))
+
+        owners = joined(np.repeat(subjects, np.diff(table.starts)), subjects[:, None, None])
+        later = table.times[table.starts[1:] - 1, None] + self.ahead
+        found = [
+            ("id", np.array(list(table.subjects), object)[owners]),
+            ("time", joined(table.times, later[..., None])),
+            ("kind", joined("row", list(parts))),
+            *((f"likeliest {name}", joined(states, "")) for name, states in sequence.items()),
+        ]
+        states = {variable.name: variable.states for variable in table.variables}
+        for name, posterior in self.posterior.items():
+            ahead = np.stack([part[name] for part in parts.values()], -1)
+            for index, state in enumerate(states[name]):
+                found.append(
+                    (f"P({name}={state})", joined(posterior[:, index], ahead[:, :, index]))
+                )
+        require_distinct([name for name, _ in found], "the columns of the prediction")
+        order = np.argsort(owners, kind="stable")
+        return {name: column[order] for name, column in found}
 
 
 @follows_device

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, final
 
 from ..._errors import CTBNError, CTBNWarning, TooLargeError, find, index_of, quoted
-from ..._io.model_reader import MAX_PARENTS
+from ..._io.document import MAX_PARENTS
 from ..._jax.memory import format_count
 from ..._model.network import Network
 from ..._model.variable import as_list, names_of

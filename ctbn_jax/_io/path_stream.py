@@ -1,0 +1,125 @@
+"""Simulating straight into a file, in a run that can be resumed."""
+
+import hashlib
+import itertools
+import json
+import os
+import time as clock
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .. import __version__
+from .._data.paths import Rows, row_blocks
+from .._data.statistics import Statistics
+from .._errors import CTBNError, warn_caller
+from .._jax.arrays import as_key, as_whole, float_type, is_traced
+from .._jax.backend import follows_device
+from .._jax.devices import Devices
+from .._model.network import Network
+from .._model.schedule import Schedule, as_schedule
+from .._simulate.gather import in_chunks
+from .._simulate.simulate import mesh_for, prepare, simulate_statistics
+from .._simulate.stream import MOST_EVENTS, stream
+from .files import PathLike
+from .model_writer import to_dict
+from .path_writer import Parquet, table_format, write_rows
+from .resumable import resumable
+
+_CHECKPOINT_SECONDS = 2.0
+_SETTINGS = (  # they change what a key means, or how a time's last digit is rounded
+    "jax_default_matmul_precision",
+    "jax_disable_jit",
+    "jax_disable_most_optimizations",
+    "jax_enable_x64",
+    "jax_exec_time_optimization_effort",
+    "jax_optimization_level",
+    "jax_threefry_partitionable",
+)
+
+
+@follows_device
+def simulate_to_file(
+    net: Network | Schedule,
+    key: PRNGKeyArray,
+    file: PathLike,
+    *,
+    horizon: Any,
+    paths: int,
+    max_events: int | None = None,
+    first_path: int = 0,
+    id: str = "id",
+    time: str = "time",
+    devices: Devices | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Statistics:
+    """Write what `save_paths(simulate(...), file)` would, with only a batch of paths in memory.
+
+    The result is the statistics of all the paths, whose ids count from `first_path`. `progress` is
+    called with each number of paths done. The work is kept in the folder `<file>.partial`, and
+    replaces `file` at the end. If it is stopped, the same call takes it up again, with a warning.
+    """
+    plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
+    if is_traced((plan, first_path)):
+        raise CTBNError("simulate_to_file cannot run under jit, grad or vmap")
+    if max_events is not None:
+        max_events = as_whole(max_events, "`max_events`", 1, MOST_EVENTS)
+    schedule, mesh = as_schedule(net), mesh_for(plan, devices)
+    variables = tuple(schedule.networks[0].variables.values())
+    form, report = table_format(file, variables, id, time), progress or (lambda _: None)
+    done, sums, layout = 0, [], None
+
+    def blocks(after_batch: Callable[[], None] = lambda: None) -> Iterator[Rows]:
+        nonlocal done, sums, layout
+        wanted: Any = {"events": True, "statistics": True, "allowed": max_events}
+        batches = stream(plan, mesh, first_path + done, paths - done, **wanted)
+        for part in itertools.chain.from_iterable(batches):
+            for chunk in in_chunks(variables, part.record):
+                yield from row_blocks(chunk, first_path + done)
+                done += len(chunk.initial)
+            leaves, layout = jax.tree.flatten(part.statistics)
+            sums = [np.add(*pair) for pair in itertools.zip_longest(leaves, sums, fillvalue=0)]
+            report(len(part.counts))
+            after_batch()
+
+    def checkpoint() -> None:
+        nonlocal due
+        if clock.monotonic() >= due or done == paths:
+            draft.checkpoint([done, *(leaf.tolist() for leaf in sums)])
+            due = clock.monotonic() + _CHECKPOINT_SECONDS
+
+    if Path(file).exists() and not Path(file).is_file():  # a pipe cannot be resumed
+        write_rows(form, blocks(), file)
+    else:
+        device = mesh.devices.flat[0].device_kind
+        job = _digest(schedule, key, [float(horizon), paths, first_path, id, time, device])
+        with resumable(file, job, form.convert if isinstance(form, Parquet) else None) as draft:
+            if draft.saved is None:
+                draft.file.write(form.header)
+            else:
+                done, *sums = draft.saved
+                warn_caller(f"resuming {file} after {done:,} paths")
+                report(done)
+            due = clock.monotonic() + _CHECKPOINT_SECONDS
+            draft.file.writelines(map(form.encode, blocks(checkpoint)))
+    if layout is None:  # an earlier run drew every path
+        layout = jax.tree.structure(simulate_statistics(net, key, horizon=0.0, paths=1))
+    return jax.device_put(jax.tree.unflatten(layout, [np.asarray(x, float_type()) for x in sums]))
+
+
+def _digest(schedule: Schedule, key: PRNGKeyArray, arguments: list[Any]) -> str:
+    """Of all that the file's content depends on."""
+    key = as_key(key, "simulate")
+    numbers = [*jax.tree.leaves(schedule), jax.random.key_data(key)]
+    parts = [
+        [to_dict(schedule.networks[0]), schedule.forced, str(jax.random.key_impl(key)), arguments],
+        [np.asarray(array).tolist() for array in numbers],
+        [__version__, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")],
+        [str(getattr(jax.config, name, None)) for name in _SETTINGS],
+    ]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
