@@ -1,13 +1,29 @@
-"""The errors that a user can cause, and the look-up of names that suggests a correction."""
+"""The errors that a user can cause, and the look-up of names that suggests a correction.
 
+A message is written for Python, with keywords in backticks. The command rewrites it by `as_flags`.
+"""
+
+import ast
 import contextlib
 import difflib
+import re
+import shlex
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 _LIBRARIES = (__name__.partition(".")[0], "jax", "equinox")
+_CODE = re.compile(r"(?<!['\"])`([\w.]+(?:\(\))?)(?:=([^`]*))?`")  # in quotes, it is a user's name
+_CALLS = {
+    "CliqueTree()": "--method clique-tree",
+    "Exact()": "--method exact",
+    "Gibbs()": "--method gibbs",
+    "Importance()": "--method importance",
+}
+
+Flags = Mapping[str, Collection[str] | None]
+"""A command's flags, each with its choices if it has any."""
 
 
 class CTBNError(ValueError):
@@ -45,6 +61,38 @@ def error_context(place: str) -> Iterator[None]:
         yield
     except CTBNError as error:
         raise type(error)(f"{place}: {error}" if place else str(error)) from None
+
+
+def as_flags(message: object, flags: Flags) -> str:
+    """A message with each keyword as the flag that sets it. One that has no such flag stays.
+
+    >>> as_flags("raise `max_steps` or `max_jumps`, or use `engine='dense'`", {
+    ...     "--max-steps": None, "--engine": ["auto", "dense"]})
+    'raise --max-steps or `max_jumps`, or use --engine dense'
+    """
+
+    def flag(code: re.Match[str]) -> str:
+        if code[1] == "formats.to_dot":
+            return "`ctbn convert MODEL graph.dot`"
+        words = _CALLS.get(code[1], f"--{code[1].replace('_', '-')}").split()
+        if code[2] == "False":
+            words = [f"--no-{words[0][2:]}"]
+        elif code[2]:
+            try:
+                words += _words(ast.literal_eval(code[2]))
+            except (SyntaxError, ValueError):
+                return code[0]
+        choices, text = flags.get(words[0]) or words, shlex.join(words)
+        fits = words[0] in flags and all(word in choices for word in words[1:])
+        return text if fits and text.isprintable() else code[0]
+
+    return _CODE.sub(flag, str(message))
+
+
+def _words(value: object) -> list[str]:
+    return (
+        [word for item in value for word in _words(item)] if type(value) is list else [str(value)]
+    )
 
 
 def find(name: object, names: Sequence[str]) -> int | None:

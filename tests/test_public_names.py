@@ -1,12 +1,16 @@
 """What is public is enough: to name every result, and to write the command."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import ctbn_jax as ctbn
 from ctbn_jax import _api
+from ctbn_jax._errors import as_flags
 
 from .release import surface
 
@@ -62,3 +66,35 @@ def test_the_command_uses_public_names_only():
     assert used - {*surface.exported(), "plot", "formats", "__version__"} == PLUMBING
     read = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     assert not read & {"structure", "rate_stacks", "time_stacks", "_solution", "_entries", "_gaps"}
+
+
+def test_no_message_of_the_library_names_a_flag():
+    package = Path(ctbn.__file__).parent
+    for path in package.glob("_*/**/*.py"):
+        if path.parent.name != "_cli":
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            texts = [n.value for n in nodes if isinstance(n, ast.Constant) and type(n.value) is str]
+            assert [t for t in texts if re.search(r"(^|[ (])--(?!xla)[a-z]|`ctbn ", t)] == [], path
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("`id=` or `max_steps`", "--id or --max-steps"),
+        ("`check=False`", "--no-check"),
+        ("`together=[['A', 'B c']]`", "--together A 'B c'"),
+        ("`Gibbs()` or `CliqueTree()`", "--method gibbs or `CliqueTree()`"),
+        ("`max_jumps`, '`id`', `id=(`", None),
+        (r"`together=[['\x1b']]`", None),
+    ],
+)
+def test_a_keyword_becomes_a_flag_only_if_the_command_has_it(python, shell):
+    flags = dict.fromkeys(["--id", "--max-steps", "--no-check", "--together"])
+    assert as_flags(python, flags | {"--method": ["exact", "gibbs"]}) == (shell or python)
+
+
+def test_one_mistake_names_the_keyword_in_python_and_the_flag_in_the_command(command, tmp_path):
+    (data := tmp_path / "rows.csv").write_text('id,time,X\n1,0,a\n1,"1,250",b\n')
+    with pytest.raises(ctbn.CTBNError, match=r"with `decimal='\.'` or `decimal=','`$"):
+        ctbn.read_table(data)
+    assert command("convert", data, tmp_path / "out.csv").refused("--decimal . or --decimal ,")

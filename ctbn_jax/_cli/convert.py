@@ -21,7 +21,7 @@ from typing import Any
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError, CTBNWarning, quoted
+from .._errors import CTBNError, CTBNWarning, as_flags, quoted
 from .._io.files import write_text
 from .._text import printable
 from . import arguments as shared
@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     if arguments.json:
-        notes = [str(warning.message) for warning in caught if warning.category is CTBNWarning]
+        notes = [as_flags(w.message, arguments.flags) for w in caught if w.category is CTBNWarning]
         print_json({"out": arguments.out, "format": kind, **counts, "warnings": notes})
     else:
         summary = ", ".join(f"{n:,} {what[:-1] if n == 1 else what}" for what, n in counts.items())

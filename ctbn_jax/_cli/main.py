@@ -6,10 +6,10 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
-from .._errors import CTBNError, CTBNWarning, index_of
+from .._errors import CTBNError, CTBNWarning, as_flags, index_of
 from .._plot.canvas import check_target
 from .streams import guarded_stderr, guarded_stdout
 
@@ -44,14 +44,21 @@ def run_process() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    flags = {}
+
+    def say(kind: str, message: object) -> None:
+        print(f"ctbn: {kind}: {as_flags(message, flags)}", file=sys.stderr)
+
     with guarded_stderr():
         try:
             with guarded_stdout(), warnings.catch_warnings():
+                arguments = _parse(sys.argv[1:] if argv is None else list(argv))
+                flags = arguments.flags
                 warnings.simplefilter("always", CTBNWarning)
-                warnings.showwarning = _show_warning
-                _run(sys.argv[1:] if argv is None else list(argv))
+                warnings.showwarning = lambda message, *_, **__: say("warning", message)
+                _run(arguments)
         except CTBNError as error:
-            print(f"ctbn: error: {error}", file=sys.stderr)
+            say("error", error)
             return 2
         except KeyboardInterrupt:
             print("ctbn: interrupted", file=sys.stderr)
@@ -61,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(argv: list[str]) -> None:
+def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="ctbn",
         description="Continuous time Bayesian networks: query, simulate and fit them.",
@@ -83,14 +90,19 @@ def _run(argv: list[str]) -> None:
     )
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
-    arguments = parser.parse_intermixed_args(_join_negative_values(argv[1:]))
+    flags = {flag: action.choices for action in parser._actions for flag in action.option_strings}
+    parser.set_defaults(run=command.run, flags=flags)
+    return parser.parse_intermixed_args(_join_negative_values(argv[1:]))
+
+
+def _run(arguments: argparse.Namespace) -> None:
     check_target(getattr(arguments, "plot", None))
     from .kernel_cache import kernel_cache
     from .runtime import configure_jax
 
     configure_jax()
     with kernel_cache():
-        command.run(arguments)
+        arguments.run(arguments)
 
 
 def _join_negative_values(argv: list[str]) -> list[str]:
@@ -103,7 +115,3 @@ def _join_negative_values(argv: list[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"ctbn: warning: {message}", file=sys.stderr)

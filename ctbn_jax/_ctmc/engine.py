@@ -13,7 +13,7 @@ from .expm.propagator import AbstractPropagator
 from .expm.uniformization import Uniformization
 
 ENGINES = ("auto", "dense", "matrix-free", "implicit")
-STEP_ADVICE = "raise max_steps, or use the dense or the implicit engine"
+STEP_ADVICE = "raise `max_steps`, or use the dense or the implicit engine"
 _ALWAYS_DENSE, _MOST_DENSE = 64, 4096
 _BLIND_DENSE_WORK = 16 * 256**3  # propagations × states³ that is worth being safe from stiffness
 _MATRICES, _VECTORS = 14, 12  # held at once by each engine

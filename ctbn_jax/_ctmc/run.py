@@ -64,7 +64,7 @@ def _unconverged(solved: Solved, solver: Solver) -> str:
         found = f"is only known to be below {float(error):.2g}"
     return (
         f"the matrix-free solve did not converge: its relative error {found}, and the tolerance is "
-        f"{solver.tolerance:g}; use the dense engine, or raise the tolerance or max_steps "
+        f"{solver.tolerance:g}; use the dense engine, or raise the tolerance or `max_steps` "
         f"(now {solver.max_steps:,})"
     )
 

@@ -127,7 +127,7 @@ def require_complete(paths: Paths) -> None:
     if complete is not None and (missing := np.sum(~complete)):
         raise CTBNError(
             f"{missing:,} of the {paths.complete.size:,} paths are incomplete: they have more than "
-            f"{paths.times.shape[-1]:,} events (raise max_events), or the model is not valid"
+            f"{paths.times.shape[-1]:,} events (raise `max_events`), or the model is not valid"
         )
 
 
@@ -178,7 +178,7 @@ def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]
         if not name.strip() or name in others:
             raise CTBNError(
                 f"the {flag} column cannot be called {quoted(name)}, which is blank or taken; "
-                f"give it another name with --{flag}, or {flag}= in Python"
+                f"give it another name with `{flag}=`"
             )
     return [id, time, *names]
 

@@ -70,8 +70,8 @@ def read_table(
         layout = "pyagrum"
     if id == "id" and grid.find(id) is None and grid.find(PYAGRUM[0]) is not None:
         id = PYAGRUM[0]
-    id_column = None if id is None else grid.require(id, " (--id names the subjects' column)")
-    time_column = grid.require(time, " (--time names the times' column)")
+    id_column = None if id is None else grid.require(id, " (`id=` names the subjects' column)")
+    time_column = grid.require(time, " (`time=` names the times' column)")
     grid = data_rows(grid, time_column)
     subjects, names = read_subjects(grid, id_column)
     times, time_unit = read_times(

@@ -38,8 +38,8 @@ from .variable import Variable
 
 _AUTO = Engine()
 _FAILURES = {
-    Status.STEP_LIMIT: "rate × time is past the engine's limit, which is max_steps if it is "
-    "matrix-free and 1e18 if it is dense; raise max_steps, or use the dense or the implicit engine",
+    Status.STEP_LIMIT: "rate × time is past the engine's limit, which is `max_steps` if it is "
+    "matrix-free and 1e18 if it is dense; raise that, or use the dense or the implicit engine",
     Status.NOT_CONVERGED: "the distribution of the wait did not converge; raise the tolerance, or "
     "use another engine",
 }

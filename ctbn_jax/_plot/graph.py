@@ -33,7 +33,7 @@ def graph(net: Network) -> "Figure":
     if len(structure.names) > MAX_VARIABLES or len(arcs) > MAX_ARCS:
         raise CTBNError(
             f"a graph is drawn up to {MAX_VARIABLES} variables and {MAX_ARCS:,} arcs; for a larger "
-            "one, write a file for Graphviz with `ctbn convert MODEL graph.dot`"
+            "one, write a file for Graphviz with `formats.to_dot`"
         )
     labels = [textwrap.fill(visible(n), 20, max_lines=4, placeholder="…") for n in structure.names]
     with canvas(1, 1) as figure:

@@ -27,7 +27,7 @@ from .log import STEPS, Shape, event_at, rows_for
 EVENT_BYTES = 16
 MOST_EVENTS = 2**30
 """On one path."""
-STREAM_INSTEAD = "simulate_statistics and `ctbn simulate` do not keep the paths in memory"
+STREAM_INSTEAD = "simulate_statistics and simulate_to_file do not keep the paths in memory"
 
 _FEW_LANES = 8
 _BLOCKS = 256
@@ -128,7 +128,7 @@ def _wider(width: int, pace: float, held: int, allowed: int) -> int:
     # A fast start may die down, so the pace counts only after many events.
     expected = needed if width >= max(_TELLING_COUNT, allowed) else width
     about = f"about {format_count(expected)} events"
-    advice = "if the pace will drop, give a max_events (--max-events) that is enough"
+    advice = "if the pace will drop, give a `max_events` that is enough"
     if expected >= MOST_EVENTS:
         raise TooLargeError(
             f"at the pace of its first {width:,} events, a path would have {about}, and the limit "

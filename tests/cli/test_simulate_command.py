@@ -98,7 +98,7 @@ def test_names_stay_text(tmp_path):
     assert table.masks["@sum"].argmax(1).tolist() == [0, 1, 1]
     with pytest.raises(ctbn.CTBNError, match="more than once"):
         ctbn.save_paths(by_hand([], ctbn.Variable("X", ["=a", "'=a"])), out)
-    with pytest.raises(ctbn.CTBNError, match="another name with --time"):
+    with pytest.raises(ctbn.CTBNError, match="another name with `time=`"):
         by_hand([], ctbn.Variable("time", ["a", "b"])).columns()
 
 

@@ -57,7 +57,7 @@ def test_one_strong_witness_among_forty_weak_ones(surge, truth):
     weak = [ctbn.CIM(fan, [[[0, 1], [1, 0]], [[0, 1.1], [1, 0]]], [power]) for fan in fans]
     cims = [surge.cims["Power"], *weak[:10], surge.cims["A"], *weak[10:30], surge.cims["B"]]
     net = ctbn.Network([*cims, *weak[30:]], dict(surge.initial))
-    with pytest.warns(ctbn.CTBNWarning, match=r"P\(B=.*--together Power .*A .*B") as caught:
+    with pytest.warns(ctbn.CTBNWarning, match=r"P\(B=.*together=..'Power', .*'A', .*'B'") as caught:
         ask(net)
     second = float(re.search(r"but (\S+) with", str(caught[0].message))[1])
     assert_allclose(max(second, 1 - second), truth, atol=0.01)

@@ -167,7 +167,7 @@ HEAD = "id,time,Grade\n"
         ("", ["empty"]),
         (HEAD, ["no row of data"]),
         (HEAD[:-1], ["no row of data"]),
-        ("subject,time,Grade\n1,0,1", ["'id' is not a column", "'subject'", "--id"]),
+        ("subject,time,Grade\n1,0,1", ["'id' is not a column", "'subject'", "`id=`"]),
         ("id;tme;Grade\n1;0;1", ["did you mean 'tme'"]),
         ("id,time,Stage\n1,0,1", ["no column is named after a variable", "Stage"]),
         ("id,time,Grade,Grade\n1,0,1,2", ["columns 3 and 4"]),
@@ -185,8 +185,8 @@ HEAD = "id,time,Grade\n"
         (HEAD + "1,-1e308,1\n1,1e308,2", ["line 2", "too large"]),
         (HEAD + "1,0,1\n1,2,5,2", ["line 3", "beyond the 3 columns"]),
         (HEAD + '1,0,"1\n1,1,2\n', ["line 2", "not closed"]),
-        (HEAD + '1,0,1\n1,"1,250",2', ["line 3", "1250 or 1.25", "--decimal"]),
-        ("id;time;Grade\n1;0;1\n1;1.250;2", ["line 3", "1.25 or 1250", "--decimal"]),
+        (HEAD + '1,0,1\n1,"1,250",2', ["line 3", "1250 or 1.25", "`decimal=','`"]),
+        ("id;time;Grade\n1;0;1\n1;1.250;2", ["line 3", "1.25 or 1250", "`decimal=','`"]),
         (HEAD + "1,01/01/2024,1\n1,01/02/2024,2", ["line 3", "1 February 2024 or 2 January"]),
         (HEAD + "1,13/01/2024,1\n1,01/14/2024,2", ["line 3", "does not fit the order dmy"]),
         (HEAD + "1,2023-02-28,1\n1,2023-02-29,2", ["line 3", "not a valid date"]),
@@ -306,7 +306,7 @@ def test_variables_are_found_without_a_model(read):
         table = read(",id,time,A,B\n0,1,0,10,yes\n1,1,1,2.0,Yes\n2,1,2,2,yes\n3,1,3,NA,none", None)
     assert table.variables == (ctbn.Variable("A", [2, 10]), ctbn.Variable("B", ["none", "yes"]))
     assert cells(table, "A") == ["10", "2", "2", ""]
-    with pytest.raises(ctbn.CTBNError, match=r"101 different values.*--variables"):
+    with pytest.raises(ctbn.CTBNError, match=r"101 different values.*`variables=`"):
         read(HEAD + "".join(f"1,{k},{k}\n" for k in range(101)), None)
 
 

@@ -97,5 +97,5 @@ def test_pyagrums_own_file(shared, drug, read):
     )
     assert statistics.counts["Barometer"].tolist() == [[0, 9, 0], [4, 0, 9], [0, 10, 0]]
     assert sum(np.sum(counts) for counts in statistics.counts.values()) == 572
-    with pytest.warns(ctbn.CTBNWarning, match="--layout pyagrum"):
+    with pytest.warns(ctbn.CTBNWarning, match="layout='pyagrum'"):
         read(path.read_text().replace("IdSample,time,var", "id,time,variable"), drug)

@@ -167,7 +167,7 @@ def test_rates_that_the_data_cannot_give_are_named(float32):
     assert learned.network.cims["A"].rates[:, 0, 1].tolist() == [1, 1]
     with pytest.raises(ctbn.CTBNError, match="no time passes"):
         ctbn.learn({"id": [1], "time": [0], "A": ["a"]})
-    with pytest.raises(ctbn.CTBNError, match=r"row 1.*note is not observed.*--variables"):
+    with pytest.raises(ctbn.CTBNError, match=r"row 1.*note is not observed.*`variables=`"):
         ctbn.learn(columns | {"note": ["late", "", "early"]})
     assert ctbn.learn({"id": [1, 1], "time": [0, 1], "A": ["a", "a"]}).parents == {"A": ()}
 

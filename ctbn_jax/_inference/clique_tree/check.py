@@ -1,7 +1,6 @@
 """Noticing that the tree is far off, by asking a better one: larger cliques, shorter segments."""
 
 import math
-import shlex
 import warnings
 from collections.abc import Mapping
 
@@ -24,7 +23,7 @@ _LOG_GAP, _LOG_SHARE = 0.5, 0.05  # the log-evidence's error grows with the numb
 _WORK = 2**23  # Σ states³ over the cliques: a fraction of a second for all the segments
 _BUDGET, _STRETCH = 128, 1024
 _SEGMENTS, _FEW_SEGMENTS = 16, 4
-_OFF = "check=False (--no-check) turns the check off"
+_OFF = "`check=False` turns the check off"
 
 Marginals = dict[int, Float[np.ndarray, "time state"]]
 
@@ -97,9 +96,8 @@ def _disagreement(
     names = [structure.names[v] for v in group]
     return (
         f"the clique tree may be far off: {figure} is {values[0]:.3g}, but {values[1]:.3g} with "
-        f"larger cliques. Put {_names(wide, group)} in one clique, with together=[{names}] "
-        f"(--together {shlex.join(names)}), or raise max_states (--max-states), or use another "
-        "method"
+        f"larger cliques. Put {_names(wide, group)} in one clique, with `together=[{names}]`, "
+        "or raise `max_states`, or use another method"
     )
 
 

@@ -28,8 +28,8 @@ from .workload import workload
 _MOST_STEPS = 2**30
 _MOST_PIECES = 64
 _TOO_LARGE = (
-    "ask about fewer variables or times, or use an approximate method: Gibbs() or Importance(), "
-    "which give error bars, or CliqueTree() (--method gibbs, importance or clique-tree)"
+    "ask about fewer variables or times, or use an approximate method: `Gibbs()` or "
+    "`Importance()`, which give error bars, or `CliqueTree()`"
 )
 
 
@@ -59,7 +59,7 @@ class Exact(AbstractMethod):
         if self.tolerance is not None and not 1e-20 <= self.tolerance < 1:
             raise CTBNError(f"the tolerance must be from 1e-20 to below 1, not {self.tolerance}")
         if self.max_steps is not None and not 1 <= self.max_steps <= _MOST_STEPS:
-            raise CTBNError(f"max_steps must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
+            raise CTBNError(f"`max_steps` must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
         answer = solve(JointProcess(query), propagator_for(self, query))
@@ -111,7 +111,7 @@ def _why_unfinished(propagator: AbstractPropagator) -> str:
     if isinstance(propagator, ImplicitPropagator):
         return (
             f"the implicit engine did not converge to {propagator.tolerance:g} of the evidence's "
-            "probability; raise the tolerance, or use the matrix-free engine with more max_steps"
+            "probability; raise the tolerance, or use the matrix-free engine with more `max_steps`"
         )
     return "rate × time is above 1e18, the limit of the dense engine"
 

@@ -101,7 +101,7 @@ class Importance(AbstractSampler):
         return {
             Status.NOT_CONVERGED: "no particle agreed with all the evidence, so it is impossible "
             "or too rare for this run; raise samples or lookahead",
-            Status.STEP_LIMIT: f"a path has more jumps than max_steps ({self.max_steps:,})"
+            Status.STEP_LIMIT: f"a path has more jumps than `max_steps` ({self.max_steps:,})"
             + (
                 f", or a variable more than max_jumps ({self.max_jumps:,})"
                 if self.max_jumps

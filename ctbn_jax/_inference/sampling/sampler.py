@@ -131,7 +131,7 @@ class AbstractSampler(AbstractMethod):
                     _warn(
                         f"the precision of {self.precision:g} was not reached: a standard error is "
                         f"{reached:.2g} after {summary.diagnostics.samples:,} samples; "
-                        "raise max_samples"
+                        "raise `max_samples`"
                     )
                 break
             done += [next(rounds) for _ in range(wanted - len(done))]

@@ -99,11 +99,11 @@ def _days(texts: list[str], order: str | None, blame: Blame) -> Shaped[np.ndarra
     for text, reading in readings.items():
         if len(dates := {reading[option]: option for option in possible}) > 1:
             choices = " or ".join(f"{d.day} {_MONTHS[d.month - 1].title()} {d.year}" for d in dates)
-            flags = " or ".join(f"--date-order {option}" for option in dates.values())
+            ways = " or ".join(f"`date_order={option!r}`" for option in dates.values())
             raise blame(
                 texts.index(text),
                 f"could be {choices}, and no other date shows whether the day or the month comes "
-                f"first; say which with {flags}",
+                f"first; say which with {ways}",
             )
     return np.array([(readings[text][possible[0]] - _EPOCH).days for text in texts], "M8[D]")
 

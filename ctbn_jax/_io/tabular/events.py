@@ -101,7 +101,8 @@ class EventLog:
         if len(self._lags) >= 5 and all(self._lags):
             warn(
                 f"{self.rows.grid.source}: each variable's first change repeats its initial "
-                "state; if the rows name the state left, as pyAgrum's do, use --layout pyagrum"
+                "state; if the rows name the state left, as pyAgrum's do, use "
+                "`layout='pyagrum'`"
             )
 
     def _note_lags(self, own: Int[np.ndarray, " own"], codes: Int[np.ndarray, " own"]) -> None:
@@ -122,7 +123,8 @@ class EventLog:
             raise rows.grid.error(
                 row,
                 f"{name} leaves a state that it did not start in, so these rows do not name the "
-                "state left, as pyAgrum's do; if they name the state entered, use --layout events",
+                "state left, as pyAgrum's do; if they name the state entered, use "
+                "`layout='events'`",
             )
         ends = np.full(len(rows.names), -np.inf)
         np.maximum.at(ends, rows.subjects, rows.times)

@@ -57,7 +57,7 @@ def read_numbers(
                     coded.first_row(code),
                     f"{quoted(text)} in the column {quoted(grid.names[index])} could be "
                     f"{point[code]:g} or {comma[code]:g}; say which with "
-                    "--decimal . or --decimal ,",
+                    "`decimal='.'` or `decimal=','`",
                 )
             values[code] = point[code] if usual == "." else comma[code]
     unread = [

@@ -120,7 +120,7 @@ def usual_spellings(cells: Coded, what: str, grid: Grid) -> list[str]:
 
 def discover(name: str, cells: Coded, grid: Grid) -> tuple[Variable, Readings]:
     """A variable with the states that its cells name, in order of number and then of text."""
-    advice = "if it is not a variable, list those that are with --variables"
+    advice = "if it is not a variable, list those that are with `variables=`"
     texts = usual_spellings(cells, quoted(name), grid)
     states = {tidy(part) for text in texts for part in text.split("|")} - {""}
     if len(states) > MAX_FOUND_STATES:

@@ -44,7 +44,7 @@ def read_times(
         if unit and not table_unit and _may_be_serial_dates(values, unit):
             warn(
                 f"{grid.source}: the times are read in the unit {quoted(unit)}, but look like a "
-                "spreadsheet's numbers for dates; if they are, give --time-unit day"
+                "spreadsheet's numbers for dates; if they are, give `time_unit='day'`"
             )
         if table_unit and unit and unit != table_unit:
             values = values * (_seconds(table_unit, grid) / _seconds(unit, grid))
@@ -52,7 +52,7 @@ def read_times(
     if (unit := unit or default_unit) is None:
         raise CTBNError(
             f"{grid.source}: the column {quoted(grid.names[index])} holds dates or durations, and "
-            "the model has no time_unit to convert them to; add one, or give --time-unit"
+            "the model has no time_unit to convert them to; add one, or give `time_unit=`"
         )
     ticks = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
     if values.dtype.kind == "M":

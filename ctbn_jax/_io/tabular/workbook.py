@@ -80,7 +80,7 @@ def _choose_sheet(sheets: list[Any], source: str, headers: Headers, name: str | 
     ]
     if len(found) > 1:
         titles = " and ".join(quoted(sheet.title) for sheet in found[:2])
-        raise CTBNError(f"{source}: the sheets {titles} both hold a table; choose with --sheet")
+        raise CTBNError(f"{source}: the sheets {titles} both hold a table; choose with `sheet=`")
     return found[0] if found else sheets[0]
 
 

@@ -26,7 +26,7 @@ from .step import Numbers
 
 TOO_STIFF = (
     "a rate × a stretch of time is too large: the dense engine stops near 1e18, and the "
-    "matrix-free one at max_steps; raise that, or use the dense engine"
+    "matrix-free one at `max_steps`; raise that, or use the dense engine"
 )
 _MOST_DENSE = 128
 _DENSE_CUBES = 32  # held at once by a pass in logs

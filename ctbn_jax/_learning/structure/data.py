@@ -32,9 +32,7 @@ def as_complete(
     try:
         gaps = complete_gaps(table)
     except CTBNError as error:
-        raise CTBNError(
-            f"{error}; to leave one out, list the others with --variables, or variables= in Python"
-        ) from None
+        raise CTBNError(f"{error}; to leave one out, list the others with `variables=`") from None
     if not gaps.durations.any():
         raise CTBNError(
             f"{table.source}: no time passes on any path, so there is nothing to learn from"
