@@ -2,14 +2,13 @@
 
 import argparse
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError, CTBNWarning, error_context, index_of, quoted
+from .._errors import CTBNError, error_context, index_of, quoted, warn_caller
 from .._io.files import check_writable
 from .._text import printable
 
@@ -25,6 +24,12 @@ OBSERVATIONS = """observations:
   Pain=no:0.2,yes:0.9@2          a noisy reading, with its likelihood in each state
   Uptake=yes@0..2                in this state from time 0 until 2
   'Drowsy=no->yes@2.25'          made this jump at this instant (quote the >)"""
+
+CONDITIONS = """conditions:
+  Concentration=medium,high            in one of these states
+  'Pain=no & Drowsy=no'                both at once
+  'Pain=no | Drowsy=no'                either
+  '2 of A=down | B=down | C=down'      at least two of these"""
 
 
 def add_model(parser: argparse.ArgumentParser, *, covariate_values: bool = True) -> None:
@@ -55,8 +60,7 @@ def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> 
         net = net.with_covariates(values | unset)
     if unset:
         assumed = ", ".join(f"{name}={value}" for name, value in unset.items())
-        message = f"assuming {printable(assumed)}; set each with --covariate NAME=VALUE"
-        warnings.warn(message, CTBNWarning, stacklevel=2)
+        warn_caller(f"assuming {printable(assumed)}; set each with --covariate NAME=VALUE")
     return net
 
 
@@ -117,27 +121,10 @@ def add_observations(parser: argparse.ArgumentParser) -> None:
     parser.epilog = OBSERVATIONS
 
 
-def add_exact(
-    parser: argparse.ArgumentParser,
-    title: str = "exact inference",
-    *,
-    engine: str = "default: auto, the cheapest",
-    tolerance: str = "matrix-free relative error (default: 1e-10)",
-    steps: str = "matrix-free step limit (default: 2000000)",
-) -> None:
-    """The flags that `read_exact` reads. The keywords are their help."""
-    group = parser.add_argument_group(title)
-    group.add_argument(
-        "--engine", choices=("auto", "dense", "matrix-free", "implicit"), help=engine
-    )
-    group.add_argument("--tolerance", type=float, metavar="E", help=tolerance)
-    group.add_argument("--max-steps", type=int, metavar="N", help=steps)
-
-
-def read_exact(arguments: argparse.Namespace) -> "ctbn.Exact":
-    return ctbn.Exact(
-        arguments.engine or "auto", tolerance=arguments.tolerance, max_steps=arguments.max_steps
-    )
+def all_of(conditions: Sequence[str]) -> str:
+    if len(conditions) > 1 and any("|" in text for text in conditions):
+        raise CTBNError("a condition with alternatives must be written as one argument")
+    return " & ".join(conditions)
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
@@ -176,20 +163,3 @@ def check_out(out: str | None, *inputs: str | None) -> None:
         p and Path(p).is_file() and Path(p).samefile(out) for p in inputs
     ):
         raise CTBNError(f"{out}: this file is being read, and writing would overwrite it")
-
-
-def refuse_foreign_flags(arguments: argparse.Namespace, flags: dict[str, dict[str, Any]]) -> None:
-    """`flags` has the `defaults_of` each method's flags."""
-    for flag, default in (item for own in flags.values() for item in own.items()):
-        if flag not in flags[arguments.method] and getattr(arguments, flag) != default:
-            owners = " or ".join(name for name, own in flags.items() if flag in own)
-            raise CTBNError(
-                f"--{flag.replace('_', '-')} belongs to --method {owners}, not {arguments.method}"
-            )
-
-
-def defaults_of(*adders: Callable[[argparse.ArgumentParser], None]) -> dict[str, Any]:
-    parser = argparse.ArgumentParser()
-    for add in adders:
-        add(parser)
-    return vars(parser.parse_args([]))

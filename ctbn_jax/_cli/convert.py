@@ -21,11 +21,11 @@ from typing import Any
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError, CTBNWarning, as_flags, quoted
+from .._errors import CTBNError, CTBNWarning, as_flags, quoted, warn_caller
 from .._io.files import write_text
 from .._text import printable
 from . import arguments as shared
-from . import table_flags
+from . import data_flags
 from .output import print_json
 
 _ENDINGS = {
@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="for a table: keep this column too; repeatable",
     )
-    table_flags.add_options(parser)
+    data_flags.add_table_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -90,7 +90,7 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     if kind == "dot":
         write_text(arguments.out, formats.to_dot(net))
         message = f"{arguments.out}: DOT cannot hold: states, rates, or anything but the graph"
-        warnings.warn(message, CTBNWarning, stacklevel=1)
+        warn_caller(message)
     elif kind == "causal-hub":
         formats.save_causal_hub(net, arguments.out, version=arguments.causal_hub_version)
     else:
@@ -110,12 +110,12 @@ def _convert_table(arguments: argparse.Namespace) -> dict[str, Any]:
     if _is_model(source := arguments.data):
         raise CTBNError(f"{source}: a model is not a table; `ctbn simulate` draws paths from one")
     net = shared.load_model(arguments) if arguments.model else None
-    table = table_flags.read(arguments, net, arguments.covariate)
+    table = data_flags.read_table(arguments, net, arguments.covariate)
     ctbn.save_table(table, arguments.out)
     if table.unread:
         columns = ", ".join(map(quoted, table.unread))
         message = f"{arguments.out} leaves out the columns {columns}; --covariate keeps one"
-        warnings.warn(message, CTBNWarning, stacklevel=1)
+        warn_caller(message)
     if table.time_unit and not arguments.json:
         print(printable(f"times are in the unit {quoted(table.time_unit)}"))
     return {"subjects": len(table.subjects), "rows": len(table), "variables": len(table.variables)}

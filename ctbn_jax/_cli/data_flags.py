@@ -1,12 +1,59 @@
-"""The flags that `score`, `fit` and `predict` share: a model, a table, and what its rows mean."""
+"""The flags that read a table, and those that say what its rows mean to a model."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import ctbn_jax as ctbn
 
 from . import arguments as shared
-from . import table_flags
+from .output import working
+
+_OPTIONS = ("id", "time", "layout", "time_unit", "date_order", "decimal", "separator", "sheet")
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data", metavar="DATA", help="a table or an event log: CSV, TSV, xlsx or Parquet"
+    )
+    add_table_options(parser)
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the table").add_argument
+    add("--id", metavar="COLUMN", default="id", help="the subjects' column (default: id)")
+    add("--time", metavar="COLUMN", default="time", help="the times' column (default: time)")
+    add(
+        "--variables",
+        metavar="NAMES",
+        action="append",
+        help="read only these variables, with commas between them",
+    )
+    add(
+        "--layout",
+        choices=("wide", "events", "pyagrum"),
+        help="a column per variable, or a row per change (default: by the header)",
+    )
+    add("--time-unit", metavar="UNIT", help="the unit of the times, if it is not the model's")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , for numbers such as 1,250")
+    add("--separator", metavar="CHAR", help="between cells (default: by the header)")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the one that holds a table)")
+
+
+def read_table(
+    arguments: argparse.Namespace, net: "ctbn.Network | None", covariates: Sequence[str] = ()
+) -> "ctbn.Table":
+    with working(f"reading {arguments.data}"):
+        return ctbn.read_table(
+            arguments.data,
+            net,
+            covariates=covariates,
+            variables=arguments.variables
+            and [name.strip() for names in arguments.variables for name in names.split(",")],
+            observed=getattr(arguments, "observed", None),
+            **{option: getattr(arguments, option) for option in _OPTIONS},
+        )
 
 
 class Inputs(NamedTuple):
@@ -19,7 +66,7 @@ class Inputs(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser, covariate_values=False)
-    table_flags.add_arguments(parser)
+    add_table(parser)
     add = parser.add_argument_group("what the rows mean").add_argument
     add(
         "--observed",
@@ -46,6 +93,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] = ()) -> Inputs:
     net = shared.load_model(arguments)
     covariates = list(dict.fromkeys([*arguments.covariate, *more_covariates]))
-    table = table_flags.read(arguments, net, list(dict.fromkeys([*net.covariates, *covariates])))
+    table = read_table(arguments, net, list(dict.fromkeys([*net.covariates, *covariates])))
     meaning = {"observed": arguments.observed, "exact_entry": arguments.exact_entry}
     return Inputs(net, table, meaning, covariates)

@@ -14,7 +14,7 @@ import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from . import arguments as shared
-from . import data_flags
+from . import data_flags, method_flags
 from .output import print_json, working
 
 _TABLES = ("rates", "hazard_ratios", "misclassification", "initial")
@@ -50,11 +50,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--samples", type=int, metavar="N", help=f"per subject and iteration (default: {_SAMPLES})")
     add("--seed", type=int, default=0, metavar="S", help="for draws and samples (default: 0)")
-    shared.add_exact(parser)
+    method_flags.add_exact(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    _check_flags(arguments)
+    shared.check_out(arguments.out, arguments.data)
+    if arguments.draws is not None and not (arguments.json and arguments.draws > 0):
+        raise CTBNError("--draws needs --json, and a number of at least 1")
+    if arguments.samples is not None and arguments.method == "exact":
+        raise CTBNError("--samples is for --method importance or gibbs")
     key = shared.read_key(arguments) if arguments.draws or arguments.method != "exact" else None
     pairs = (text.partition("=") for text in arguments.categorical)
     levels = {name: listed.split(",") if listed else None for name, _, listed in pairs}
@@ -95,21 +99,13 @@ def run(arguments: argparse.Namespace) -> None:
             plot.save(plot.prevalence(result), arguments.plot)
 
 
-def _check_flags(arguments: argparse.Namespace) -> None:
-    shared.check_out(arguments.out, arguments.data)
-    if arguments.draws is not None and not (arguments.json and arguments.draws > 0):
-        raise CTBNError("--draws needs --json, and a number of at least 1")
-    if arguments.samples is not None and arguments.method == "exact":
-        raise CTBNError("--samples is for --method importance or gibbs")
-
-
 def _several(text: str) -> list[str]:
     return text.split(" & ")
 
 
 def _method(arguments: argparse.Namespace) -> Any:
     if arguments.method == "exact":
-        return shared.read_exact(arguments)
+        return method_flags.read_exact(arguments)
 
     samples = _SAMPLES if arguments.samples is None else arguments.samples
     return (ctbn.Gibbs if arguments.method == "gibbs" else ctbn.Importance)(samples)

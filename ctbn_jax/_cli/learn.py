@@ -15,12 +15,12 @@ import ctbn_jax as ctbn
 from .._errors import CTBNError
 from .._text import number
 from . import arguments as shared
-from . import table_flags
+from . import data_flags
 from .output import print_json, print_table, progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    table_flags.add_arguments(parser)
+    data_flags.add_table(parser)
     parser.add_argument(
         "--observed",
         required=True,
@@ -64,7 +64,9 @@ def run(arguments: argparse.Namespace) -> None:
             "model with `ctbn fit` and compare their AIC"
         )
     shared.check_out(arguments.out, arguments.data)
-    table = table_flags.read(arguments, shared.load_model(arguments) if arguments.model else None)
+    table = data_flags.read_table(
+        arguments, shared.load_model(arguments) if arguments.model else None
+    )
     with progress("choosing parents", len(table.variables), " variables") as advance:
         learned = ctbn.learn(
             table,

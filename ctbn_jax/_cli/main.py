@@ -11,7 +11,7 @@ from typing import NoReturn
 from .. import __version__
 from .._errors import CTBNError, CTBNWarning, as_flags, index_of
 from .._plot.canvas import check_target
-from .streams import guarded_stderr, guarded_stdout
+from .output import guarded_stderr, guarded_stdout
 
 COMMANDS = {
     "query": "probabilities of variables at given times, given observations",
@@ -97,8 +97,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 def _run(arguments: argparse.Namespace) -> None:
     check_target(getattr(arguments, "plot", None))
-    from .kernel_cache import kernel_cache
-    from .runtime import configure_jax
+    from .runtime import configure_jax, kernel_cache
 
     configure_jax()
     with kernel_cache():

@@ -1,14 +1,19 @@
-"""Tables and JSON on stdout, and progress on stderr."""
+"""Tables and JSON on stdout, and progress on stderr. Either may be closed, or on a full disk."""
 
 import contextlib
+import io
 import json
 import math
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
+import ctbn_jax as ctbn
+
+from .._errors import CTBNError, index_of
 from .._text import format_table
 
 _QUIET_SECONDS = 3.0
@@ -21,6 +26,19 @@ def print_json(document: dict[str, Any]) -> None:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], indent: str = "") -> None:
     print(format_table(header, rows, indent))
+
+
+def marginals(answer: "ctbn.Answer", names: Sequence[str]) -> dict[str, dict[str, float]]:
+    known = [variable.name for variable in answer.variables]
+    variables = (answer.variables[index_of(name, known, "a variable")] for name in names)
+    return {
+        v.name: dict(zip(v.states, answer.marginal(v.name).tolist(), strict=True))
+        for v in variables
+    }
+
+
+def marginal_rows(found: dict[str, dict[str, float]]) -> list[list[Any]]:
+    return [[name, state, p] for name, states in found.items() for state, p in states.items()]
 
 
 @contextlib.contextmanager
@@ -70,3 +88,53 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextlib.contextmanager
+def guarded_stdout() -> Iterator[None]:
+    """A result that cannot be written is an error. A broken pipe stays a `BrokenPipeError`."""
+    if sys.stdout is None:
+        raise CTBNError("cannot write to stdout: it is closed")
+    with contextlib.redirect_stdout(_Guarded(sys.stdout, vital=True)):
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+
+
+def guarded_stderr() -> contextlib.AbstractContextManager[Any]:
+    """A message that cannot be written is dropped, and the work goes on."""
+    return contextlib.redirect_stderr(_Guarded(sys.stderr or io.StringIO(), vital=False))
+
+
+class _Guarded:
+    def __init__(self, stream: TextIO, *, vital: bool) -> None:
+        self._stream, self._vital = stream, vital
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._watched():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._watched():
+            self._stream.flush()
+
+    @contextlib.contextmanager
+    def _watched(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # Python would try again at exit with what is left in the buffer, and complain.
+            with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+            if not self._vital:
+                return
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise CTBNError(f"cannot write to stdout: {error.strerror or error}") from None

@@ -16,8 +16,8 @@ import ctbn_jax as ctbn
 from .._errors import CTBNError, error_context, index_of
 from .._text import number, printable
 from . import arguments as shared
-from . import solve_flags, tree_flags
-from .output import print_json, print_table, working
+from . import method_flags
+from .output import marginal_rows, marginals, print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,13 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method", choices=("exact", "clique-tree"), default="exact", help="default: exact"
     )
-    solve_flags.add_arguments(parser)
-    tree_flags.add_arguments(parser)
-    parser.epilog = f"{solve_flags.CONDITIONS}\n\n{parser.epilog}"
+    method_flags.add_solve(parser)
+    method_flags.add_tree(parser)
+    parser.epilog = f"{shared.CONDITIONS}\n\n{parser.epilog}"
 
 
 def run(arguments: argparse.Namespace) -> None:
-    times, target = shared.read_times(arguments.at), solve_flags.all_of(arguments.conditions)
+    times, target = shared.read_times(arguments.at), shared.all_of(arguments.conditions)
     with error_context("--quantiles"):
         levels = _levels(arguments.quantiles)
     net, evidence = shared.load_model(arguments), ctbn.Evidence.parse(*arguments.observe)
@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
         if arguments.arrival:
             moment = ctbn.arrival(net, target, evidence, variables=arguments.arrival, **options)
-            found["arrival"] = solve_flags.marginals(moment, arguments.arrival)
+            found["arrival"] = marginals(moment, arguments.arrival)
         if arguments.plot:
             from .. import plot
 
@@ -86,11 +86,13 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read_method(arguments: argparse.Namespace) -> Any:
     flags = {
-        "exact": shared.defaults_of(solve_flags.add_arguments) | {"arrival": []},
-        "clique-tree": shared.defaults_of(tree_flags.add_arguments),
+        "exact": method_flags.defaults_of(method_flags.add_solve) | {"arrival": []},
+        "clique-tree": method_flags.defaults_of(method_flags.add_tree),
     }
-    shared.refuse_foreign_flags(arguments, flags)
-    return (shared.read_exact if arguments.method == "exact" else tree_flags.read_method)(arguments)
+    method_flags.refuse_foreign_flags(arguments, flags)
+    return (method_flags.read_exact if arguments.method == "exact" else method_flags.read_tree)(
+        arguments
+    )
 
 
 def _levels(text: str | None) -> list[float]:
@@ -109,10 +111,7 @@ def _print(found: dict[str, Any], target: str, net: "ctbn.Network") -> None:
     tables = (
         (["wait", "cdf"], list(zip(found["times"], found["cdf"], strict=True))),
         (["level", "quantile"], list(zip(found["levels"], found["quantiles"], strict=True))),
-        (
-            ["at its end", "state", "probability"],
-            solve_flags.marginal_rows(found.get("arrival", {})),
-        ),
+        (["at its end", "state", "probability"], marginal_rows(found.get("arrival", {}))),
     )
     for header, rows in tables:
         if rows:

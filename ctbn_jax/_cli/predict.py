@@ -12,7 +12,7 @@ import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from . import arguments as shared
-from . import data_flags, table_flags
+from . import data_flags, method_flags
 from .output import print_json, print_table, working
 
 
@@ -33,11 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--no-sequence", action="store_true", help="leave out the most likely sequence")
     add("--out", metavar="FILE", help="write the table to a CSV or TSV file")
-    shared.add_exact(parser)
+    method_flags.add_exact(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    ahead, method = shared.read_times(arguments.ahead, "--ahead"), shared.read_exact(arguments)
+    ahead, method = (
+        shared.read_times(arguments.ahead, "--ahead"),
+        method_flags.read_exact(arguments),
+    )
     if arguments.intervals and not ahead:
         raise CTBNError("--intervals are for a forecast; add --ahead")
     shared.check_out(arguments.out, arguments.model, arguments.data, arguments.intervals)
@@ -48,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     with working("predicting"):
         if arguments.intervals:
             other = argparse.Namespace(**vars(arguments) | {"data": arguments.intervals})
-            training = table_flags.read(other, model, list(model.covariates))
+            training = data_flags.read_table(other, model, list(model.covariates))
             model = ctbn.fit(model, training, method=method, **inputs.meaning)
         result = ctbn.predict(
             model,

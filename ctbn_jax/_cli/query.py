@@ -15,7 +15,7 @@ import ctbn_jax as ctbn
 from .._errors import error_context
 from .._text import number
 from . import arguments as shared
-from . import sampling_flags, tree_flags
+from . import method_flags
 from .output import print_json, print_table, working
 
 Columns = dict[str, dict[str, Any]]
@@ -29,15 +29,15 @@ class _Method(NamedTuple):
 
 
 _METHODS = {
-    "exact": _Method(shared.read_exact, (shared.add_exact,)),
-    "clique-tree": _Method(tree_flags.read_method, (tree_flags.add_arguments,)),
+    "exact": _Method(method_flags.read_exact, (method_flags.add_exact,)),
+    "clique-tree": _Method(method_flags.read_tree, (method_flags.add_tree,)),
     "importance": _Method(
-        sampling_flags.read_method,
-        (sampling_flags.add_common, sampling_flags.add_importance),
+        method_flags.read_sampler,
+        (method_flags.add_sampling, method_flags.add_importance),
         borrowed=("max_steps",),
     ),
     "gibbs": _Method(
-        sampling_flags.read_method, (sampling_flags.add_common, sampling_flags.add_gibbs)
+        method_flags.read_sampler, (method_flags.add_sampling, method_flags.add_gibbs)
     ),
 }
 
@@ -60,10 +60,10 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     flags = {
-        name: dict.fromkeys(method.borrowed) | shared.defaults_of(*method.flags)
+        name: dict.fromkeys(method.borrowed) | method_flags.defaults_of(*method.flags)
         for name, method in _METHODS.items()
     }
-    shared.refuse_foreign_flags(arguments, flags)
+    method_flags.refuse_foreign_flags(arguments, flags)
     times, evidence = shared.read_times(arguments.at), ctbn.Evidence.parse(*arguments.observe)
     method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
     net = shared.load_model(arguments)

@@ -8,8 +8,7 @@ import argparse
 
 import ctbn_jax as ctbn
 
-from . import arguments as shared
-from . import data_flags
+from . import data_flags, method_flags
 from .output import print_json, working
 
 
@@ -18,11 +17,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--initial", action="store_true", help="count the probability of each first row too"
     )
-    shared.add_exact(parser)
+    method_flags.add_exact(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    method, inputs = shared.read_exact(arguments), data_flags.read(arguments)
+    method, inputs = method_flags.read_exact(arguments), data_flags.read(arguments)
     net, table = inputs.net, inputs.table
     with working("computing"):
         data = ctbn.Dataset(net, table, initial=arguments.initial, **inputs.meaning)

@@ -21,7 +21,7 @@ import ctbn_jax as ctbn
 from .._errors import CTBNError, error_context, quoted
 from .._text import number, printable
 from . import arguments as shared
-from . import solve_flags
+from . import method_flags
 from .output import print_json, print_table, working
 
 
@@ -59,8 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--draws", type=int, metavar="N", help="also find it from N draws")
     output.add_argument("--seed", type=int, default=0, metavar="S", help="for the draws")
     shared.add_plot(parser, "a tornado chart")
-    solve_flags.add_arguments(parser)
-    parser.epilog = f"{solve_flags.CONDITIONS}\n\n{parser.epilog}"
+    method_flags.add_solve(parser)
+    parser.epilog = f"{shared.CONDITIONS}\n\n{parser.epilog}"
 
 
 def _add_kinds(group: Any) -> None:
@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read_target(arguments: argparse.Namespace) -> "ctbn.Target":
     evidence = ctbn.Evidence.parse(*arguments.observe) if arguments.observe else None
-    method = shared.read_exact(arguments)
+    method = method_flags.read_exact(arguments)
     if bool(arguments.reward) == bool(arguments.conditions):
         raise CTBNError("give either a condition, such as Pain=yes@3, or --reward")
     if arguments.reward:
@@ -113,7 +113,7 @@ def _read_target(arguments: argparse.Namespace) -> "ctbn.Target":
         return ctbn.Target.reward(rewards, horizon, evidence, discount=discount, method=method)
     if arguments.horizon is not None or arguments.discount is not None:
         raise CTBNError("--horizon and --discount go with --reward")
-    condition = solve_flags.all_of(arguments.conditions)
+    condition = shared.all_of(arguments.conditions)
     if arguments.long_run:
         return ctbn.Target.long_run(condition, evidence, method=method)
     if arguments.passage:

@@ -1,8 +1,7 @@
 """The graph in Graphviz's language."""
 
-import unicodedata
-
 from .._model.network import Network, check_network
+from .._text import printable
 
 # In a label, Graphviz gives a meaning to backslashes and to HTML's entities.
 _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
@@ -28,13 +27,7 @@ def to_dot(net: Network) -> str:
     return "digraph {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
 
 
-def visible(name: str) -> str:
-    """The name with its control characters spelt out, since SVG cannot hold them."""
-    hidden = ("Cc", "Cs", "Cn")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in name)
-
-
 def _label(name: str) -> str:
-    text = visible(name)
+    text = printable(name)
     pieces = (text[at : at + _PIECE].translate(_ESCAPES) for at in range(0, len(text), _PIECE))
     return " + ".join(f'"{piece}"' for piece in pieces)

@@ -13,7 +13,7 @@ import numpy as np
 from .._data.paths import Paths, Rows, column_names, fetch, row_blocks
 from .._errors import CTBNError
 from .._model.variable import Variable, require_distinct, sizes_of
-from .csv_text import csv_cell
+from .._text import csv_cell
 from .files import PathLike, atomic_path
 
 _OTHER_FORMATS = (".gz", ".json", ".xls", ".xlsx", ".yaml", ".yml", ".zip")

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Shaped
 from .._data.table import Table
 from .._errors import CTBNError
 from .._model.variable import Variable, require_distinct
-from .csv_text import csv_cell
+from .._text import csv_cell
 from .files import PathLike, atomic_path
 
 _BLOCK = 2**16

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import CTBNError
-from .._io.dot import visible
 from .._model.network import Network, check_network
+from .._text import printable
 from .canvas import canvas, colour
 from .graph_layout import layout
 
@@ -35,7 +35,9 @@ def graph(net: Network) -> "Figure":
             f"a graph is drawn up to {MAX_VARIABLES} variables and {MAX_ARCS:,} arcs; for a larger "
             "one, write a file for Graphviz with `formats.to_dot`"
         )
-    labels = [textwrap.fill(visible(n), 20, max_lines=4, placeholder="…") for n in structure.names]
+    labels = [
+        textwrap.fill(printable(n), 20, max_lines=4, placeholder="…") for n in structure.names
+    ]
     with canvas(1, 1) as figure:
         from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
