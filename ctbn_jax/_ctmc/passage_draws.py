@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.arrays import matmul
+from .._jax.random import categorical, uniform
 from .linear import as_matrix
 from .passage_time import AbsorbingChain
 
@@ -33,22 +34,21 @@ def draw_times(race: AbsorbingChain, key: PRNGKeyArray, count: int) -> Float[Arr
     first = rates / pace + jnp.diag(1 - leaving / pace)
     last, (waiting, arrived) = lax.scan(square, first, length=DIGITS)
 
-    def pick(uniform: Array, weights: Array) -> Array:
-        totals = jnp.cumsum(weights)
-        return jnp.argmax((totals >= (1 - uniform) * totals[-1]) & (weights > 0))
-
     def draw(key: PRNGKeyArray) -> Array:
         digits_key, start_key, gamma_key = jax.random.split(key, 3)
-        start, luck = jax.random.uniform(start_key, (2,))
-        origin = pick(start, initial)
+        start, luck = uniform(start_key, (2,))
+        origin = categorical(initial, start[None])
 
         def digit(carry: Any, inputs: Any) -> tuple[Any, None]:
             (state, steps), (waiting, arrived, uniforms) = carry, inputs
             later = waiting[state] * arrived
             is_late = uniforms[0] * (later.sum() + arrived[state]) < later.sum()
-            return (jnp.where(is_late, pick(uniforms[1], later), state), 2 * steps + is_late), None
+            return (
+                jnp.where(is_late, categorical(later, uniforms[1:]), state),
+                2 * steps + is_late,
+            ), None
 
-        inputs = (waiting, arrived, jax.random.uniform(digits_key, (DIGITS, 2)))
+        inputs = (waiting, arrived, uniform(digits_key, (DIGITS, 2)))
         steps = lax.scan(digit, (origin, jnp.zeros(())), inputs, reverse=True)[0][1]
         time = jax.random.gamma(gamma_key, steps + 1) / pace
         never = luck < jnp.sum(last[origin] * (1 - target))

@@ -21,6 +21,7 @@ from .._errors import CTBNError, warn_caller
 from .._jax.arrays import as_key, as_whole, float_type, is_traced
 from .._jax.backend import follows_device
 from .._jax.devices import Devices
+from .._jax.random import GENERATOR
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._simulate.gather import in_chunks
@@ -119,7 +120,13 @@ def _digest(schedule: Schedule, key: PRNGKeyArray, arguments: list[Any]) -> str:
     parts = [
         [to_dict(schedule.networks[0]), schedule.forced, str(jax.random.key_impl(key)), arguments],
         [np.asarray(array).tolist() for array in numbers],
-        [__version__, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")],
+        [
+            GENERATOR,
+            __version__,
+            jax.__version__,
+            jaxlib.__version__,
+            os.environ.get("XLA_FLAGS", ""),
+        ],
         [str(getattr(jax.config, name, None)) for name in _SETTINGS],
     ]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

@@ -5,14 +5,16 @@ to jump to. The code that such a kernel compiles does not grow with the number o
 """
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from .stacked import Layout
+from .cim import off_diagonal
+from .network import Network, on_host
+from .stacked import Layout, flatten
 from .structure import Graph, Structure
 
 
@@ -37,9 +39,19 @@ class Cells:
             self.lengths.append(int(strides[-1]))
             self.count += int(strides[-1])
 
-    def locate(self, states: Int[Array, "*batch variable"]) -> Int[Array, "*batch variable"]:
+    def locate(self, states: Int[Any, "*batch variable"]) -> Int[Any, "*batch variable"]:
         """The cell that each variable is in."""
-        return jnp.sum(states[..., self.families] * self.strides, -1, jnp.int32) + self.offsets
+        return (states[..., self.families] * self.strides).sum(-1, np.int32) + self.offsets
+
+    def by_cell(self, entries: Float[Any, " entry"], width: int) -> Float[Any, "cell state"]:
+        """A row for each cell, cut or filled with zeros to this width."""
+        states = np.arange(width, dtype=np.int32)
+        real = states < self.sizes[self.owners, None]
+        return entries[self.first_entries[:, None] + states * real] * real
+
+    def exit_rates(self, rates: Float[Any, " entry"]) -> Float[Any, " cell"]:
+        """Added in order, so that NumPy and JAX round alike."""
+        return functools.reduce(operator.add, self.by_cell(rates, self.sizes.max()).T)
 
     @functools.cached_property
     def owners(self) -> Int[np.ndarray, " cell"]:
@@ -81,3 +93,15 @@ def rate_cells(structure: Structure) -> Cells:
 @functools.lru_cache(maxsize=32)
 def initial_cells(structure: Structure) -> Cells:
     return Cells(structure.sizes, structure.initial_parents, structure.initial_layout)
+
+
+def flat_rates(net: Network) -> Float[Array, " entry"]:
+    """The rate of each entry, and 0 from a state to itself. NumPy's, unless they are traced."""
+    stacks = on_host(net).rate_stacks
+    return flatten([*map(off_diagonal, stacks)]).astype(stacks[0].dtype)
+
+
+def flat_initial(net: Network) -> Float[Array, " cell"]:
+    """The initial probability of each of `initial_cells`, as given. NumPy's, unless traced."""
+    stacks = on_host(net).initial_stacks
+    return flatten(stacks).astype(stacks[0].dtype)

@@ -10,19 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._jax.arrays import lookup
 from .._jax.backend import unfused
 from .._jax.loops import batch_max
-from .._jax.random import Words
-from .._model.network import Network
-from .joint_sampler import JointSampler, fits_joint_table
+from .._jax.random import at_step
+from .joint_sampler import JointSampler
 from .log import STEPS, Log, Shape
 from .tree_sampler import TreeSampler
 
 Sampler = JointSampler | TreeSampler
-"""Each has `enter(states) -> position` and `advance(position, keys, steps) -> position, waits,
+"""Each has `enter(states) -> position` and `advance(position, keys) -> position, waits,
 jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the numbers of a
 position that should stay in the cache."""
 
@@ -34,19 +33,14 @@ class _Lanes(NamedTuple):
     clock: Float[Array, " lane"]
     lost: Float[Array, " lane"]
     limit: Int[Array, " lane"]
-    keys: Words
     position: Any
-
-
-def sampler_for(net: Network) -> Sampler:
-    """The choice rests on the network's shape alone, since the two draw different paths."""
-    return JointSampler(net) if fits_joint_table(net.structure) else TreeSampler(net)
 
 
 def draw_events(
     sampler: Sampler,
     starts: Int[Array, "path variable"],
-    keys: Words,
+    keys: PRNGKeyArray,
+    first_steps: Int[Array, " path"],
     span: tuple[Array, Array],
     wanted: Any,
     limits: Int[Array, " path"],
@@ -55,7 +49,7 @@ def draw_events(
 ) -> Log:
     """The events of the first `wanted` paths. One that passes its limit stops at the row's end."""
     lanes, dtype = shape.lanes, span[0].dtype
-    lane, step = np.arange(lanes, dtype=np.int32), np.arange(STEPS, dtype=np.int32)[:, None]
+    lane = np.arange(lanes, dtype=np.int32)
 
     def begin(path: Array) -> _Lanes:
         at = jnp.minimum(path, len(starts) - 1)
@@ -66,12 +60,13 @@ def draw_events(
             jnp.full(lanes, span[0]),
             jnp.zeros(lanes, dtype),
             lookup(limits, at),
-            Words(lookup(keys.high, at), lookup(keys.low, at)),
             sampler.enter(lookup(starts, at)),
         )
 
     def run_block(now: _Lanes, log: Log) -> tuple[_Lanes, Log]:
-        position, waits, jumps = sampler.advance(now.position, now.keys, now.events + step)
+        at = jnp.minimum(now.path, len(starts) - 1)
+        own = at_step(keys[at], lookup(first_steps, at) + now.events)
+        position, waits, jumps = sampler.advance(now.position, own)
         times, lost = _tick(now.clock, now.lost, waits)
         happens = times < span[1]  # false for the infinite or NaN time of an absorbed path
         count = now.events + jnp.sum(happens, 0, jnp.int32)

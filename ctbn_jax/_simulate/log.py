@@ -9,10 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .jumps import jump_type, unpack_jumps
+from .._jax.arrays import is_traced
 
 STEPS = 16
 """In a row. The clock is rounded row by row, so this is the same on every back end."""
+
+
+def state_bits(sizes: tuple[int, ...]) -> Any:
+    """A jump is one integer: the variable, above this many bits for its new state. None is -1.
+
+    The number has the type that holds a jump.
+    """
+    bits = (max(sizes) - 1).bit_length()
+    return np.min_scalar_type(-(len(sizes) << bits)).type(bits)
+
+
+def pack_jumps(movers: Any, states: Any, bits: Any) -> Int[Array, "..."]:
+    return movers << bits | states
+
+
+def unpack_jumps(jumps: Int[Array, "..."], bits: Any) -> tuple[Array, Array]:
+    padding = jumps >> 8 * jumps.dtype.itemsize - 1  # a `where` on bytes would not be vectorised
+    return jumps >> bits, jumps & (1 << bits) - 1 | padding
+
+
+def padded(table: Any, axis: int, least: int) -> Any:
+    """With zeros up to this length along an axis, so that other models share a kernel."""
+    widths = [(0, max(least - size, 0) * (i == axis)) for i, size in enumerate(table.shape)]
+    return (jnp if is_traced(table) else np).pad(table, widths)
 
 
 class Shape(NamedTuple):
@@ -42,11 +66,11 @@ class Log(NamedTuple):
     blocks_used: Int[Array, ""]
 
 
-def blank_log(shape: Shape, sizes: tuple[int, ...], dtype: Any) -> Log:
+def blank_log(shape: Shape, bits: Any, dtype: Any) -> Log:
     rows, nothing = shape.rows, jnp.zeros(shape.paths, jnp.int32)
     return Log(
         jnp.full((rows, STEPS), jnp.inf, dtype),
-        jnp.full((rows, STEPS), -1, jump_type(sizes)),
+        jnp.full((rows, STEPS), -1, bits.dtype),
         nothing,
         nothing,
         jnp.zeros(shape.paths, bool),
@@ -73,7 +97,7 @@ def event_at(log: Log, path: Any, position: Any) -> tuple[Array, Array]:
 
 
 def concatenate(
-    head: Log, tail: Log, starts: Int[Array, "path variable"], sizes: tuple[int, ...], lanes: int
+    head: Log, tail: Log, starts: Int[Array, "path variable"], bits: Any, lanes: int
 ) -> tuple[Log, Int[Array, "path variable"]]:
     """Each path of `head` followed by that of `tail`, and the state in which it then ends."""
     counts = head.counts + jnp.where(head.finished, tail.counts, 0)
@@ -98,7 +122,7 @@ def concatenate(
         jnp.int32(1),
         jnp.maximum(jnp.maximum(head.blocks_used, tail.blocks_used), -(-ends[-1] // lanes)),
     )
-    movers = jnp.maximum(unpack_jumps(jumps, sizes)[0], 0)
+    movers = jnp.maximum(unpack_jumps(jumps, bits)[0], 0)
     latest = jnp.full(starts.shape, -1, jnp.int32).at[path, movers].max(position)
-    states = unpack_jumps(event_at(log, jnp.arange(len(counts))[:, None], latest)[1], sizes)[1]
+    states = unpack_jumps(event_at(log, jnp.arange(len(counts))[:, None], latest)[1], bits)[1]
     return log, jnp.where(latest < 0, starts, states)

@@ -14,17 +14,17 @@ from jaxtyping import PRNGKeyArray
 from .._data.paths import Paths
 from .._data.statistics import Statistics
 from .._errors import CTBNError, CTBNWarning
-from .._jax.arrays import as_key, as_times, as_whole, concrete, float_type, is_traced
+from .._jax.arrays import as_key, as_times, as_whole, float_type, is_traced
 from .._jax.backend import follows_device, lanes_for
 from .._jax.devices import Devices, as_mesh
 from .._jax.memory import require_memory, require_memory_on_both
-from .._model.cim import off_diagonal
+from .._model.flat import flat_rates, rate_cells
 from .._model.network import Network, warn_if_unset
 from .._model.schedule import Schedule, as_schedule
 from .fixed import draw_fixed
 from .gather import gather
-from .kernel import Plan, make_plan
-from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, stream
+from .kernel import make_tables
+from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, Plan, stream
 
 _MOST_PATHS = 2**32
 
@@ -56,13 +56,13 @@ def simulate(
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if max_events is not None:
         max_events = as_whole(max_events, "max_events", 1, MOST_EVENTS)
-    variables = len(plan.net.structure.sizes)
+    variables = len(plan.structure.sizes)
     if not is_traced((plan, first_path)):
         least = paths * (4 * variables + 16 * EVENT_BYTES)
         require_memory_on_both(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
-        return _beside(plan, gather(plan.net.structure.variables, parts, paths))
+        return _beside(plan, gather(plan.structure.variables, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
@@ -70,7 +70,15 @@ def simulate(
     # Beside the result there is a log, which is at most twice as large.
     needed = (share + 2 * lanes_for(share, 1)) * (EVENT_BYTES * max_events + 16 * variables)
     require_memory(needed, f"room for {share:,} × {max_events:,} events")
-    return draw_fixed(plan, jnp.asarray(first_path, jnp.uint32), paths, max_events, mesh)
+    return draw_fixed(
+        plan.tables,
+        plan.key,
+        jnp.asarray(first_path, jnp.uint32),
+        plan.structure.variables,
+        paths,
+        max_events,
+        mesh,
+    )
 
 
 @follows_device
@@ -114,29 +122,36 @@ def prepare(
         first_path = as_whole(first_path, "the first path's index", 0, _MOST_PATHS - paths)
     elif first_path.ndim or not jnp.issubdtype(first_path.dtype, jnp.integer):
         raise CTBNError("the first path's index must be one integer")
-    plan = make_plan(schedule, as_key(key, "simulate"), horizon)
-    if not is_traced(plan):
-        if not plan.valid:
+    key = jax.device_put(as_key(key, "simulate"))  # under `jit`, this traces even a constant
+    tables = make_tables(schedule, horizon)
+    placed = (x for x in jax.tree.leaves((schedule, key)) if isinstance(x, jax.Array))
+    home = next((x.sharding for x in placed if not is_traced(x) and x.committed), None)
+    plan = Plan(schedule.networks[0].structure, tables, key, home)
+    if not is_traced(tables):
+        if not tables.valid:
             raise CTBNError(
                 "a probability of the model is negative or not finite, or its rates do not have a "
                 "finite sum"
             )
-        _warn_of_coarse_times(schedule, float(horizon))
+        _warn_of_coarse_times(schedule, float(tables.bounds[-1]))
     return plan, paths, first_path
 
 
 def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
-    return as_mesh(list(plan.valid.devices())[:1] if devices is None else devices)
+    if devices is None:
+        home = plan.home or plan.key.sharding
+        devices = sorted(home.device_set, key=lambda device: device.id)[:1]
+    return as_mesh(devices)
 
 
 def _beside(plan: Plan, result: Any) -> Any:
     """A result from the host. As in JAX, it stays on a device that the model was put on."""
-    return jax.device_put(result, plan.valid.sharding if plan.valid.committed else None)
+    return jax.device_put(result, plan.home)
 
 
 def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
-    stacks = [concrete(stack) for net in schedule.networks for stack in net.rate_stacks]
-    fastest = max(float(off_diagonal(stack).sum(-1).max()) for stack in stacks)
+    cells = rate_cells(schedule.networks[0].structure)
+    fastest = max(float(cells.exit_rates(flat_rates(net)).max()) for net in schedule.networks)
     spacing = float(np.spacing(float_type().type(horizon)))
     if fastest * spacing > 0.01:
         warnings.warn(

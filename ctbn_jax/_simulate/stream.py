@@ -1,6 +1,6 @@
 """Any number of paths of any length, as a stream of batches that each fit in a small log.
 
-A batch's size is data, not a shape, so new rates, horizons and counts compile nothing.
+A batch's size is data, not a shape, so new horizons and counts compile nothing.
 """
 
 import functools
@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
+from jaxtyping import PRNGKeyArray
 
 from .._data.counting import tally
 from .._data.replay import Events
@@ -20,9 +21,9 @@ from .._jax.backend import is_accelerator, kernel, lanes_for, settings
 from .._jax.devices import replicate, rows_on_host, sharded
 from .._jax.memory import format_count, require_memory, require_memory_on_both
 from .._model.flat import rate_cells
-from .jumps import unpack_jumps
-from .kernel import Plan, draw_batch
-from .log import STEPS, Shape, event_at, rows_for
+from .._model.structure import Structure
+from .kernel import Tables, draw_batch
+from .log import STEPS, Shape, event_at, rows_for, unpack_jumps
 
 EVENT_BYTES = 16
 MOST_EVENTS = 2**30
@@ -32,6 +33,16 @@ STREAM_INSTEAD = "simulate_statistics and simulate_to_file do not keep the paths
 _FEW_LANES = 8
 _BLOCKS = 256
 _TELLING_COUNT = 2**15  # after this many events, a path's pace is taken to last
+
+
+class Plan(NamedTuple):
+    """What to draw, in any number of batches."""
+
+    structure: Structure
+    tables: Tables
+    key: PRNGKeyArray
+    home: Sharding | None
+    """Where the model or the key was put, if anywhere."""
 
 
 class Part(NamedTuple):
@@ -70,8 +81,11 @@ def stream(
     the next is faster if none of its parts is still held. The caller keeps `held` paths in memory.
     A path may have `allowed` events whatever its pace.
     """
-    horizon, end = np.asarray(plan.bounds)[-1], first + count
-    plan = replicate(plan, mesh)
+    horizon, end = plan.tables.bounds[-1], first + count
+    shared, counted = (
+        replicate((plan.tables, plan.key), mesh),
+        plan.structure if statistics else None,
+    )
 
     width, blocks_a_round, used = 0, np.inf, None
     while first < end:
@@ -86,7 +100,7 @@ def stream(
         each = min(rounds * shape.lanes, shape.paths, -(-(end - first) // mesh.size))
         edges = np.minimum(first + each * np.arange(mesh.size + 1), end)
         firsts, sizes = edges[:-1].astype(np.uint32), np.diff(edges).astype(np.int32)
-        used, outcome = _kernel(mesh, shape, events, statistics)(used, firsts, sizes, plan)
+        used, outcome = _kernel(mesh, shape, events, counted)(used, firsts, sizes, *shared)
         outcomes = _by_device(outcome)
         if not outcomes[0].finished:
             pace = float(horizon) / max(float(outcomes[0].reached), 1e-300)
@@ -141,49 +155,61 @@ def _wider(width: int, pace: float, held: int, allowed: int) -> int:
 
 def _shape(plan: Plan, paths: int, width: int, events: bool = False) -> Shape:
     """Room for a path of `width` events, in one of only a few shapes, each compiled once."""
-    lanes, blocks = lanes_for(settings().stream_lanes[events], plan.samplers.footprint), _BLOCKS
-    while lanes > 32 * max(paths, 16):  # an accelerator, with little to do
+    lanes, blocks = (
+        lanes_for(settings().stream_lanes[events], plan.tables.samplers.footprint),
+        _BLOCKS,
+    )
+    while lanes > 32 * max(paths, 32):  # an accelerator, with little to do
         lanes //= 16
     while blocks < rows_for(width):
         blocks *= 8
-    if paths <= 2 * _FEW_LANES:
-        lanes, blocks = _FEW_LANES, max(blocks, 8 * _BLOCKS)
+    if paths <= 2 * _FEW_LANES and blocks > _BLOCKS:
+        lanes = _FEW_LANES
     while blocks > _BLOCKS and lanes > 1 and lanes * blocks * STEPS > settings().largest_log:
         lanes = max(1, lanes // 8)
-    rounds = min(64, max(4, 1024 // len(plan.net.structure.sizes)))
+    rounds = min(64, max(4, 1024 // len(plan.tables.initial.sizes)))
     return Shape(lanes * rounds, lanes, min(blocks, rows_for(MOST_EVENTS)))
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(mesh: Mesh, shape: Shape, events: bool, statistics: bool) -> Any:
-    def run(batch: Any, plan: Plan) -> tuple[jax.Array, _Outcome]:
-        structure, (used, first, wanted) = plan.net.structure, (x[0] for x in batch)
-        initial, log = draw_batch(plan, first, wanted, MOST_EVENTS, shape, used)
+def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -> Any:
+    """With the statistics of the families in `counted`, if that is given."""
+
+    def run(batch: Any, tables: Tables, key: PRNGKeyArray) -> tuple[jax.Array, _Outcome]:
+        used, first, wanted = (x[0] for x in batch)
+        initial, log = draw_batch(tables, key, first, wanted, MOST_EVENTS, shape, used)
         finished = jnp.min(
             jnp.arange(shape.paths, dtype=jnp.int32), where=~log.finished, initial=shape.paths
         )
-        movers, states = unpack_jumps(log.jumps, structure.sizes)
+        movers, states = unpack_jumps(log.jumps, tables.bits)
         arrays = movers, states, log.first_rows, log.stride
-        record = Events(initial, log.times, *arrays, log.counts, plan.bounds[-1], finished)
+        sums = ()
+        if counted is not None:
+            own = initial[:, : len(counted.sizes)]
+            record = Events(own, log.times, *arrays, log.counts, tables.bounds[-1], finished)
+            sums = tally(record, rate_cells(counted), 0, np.inf, per_path=False)
         outcome = _Outcome(
             finished,
             log.blocks_used,
             event_at(log, 0, log.counts[0] - 1)[0],
             log.counts,
             (initial, *arrays) if events else (),
-            tally(record, rate_cells(structure), 0, np.inf, per_path=False) if statistics else (),
+            sums,
         )
         return jax.tree.map(lambda x: x[None], (log.times, outcome))
 
-    split = sharded(run, mesh)
-    return kernel(wide_vectors=True, donate_argnums=0)(lambda *x: split(x[:3], x[3]))
+    def draw_paths(used: Any, firsts: Any, sizes: Any, *shared: Any) -> tuple[jax.Array, _Outcome]:
+        return sharded(run, mesh)((used, firsts, sizes), *shared)
+
+    return kernel(wide_vectors=True, few_loops=True, donate_argnums=0)(draw_paths)
 
 
 def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
-    structure, counts = plan.net.structure, outcome.counts[: outcome.finished]
+    structure, counts = plan.structure, outcome.counts[: outcome.finished]
     record = statistics = None
     if outcome.events:
         initial, movers, states, first_rows, stride = outcome.events
+        initial = initial[:, : len(structure.sizes)]
         record = Events(
             initial, times, movers, states, first_rows, stride, counts, horizon, len(counts)
         )

@@ -1,5 +1,6 @@
 """Jumps of a network of any size, by Gillespie's direct method on a tree of partial sums."""
 
+import functools
 import math
 from typing import Any, NamedTuple, final
 
@@ -8,27 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._jax.arrays import IN_RANGE, lookup
 from .._jax.backend import unfused
 from .._jax.random import (
-    Words,
-    add_in_order,
-    choose,
-    draw,
+    MOST_UNROLLED,
+    categorical,
     exponential,
-    slots_to_choose,
-    unpack,
+    uniform_block,
+    uniforms_for_choice,
+    uniforms_for_wait,
 )
-from .._model.cim import off_diagonal
 from .._model.flat import rate_cells
-from .._model.network import Network
-from .._model.stacked import flatten
 from .._model.structure import Structure
-from .jumps import pack_jumps
-
-_MOST_BRANCHES = 12
+from .log import STEPS, pack_jumps, state_bits
 
 
 class Position(NamedTuple):
@@ -44,97 +39,105 @@ class TreeSampler(eqx.Module):
     Sums are added up afresh from their terms, never adjusted, so a slow rate survives a fast one.
     """
 
-    structure: Structure = eqx.field(static=True)
     rates: Float[Array, " entry"]
-    leaving: Float[Array, " cell"]
-
-    def __init__(self, net: Network) -> None:
-        stacks = [off_diagonal(stack) for stack in net.rate_stacks]
-        self.structure, self.rates = net.structure, flatten(stacks)
-        self.leaving = flatten([stack.sum(-1) for stack in stacks])
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return self.structure.sizes
+    exit_rates: Float[Array, " cell"]
+    bits: Int[Array, ""]
+    sizes: Int[Array, " variable"]
+    """This and the rest are the tables of `Cells`."""
+    offsets: Int[Array, " variable"]
+    families: Int[Array, "variable member"]
+    strides: Int[Array, "variable member"]
+    own_states: Int[Array, " cell"]
+    first_entries: Int[Array, " cell"]
+    reach: tuple[Int[Array, "variable slot"], Int[Array, "variable slot"]]
+    widest: int = eqx.field(static=True)
 
     @property
     def _shape(self) -> tuple[int, int]:
         """The tree's levels, and the branches of each node."""
-        count = len(self.sizes)
-        levels = max(1, math.ceil(math.log(count, _MOST_BRANCHES) - 1e-9))
+        count = self.sizes.shape[-1]
+        levels = max(1, math.ceil(math.log(count, MOST_UNROLLED) - 1e-9))
         return levels, next(b for b in range(1, count + 1) if b**levels >= count)
 
     @property
     def entry_cost(self) -> int:
-        return len(self.sizes) // 16
+        return self.sizes.shape[-1] // 16
 
     @property
     def footprint(self) -> int:
-        return 1 + len(self.sizes) // 2  # a step touches only a little of the tree
+        return 1 + self.sizes.shape[-1] // 2  # a step touches only a little of the tree
 
     def enter(self, states: Int[Array, "lane variable"]) -> Position:
         levels, branches = self._shape
-        cells = rate_cells(self.structure).locate(states)
-        sums, terms = [], lookup(self.leaving, cells)
+        cells = jnp.sum(states[:, self.families] * self.strides, -1, jnp.int32) + self.offsets
+        sums, terms = [], lookup(self.exit_rates, cells)
         for _ in range(levels):
             sums.append(jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % branches))))
             terms = _add(sums[-1].reshape(len(cells), -1, branches))
         return Position(cells, tuple(sums))
 
     def advance(
-        self, position: Position, keys: Words, steps: Int[Array, "step lane"]
+        self, position: Position, keys: PRNGKeyArray
     ) -> tuple[Position, Float[Array, "step lane"], Int[Array, "step lane"]]:
-        (levels, branches), widest = self._shape, max(self.sizes)
-        slots = 1 + levels * slots_to_choose(branches) + (widest > 2) * slots_to_choose(widest)
-        drawn = unfused(draw, keys, steps[:, None], np.arange(slots, dtype=np.uint32)[:, None])
+        (levels, branches), waits = self._shape, uniforms_for_wait()
+        choices = levels * uniforms_for_choice(branches)
+        choices += (self.widest > 2) * uniforms_for_choice(self.widest)
+        uniforms = uniform_block(keys, (STEPS, waits + choices))
         rows = Position(
             position.cells.ravel(), tuple(s.reshape(-1, branches) for s in position.sums)
         )
-        rows, (totals, jumps) = lax.scan(lambda *pair: self._jump(*pair), rows, drawn)
+        rows, (totals, jumps) = lax.scan(lambda *pair: self._jump(*pair), rows, uniforms[:, waits:])
         position = jax.tree.map(lambda new, old: new.reshape(old.shape), rows, position)
-        return position, exponential(unpack(drawn[:, 0])) / totals, jumps
+        return position, exponential(uniforms.swapaxes(0, 1)) / totals, jumps
 
-    def _jump(self, position: Position, drawn: Array) -> Any:
-        (_, branches), cells, lanes = self._shape, rate_cells(self.structure), drawn.shape[-1]
+    def _jump(self, position: Position, uniforms: Float[Array, "variate lane"]) -> Any:
+        (_, branches), lanes = self._shape, uniforms.shape[-1]
         lane = np.arange(lanes, dtype=np.int32)[:, None]
-        total, each = _add(position.sums[-1]), slots_to_choose(branches)
-        mover, drawn = jnp.zeros(lanes, jnp.int32), drawn[1:]
+        total, each = _add(position.sums[-1]), uniforms_for_choice(branches)
+        mover = jnp.zeros(lanes, jnp.int32)
         for sums in reversed(position.sums):
             nodes = len(sums) // lanes
             weights = sums if nodes == 1 else lookup(sums, lane[:, 0] * nodes + mover)
-            mover, drawn = unfused(_descend, mover, weights, drawn[:each]), drawn[each:]
-        reached, strides = (lookup(table, mover) for table in cells.reach)
-        places = lane * len(cells.sizes) + reached
+            mover, uniforms = unfused(_descend, mover, weights, uniforms[:each]), uniforms[each:]
+        reached, strides = (lookup(table, mover) for table in self.reach)
+        places = lane * len(self.sizes) + reached
         old = lookup(position.cells, places)
-        state = lookup(cells.own_states, old[:, 0])
-        target = self._target(mover, old[:, 0], state, unpack(drawn))
+        state = lookup(self.own_states, old[:, 0])
+        target = self._target(mover, old[:, 0], state, uniforms)
         new = old + (target - state)[:, None] * strides
-        updated, nodes, terms = [], reached, lookup(self.leaving, new)
+        updated, nodes, terms = [], reached, lookup(self.exit_rates, new)
         for sums in position.sums:
             flat = sums.ravel().at[lane * (sums.size // lanes) + nodes].set(terms, **IN_RANGE)
             updated.append(flat.reshape(sums.shape))
             nodes = lax.div(nodes, np.int32(branches))
             terms = _add(lookup(updated[-1], lane * (len(sums) // lanes) + nodes))
         position = Position(position.cells.at[places].set(new, **IN_RANGE), tuple(updated))
-        return position, (total, pack_jumps(mover, target, self.sizes))
+        return position, (total, pack_jumps(mover, target, self.bits))
 
-    def _target(self, mover: Array, cell: Array, state: Array, words: Words) -> Array:
-        cells = rate_cells(self.structure)
-        size = lookup(cells.sizes, mover)
-        if max(cells.sizes) <= 2:
+    def _target(self, mover: Array, cell: Array, state: Array, uniforms: Array) -> Array:
+        size = lookup(self.sizes, mover)
+        if self.widest <= 2:
             return size - 1 - state
-        options = np.arange(max(cells.sizes), dtype=np.int32)[:, None]
+        options = np.arange(self.widest, dtype=np.int32)[:, None]
         rates = lookup(
-            self.rates, lookup(cells.first_entries, cell) + jnp.minimum(options, size - 1)
+            self.rates, lookup(self.first_entries, cell) + jnp.minimum(options, size - 1)
         )
-        return choose(jnp.where(options < size, rates, 0), words)
+        return categorical(jnp.where(options < size, rates, 0), uniforms)
+
+
+def tree_sampler(structure: Structure, rates: Float[Any, " entry"]) -> TreeSampler:
+    cells = rate_cells(structure)
+    tables: Any = (cells.sizes, cells.offsets, cells.families, cells.strides, cells.own_states)
+    tables = (state_bits(structure.sizes), *tables, cells.first_entries, cells.reach)
+    return TreeSampler(rates, cells.exit_rates(rates), *tables, widest=max(structure.sizes))
 
 
 def _descend(
-    node: Int[Array, " lane"], weights: Float[Array, "lane branch"], drawn: Array
+    node: Int[Array, " lane"], weights: Float[Array, "lane branch"], uniforms: Array
 ) -> Array:
-    return node * weights.shape[1] + choose(weights.T, unpack(drawn))
+    return node * weights.shape[1] + categorical(weights.T, uniforms)
 
 
 def _add(terms: Float[Array, "... branch"]) -> Array:
-    return add_in_order(jnp.moveaxis(terms, -1, 0))
+    """The order of `sum`, and so its rounding, would depend on the number of lanes."""
+    return functools.reduce(jnp.add, jnp.moveaxis(terms, -1, 0))

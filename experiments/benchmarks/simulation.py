@@ -16,7 +16,7 @@ import scipy.linalg
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table, progress
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-from ctbn_jax._simulate import lanes
+from ctbn_jax._simulate import kernel
 from experiments import networks
 from experiments.benchmarks import peers
 from experiments.benchmarks.harness import Later, Report, Target, require_agreement
@@ -42,7 +42,7 @@ def ours(model: networks.Model, paths: int, horizon: float) -> Work:
 
 def ours_by_tree(model: networks.Model, paths: int, horizon: float) -> Work:
     """The method for large networks on a small one, to show how its own cost grows."""
-    lanes.fits_joint_table = lambda structure: False
+    kernel.fits_joint_table = lambda structure: False
     return ours(model, paths, horizon)
 
 

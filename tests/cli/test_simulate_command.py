@@ -122,8 +122,11 @@ def test_an_interrupted_run_keeps_the_old_file_and_resumes_to_the_same(
             assert command("simulate", model, *RUN, "--seed", seed, "--out", out).code == 130
         assert out.read_text() == "old"
 
-    for seed, words in ((7, "resuming"), (8, "starting afresh")):
-        interrupt(seed)
+    afresh = "starting afresh"
+    for seed, generator, words in ((7, None, "resuming"), (8, None, afresh), (7, "other", afresh)):
+        with monkeypatch.context() as patch:
+            patch.setattr(path_stream, "GENERATOR", generator or path_stream.GENERATOR)
+            interrupt(seed)
         result = command("simulate", model, *RUN, "--out", out, "--json")
         assert words in result.err and out.read_bytes() == whole.read_bytes()
         assert result.json["events"] == expected["events"]

@@ -196,7 +196,7 @@ def test_a_filter_follows_500_observations():
     times = 0.25 * np.arange(1, 501)
     seen = [f"{name}={rng.choice(variable.states)}@{time}" for time in times]
     method = ctbn.Importance(4096, lookahead=1)
-    answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(0))
+    answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(2))
     dense = Dense(net)
     step, belief, log_evidence = scipy.linalg.expm(dense.generator * 0.25), dense.initial, 0.0
     for text in seen:

@@ -4,17 +4,17 @@ import itertools
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
 
 import ctbn_jax as ctbn
-from ctbn_jax._jax import random as noise
+from ctbn_jax._jax import random
 from ctbn_jax._jax.backend import as_accelerator
 from ctbn_jax._simulate import stream
-from ctbn_jax._simulate.joint_sampler import JointSampler, _alias_table, fits_joint_table
+from ctbn_jax._simulate.joint_sampler import alias_table, fits_joint_table
+from ctbn_jax._simulate.kernel import make_tables
 from ctbn_jax._simulate.simulate import prepare
 from experiments.networks import ring, ring_up
 
@@ -134,7 +134,11 @@ def test_rounding_does_not_decide_between_equal_rates(x64):
             return np.nextafter(rates, rates * rng.choice([0, 2], rates.shape).astype(rates.dtype))
 
         nudged = eqx.tree_at(lambda net: net.rate_stacks, net, jax.tree.map(nudge, net.rate_stacks))
-        ours, theirs = map(jax.jit(JointSampler), (net, nudged))
+        tables, horizon = jax.jit(make_tables), jax.device_put(1.0)
+        ours, theirs = (tables(ctbn.Schedule([n], []), horizon).samplers for n in (net, nudged))
+        on_host = make_tables(ctbn.Schedule([net], []), horizon).samplers
+    for traced, known in zip(*map(jax.tree.leaves, (ours, on_host)), strict=True):
+        np.testing.assert_array_equal(traced.ravel(), known.ravel()[: traced.size])
     assert (np.asarray(ours.mean_waits) != np.asarray(theirs.mean_waits)).any()
     np.testing.assert_array_equal(ours.arrivals, theirs.arrivals)
     np.testing.assert_allclose(ours.thresholds, theirs.thresholds, atol=1e-13 if x64 else 1e-5)
@@ -178,7 +182,7 @@ def test_a_rare_long_path_is_kept_whole(rare, fast, count, after):
     rates = np.zeros((4, 4))
     rates[0, 1], rates[0, 2], rates[2, 3], rates[3, 2] = 1, rare, fast, fast
     net = only_v3(rates)
-    paths = jax.device_get(ctbn.simulate(net, jax.random.key(2), horizon=10.0, paths=count))
+    paths = jax.device_get(ctbn.simulate(net, jax.random.key(5), horizon=10.0, paths=count))
     long = np.flatnonzero(paths.num_events > 1)
     assert long.size and long[0] > after, "choose a key whose first long path comes late"
     assert (paths.times[long, paths.num_events[long] - 1] > 10 - 10 / fast).all()
@@ -281,12 +285,31 @@ def test_a_horizon_of_zero_gives_only_the_start():
     np.testing.assert_array_equal(paths.at(0.0), paths.initial)
 
 
-def test_new_rates_horizons_and_counts_do_not_recompile(caplog):
-    ctbn.simulate(random_network(0), KEY, horizon=1.0, paths=100)
-    net, key = random_network(1, decades=2), jax.random.key(5)
+def test_other_small_models_horizons_and_counts_compile_nothing(caplog, drug):
+    key, others = jax.random.key(5), [random_network(1, decades=2), ctbn.load("barometer"), drug]
+    jax.clear_caches()
     with jax.log_compiles():
-        ctbn.simulate(net, key, horizon=30.0, paths=3456, first_path=17)
+        ctbn.simulate(drug, KEY, horizon=6.0, paths=10)
+        assert caplog.text.count("Compiling jit(draw_paths)") == 1
+        caplog.clear()
+        for net, count in itertools.product(others, (1, 20, 3456)):
+            ctbn.simulate(net, key, horizon=30.0, paths=count, first_path=17)
     assert "Compiling" not in caplog.text
+
+
+def test_a_large_initial_network_is_drawn_parents_first():
+    """Each variable copies or flips its initial parent, in a tree whose levels differ in width."""
+    variables = [ctbn.Variable(f"X{i}", ["a", "b"]) for i in range(40)]
+    initial = {
+        v.name: ctbn.Initial(v, [[0.1, 0.9], [0.8, 0.2]], variables[39 - (38 - i) // 3])
+        for i, v in enumerate(variables[:39])
+    }
+    net = ctbn.Network([ctbn.CIM(v, np.zeros((2, 2))) for v in variables], initial)
+    starts = np.asarray(ctbn.simulate(net, KEY, horizon=1.0, paths=5000).initial)
+    for i in range(39):
+        for state, chance in enumerate((0.9, 0.2)):
+            own = starts[starts[:, 39 - (38 - i) // 3] == state, i]
+            assert scipy.stats.binomtest(own.sum(), len(own), chance).pvalue > 1e-5
 
 
 @both_samplers
@@ -311,37 +334,48 @@ def test_a_float32_clock_keeps_going(float32):
     assert lasted.sum() / (counts - 1).sum() == pytest.approx(1e-5, rel=0.03)
 
 
-def test_random_bits_are_those_of_jax_random_and_the_logarithm_is_accurate():
-    @jax.jit
-    def both(key):
-        root = jax.random.wrap_key_data(jax.random.bits(jax.random.fold_in(key, 3), (2,), "uint32"))
-        ours = noise.path_keys(key, indices := jnp.arange(5000, dtype="uint32"), 3)
-        return jnp.stack(ours, 1), jax.random.key_data(
-            jax.vmap(jax.random.fold_in, (None, 0))(root, indices)
-        )
-
-    np.testing.assert_array_equal(*both(KEY))
-    x = np.concatenate([np.geomspace(1e-300, 1, 9999), 1 - np.geomspace(1e-16, 0.9, 9999)])
-    np.testing.assert_allclose(jax.jit(noise.logarithm)(x), np.log(x), rtol=1e-15)
-    bottom = np.random.default_rng(0).uniform(1e-9, 1, len(x))
-    exact = np.log(x / bottom.astype(np.longdouble)).astype(float)
-    np.testing.assert_allclose(jax.jit(noise.logarithm)(x, bottom), exact, rtol=1e-15, atol=1e-15)
+def test_each_lane_draws_what_jax_random_would():
+    keys = random.at_step(random.lane_keys(jax.random.key(8), np.arange(6).reshape(2, 3)), 9)
+    own = jax.random.wrap_key_data(np.uint32([0, 8, 5, 9]), impl="threefry4x32")
+    theirs = jax.random.uniform(own, (4, 7))
+    np.testing.assert_array_equal(random.uniform(keys, (4, 7))[..., 1, 2], theirs + 2.0**-53)
 
 
-def test_in_float32_a_jump_of_one_in_1e12_keeps_its_chance(float32):
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "philox2x32"])
+def test_every_word_of_a_key_counts(kind):
+    words = np.asarray(jax.random.key_data(jax.random.key(3, impl=kind)))
+    near = [words, *(words + np.eye(len(words), dtype=np.uint32))]
+    keys = (random.lane_keys(jax.random.wrap_key_data(own, impl=kind), 0) for own in near)
+    assert len({float(random.uniform(key)) for key in keys}) == len(near)
+
+
+@pytest.mark.parametrize(("options", "variates"), [(5, 1), (5, 5), (30, 1)])
+def test_a_categorical_draw_follows_its_weights(options, variates):
+    weights = np.arange(options) % 4 * 1.5
+    draws = random.categorical(weights[:, None], random.uniform(KEY, (variates, 50_000)))
+    counts = np.bincount(draws, minlength=options)
+    assert not counts[weights == 0].any()
+    expected = 50_000 * weights[weights > 0] / weights.sum()
+    assert scipy.stats.chisquare(counts[weights > 0], expected).pvalue > 1e-4
+
+
+def test_in_float32_a_jump_of_one_in_1e12_keeps_its_chance(float32, monkeypatch):
     weights = np.array([1, 1e-12, 0, 0.3, 3e-10, 2, 0, 1e-5])
     chances = weights / weights.sum()
-    thresholds, aliases = jax.jit(_alias_table)(np.float32(8 * chances)[:, None])
+    thresholds, aliases = jax.jit(alias_table)(np.float32(8 * chances)[:, None])
     thresholds = np.asarray(thresholds, float)[:, 0]
     table = thresholds + np.bincount(np.asarray(aliases)[:, 0], 1 - thresholds, 8)
     np.testing.assert_allclose(table / 8, chances, rtol=1e-6)
     # A mark, or a clock in the tree's race, that falls just inside and just outside that chance:
-    low = np.uint32([[0.9e-12 * 2**64 // 2 * 2], [1.1e-12 * 2**64 // 2 * 2]])
-    words = noise.Words(np.zeros_like(low), low)
-    np.testing.assert_allclose(noise.uniform(words), [[0.9e-12], [1.1e-12]], rtol=1e-6)
-    np.testing.assert_allclose(noise.exponential(words), [[0.45e-12], [0.55e-12]], rtol=1e-6)
-    race = noise.Words(np.uint32([[2**31] * 2, [0, 0]]), np.uint32([[0, 0], [1e7, 2e7]]))
-    assert noise.choose(np.float32([[1], [1.5e-12]]), race).tolist() == [1, 0]
+    words = np.uint32([[0, 0], [0.9e-12 * 2**64, 1.1e-12 * 2**64]])
+    monkeypatch.setattr(jax.random, "bits", lambda *_: words)
+    marks = np.asarray(random.uniform(KEY, (2,)))
+    np.testing.assert_allclose(marks, [0.9e-12, 1.1e-12], rtol=1e-6)
+    short, long = (random.exponential(np.stack([marks, np.float32([x, x])])) for x in (1, 0))
+    np.testing.assert_allclose(long, -np.log([0.45e-12, 0.55e-12]), rtol=1e-6)
+    np.testing.assert_allclose(short, [0.45e-12, 0.55e-12], rtol=1e-6)
+    race = np.float32([[1 - np.exp(-1)] * 2, marks])
+    assert random.categorical(np.float32([[1], [1e-12]]), race).tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

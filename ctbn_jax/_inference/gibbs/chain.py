@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._jax.loops import batch_max
-from ..._jax.random import Words, threefry
+from ..._jax.random import lane_keys
 from ..sampling.problem import Problem, Scope
 from ..sampling.records import Record, Tally, Tracks
 from .blocks import Blocks
@@ -48,9 +48,14 @@ class Chains:
         self.stops = jax.vmap(jax.vmap(find, out_axes=-1))(self.sites)
 
     def run(
-        self, plan: Sweeps, keys: Words, tracks: Tracks, ready: Bool[Array, " chain"]
+        self,
+        plan: Sweeps,
+        key: PRNGKeyArray,
+        chains: Int[Array, " chain"],
+        tracks: Tracks,
+        ready: Bool[Array, " chain"],
     ) -> ChainState:
-        """Nothing is done unless every chain is `ready`."""
+        """Nothing is done unless every chain is `ready`. `chains` are their numbers."""
         problem, scope, draws, paths = self.problem, self.scope, plan.draws, plan.paths
 
         @jax.vmap
@@ -67,7 +72,8 @@ class Chains:
 
         def advance(carry: tuple[Array, ChainState]) -> tuple[Array, ChainState]:
             draw, run = carry
-            tracks, fits, found = self._sweep(run.tracks, keys, draw + plan.warmup)
+            own = jax.random.fold_in(key, draw + plan.warmup)
+            tracks, fits, found = self._sweep(run.tracks, own, chains)
             fits &= run.fits
             # A row is written again until the last sweep that belongs to it.
             place, record = jnp.maximum(draw, 0), run.record
@@ -91,15 +97,17 @@ class Chains:
             (-jnp.asarray(plan.warmup, jnp.int32), start),
         )[1]
 
-    def _sweep(self, tracks: Tracks, words: Words, sweep: Array) -> tuple[Tracks, Array, Array]:
+    def _sweep(
+        self, tracks: Tracks, key: PRNGKeyArray, chains: Int[Array, " chain"]
+    ) -> tuple[Tracks, Array, Array]:
         def batch(tracks: Tracks, inputs: tuple[Site, EvidenceTimes, Array, Array]) -> Any:
             sites, stops, real, numbers = inputs
-            keys = threefry(words, sweep, numbers)
-            new = RaoTehUpdate(self.problem, self.scope, sites, stops, tracks, keys).run()
-            chains, variables = tracks.counts.shape
+            own = lane_keys(key, chains * self.real.size + numbers)
+            new = RaoTehUpdate(self.problem, self.scope, sites, stops, tracks, own).run()
+            count, variables = tracks.counts.shape
             taken = real & new.fits & new.found
             places = (
-                np.arange(chains)[:, None],
+                np.arange(count)[:, None],
                 jnp.where(taken[..., None], sites.members[:, None], variables),
             )
             tracks = jax.tree.map(
@@ -108,7 +116,7 @@ class Chains:
             return tracks, (new.fits | ~real, new.found | ~real)
 
         real = self.real[..., None]
-        numbers = np.arange(real.size, dtype=np.uint32).reshape(real.shape)
+        numbers = np.arange(real.size, dtype=np.int32).reshape(real.shape)
         batches: Any = (self.sites, self.stops, real, numbers)
         tracks, (fits, found) = lax.scan(batch, tracks, batches)
         return tracks, fits.all((0, 1)), found.all((0, 1))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._jax.arrays import concrete
 from ..._jax.backend import kernel
+from ..._jax.random import categorical, uniform
 from ..._jax.status import Status, first_failure
 from ..importance.clusters import Clusters, impossible_observation
 from ..importance.filters import run_filters
@@ -23,8 +24,8 @@ from ..importance.method import LOOKAHEAD, MAX_STEPS
 from ..importance.particles import require_room_for_particles
 from ..query import Query
 from ..sampling.groups import group_keys
+from ..sampling.log_weights import peak
 from ..sampling.problem import Problem, Scope, flat_problem, until
-from ..sampling.random import peak, pick
 from ..sampling.rare import Raised
 from ..sampling.records import USUAL_ROOM, Tracks, grown, tracks_bytes
 
@@ -71,6 +72,8 @@ def _search(
     problem = flat_problem(query, scope)
     blank = functools.partial(Tracks.starting, capacity=room)
 
+    key = jax.random.fold_in(key, 0)  # the rounds of sweeps count from 1
+
     def search(last: Array) -> Any:
         part = until(problem, last)
         raised = Raised(part, scope, np.ones(len(scope.kept), bool), part.slots.time.max())
@@ -81,7 +84,7 @@ def _search(
         logs, everyone = run.log_weights[:, -1], jnp.arange(chains)
         findings = raised.findings(run.marks, logs).pooled(jax.nn.logsumexp(logs, 1))
         logs += (everyone % 2)[:, None] * jnp.logaddexp(0, run.marks.log_odds)
-        chosen = pick(jnp.exp(logs - peak(logs)), 1 - jax.random.uniform(pick_key, (chains, 1)))
+        chosen = categorical(jnp.exp(logs - peak(logs)).T, uniform(pick_key, (1, chains)))
         tracks = jax.tree.map(lambda x: x[everyone, chosen], run.record)
         return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising
 

@@ -19,7 +19,6 @@ from ..._data.evidence import event_times
 from ..._jax.arrays import concrete
 from ..._jax.backend import kernel
 from ..._jax.memory import require_memory
-from ..._jax.random import path_keys
 from ..._jax.status import Status, first_failure
 from ..._model.variable import as_name_lists
 from ..query import Query
@@ -181,14 +180,15 @@ def _sample(
     def run(inputs: tuple[Int[Array, ""], Tracks]) -> Any:
         last, tracks = inputs
         times = problem.slots.time[last, None] if separate else query.times
-        numbers = jnp.arange(chains, dtype=jnp.uint32)
-        keys = path_keys(jax.random.fold_in(key, last), numbers, number)
-        batch = (keys, tracks, jnp.full(chains, start.status == Status.OK))
-        return shared_out(on_device, mesh, batch, until(problem, last), times, warmup)
+        own = jax.random.fold_in(jax.random.fold_in(key, number), last)
+        batch = (jnp.arange(chains), tracks, jnp.full(chains, start.status == Status.OK))
+        return shared_out(on_device, mesh, batch, until(problem, last), times, warmup, own)
 
-    def on_device(batch: Any, problem: Problem, times: Array, warmup: Array) -> ChainState:
+    def on_device(
+        batch: Any, problem: Problem, times: Array, warmup: Array, key: PRNGKeyArray
+    ) -> ChainState:
         plan = Sweeps(times, warmup, draws, keep is Keep.STATISTICS, paths)
-        return Chains(problem, scope, blocks, stops).run(plan, *batch)
+        return Chains(problem, scope, blocks, stops).run(plan, key, *batch)
 
     lasts = last_slots(query, problem)
     result = lax.map(run, (lasts, start.tracks))

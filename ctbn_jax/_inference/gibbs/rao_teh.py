@@ -16,15 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._jax.arrays import lookup
 from ..._jax.loops import batch_max
-from ..._jax.random import Words, exponential, threefry, uniform
+from ..._jax.random import at_step, categorical, exponential, uniform, uniforms_for_wait
 from ..sampling.problem import Problem, Scope
-from ..sampling.random import log
 from ..sampling.records import Tracks
-from ..sampling.short_axis import choose, largest, positions, take, total
+from ..sampling.short_axis import largest, positions, take, total
 from .evidence_times import EvidenceTimes
 from .sites import Factors, Site
 
@@ -56,8 +55,8 @@ class _Walk(NamedTuple):
     done: Bool[Array, "site chain"]
     choice: Int[Array, "joint site chain"]
     """The state just after `time`, for each state just before."""
-    luck: Float[Array, "site chain"]
-    """For the next choice. Drawn in place, it would be drawn again for each joint state."""
+    uniforms: Float[Array, "variate site chain"]
+    """For the next step. Drawn in place, they would be drawn again for each joint state."""
 
 
 def steps_allowed(site: Site, stops: int, capacity: int) -> int:
@@ -75,12 +74,12 @@ class RaoTehUpdate:
         sites: Site,
         stops: EvidenceTimes,
         tracks: Tracks,
-        keys: Words,
+        keys: PRNGKeyArray,
     ) -> None:
         self.problem, self.scope, self.stops = problem, scope, stops
         self.tracks, self.keys, self.sites = tracks, keys, sites
         self.site: Site = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None], sites)
-        self.lanes = keys.high.shape
+        self.lanes = keys.shape
         self.rows = self._rows(self.site.rates)
 
     def run(self) -> Redrawn:
@@ -88,6 +87,7 @@ class RaoTehUpdate:
         room = steps_allowed(self.sites, len(self.stops.time), tracks.capacity)
         pending = jnp.where(site.rates.is_neighbour, lookup(tracks.counts.ravel(), self.rows), 0)
         end = jnp.broadcast_to(self.stops.time[0, :, None], lanes)
+        first_uniform = uniform(at_step(self.keys, 0), (1,))
         start = _Walk(
             end,
             pending,
@@ -98,7 +98,7 @@ class RaoTehUpdate:
             message=jnp.where(site.real, jnp.zeros(lanes), -jnp.inf),
             done=jnp.zeros(lanes, bool),
             choice=jnp.zeros((len(site.real), *lanes), jnp.int32),
-            luck=uniform(threefry(self.keys, 0, 1)),
+            uniforms=self._uniforms(0),
         )
 
         def note(notes: Any, step: Array, walk: _Walk) -> Any:
@@ -120,8 +120,8 @@ class RaoTehUpdate:
         )
         cells = _cells(site.initial, self._track(self._rows(site.initial), 0)[1])
         chances = jnp.where(site.initial.is_factor[:, None], lookup(self.problem.initial, cells), 1)
-        logs = walk.message + total(log(chances))
-        state = choose(jnp.exp(logs - _peak(logs)), uniform(threefry(self.keys, 0, 2)))
+        logs = walk.message + total(jnp.log(chances))
+        state = categorical(jnp.exp(logs - _peak(logs)), first_uniform)
 
         def forward(done: Array, carry: tuple[Array, Tracks]) -> tuple[Array, Tracks]:
             (state, drawn), step = carry, steps - done
@@ -154,7 +154,7 @@ class RaoTehUpdate:
         gap = jnp.maximum(walk.landmark - landmark, 4 * limits.tiny)
         dominant = jnp.maximum(_DOMINANCE * largest(own), 1 / gap)
         spare = dominant - take(own, total(walk.states[:members] * site.strides))
-        virtual = walk.time - exponential(threefry(self.keys, step, 0)) / spare
+        virtual = walk.time - exponential(walk.uniforms[1:]) / spare
         virtual = jnp.minimum(virtual, walk.time * (1 - limits.eps))
         event = largest(walk.events)
         time = jnp.maximum(jnp.maximum(landmark, event), virtual)
@@ -201,11 +201,14 @@ class RaoTehUpdate:
             walk.stop + is_stop,
             jnp.where(time == landmark, time, walk.landmark),
             forced,
-            log(total(weights)) + (_peak(logs) - _peak(message)),
+            jnp.log(total(weights)) + (_peak(logs) - _peak(message)),
             ~(is_stop | is_event | is_virtual),
-            choose(weights, walk.luck),
-            uniform(threefry(self.keys, step + 1, 1)),
+            categorical(weights, walk.uniforms[:1]),
+            self._uniforms(step + 1),
         )
+
+    def _uniforms(self, step: Any) -> Float[Array, "variate site chain"]:
+        return uniform(at_step(self.keys, step + 1), (1 + uniforms_for_wait(),))
 
     def _rows(self, factors: Factors) -> Int[Array, "neighbour site chain"]:
         chains, variables = self.tracks.counts.shape

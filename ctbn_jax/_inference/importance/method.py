@@ -17,13 +17,14 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._data.diagnostics import Diagnostics
 from ..._data.evidence import event_times
 from ..._jax.backend import kernel
+from ..._jax.random import systematic
 from ..._jax.status import Status, first_failure
 from ..._model.flat import rate_cells
 from ..query import Query
 from ..sampling.draws import Draws, normalised_weights, require_room_for_draws
 from ..sampling.groups import group_keys, optional_mesh, shared_out
+from ..sampling.log_weights import peak
 from ..sampling.problem import Problem, Scope, flat_problem
-from ..sampling.random import peak, systematic
 from ..sampling.rare import Raised
 from ..sampling.records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
 from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole

@@ -14,13 +14,22 @@ from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup
 from ..._jax.loops import batch_max
 from ..._jax.memory import require_memory
-from ..._jax.random import Words, exponential, path_keys, threefry, uniform
+from ..._jax.random import (
+    at_step,
+    categorical,
+    exponential,
+    lane_keys,
+    systematic,
+    uniform,
+    uniform_block,
+    uniforms_for_wait,
+)
 from ..query import Query
+from ..sampling.log_weights import peak, tilt
 from ..sampling.problem import Problem
-from ..sampling.random import log, peak, pick, systematic, tilt
 from ..sampling.rare import Marks, Raised, balanced
 from ..sampling.records import Move, Record
-from ..sampling.short_axis import choose, take, total
+from ..sampling.short_axis import take, total
 from .clusters import Clusters
 from .proposal import Logs, Proposal, TimeGrid
 
@@ -41,11 +50,11 @@ class Particles(NamedTuple):
 class _Lanes(NamedTuple):
     """Random numbers belong to a position, so that a particle's copies go their own ways."""
 
-    keys: Words
+    keys: PRNGKeyArray
     used: Int[Array, "*particle"]
 
-    def words(self, purpose: int) -> Words:
-        return threefry(self.keys, self.used, purpose)
+    def uniforms(self, count: int) -> Float[Array, "count *particle"]:
+        return uniform_block(at_step(self.keys, self.used), (count,))
 
 
 class _Swarm(NamedTuple):
@@ -84,7 +93,7 @@ class ParticleFilter:
         """The states are those at the `times` query slots, in the order of the query."""
         slots, guide, scope = self.problem.slots, self.guide, self.scope
         everyone = jnp.arange(count, dtype=jnp.int32)
-        keys = path_keys(key, everyone.astype(jnp.uint32), 0)
+        keys = lane_keys(key, everyone)
         state, log_weight = jax.vmap(self._start, (0, None))(keys, guide.nudges())
         record = jax.vmap(blank_record)(state.astype(scope.state_type))
         marks = self.raised and jax.vmap(self.raised.start)(state)
@@ -128,17 +137,17 @@ class ParticleFilter:
         finished = swarm.lanes.used.max() < self.max_steps
         return Filtered(states[order], log_weights, last.record, last.marks, finished)
 
-    def _start(self, keys: Words, nudges: Array) -> tuple[Int[Array, " variable"], Array]:
+    def _start(self, key: PRNGKeyArray, nudges: Array) -> tuple[Int[Array, " variable"], Array]:
         scope, kept = self.scope, self.scope.kept
         order = np.searchsorted(kept, [v for v in scope.structure.initial_order if v in set(kept)])
-        options = np.arange(scope.width)
+        options, uniforms = np.arange(scope.width), uniform(key, (len(kept), 1))
 
         def draw(carry: Any, inputs: Any) -> tuple[Any, None]:
             (state, log_weight), (variable, size, offset, family, strides) = carry, inputs
             first = offset + jnp.sum(state[family] * strides)
             chances = jnp.where(options < size, self.problem.initial[first + options], 0)
             steered, log_total = tilt(chances[None], nudges[variable])
-            own = pick(steered[0], uniform(threefry(keys, 0, variable)))
+            own = categorical(steered[0], uniforms[variable])
             gain = jnp.where(
                 log_total[0] > -jnp.inf, log_total[0] - nudges[variable, own], -jnp.inf
             )
@@ -201,13 +210,14 @@ class ParticleFilter:
         steered = rates * ratios
         totals = total(steered, -1)
         room = remaining - jnp.maximum(lookup(ladder.edges, span), stop)
-        wait = exponential(lane.words(0)) / total(totals)
+        uniforms = lane.uniforms(2 + uniforms_for_wait())
+        wait = exponential(uniforms[2:]) / total(totals)
         jumped = running & (wait < room)
         elapsed = jnp.where(running, jnp.minimum(wait, room), 0)
         later = jnp.where(jumped, remaining - wait, jnp.maximum(lookup(ladder.edges, span), stop))
-        mover = choose(totals, uniform(lane.words(1)))
-        target = choose(take(steered, mover), uniform(lane.words(2)))
-        gain = elapsed * total(total(steered - rates, -1)) - log(
+        mover = categorical(totals, uniforms[:1])
+        target = categorical(take(steered, mover), uniforms[1:2])
+        gain = elapsed * total(total(steered - rates, -1)) - jnp.log(
             jnp.where(jumped, take(take(ratios, mover), target), 1)
         )
         # Rounding must not put a jump on the far side of an observation.
@@ -227,7 +237,7 @@ class ParticleFilter:
             )
             ahead = jax.vmap(self.guide.value, (None, 0))(after, ends)
             steered, log_total = tilt(rates[None], ahead)
-            target = pick(steered[0], uniform(lane.words(0)))
+            target = categorical(steered[0], lane.uniforms(1))
             possible = log_total[0] > -jnp.inf
             gain = jnp.log(slot.before[state[variable]]) + log_total[0] - ahead[target]
             gain = jnp.where(slot.jumps, jnp.where(possible, gain, -jnp.inf), 0)
@@ -279,8 +289,8 @@ class ParticleFilter:
         particles = particles._replace(log_weight=jnp.where(due, log_weight, particles.log_weight))
 
         def resample() -> Particles:
-            luck = uniform(jax.tree.map(lambda x: x[0], lanes).words(0))
-            chosen = jnp.where(needed, systematic(weights, count, luck), jnp.arange(count))
+            offset = jax.tree.map(lambda x: x[0], lanes).uniforms(1)[0]
+            chosen = jnp.where(needed, systematic(weights, count, offset), jnp.arange(count))
             level = jnp.where(needed, jnp.log(weights.mean()) - ahead, particles.log_weight)
             return jax.tree.map(lambda x: lookup(x, chosen), particles._replace(log_weight=level))
 

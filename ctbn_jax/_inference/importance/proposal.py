@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup, matmul
 from ..._jax.loops import batch_max
+from ..sampling.log_weights import peak, tilt
 from ..sampling.problem import Problem
-from ..sampling.random import peak, tilt
 from ..sampling.short_axis import total
 from .clusters import Clusters
 

@@ -20,7 +20,7 @@ from ..._jax.memory import format_count, require_memory, require_memory_on_both
 from ..._model.variable import Variable, names_of, sizes_of
 from ..answer import AbstractSampledBelief
 from ..query import Query
-from .random import peak
+from .log_weights import peak
 from .rare import Findings
 from .records import Record
 

@@ -21,13 +21,20 @@ from ..._jax.arrays import divide, float_type, lookup
 from ..._jax.backend import kernel
 from ..._jax.loops import batch_max, reverse_loop
 from ..._jax.memory import format_count, require_memory
-from ..._jax.random import Words, exponential, path_keys, threefry, uniform
+from ..._jax.random import (
+    at_step,
+    categorical,
+    exponential,
+    lane_keys,
+    quantile,
+    uniform,
+    uniforms_for_wait,
+)
 from ..._jax.status import Status, first_failure
 from ..._jax.tables import joint_strides
 from ..exact.joint_process import JointProcess
 from ..query import Query, timeline_of
 from .problem import Problem, Scope, flat_problem
-from .random import pick, quantile
 from .records import Tracks, tracks_bytes
 
 _STRETCH = 32.0  # the fastest rate × the time; e³² is safe in float32
@@ -36,7 +43,7 @@ _WORKING_VECTORS = 10
 
 
 class _Walkers(NamedTuple):
-    keys: Words
+    keys: PRNGKeyArray
     state: Int[Array, "*path variable"]
     tracks: Tracks
     moving: Bool[Array, "*path"]
@@ -44,8 +51,8 @@ class _Walkers(NamedTuple):
     remaining: Float[Array, "*path"]
     used: Int[Array, "*path"]
 
-    def words(self, purpose: int) -> Words:
-        return threefry(self.keys, self.used, purpose)
+    def uniforms(self, count: int) -> Float[Array, "count *path"]:
+        return uniform(at_step(self.keys, self.used), (count,))
 
 
 class _Stretch:
@@ -126,11 +133,11 @@ def exact_tracks(
 
         def begin() -> tuple[_Walkers, Array]:
             weights = process.initial() * total
-            joint = quantile(weights, uniform(walkers.words(3)))
+            joint = quantile(weights, walkers.uniforms(1)[0])
             state = joint[:, None] // strides % scope.sizes
             tracks = Tracks.starting(state.astype(scope.state_type), room)
             log_total = jnp.log(weights.sum()) + ahead[1] + log_scale - part.fastest
-            return walkers._replace(state=state, tracks=tracks), log_total
+            return walkers._replace(state=state, tracks=tracks, used=walkers.used + 1), log_total
 
         walkers, found = lax.cond(index == count - 1, begin, lambda: (walkers, found))
         walkers = walkers._replace(
@@ -150,7 +157,7 @@ def exact_tracks(
 
     state = jnp.zeros((paths, len(scope.kept)), jnp.int32)
     walkers = _Walkers(
-        path_keys(key, jnp.arange(paths, dtype=jnp.uint32), 0),
+        lane_keys(key, jnp.arange(paths)),
         state,
         Tracks.starting(state.astype(scope.state_type), room),
         jnp.zeros(paths, bool),
@@ -180,21 +187,25 @@ class _Mover(NamedTuple):
         (term, total), part = series, self.part
         here, moves = self._moves(term, walker)
         staying = lookup(part.stay, here) * lookup(term, here)
-        mover = pick(jnp.append(moves.sum(-1) * part.length, staying), uniform(walker.words(0)))
+        uniforms = walker.uniforms(3 + uniforms_for_wait())
+        mover = categorical(jnp.append(moves.sum(-1) * part.length, staying), uniforms[:1])
         # The earliest of `steps + 1` uniform times in what remains.
-        remaining = walker.remaining * jnp.exp(-exponential(walker.words(2)) / (steps + 1))
+        remaining = walker.remaining * jnp.exp(-exponential(uniforms[3:]) / (steps + 1))
         time = jnp.minimum(part.end - remaining, part.end * (1 - jnp.finfo(term.dtype).eps))
-        starts = uniform(walker.words(4)) * lookup(total, here) < lookup(term, here)
+        starts = uniforms[2] * lookup(total, here) < lookup(term, here)
         jumped = walker.moving & (mover < len(moves))
-        return self._jump(walker, jumped, time, jnp.minimum(mover, len(moves) - 1), moves)._replace(
+        mover = jnp.minimum(mover, len(moves) - 1)
+        target = categorical(moves[mover], uniforms[1:2])
+        return self._jump(walker, jumped, time, mover, target)._replace(
             moving=walker.moving | starts,
             remaining=jnp.where(walker.moving, remaining, walker.remaining),
         )
 
     def observed_jump(self, future: Vector, walker: _Walkers) -> _Walkers:
         slot, moves = self.slot, self._moves(future, walker)[1] * self.slot.after
-        jumped = slot.jumps & self.part.is_last
-        return self._jump(walker, jumped, slot.time, jnp.maximum(slot.variable, 0), moves)
+        mover = jnp.maximum(slot.variable, 0)
+        target = categorical(moves[mover], walker.uniforms(1))
+        return self._jump(walker, slot.jumps & self.part.is_last, slot.time, mover, target)
 
     def _moves(
         self, ahead: Vector, walker: _Walkers
@@ -208,11 +219,12 @@ class _Mover(NamedTuple):
         return here, rates * lookup(ahead, there)
 
     def _jump(
-        self, walker: _Walkers, jumped: Array, time: Array, mover: Array, moves: Array
+        self, walker: _Walkers, jumped: Array, time: Array, mover: Array, target: Array
     ) -> _Walkers:
-        target = pick(moves[mover], uniform(walker.words(1)))
         return walker._replace(
-            state=jnp.where(jumped & (jnp.arange(len(moves)) == mover), target, walker.state),
+            state=jnp.where(
+                jumped & (jnp.arange(len(walker.state)) == mover), target, walker.state
+            ),
             tracks=walker.tracks.jump(jumped, time, mover, target),
             used=walker.used + 1,
         )

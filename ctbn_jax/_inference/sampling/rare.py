@@ -19,7 +19,6 @@ from ..._data.timeline import Timeline
 from ..._jax.arrays import divide, lookup
 from ..._model.flat import Cells, initial_cells, rate_cells
 from .problem import Addresses, Problem, Scope, allowed_rows
-from .random import log
 from .records import Move
 from .short_axis import take, total
 
@@ -196,7 +195,7 @@ def _families(scope: Scope, addresses: Addresses) -> tuple[np.ndarray, np.ndarra
 
 
 def _log_ratio(raised: Array, true: Array) -> Array:
-    return jnp.where(raised > true, log(raised) - log(true), 0)
+    return jnp.where(raised > true, jnp.log(raised) - jnp.log(true), 0)
 
 
 def _bit(state: Array) -> Array:

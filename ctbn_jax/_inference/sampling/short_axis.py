@@ -5,15 +5,12 @@ or gathers, each would be a loop of its own.
 """
 
 import functools
-import itertools
 import operator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-
-from .random import pick
+from jaxtyping import Array, Int
 
 _MOST_UNROLLED = 8
 
@@ -36,15 +33,3 @@ def positions(values: Array) -> Int[np.ndarray, "option ..."]:
 def take(values: Any, position: Int[Any, "*lane"]) -> Array:
     """Each lane's own row, or 0 where there is no such row."""
     return total(jnp.where(positions(values) == position, values, 0))
-
-
-def choose(weights: Float[Array, "option *lane"], luck: Array) -> Int[Array, "*lane"]:
-    """A position in proportion to its weight, for `luck` in (0, 1]. A weight of 0 is not taken."""
-    if len(weights) > _MOST_UNROLLED:
-        return pick(jnp.moveaxis(weights, 0, -1), luck[..., None])
-    passed = list(itertools.accumulate(weights))
-    choice = jnp.zeros(weights.shape[1:], jnp.int32)
-    for position in range(1, len(weights)):
-        reached = (luck * passed[-1] > passed[position - 1]) & (weights[position] > 0)
-        choice = jnp.where(reached, position, choice)
-    return choice

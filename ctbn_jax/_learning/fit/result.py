@@ -94,18 +94,17 @@ class Fit:
         if draws < 1:
             raise CTBNError(f"the number of draws must be at least 1, not {draws}")
         require_host_memory(32 * draws * len(self._entries.sources), f"{draws:,} draws")
-        rng = np.random.default_rng(
-            np.asarray(jax.random.key_data(as_key(key, "a sample"))).ravel()
-        )
+        key = as_key(key, "a sample")
         if solution.posterior is not None:
             shape, rate = solution.posterior
-            rates = rng.gamma(shape, 1 / rate, (draws, len(rate)))
+            with jax.enable_x64(True):  # in float32, large counts would distort the draws
+                rates = np.asarray(jax.random.gamma(key, shape, (draws, len(rate)))) / rate
             smallest = 2 * np.finfo(self.network.rate_stacks[0].dtype).tiny
             return self._entries.network(np.log(np.maximum(rates, smallest)))
         if self.undetermined:
             message = "the draws do not show the uncertainty of what the data do not determine"
             warnings.warn(message, CTBNWarning, stacklevel=2)
-        noise = rng.standard_normal((solution.spread.axes.shape[1], draws))
+        noise = np.asarray(jax.random.normal(key, (solution.spread.axes.shape[1], draws)), float)
         return self._entries.network(solution.values + (solution.spread.axes @ noise).T)
 
     def interval(self, function: Callable[[Network], Any], scale: Scale | None = None) -> Interval:
