@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
 from .._data.timeline import build_timeline, simultaneous_jumps
-from .._errors import CTBNError, quoted
+from .._errors import CTBNError
 from .._jax.arrays import as_numbers, as_times, concrete, is_traced
 from .._jax.backend import follows_device
 from .._jax.status import Status, raise_on_failure
@@ -17,7 +17,7 @@ from .._model.network import Network, warn_if_unset
 from .._model.schedule import Schedule, as_schedule
 from .answer import Answer
 from .exact.method import EXACT
-from .method import AbstractMethod, vetted
+from .method import AbstractMethod, as_method, vetted
 from .query import Query
 
 
@@ -46,8 +46,7 @@ def infer(
     >>> round(float(answer.prob(Pain="yes")), 4)
     0.3501
     """
-    if not isinstance(method, AbstractMethod):
-        raise CTBNError(f"the method must be a value such as Exact(), not {quoted(method)}")
+    method = as_method(method)
     query, labels = prepare_query(net, times, evidence, variables, filtered)
     answer = vetted(method.answer(query, key), method)
     raise_if_failed(answer.status, answer.culprit, query.evidence, labels)

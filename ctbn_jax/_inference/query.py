@@ -4,7 +4,8 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._data.evidence import BoundEvidence, event_times
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
@@ -64,3 +65,21 @@ def _without_forced_jumps(timeline: Timeline, query: Query) -> Timeline:
             )
             jumps &= ~(implied & forced & (timeline.variable == evidence.observed.index(variable)))
     return eqx.tree_at(lambda timeline: timeline.jumps, timeline, jumps)
+
+
+def forced_states(query: Query, timeline: Timeline) -> Int[Array, "slot variable"]:
+    """The state that each slot's instant puts each of the network's variables in, or -1."""
+    schedule = query.schedule
+    changes, order = schedule.changes, np.arange(len(schedule.changes))
+    # Nothing is seen between two changes at one time, so only the later one's target counts.
+    follows = (changes[:, None] == changes) & (order[:, None] < order)
+    states = jnp.full((len(changes) + 1, len(query.network.structure.sizes)), -1, jnp.int32)
+    for variable, targets in zip(schedule.forced, schedule.targets, strict=True):
+        acts = jnp.any(targets > 0, 1)
+        acts &= ~jnp.any(follows & acts, 1)
+        own = jnp.where(acts, jnp.argmax(targets, 1), -1).astype(jnp.int32)
+        states = states.at[:-1, variable].set(own)
+    # A change after the last event has a slot at that event, but has not happened.
+    due = jnp.append(changes, jnp.inf)[timeline.phase] <= timeline.time
+    due &= (timeline.variable < 0) & (timeline.query < 0)
+    return jnp.where(due[:, None], states[timeline.phase], -1)

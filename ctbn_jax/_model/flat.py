@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .cim import off_diagonal
-from .network import Network, on_host
+from .network import Network, on_host, with_fields
 from .stacked import Layout, flatten
 from .structure import Graph, Structure
 
@@ -99,6 +99,10 @@ def flat_rates(net: Network) -> Float[Array, " entry"]:
     """The rate of each entry, and 0 from a state to itself. NumPy's, unless they are traced."""
     stacks = on_host(net).rate_stacks
     return flatten([*map(off_diagonal, stacks)]).astype(stacks[0].dtype)
+
+
+def with_flat_rates(net: Network, rates: Float[Any, " entry"]) -> Network:
+    return with_fields(net, rate_stacks=net.structure.rate_layout.unflatten(rates))
 
 
 def flat_initial(net: Network) -> Float[Array, " cell"]:

@@ -82,7 +82,7 @@ def refuse_forcing(schedule: Schedule) -> None:
         name = schedule.networks[0].structure.names[schedule.forced[0]]
         raise CTBNError(
             f"the schedule puts {name} in a state after time 0, which this method cannot "
-            "follow; exact inference and simulation can"
+            "follow; inference and simulation can"
         )
 
 

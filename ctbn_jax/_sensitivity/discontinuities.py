@@ -18,38 +18,43 @@ from .._ctmc.passage_time import AbsorbingChain
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._inference.exact.method import Exact
-from .._inference.queries.filtered_start import filtered_start
+from .._inference.queries.filtered_start import filtered_start, structure_of
 from .._inference.queries.passage import wait_for
 from .._model.network import Network
+from .._model.schedule import Schedule
 from .._model.variable import names_of
 
-Opening = Callable[[Network], bool]
+Opening = Callable[[Network | Schedule], bool]
 """Given the network with one more positive rate: is there no derivative in that rate?"""
 
 _classes = jax.jit(closed_classes)
 
 
 def long_run_openings(
-    net: Network, condition: AnyCondition, evidence: AnyEvidence, method: Exact
+    net: Network | Schedule, condition: AnyCondition, evidence: AnyEvidence, method: Exact
 ) -> Opening | None:
     """None if no rate can do it."""
-    event = read_condition(net.structure, condition)
-    start = filtered_start(net, names_of(event.variables), evidence, method)
+    event = read_condition(structure_of(net), condition)
+    start = filtered_start(net, names_of(event.variables), evidence, method, past_changes=True)
     classes, holds = _classes(start.jumps), event.mask(start.variables)
 
-    def joins_classes(opened: Network) -> bool:
-        new = filtered_start(opened, names_of(event.variables), evidence, method)
+    def joins_classes(opened: Network | Schedule) -> bool:
+        new = filtered_start(opened, names_of(event.variables), evidence, method, past_changes=True)
         return bool(_joins_classes(classes, holds, new.jumps, new.distribution))
 
     return joins_classes if classes.roots.sum() > 1 else None
 
 
 def passage_openings(
-    net: Network, condition: AnyCondition, evidence: AnyEvidence, method: Exact, after: Any
+    net: Network | Schedule,
+    condition: AnyCondition,
+    evidence: AnyEvidence,
+    method: Exact,
+    after: Any,
 ) -> Opening | None:
-    event = read_condition(net.structure, condition)
+    event = read_condition(structure_of(net), condition)
 
-    def race(net: Network) -> AbsorbingChain:
+    def race(net: Network | Schedule) -> AbsorbingChain:
         return wait_for(
             event, filtered_start(net, names_of(event.variables), evidence, method, after)
         ).race

@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError, NumericalError, quoted
+from .._inference.queries.filtered_start import structure_of
 from .._jax.arrays import as_times, concrete, float_type
 from .._jax.backend import follows_device, settings
 from .._jax.devices import Devices, sharded
 from .._jax.memory import format_count, memory_limit, require_memory
-from .._model.network import Network, check_network
+from .._model.network import Network
+from .._model.schedule import Schedule
+from .._model.structure import Structure
 from .._model.what_if import ByRate, named_cells, pairs_of, what_if
-from .target import AnyTarget, as_target
+from .target import AnyTarget, Target, as_target
 
 _LARGEST_DENSE = 2048
 _MATRICES, _VECTORS = 8, 40  # held at once for one setting
@@ -23,7 +26,7 @@ _MATRICES, _VECTORS = 8, 40  # held at once for one setting
 
 @follows_device
 def sweep(
-    net: Network,
+    net: Network | Schedule,
     target: AnyTarget,
     values: ByRate,
     *,
@@ -33,7 +36,8 @@ def sweep(
     """The target at every combination of values of some rates, with one axis for each, in order.
 
     `values` maps names of rates, as `what_if` takes them, to lists of values; with `scale`, to
-    lists of factors. The settings are spread over `devices`, by default all of JAX's.
+    lists of factors. The settings are spread over `devices`, by default all of JAX's. In a
+    schedule, a value holds in every phase.
 
     >>> import ctbn_jax as ctbn
     >>> wait = ctbn.Target.mean_passage("Barometer=falling")
@@ -41,13 +45,13 @@ def sweep(
     >>> [round(mean, 2) for mean in means.tolist()]
     [25.45, 12.73]
     """
-    check_network(net)
+    structure = structure_of(net)
     target, pairs = as_target(target), pairs_of(values)
     names = [name for name, _ in pairs]
     axes = [as_times(listed, f"the values for {quoted(name)}") for name, listed in pairs]
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes):
         raise CTBNError("a sweep needs at least one rate, and a list of values for each")
-    uses = np.sum([named_cells(net.structure, name) for name in names], axis=0)
+    uses = np.sum([named_cells(structure, name) for name in names], axis=0)
     if not scale and uses.max() > 1:
         raise CTBNError("a sweep cannot set one rate along two of its axes")
     shape = tuple(map(len, axes))
@@ -59,17 +63,20 @@ def sweep(
         return target(what_if(net, scale=changes) if scale else what_if(net, rates=changes))
 
     grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1).reshape(count, len(axes))
-    return at_each(at, grid, net, devices).reshape(shape)
+    return at_each(at, grid, structure, target, devices).reshape(shape)
 
 
 def at_each(
     function: Callable[[Array], Array],
     points: Float[Array, "point value"],
-    net: Network,
+    structure: Structure,
+    target: Target,
     devices: Devices | None,
 ) -> Float[Array, " point"]:
     """`vmap`, in as few batches as memory allows. Outside `jit`, a failure is raised."""
-    size = math.prod(net.structure.sizes)
+    if target._is_sampled:  # under `vmap`, a sampler could neither warn nor run to a precision
+        return jnp.stack([function(point) for point in points])
+    size = math.prod(structure.sizes)
     each = (_MATRICES * min(size, _LARGEST_DENSE) ** 2 + _VECTORS * size) * float_type().itemsize
     batch = max(min(memory_limit() // 4, settings().sweep_bytes) // each, 1)
     values = sharded(lambda part: _in_batches(function, part, batch), devices)(points)

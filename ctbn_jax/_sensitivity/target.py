@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal, final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._ctmc.passage_time import share
 from .._data.condition import AnyCondition, read_condition
@@ -23,6 +23,7 @@ from .._inference.queries.stationary import stationary
 from .._jax.arrays import as_numbers
 from .._model.cim import check_shape
 from .._model.network import Network
+from .._model.schedule import Schedule
 from .._model.variable import names_of
 from .._model.what_if import ByRate
 from .discontinuities import Opening, long_run_openings, passage_openings
@@ -42,9 +43,10 @@ class Target:
     function: Function
     description: str = "the target"
     _range: Literal["unit", "positive", "real"] = "real"
-    _openings: Callable[[Network], Opening | None] = lambda _: None
+    _openings: Callable[[Network | Schedule], Opening | None] = lambda _: None
     _degree: int | None = None
     """If scaling all rates by c scales the target by a power of c, that power."""
+    _is_sampled: bool = False
 
     def __call__(self, net: Any) -> Float[Array, ""]:
         value = jnp.asarray(self.function(net))
@@ -59,15 +61,23 @@ class Target:
         *,
         filtered: bool = False,
         method: AbstractMethod = EXACT,
+        key: PRNGKeyArray | None = None,
     ) -> "Target":
-        """The probability that a condition holds at a time."""
+        """The probability that a condition holds at a time. A sampling method needs a `key`."""
         check_shape(as_numbers(at, "the target's time"), (), "the target's time")
 
         def ask(net: Any, names: tuple[str, ...]) -> Answer:
-            return infer(net, at, evidence, variables=names, filtered=filtered, method=method)
+            return infer(
+                net, at, evidence, variables=names, filtered=filtered, method=method, key=key
+            )
 
         when = f"{at:g}" if isinstance(at, int | float) else "a time"
-        return Target(_chance(condition, ask), f"P({_text(condition)} at {when})", "unit")
+        return Target(
+            _chance(condition, ask),
+            f"P({_text(condition)} at {when})",
+            "unit",
+            _is_sampled=key is not None,
+        )
 
     @staticmethod
     def long_run(
@@ -108,16 +118,17 @@ class Target:
         evidence: AnyEvidence = None,
         *,
         discount: Any = None,
-        method: Exact = EXACT,
+        method: AbstractMethod = EXACT,
+        key: PRNGKeyArray | None = None,
     ) -> "Target":
         """An expected reward, with the arguments of `expected_reward`."""
 
         def total(net: Any) -> Float[Array, ""]:
             return expected_reward(
-                net, rewards, horizon, evidence, discount=discount, method=method
+                net, rewards, horizon, evidence, discount=discount, method=method, key=key
             )
 
-        return Target(total, "expected reward")
+        return Target(total, "expected reward", _is_sampled=key is not None)
 
 
 AnyTarget = Target | Function | str

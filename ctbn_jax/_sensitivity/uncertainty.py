@@ -17,12 +17,12 @@ from .._jax.delta import Scale, limits_on_scale
 from .._jax.devices import Devices
 from .._jax.memory import format_count, require_memory
 from .._jax.undefined import scaled
-from .._model.network import Network, with_fields
+from .._model.flat import flat_rates, rate_cells, with_flat_rates
+from .._model.network import Network, check_network
 from .._model.rate_sets import cells_of
-from .._model.stacked import flatten
 from .._model.ties import free_rates
 from .._model.what_if import ByRate, named_cells, pairs_of
-from .ranking import gradient_failure, known_network
+from .ranking import gradient_failure, require_known
 from .sweeps import at_each
 from .target import AnyTarget, as_target
 
@@ -67,7 +67,9 @@ def uncertainty(
     >>> round(found.low, 1), round(found.high, 1)
     (20.9, 31.0)
     """
-    net, target = known_network(net, "uncertainty"), as_target(target)
+    check_network(net)
+    require_known(net, "uncertainty")
+    target = as_target(target)
     if not 0 < level < 1:
         raise CTBNError(f"the level must be between 0 and 1, not {level}")
     owners, deviations = _groups(net, spread)
@@ -77,8 +79,8 @@ def uncertainty(
 
     def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
         shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
-        rates = scaled(flatten(net.rate_stacks), jnp.exp(jnp.append(shifts, 0)[owners]))
-        return target(with_fields(net, rate_stacks=net.structure.rate_layout.unflatten(rates)))
+        factors = jnp.exp(jnp.append(shifts, 0)[owners])
+        return target(with_flat_rates(net, scaled(flat_rates(net), factors)))
 
     if draws is None:
         value, slopes = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
@@ -93,7 +95,9 @@ def uncertainty(
     needed = 3 * int(draws) * (len(deviations) + 1) * float_type().itemsize
     require_memory(needed, f"making {format_count(int(draws))} draws of the rates")
     value = float(target(net))
-    values = at_each(at, jax.random.normal(key, (draws, len(deviations))), net, devices)
+    values = at_each(
+        at, jax.random.normal(key, (draws, len(deviations))), net.structure, target, devices
+    )
     known = np.asarray(values, float)
     low, high = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
     stderr = float(known.std(ddof=1)) if np.isfinite(known).all() else math.inf
@@ -103,7 +107,7 @@ def uncertainty(
 def _groups(net: Network, spread: Any) -> tuple[Int[np.ndarray, " cell"], Float[Array, " group"]]:
     """The group of each rate, or -1, and each group's standard deviation."""
     structure = net.structure
-    owners = np.full(structure.rate_layout.size, -1)
+    owners = np.full(rate_cells(structure).entries, -1)
     if np.isscalar(spread) or getattr(spread, "ndim", None) == 0:
         groups = free_rates(net)[0]
         for number, group in enumerate(groups):

@@ -241,3 +241,39 @@ def test_the_dosing_example_finds_a_known_optimum():
         "learning_rate": 0.03,
     }
     assert_allclose(dosing.optimise(hours, settings)[-1], [1, 0.5], rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_in_a_schedule_a_rate_changes_in_every_phase():
+    """The rate is held at zero, then doubled. Another is zero throughout."""
+    net = ctbn.what_if(ctbn.load("example-4.1"), rates={"Y=y2->y1": 0})
+    plan = ctbn.what_if(net, hold={"Y": "y1"}, until=0.3)
+    plan = ctbn.what_if(plan, scale={"Y=y1->y2": 2}, at=0.6)
+
+    def dense(plan):
+        phases = [Dense(own) for own in plan.networks]
+        joint = phases[0].initial
+        for phase, length in zip(phases, (0.3, 0.3, 0.4), strict=True):
+            joint = joint @ scipy.linalg.expm(phase.generator * length)
+        return joint @ phases[0].weights("Z", "z2")
+
+    found = ctbn.sensitivity(plan, "Z=z2@1")
+    assert found.value == pytest.approx(dense(plan))
+    for effect in found.rates:
+        if effect.rate:
+            low, high = (ctbn.what_if(plan, scale={effect.name: 1 + h}) for h in (-1e-5, 1e-5))
+        else:
+            low, high = plan, ctbn.what_if(plan, rates={effect.name: 2e-7})
+        slope = (dense(high) - dense(low)) / (2e-5 * effect.rate or 2e-7)
+        assert effect.derivative == pytest.approx(slope, rel=1e-5, abs=1e-9)
+    assert {e.name: e.rate for e in found.rates}["Y=y1->y2"] == net.cims["Y"].rates[0, 1]
+    swept = ctbn.sweep(plan, "Z=z2@1", {"Y=y1->y2": [0.5, 3.0]}, scale=True)
+    truth = [dense(ctbn.what_if(plan, scale={"Y=y1->y2": factor})) for factor in (0.5, 3.0)]
+    np.testing.assert_allclose(swept, truth, rtol=1e-9)
+    settled = ctbn.sensitivity(
+        ctbn.what_if(net, scale={"Z": 2}, until=1.0), ctbn.Target.long_run("Z=z2")
+    )
+    plain = ctbn.sensitivity(net, ctbn.Target.long_run("Z=z2"))
+    np.testing.assert_allclose(
+        *([e.elasticity for e in own.rates[:2]] for own in (settled, plain)), rtol=1e-6
+    )

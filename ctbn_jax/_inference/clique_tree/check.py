@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..._errors import CTBNWarning, NumericalError, TooLargeError
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status
-from ..._model.stacked import flatten
+from ..._model.network import on_host
 from ..query import Query, relevant
 from .layout import group_index, plan
 from .run import Solution, latest_time, model_for, run
@@ -119,9 +119,10 @@ def _culprits(query: Query, tree: Tree, wide: Tree, gaps: Mapping[int, float], w
 def _coupling(query: Query, tree: Tree) -> dict[int, float]:
     """How much each variable tells of its parents' past: the widest log ratio of its rates."""
     structure, coupling = tree.structure, {}
-    cells = np.stack([flatten(net.rate_stacks) for net in query.schedule.networks])
+    networks = [on_host(net).cims for net in query.schedule.networks]
     for v in tree.homes:
-        rates = cells[:, structure.rate_layout.numbers(v).reshape(-1, structure.sizes[v] ** 2)]
+        rates = np.stack([cims[structure.names[v]].rates for cims in networks])
+        rates = rates.reshape(len(networks), -1, structure.sizes[v] ** 2)
         high, low = rates.max(1), rates.min(1)
         ratios = np.divide(low, high, out=np.ones_like(high), where=high > 0)
         coupling[v] = -float(np.log(max(ratios.min(), 1e-6)))

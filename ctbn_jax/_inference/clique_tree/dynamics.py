@@ -13,6 +13,7 @@ from ..._ctmc import lumping
 from ..._ctmc.expm.dense import DensePropagator
 from ..._ctmc.expm.propagator import Propagated
 from ..._ctmc.generator import Generator, Jumps
+from ..._model.flat import flat_rates
 from ..._model.initial import normalised
 from ..._model.schedule import Schedule
 from ..._model.stacked import flatten
@@ -47,12 +48,14 @@ class Motion(NamedTuple):
     killing: Tables
     """The rate of leaving what an interval allows, in the clique that has the variable's CIM."""
     jumper: Int[Array, ""]
+    destinations: Int[Array, "clique state"] | None = None
+    """Where a forcing takes each state, or -1 in another kind of step."""
 
 
 @jax.jit
 def flat_tables(schedule: Schedule) -> tuple[Float[Array, "phase cell"], Float[Array, " cell"]]:
     """The rates and the initial tables, each with a last cell that has no effect."""
-    rates = jnp.stack([flatten([*net.rate_stacks, 0.0]) for net in schedule.networks])
+    rates = jnp.stack([jnp.append(flat_rates(net), 0.0) for net in schedule.networks])
     return rates, flatten([*map(normalised, schedule.networks[0].initial_stacks), 1.0])
 
 
@@ -62,7 +65,13 @@ def own_motion(model: Model, step: Steps) -> Motion:
     rates, movers = model.rates[step.phase][cliques.cells], cliques.movers[:, None, :]
     allowed = step.allowed[movers, cliques.entered]
     moving = jnp.where(step.jumper < 0, allowed, movers == step.jumper)
-    return Motion(rates * moving, jnp.sum(rates * ~allowed, -1), step.jumper)
+    motion = Motion(rates * moving, jnp.sum(rates * ~allowed, -1), step.jumper)
+    if step.forced is None:
+        return motion
+    states = jnp.arange(rates.shape[1], dtype=jnp.int32)
+    taken = (cliques.entered == step.forced[movers]) & cliques.real[..., None]
+    ends = states + jnp.sum(taken * (cliques.targets - states[:, None]), -1, jnp.int32)
+    return motion._replace(destinations=jnp.where(jnp.any(step.forced >= 0), ends, -1))
 
 
 def recalculate(model: Model, motion: Motion, beliefs: Tables, length: Float[Array, ""]) -> Motion:
@@ -172,14 +181,21 @@ def propagate(
 def jump(
     layout: Layout, motion: Motion, vectors: Float[Array, "clique 2 state"], backward: bool
 ) -> Float[Array, "clique 2 state"]:
-    """The first vector jumps in each clique that has the jumper, the second if it shares it."""
+    """The first vector jumps in each clique that has the jumper, the second if it shares it.
+
+    A forcing moves both in every clique.
+    """
     cliques = layout.cliques
     owns = cliques.movers == motion.jumper
     moves = jnp.stack([owns.any(1), (owns & cliques.shared).any(1)], 1)
     pairs = jax.vmap(lambda *table: one_move(*table, backward=backward), in_axes=(None, None, 0))
-    return jnp.where(
-        moves[..., None], jax.vmap(pairs)(motion.rates, cliques.targets, vectors), vectors
-    )
+    jumped = jax.vmap(pairs)(motion.rates, cliques.targets, vectors)
+    jumped = jnp.where(moves[..., None], jumped, vectors)
+    if motion.destinations is None:
+        return jumped
+    ends = motion.destinations[..., None]
+    forced = jax.vmap(pairs)(jnp.ones(ends.shape), ends, vectors)
+    return jnp.where(jnp.any(ends >= 0), forced, jumped)
 
 
 def one_move(rates: Array, targets: Array, vector: Array, backward: bool = False) -> Array:

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Int
 from ..._jax.arrays import float_type
 from ..._jax.memory import format_count, require_memory
 from ..._jax.tables import joint_index
+from ..._model.flat import initial_cells, rate_cells
 from ..._model.structure import Structure
 from .triangulate import Group, Tree, build_tree, count_states, eliminate
 
@@ -173,7 +174,7 @@ class _Tables:
             if tree.homes.get(variable) == clique:
                 observed[axis] = variable
             if tree.holding(family := (*structure.initial_parents[variable], variable)) == clique:
-                first = structure.initial_layout.numbers(variable).flat[0]
+                first = initial_cells(structure).offsets[variable]
                 start_cells[:count, axis] = first + self.index(clique, family)[:count]
         for move, (variable, shift) in enumerate(self.moves[clique]):
             axis, size = members.index(variable), self.sizes[variable]
@@ -183,8 +184,8 @@ class _Tables:
             targets[:count, move] = states + (after - before) * stride
             if tree.homes[variable] == clique:
                 row = self.index(clique, (*structure.parents[variable], variable))[:count]
-                numbers = structure.rate_layout.numbers(variable).reshape(-1, size)
-                cells[:count, move] = numbers[row, after]
+                flat = rate_cells(structure)
+                cells[:count, move] = flat.first_entries[flat.offsets[variable] + row] + after
         return Cliques(
             parent=np.int32(len(tree.cliques) if parent < 0 else parent),
             batch=np.int32(sum(size >= count for size in self.batch_sizes) - 1),

@@ -9,16 +9,18 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..._data.condition import Condition
+from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import is_traced
 from ..._model.marginalize import Marginalization, check_marginalization
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType
-from ..._model.schedule import Schedule
+from ..._model.schedule import Schedule, as_schedule
 from ..._model.variable import as_name_lists, names_of
 from ..answer import Answer
 from ..infer import prepare_query
 from ..method import AbstractMethod
+from ..queries.filtered_start import start_time
 from ..query import Query
 from .belief import TreeBelief
 from .check import check
@@ -110,14 +112,20 @@ class CliqueTree(AbstractMethod):
             culprit=solution.culprit,
         )
 
-    def passage(self, query: Query, target: Condition) -> PhaseType:
+    def passage(
+        self, net: Network | Schedule, target: Condition, evidence: AnyEvidence, after: Any
+    ) -> PhaseType:
         """For `ctbn.passage`: the wait in the process of a clique that holds the target.
 
         Its dynamics are calculated where the wait starts, and then kept. The occupancy method
         averages them from there to the `horizon`.
         """
-        together = (*self.together, names_of(target.variables))
-        tree, layout = plan_for(query, together, self.max_states)
+        names, bound = (
+            names_of(target.variables),
+            bind_with_labels(evidence, as_schedule(net).networks[0])[0],
+        )
+        query, _ = prepare_query(net, start_time(bound, after), evidence, names, True)
+        tree, layout = plan_for(query, (*self.together, names), self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
         return wait_in_clique(query, target, tree, model, self.every, self.horizon, self.check)
 

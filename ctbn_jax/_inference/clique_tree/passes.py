@@ -81,9 +81,8 @@ def forward(
             blank=nudged & (start == 0),
         )
 
-    still = Motion(
-        jnp.zeros(cliques.targets.shape), 0 * initial, jnp.full((), -1, steps.jumper.dtype)
-    )
+    still = jax.tree.map(jnp.zeros_like, own_motion(model, jax.tree.map(lambda x: x[0], steps)))
+    still = still._replace(jumper=still.jumper - 1)
     no = jnp.zeros((), bool)
     idle = StepRecord(initial, initial, initial, still, jnp.zeros(()), ~no, no, cliques.real & no)
 

@@ -59,7 +59,7 @@ def model_for(query: Query, layout: Layout, marginalization: str, t_star: float 
         _on_device(t_star),
         marginalization if layout.messages else "linear",
         has_intervals=bool(intervals.variables),
-        has_jumps=bool(intervals.variables or transitions.variables),
+        has_jumps=bool(intervals.variables or transitions.variables or query.schedule.forced),
     )
 
 

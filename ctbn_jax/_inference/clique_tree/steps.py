@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.evidence import event_times
 from ..._jax.arrays import divide
-from ..query import Query, timeline_of
+from ..query import Query, forced_states, timeline_of
 
 
 class Steps(NamedTuple):
     """A step is a motion from the last cut (time passes, or `jumper` jumps), and then `weights`.
 
-    Variables go by their positions in the network. One more row stands for no variable.
+    Variables go by their positions in the network. One more row stands for no variable, and
+    that is the `jumper` of a step that puts variables in states.
     """
 
     active: Bool[Array, " step"]
@@ -39,6 +40,8 @@ class Steps(NamedTuple):
     weights: Float[Array, "step variable state"]
     observation: Int[Array, "step variable"]
     """The number of an observation of each variable in the step, or -1."""
+    forced: Int[Array, "step variable"] | None
+    """The state that each variable is put in, or -1. None if the schedule forces none."""
 
 
 class Course(NamedTuple):
@@ -74,9 +77,11 @@ def build_steps(
     horizon = latest if horizon is None else horizon
     asked = len(query.times)
     timeline, valid = timeline_of(
-        eqx.tree_at(lambda q: q.times, query, jnp.append(query.times, horizon))
+        eqx.tree_at(lambda q: q.times, query, jnp.append(query.times, horizon)),
+        follows_forcing=True,
     )
-    slots = jnp.arange(len(timeline.time))
+    slots, forced = jnp.arange(len(timeline.time)), forced_states(query, timeline)
+    sudden = timeline.jumps | jnp.any(forced >= 0, 1)
 
     # A point of the grid goes before the events that it meets, or misses only by rounding.
     points = jnp.zeros(0) if every is None else every * jnp.arange(1, count + 1)
@@ -85,8 +90,8 @@ def build_steps(
     met = lax.stop_gradient(timeline.time[ahead])
     points = jnp.where(met <= points * (1 + slack), met, points)
 
-    # A jump takes no time, so a cut of its own goes before it.
-    jumps = jnp.nonzero(timeline.jumps, size=_possible_jumps(query), fill_value=-1)[0]
+    # A jump or a forcing takes no time, so a cut of its own goes before it.
+    jumps = jnp.nonzero(sudden, size=_possible_jumps(query), fill_value=-1)[0]
 
     slot = jnp.concatenate([ahead, jumps, slots])
     kind = np.repeat(np.arange(3), [len(ahead), len(jumps), len(slots)])
@@ -96,7 +101,7 @@ def build_steps(
     slot, kind, time, used = slot[order], jnp.asarray(kind)[order], time[order], used[order]
     entries = jax.tree.map(lambda column: column[slot], timeline)
     asks = (kind == 2) & (entries.query >= 0)
-    jumping = (kind == 2) & entries.jumps
+    jumping = (kind == 2) & sudden[slot]
     joins = (jnp.diff(time, prepend=-1) == 0) & ~asks & ~jnp.roll(asks, 1) & ~jumping
     opens = used & ~(joins & merge)
     step = jnp.where(used, jnp.cumsum(opens) - 1, count)
@@ -117,6 +122,10 @@ def build_steps(
         .multiply(divide(weights, largest[:, None]), mode="drop", unique_indices=not merge)
     )
     allowed = timeline.allowed[slot[first]] | ~active[:, None, None]
+    allowed = jnp.ones(shape, bool).at[:, np.array(observed, int), own].set(allowed)
+    forced = jnp.where((active & jumping[first])[:, None], forced[slot[first]], -1)
+    forced = jnp.pad(forced, ((0, 0), (0, 1)), constant_values=-1)
+    weights *= allowed | (forced < 0)[..., None]  # a forcing may break an interval
 
     is_cut, time = active & ~asks[first], time[first]
     cuts, edges = jnp.arange(count), jnp.concatenate([time, jnp.stack([horizon, 0])])
@@ -131,14 +140,17 @@ def build_steps(
         length=jnp.where(valid & active, edges[end] - edges[before], 0),
         until=jnp.where(valid & (after < count), edges[after] - time, 0),
         phase=entries.phase[first],
-        allowed=jnp.ones(shape, bool).at[:, np.array(observed, int), own].set(allowed),
+        allowed=allowed,
         jumper=jnp.where(active & jumping[first], variable[first], -1),
         weights=weights,
         observation=jnp.full(shape[:2], -1).at[row, variable].max(entries.observation, mode="drop"),
+        forced=forced if query.schedule.forced else None,
     )
     rows = jnp.zeros(asked, int).at[jnp.where(asks, entries.query, asked)].set(step, mode="drop")
     return Course(steps, rows, jnp.log(largest).sum(), valid, opens.sum() <= count)
 
 
 def _possible_jumps(query: Query) -> int:
-    return len(query.evidence.intervals.variables) + len(query.evidence.transitions.variables)
+    evidence, schedule = query.evidence, query.schedule
+    forcings = len(schedule.changes) if schedule.forced else 0
+    return len(evidence.intervals.variables) + len(evidence.transitions.variables) + forcings

@@ -1,6 +1,7 @@
 """Exact inference (paper §4)."""
 
-from typing import Literal, final
+from collections.abc import Sequence
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +12,20 @@ from ..._ctmc.engine import ENGINES, STEP_ADVICE, Engine
 from ..._ctmc.expm.implicit import ImplicitPropagator
 from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._ctmc.expm.uniformization import Uniformization
+from ..._data.condition import Condition
+from ..._data.evidence import AnyEvidence
+from ..._data.paths import Paths
+from ..._data.statistics import Statistics
 from ..._errors import CTBNError, NumericalError, index_of
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.backend import kernel
 from ..._jax.loops import batch_max
 from ..._jax.status import Status, nan_on_failure
+from ..._model.network import Network
+from ..._model.phase_type import PhaseType
+from ..._model.schedule import Schedule
 from ..answer import Answer, JointTable
-from ..method import AbstractMethod, method_name
+from ..method import AbstractMethod, as_method
 from ..query import Query
 from .forward_backward import Passes, forward_backward
 from .joint_process import JointProcess
@@ -71,6 +79,44 @@ class Exact(AbstractMethod):
             return solve(JointProcess(narrowed), propagator_for(self, narrowed))
         return answer
 
+    # These features are built on `infer`, whose default is this class, so they import late.
+
+    def statistics(
+        self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None
+    ) -> Statistics:
+        from ..queries.expected import exact_statistics
+
+        return exact_statistics(query, labels, self)
+
+    def paths(
+        self,
+        query: Query,
+        key: PRNGKeyArray,
+        labels: list[str] | None,
+        count: int,
+        max_jumps: int | None,
+    ) -> Paths:
+        from ..sampling.exact_paths import exact_paths
+
+        return exact_paths(query, key, labels, count, max_jumps, self)
+
+    def passage(
+        self, net: Network | Schedule, target: Condition, evidence: AnyEvidence, after: Any
+    ) -> PhaseType:
+        from ..queries.passage import exact_passage
+
+        return exact_passage(net, target, evidence, after, self)
+
+    def long_run(
+        self, net: Network | Schedule, evidence: AnyEvidence, variables: Sequence[str]
+    ) -> Answer:
+        from ..queries.stationary import exact_long_run
+
+        return exact_long_run(net, evidence, variables, self)
+
+    def _engine(self) -> Engine:
+        return Engine(self.engine, self.tolerance, self.max_steps)
+
 
 EXACT = Exact()
 """The default method."""
@@ -78,12 +124,10 @@ EXACT = Exact()
 
 def engine_of(method: object) -> Engine:
     """For what only exact inference can do."""
-    if not isinstance(method, Exact):
-        raise CTBNError(f"this needs the method Exact(), not {method_name(method)}")
-    return Engine(method.engine, method.tolerance, method.max_steps)
+    return as_method(method)._engine()
 
 
-def propagator_for(method: Exact, query: Query) -> AbstractPropagator:
+def propagator_for(method: AbstractMethod, query: Query) -> AbstractPropagator:
     return engine_of(method).propagator(workload(query), _TOO_LARGE, reports_error=True)
 
 

@@ -22,6 +22,10 @@ class EvidenceTimes(NamedTuple):
     allowed: Bool[Array, "joint stop *site"]
     before: Float[Array, "joint stop *site"]
     after: Float[Array, "joint stop *site"]
+    forces: Bool[Array, "stop *site"]
+    """Whether any variable, in the block or not, is put in a state."""
+    destinations: Int[Array, "joint stop *site"]
+    """The joint state that this leaves the block in."""
 
 
 def most_stops(query: Query, scope: Scope, blocks: Blocks) -> int:
@@ -35,17 +39,24 @@ def stops_of(problem: Problem, scope: Scope, count: int, site: Site) -> Evidence
     """`count` is at least the number of slots that concern the block."""
     slots = problem.slots
     changes = jnp.diff(slots.phase, append=slots.phase[-1]) != 0
-    concerns = changes | jnp.any(slots.variable[:, None] == site.members, -1)
+    concerns = changes | slots.forces | jnp.any(slots.variable[:, None] == site.members, -1)
     passed = jnp.cumsum(concerns[::-1])
     back = jnp.sum(passed < jnp.arange(count + 2)[:, None], -1)
     numbers = len(concerns) - 1 - back
     mine = slots.variable[numbers, None] == site.members
     about, values = mine.any(-1), jnp.sum(site.values[:, None] * mine, -1)
     rows = jnp.asarray(allowed_rows(scope))[site.members]
+    destinations = jnp.broadcast_to(jnp.arange(len(site.real))[:, None], values.shape)
+    if slots.forced is not None:
+        targets, own = slots.forced[numbers[:, None], site.members], site.values[:, None]
+        destinations += jnp.sum(jnp.where(targets < 0, 0, targets - own) * site.strides, -1)
     return EvidenceTimes(
         jnp.where(numbers >= 0, slots.time[numbers], -1),
         slots.phase[numbers].astype(jnp.int32),
         jnp.where(about & slots.jumps[numbers], jnp.argmax(mine, -1), -1).astype(jnp.int32),
         slots.allowed[numbers[:, None], rows, site.values[:, None]].all(-1),
-        *(jnp.where(about, weights[numbers, values], 1) for weights in (slots.before, slots.after)),
+        jnp.where(about, slots.before[numbers, values], 1),
+        jnp.where(about, slots.after[numbers, values], 1),
+        slots.forces[numbers],
+        destinations,
     )

@@ -20,6 +20,7 @@ from ..._jax.arrays import concrete
 from ..._jax.backend import kernel
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure
+from ..._model.flat import flat_rates, rate_cells
 from ..._model.variable import as_name_lists
 from ..query import Query
 from ..sampling.draws import Draws, require_room_for_draws
@@ -149,9 +150,9 @@ class Gibbs(AbstractSampler):
 
 def _more_room(query: Query, room: int) -> int:
     """Each size compiles anew, so go straight to what the fastest rate would need."""
-    layout = query.network.structure.rate_layout
-    phases = jax.device_get([net.rate_stacks for net in query.schedule.networks])
-    fastest = max(layout.take(s, v).sum(-1).max() for s in phases for v in Scope(query).kept)
+    cells = rate_cells(query.network.structure)
+    kept = np.isin(cells.owners, Scope(query).kept)
+    fastest = max(cells.exit_rates(flat_rates(net))[kept].max() for net in query.schedule.networks)
     ends = (query.times, *event_times(query.evidence))
     return min(room_for(max(2 * room, fastest * np.concatenate(ends).max() / 2)), _MOST_ROOM)
 

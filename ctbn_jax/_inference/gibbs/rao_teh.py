@@ -20,7 +20,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._jax.arrays import lookup
 from ..._jax.loops import batch_max
-from ..._jax.random import at_step, categorical, exponential, uniform, uniforms_for_wait
+from ..._jax.random import (
+    at_step,
+    categorical,
+    exponential,
+    uniform,
+    uniform_block,
+    uniforms_for_wait,
+)
 from ..sampling.problem import Problem, Scope
 from ..sampling.records import Tracks
 from ..sampling.short_axis import largest, positions, take, total
@@ -50,7 +57,7 @@ class _Walk(NamedTuple):
     landmark: Float[Array, "site chain"]
     """The time of the last stop, or jump of a variable outside the block."""
     forced: Float[Array, "site chain"]
-    """The time of the last observed jump."""
+    """The time of the last observed jump, or forcing. No rate of another jump counts then."""
     message: Float[Array, "joint site chain"]
     done: Bool[Array, "site chain"]
     choice: Int[Array, "joint site chain"]
@@ -126,10 +133,8 @@ class RaoTehUpdate:
         def forward(done: Array, carry: tuple[Array, Tracks]) -> tuple[Array, Tracks]:
             (state, drawn), step = carry, steps - done
             new = take(choices[step], state)
-            before, after = take(site.values, state), take(site.values, new)
-            mover = total(positions(after) * (after != before))
-            jump = jax.vmap(jax.vmap(Tracks.jump))
-            return new, jump(drawn, new != state, times[step], mover, take(after, mover))
+            old, own = (jnp.moveaxis(take(site.values, x), 0, -1) for x in (state, new))
+            return new, jax.vmap(jax.vmap(Tracks.enter))(drawn, times[step], old, own)
 
         first = jnp.moveaxis(take(site.values, state), 0, -1).astype(tracks.states.dtype)
         drawn = lax.fori_loop(
@@ -171,6 +176,7 @@ class RaoTehUpdate:
         )
         entered = take(walk.states, who)
         is_child = is_event & (who >= members) & (take(site.rates.is_factor, who) > 0)
+        is_child &= time != walk.forced
         sources = jnp.where(is_child, take(cells, who) + left - entered, 0)
         seen = jnp.where(is_child, self._rate(sources, entered), 1)
 
@@ -190,6 +196,10 @@ class RaoTehUpdate:
             forced = jnp.where(is_stop & (mover >= 0), time, forced)
             allowed = self._at(stops.allowed, walk.stop) | ((time == walk.time) & ~is_candidate)
             message = jnp.where(allowed, message, -jnp.inf)
+        if self.scope.has_forcing:
+            forces, ends = (self._at(x, walk.stop + 1) for x in (stops.forces, stops.destinations))
+            observed = jnp.where(forces, positions(rates) == ends, observed)
+            forced = jnp.where(is_stop & forces, time, forced)
         matrix = jnp.where(is_stop, observed, matrix)
         logs = jnp.where(matrix > 0, message[:, None], -jnp.inf)
         weights = matrix * jnp.exp(logs - _peak(logs))
@@ -208,7 +218,7 @@ class RaoTehUpdate:
         )
 
     def _uniforms(self, step: Any) -> Float[Array, "variate site chain"]:
-        return uniform(at_step(self.keys, step + 1), (1 + uniforms_for_wait(),))
+        return uniform_block(at_step(self.keys, step + 1), (1 + uniforms_for_wait(),))
 
     def _rows(self, factors: Factors) -> Int[Array, "neighbour site chain"]:
         chains, variables = self.tracks.counts.shape

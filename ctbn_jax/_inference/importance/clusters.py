@@ -14,11 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup, matmul
 from ..._model.structure import reachable
 from ..query import Query
-from ..sampling.problem import Addresses, Problem, Scope, allowed_rows, flat_problem
+from ..sampling.problem import Addresses, Problem, Scope, Slots, allowed_rows, flat_problem
 from ..sampling.short_axis import total
 
 Masks = Bool[Array, "cluster joint"]
@@ -100,20 +99,24 @@ class Clusters:
         logs = jnp.sum(factors, -1, where=self.strides[:, None] > 0)
         return jnp.where(self.real, logs, -jnp.inf)
 
-    def inside(self, slot: Timeline) -> Masks:
+    def inside(self, slot: Slots) -> Masks:
         """The joint states that the intervals in force allow."""
         rows = allowed_rows(self.scope)[self.owned][:, None]
         return slot.allowed[rows, self.values].all(-1) & self.real
 
-    def confines(self, slot: Timeline) -> Bool[Array, ""]:
+    def confines(self, slot: Slots) -> Bool[Array, ""]:
         return jnp.any(self.inside(slot) != self.real)
 
-    def instant(self, slot: Timeline, rates: Matrices) -> Matrices:
+    def instant(self, slot: Slots, rates: Matrices) -> Matrices:
         """The weight of going from one joint state to another in the slot's instant."""
         mine = self.owned == slot.variable
         values = jnp.sum(self.values * mine[:, None], -1)
         moved = rates * (values[:, :, None] != values[:, None, :])
         still = jnp.eye(self.size)
+        if slot.forced is not None:
+            targets = slot.forced[self.members][:, None]
+            shifts = jnp.where(targets < 0, 0, targets - self.values) * self.strides[:, None]
+            still = jax.nn.one_hot(np.arange(self.size) + shifts.sum(-1), self.size)
         matrix = slot.before[values][:, :, None] * jnp.where(slot.jumps, moved, still)
         return jnp.where(mine.any(-1)[:, None, None], matrix * slot.after[values][:, None], still)
 
@@ -124,13 +127,14 @@ class Clusters:
         def reach(support: Masks, matrices: Matrices) -> Masks:
             return matmul(support[:, None].astype(float), matrices)[:, 0] > 0
 
-        def step(support: Masks, slot: Timeline) -> tuple[Masks, Array]:
+        def step(support: Masks, slot: Slots) -> tuple[Masks, Array]:
             rates, inside = all_rates[slot.phase], self.inside(slot)
 
             def grow(carry: tuple[Masks, Array]) -> tuple[Masks, Array]:
                 reached = (carry[0] | reach(carry[0], rates)) & inside
                 return reached, jnp.any(reached != carry[0])
 
+            support &= inside | (slot.duration == 0)  # a forcing may have broken an interval
             support = lax.while_loop(lambda c: c[1], grow, (support, slot.duration > 0))[0]
             support = reach(support, jnp.sign(self.instant(slot, rates)))
             return support, support.any(-1).all()

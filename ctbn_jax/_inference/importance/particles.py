@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.evidence import event_times
-from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup
 from ..._jax.loops import batch_max
 from ..._jax.memory import require_memory
@@ -26,9 +25,9 @@ from ..._jax.random import (
 )
 from ..query import Query
 from ..sampling.log_weights import peak, tilt
-from ..sampling.problem import Problem
+from ..sampling.problem import Problem, Slots
 from ..sampling.rare import Marks, Raised, balanced
-from ..sampling.records import Move, Record
+from ..sampling.records import Move, Record, Tracks
 from ..sampling.short_axis import take, total
 from .clusters import Clusters
 from .proposal import Logs, Proposal, TimeGrid
@@ -156,7 +155,7 @@ class ParticleFilter:
         inputs = (order, scope.sizes[order], *(column[order] for column in scope.initial))
         return lax.scan(draw, (jnp.zeros(len(kept), jnp.int32), jnp.zeros(())), inputs)[0]
 
-    def _stretch(self, swarm: _Swarm, slot: Timeline, wait: Array, after: Logs) -> _Swarm:
+    def _stretch(self, swarm: _Swarm, slot: Slots, wait: Array, after: Logs) -> _Swarm:
         """An interval wears the weights down as time passes, so it is crossed in stages."""
         ladder = self.guide.ladder(slot, wait, after)
         stages = jnp.ceil(self.guide.fastest * slot.duration / _JUMPS_PER_STAGE)
@@ -195,7 +194,7 @@ class ParticleFilter:
 
     def _advance(
         self,
-        slot: Timeline,
+        slot: Slots,
         ladder: TimeGrid,
         stop: Array,
         running: Array,
@@ -225,7 +224,7 @@ class ParticleFilter:
         move = Move(cells, elapsed, jumped, time, mover, target, slot.time <= self.problem.horizon)
         return jnp.where(running, later, remaining), move, gain
 
-    def _instant(self, swarm: _Swarm, slot: Timeline, wait: Array, after: Logs) -> _Swarm:
+    def _instant(self, swarm: _Swarm, slot: Slots, wait: Array, after: Logs) -> _Swarm:
         variable, after = jnp.maximum(slot.variable, 0), self.guide.merged(after)
 
         def jump(particle: Particles, lane: _Lanes) -> Particles:
@@ -257,6 +256,8 @@ class ParticleFilter:
             particles = lax.cond(
                 batch_max(slot.jumps), jax.vmap(jump), lambda same, _: same, particles, lanes
             )
+        if self.scope.has_forcing:
+            particles = self._forced(particles, slot)
         gain = jnp.where(slot.variable < 0, 0, jnp.log(slot.after)[particles.state[:, variable]])
         particles = particles._replace(log_weight=particles.log_weight + gain)
         if self.raised and particles.marks:
@@ -264,8 +265,18 @@ class ParticleFilter:
             particles = particles._replace(marks=marks)
         return _Swarm(particles, lanes._replace(used=lanes.used + 1), swarm.log_scale)
 
+    def _forced(self, particles: Particles, slot: Slots) -> Particles:
+        """Being put in a state is part of a path, but it has no weight and is not counted."""
+        state, record = slot.after_forcing(particles.state), particles.record
+        if isinstance(record, Tracks):
+            record = jax.vmap(Tracks.enter, (0, None, 0, 0))(
+                record, slot.time, particles.state, state
+            )
+        marks = self.raised and particles.marks and self.raised.enter(particles.marks, state)
+        return particles._replace(state=state, record=record, marks=marks)
+
     def _moved(
-        self, particle: Particles, slot: Timeline, wait: Array, move: Move, gain: Array
+        self, particle: Particles, slot: Slots, wait: Array, move: Move, gain: Array
     ) -> Particles:
         changes = move.jumped & (jnp.arange(len(particle.state)) == move.mover)
         return Particles(

@@ -15,11 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup, matmul
 from ..._jax.loops import batch_max
 from ..sampling.log_weights import peak, tilt
-from ..sampling.problem import Problem
+from ..sampling.problem import Problem, Slots
 from ..sampling.short_axis import total
 from .clusters import Clusters
 
@@ -70,7 +69,7 @@ class Proposal:
         self.waits = coming - times
         self.start, self.after = self._look_ahead(filtered)
 
-    def ladder(self, slot: Timeline, wait: Float[Array, ""], after: Logs) -> TimeGrid:
+    def ladder(self, slot: Slots, wait: Float[Array, ""], after: Logs) -> TimeGrid:
         edges, logs = self._climb(slot, wait, self._before(slot, after))[0]
         return TimeGrid(edges, self.merged(logs))
 
@@ -108,10 +107,10 @@ class Proposal:
         blank = jnp.zeros((len(clusters.homes), clusters.scope.width))
         return blank.at[clusters.members].add(ratios)
 
-    def _before(self, slot: Timeline, after: Logs) -> Logs:
+    def _before(self, slot: Slots, after: Logs) -> Logs:
         return tilt(self.solved.instant(slot, self.rates[slot.phase]), after)[1]
 
-    def _climb(self, slot: Timeline, wait: Array, logs: Logs) -> tuple[TimeGrid, _Transition]:
+    def _climb(self, slot: Slots, wait: Array, logs: Logs) -> tuple[TimeGrid, _Transition]:
         """From h at the slot's end: h in the middle of each span, and the whole slot's matrix."""
         duration, inside = slot.duration, self.solved.inside(slot)
         finest = jnp.maximum(wait, jnp.minimum(duration, 1 / self.fastest) * _FINEST_SHARE)
@@ -150,7 +149,7 @@ class Proposal:
         return TimeGrid(edges, spans), matrix
 
     def _look_ahead(self, filtered: bool) -> tuple[Logs, Logs]:
-        def through(slot: Timeline, wait: Array) -> _Transition:
+        def through(slot: Slots, wait: Array) -> _Transition:
             return self._climb(slot, wait, jnp.zeros_like(self.prior))[1]
 
         def forward(logs: Logs, inputs: Any) -> tuple[Logs, Logs]:

@@ -34,9 +34,9 @@ from ..._model.schedule import Schedule
 from ..._model.variable import names_of
 from ..exact.forward_backward import forward_backward
 from ..exact.joint_process import JointProcess
-from ..exact.method import EXACT, Exact, propagator_for, solve
+from ..exact.method import EXACT, propagator_for, solve
 from ..infer import prepare_query, raise_if_failed
-from ..method import AbstractMethod, method_name
+from ..method import AbstractMethod, as_method, declares, method_name
 from ..query import Query, relevant
 from .filtered_start import filtered_start
 from .infinite_horizon import Expectations, infinite_horizon, unbounded
@@ -69,13 +69,11 @@ def expected_statistics(
     if is_endless(horizon):
         return _for_all_time(net, evidence, variables, method)
     query, labels = horizon_query(net, horizon, evidence, variables)
-    if isinstance(method, Exact):
-        return _as_statistics(query, expectations(query, labels, method))
-    if not hasattr(method, "statistics"):
-        raise CTBNError(
-            f"{method_name(method)} gives no expected statistics; use Exact() or a sampling method"
-        )
-    return method.statistics(query, key, labels)  # pyright: ignore[reportAttributeAccessIssue]
+    return as_method(method).statistics(query, key, labels)
+
+
+def exact_statistics(query: Query, labels: list[str] | None, method: AbstractMethod) -> Statistics:
+    return _as_statistics(query, expectations(query, labels, method))
 
 
 def is_endless(horizon: Any) -> bool:
@@ -90,7 +88,7 @@ def _for_all_time(
     variables: str | Iterable[str] | None,
     method: AbstractMethod,
 ) -> Statistics:
-    if not isinstance(method, Exact):
+    if not declares(method, "_engine"):
         raise CTBNError(f"an infinite horizon needs the method Exact(), not {method_name(method)}")
     query, labels = horizon_query(net, 0.0, evidence, variables)
     names = names_of(query.network.structure.select(relevant(query)))
@@ -113,7 +111,7 @@ def horizon_query(
     return prepare_query(net, horizon, evidence, variables, False)
 
 
-def expectations(query: Query, labels: list[str] | None, method: Exact) -> Expectations:
+def expectations(query: Query, labels: list[str] | None, method: AbstractMethod) -> Expectations:
     query = dataclasses.replace(query, filtered=True)  # the derivative is the backward pass
     propagator = propagator_for(method, query)
     found, status, rare = _expectations(query, propagator)

@@ -4,17 +4,16 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..._data.condition import AnyCondition, Condition, read_condition
-from ..._data.evidence import AnyEvidence, bind_with_labels
+from ..._data.evidence import AnyEvidence
 from ..._jax.backend import follows_device
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType, arrival_states, first_passage
-from ..._model.schedule import Schedule, as_schedule
+from ..._model.schedule import Schedule
 from ..._model.variable import names_of
 from ..answer import Answer
 from ..exact.method import EXACT, Exact
-from ..infer import prepare_query
-from ..method import AbstractMethod
-from .filtered_start import FilteredStart, asked_names, filtered_start, start_time, structure_of
+from ..method import AbstractMethod, as_method
+from .filtered_start import FilteredStart, asked_names, filtered_start, structure_of
 
 
 @follows_device
@@ -38,11 +37,13 @@ def passage(
     (0.1584, 25.4545)
     """
     condition = read_condition(structure_of(net), target)
+    return as_method(method).passage(net, condition, evidence, after)
+
+
+def exact_passage(
+    net: Network | Schedule, condition: Condition, evidence: AnyEvidence, after: Any, method: Exact
+) -> PhaseType:
     names = names_of(condition.variables)
-    if hasattr(method, "passage"):
-        bound = bind_with_labels(evidence, as_schedule(net).networks[0])[0]
-        query, _ = prepare_query(net, start_time(bound, after), evidence, names, True)
-        return method.passage(query, condition)  # pyright: ignore[reportAttributeAccessIssue]
     return wait_for(condition, filtered_start(net, names, evidence, method, after))
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._ctmc.generator import Vector
 from ..._ctmc.long_run import limit
@@ -24,9 +24,11 @@ from ..._model.schedule import Schedule, as_schedule, with_networks
 from ..._model.structure import Structure
 from ..._model.variable import Variable, names_of
 from ..._model.what_if import ByRate, named_cells, pairs_of
-from ..exact.method import EXACT, Exact
+from ..exact.method import EXACT
+from ..method import AbstractMethod, as_method, declares
 from ..query import relevant
 from .expected import expectations, horizon_query, is_endless
+from .family_rewards import from_statistics
 from .filtered_start import FilteredStart, filtered_start
 from .infinite_horizon import Expectations, infinite_horizon, unbounded, with_counts
 
@@ -61,7 +63,8 @@ def expected_reward(
     evidence: AnyEvidence = None,
     *,
     discount: Any = None,
-    method: Exact = EXACT,
+    method: AbstractMethod = EXACT,
+    key: PRNGKeyArray | None = None,
 ) -> Float[Array, ""]:
     """The expected total of some rewards or costs from time 0, given the evidence.
 
@@ -69,7 +72,8 @@ def expected_reward(
     that it holds, and a jump such as `"Drowsy=no->yes"` to an amount for each time that it is made.
     With `discount`, an amount at time t counts exp(−discount t), and the horizon may be left out.
     With a horizon of `math.inf` or a discount of 0, a reward that is earned without end makes the
-    total infinite, with the sign of its long-run average.
+    total infinite, with the sign of its long-run average. Up to a finite horizon, any method with
+    expected statistics will do; a sampling method needs a `key`.
 
     >>> import ctbn_jax as ctbn
     >>> costs = {"Barometer=falling": 2.0, "Barometer=steady->rising": 10.0}
@@ -84,7 +88,7 @@ def expected_reward(
     if horizon is None and discount is None:
         raise CTBNError("an expected reward needs a horizon, which may be infinite, or a discount")
     if horizon is not None and not is_endless(horizon):
-        return _until(schedule, listed, horizon, evidence, discount, method)
+        return _until(schedule, listed, horizon, evidence, discount, method, key)
     start = filtered_start(schedule, listed.names, evidence, method, past_changes=True)
     later = _from_then_on(start, listed, to_device(0.0, "0") if discount is None else discount)
     if (
@@ -129,10 +133,13 @@ def _until(
     horizon: Any,
     evidence: AnyEvidence,
     discount: Array | None,
-    method: Exact,
+    method: AbstractMethod,
+    key: PRNGKeyArray | None = None,
 ) -> Float[Array, ""]:
     if discount is not None:
         schedule, rewards = _with_clock(schedule, rewards, discount)
+    if not declares(method, "_engine"):
+        return from_statistics(schedule, *rewards, horizon, evidence, as_method(method), key)
     query, labels = horizon_query(schedule, horizon, evidence, rewards.names)
     variables = query.network.structure.select(relevant(query))
     return rewards.total(variables, expectations(query, labels, method))

@@ -6,6 +6,7 @@ its term, and each step in proportion to B times the term below. β runs backwar
 forward, so the vectors are recomputed from checkpoints, and memory does not grow with the horizon.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._ctmc.generator import Vector
+from ..._data.paths import Paths
 from ..._data.timeline import Timeline
-from ..._jax.arrays import divide, float_type, lookup
+from ..._jax.arrays import concrete, divide, float_type, lookup
 from ..._jax.backend import kernel
 from ..._jax.loops import batch_max, reverse_loop
 from ..._jax.memory import format_count, require_memory
@@ -30,12 +32,14 @@ from ..._jax.random import (
     uniform,
     uniforms_for_wait,
 )
-from ..._jax.status import Status, first_failure
+from ..._jax.status import Status, first_failure, raise_on_failure
 from ..._jax.tables import joint_strides
 from ..exact.joint_process import JointProcess
+from ..infer import raise_if_failed
+from ..method import AbstractMethod
 from ..query import Query, timeline_of
-from .problem import Problem, Scope, flat_problem
-from .records import Tracks, tracks_bytes
+from .problem import Problem, Scope, Slots, flat_problem
+from .records import USUAL_ROOM, Tracks, as_paths, grown, tracks_bytes
 
 _STRETCH = 32.0  # the fastest rate × the time; e³² is safe in float32
 _CHECKPOINT_BYTES = 2**28
@@ -91,6 +95,34 @@ class _Stretch:
         return count, total
 
 
+def exact_paths(
+    query: Query,
+    key: PRNGKeyArray,
+    labels: list[str] | None,
+    paths: int,
+    max_jumps: int | None,
+    method: AbstractMethod,
+) -> Paths:
+    check = method.answer(dataclasses.replace(query, filtered=True), None)
+    raise_if_failed(check.status, check.culprit, query.evidence, labels)
+    max_steps, log_evidence = method._engine().step_limit, check.log_evidence
+    assert log_evidence is not None
+
+    def draw(room: int) -> tuple[tuple[Tracks, Array], Tracks]:
+        drawn = exact_tracks(query, key, log_evidence, paths, room, max_steps)
+        return drawn, drawn[0]
+
+    tracks, status = grown(draw, max_jumps, USUAL_ROOM)
+    message = (
+        f"exact paths take a step for each unit of the fastest rate × the time, and max_steps is "
+        f"{max_steps:,}; raise it, or use Importance()"
+    )
+    if (counts := concrete(tracks.counts)) is not None and counts.max() > tracks.capacity:
+        message = f"a variable jumps {counts.max():,} times, and max_jumps is {tracks.capacity:,}"
+    raise_on_failure(status, {Status.STEP_LIMIT: message})
+    return as_paths(query, tracks, status)
+
+
 @kernel(static_argnums=(3, 4, 5))
 def exact_tracks(
     query: Query, key: PRNGKeyArray, log_evidence: Array, paths: int, room: int, max_steps: int
@@ -104,7 +136,7 @@ def exact_tracks(
         f"drawing {paths:,} exact paths over {format_count(process.size)} joint states",
         "draw fewer, or use Importance() or Gibbs()",
     )
-    problem, timeline = flat_problem(query, scope), timeline_of(query)[0]
+    problem, timeline = flat_problem(query, scope), timeline_of(query, follows_forcing=True)[0]
     work = lax.map(
         lambda slot: process.generator(slot).exit_rates().max() * slot.duration, timeline
     )
@@ -114,7 +146,7 @@ def exact_tracks(
     count = batch_max(ends[-1])
     strides = joint_strides(scope.sizes)
 
-    def stretch(index: Array) -> tuple[_Stretch, Timeline]:
+    def stretch(index: Array) -> tuple[_Stretch, Slots]:
         number = count - 1 - index
         place = jnp.minimum(jnp.sum(ends <= number), len(ends) - 1)
         slot, own = jax.tree.map(lambda column: column[place], (timeline, problem.slots))
@@ -153,6 +185,8 @@ def exact_tracks(
         )
         if scope.has_jumps:
             walkers = jax.vmap(move.observed_jump, (None, 0))(ahead[0], walkers)
+        if scope.has_forcing:
+            walkers = jax.vmap(move.forced)(walkers)
         return walkers, found
 
     state = jnp.zeros((paths, len(scope.kept)), jnp.int32)
@@ -180,7 +214,7 @@ class _Mover(NamedTuple):
     scope: Scope
     strides: Int[np.ndarray, " variable"]
     part: _Stretch
-    slot: Timeline
+    slot: Slots
 
     def step(self, steps: Array, series: tuple[Vector, Vector], walker: _Walkers) -> _Walkers:
         """A moving path takes the step that leaves it `steps` more. Others may draw `steps`."""
@@ -206,6 +240,11 @@ class _Mover(NamedTuple):
         mover = jnp.maximum(slot.variable, 0)
         target = categorical(moves[mover], walker.uniforms(1))
         return self._jump(walker, slot.jumps & self.part.is_last, slot.time, mover, target)
+
+    def forced(self, walker: _Walkers) -> _Walkers:
+        state = jnp.where(self.part.is_last, self.slot.after_forcing(walker.state), walker.state)
+        tracks = walker.tracks.enter(self.slot.time, walker.state, state)
+        return walker._replace(state=state, tracks=tracks)
 
     def _moves(
         self, ahead: Vector, walker: _Walkers

@@ -2,20 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.timeline import Timeline
 from ..._jax.arrays import lookup, without_derivative
-from ..._model.cim import off_diagonal
-from ..._model.flat import Cells, initial_cells, rate_cells
+from ..._model.flat import Cells, flat_rates, initial_cells, rate_cells
 from ..._model.initial import normalised
 from ..._model.stacked import flatten
 from ..._model.structure import Structure, reachable
-from ..query import Query, relevant, timeline_of
+from ..query import Query, forced_states, relevant, timeline_of
 from .short_axis import total
 
 
@@ -51,6 +49,7 @@ class Scope:
         self.state_type = np.dtype(np.int8 if self.width <= 128 else np.int32)
         evidence = query.evidence
         self.has_jumps = bool(evidence.intervals.variables or evidence.transitions.variables)
+        self.has_forcing = not set(query.schedule.forced).isdisjoint(self.kept)
         self.rates = self._addresses(rate_cells(structure))
         self.initial = self._addresses(initial_cells(structure))
 
@@ -62,13 +61,37 @@ class Scope:
         return Addresses(cells.offsets[kept], families[:, used].astype(np.int32), strides[:, used])
 
 
+class Slots(NamedTuple):
+    """A `Timeline` whose variables are the scope's, and whose states are padded to its width."""
+
+    time: Float[Array, "*slot"]
+    duration: Float[Array, "*slot"]
+    phase: Int[Array, "*slot"]
+    allowed: Bool[Array, "*slot observed+1 state"]
+    variable: Int[Array, "*slot"]
+    before: Float[Array, "*slot state"]
+    jumps: Bool[Array, "*slot"]
+    after: Float[Array, "*slot state"]
+    observation: Int[Array, "*slot"]
+    query: Int[Array, "*slot"]
+    forced: Int[Array, "*slot variable"] | None
+    """The state that the instant puts each variable in, or -1. None if no slot does that."""
+
+    def after_forcing(self, state: Int[Array, "*lane variable"]) -> Int[Array, "*lane variable"]:
+        return state if self.forced is None else jnp.where(self.forced < 0, state, self.forced)
+
+    @property
+    def forces(self) -> Bool[Array, "*slot"]:
+        return jnp.zeros_like(self.jumps) if self.forced is None else (self.forced >= 0).any(-1)
+
+
 class Problem(NamedTuple):
-    """Every state axis is padded to the scope's width, and the slots' variables are the scope's."""
+    """Every state axis is padded to the scope's width."""
 
     rates: Float[Array, "phase cell state"]
     leaving: Float[Array, "phase cell"]
     initial: Float[Array, " initial_cell"]
-    slots: Timeline
+    slots: Slots
     valid: Bool[Array, ""]
     horizon: Float[Array, ""]
     """The last query time. Statistics are counted up to it, though the evidence may go on."""
@@ -85,30 +108,39 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
         padding = [(0, 0)] * (table.ndim - 1) + [(0, scope.width - table.shape[-1])]
         return jnp.pad(table, padding, constant_values=fill)
 
-    rates = jnp.stack(
-        [
-            jnp.concatenate(
-                [pad(off_diagonal(stack).reshape(-1, stack.shape[-1])) for stack in net.rate_stacks]
-            )
-            for net in query.schedule.networks
-        ]
+    cells = rate_cells(scope.structure)
+    rates = jnp.stack([cells.by_cell(flat_rates(n), scope.width) for n in query.schedule.networks])
+    timeline, valid = timeline_of(query, follows_forcing=True)
+    about = timeline.variable[:, None] >= 0
+    slots = Slots(
+        timeline.time,
+        jnp.where(valid, timeline.duration, 0),
+        timeline.phase,
+        pad(jnp.pad(timeline.allowed, [(0, 0), (0, 1), (0, 0)], constant_values=True), True),
+        jnp.asarray(np.append(scope.observed, -1), jnp.int32)[timeline.variable],
+        jnp.where(about, pad(timeline.before), 1),
+        timeline.jumps,
+        jnp.where(about, pad(timeline.after), 1),
+        timeline.observation,
+        timeline.query,
+        forced_states(query, timeline)[:, np.array(scope.kept)] if scope.has_forcing else None,
     )
-    slots, valid = timeline_of(query)
-    about = slots.variable[:, None] >= 0
-    slots = eqx.tree_at(
-        lambda slots: (slots.duration, slots.variable, slots.allowed, slots.before, slots.after),
-        slots,
-        (
-            jnp.where(valid, slots.duration, 0),
-            jnp.asarray(np.append(scope.observed, -1), jnp.int32)[slots.variable],
-            pad(jnp.pad(slots.allowed, [(0, 0), (0, 1), (0, 0)], constant_values=True), True),
-            jnp.where(about, pad(slots.before), 1),
-            jnp.where(about, pad(slots.after), 1),
-        ),
-    )
+    if scope.has_forcing and scope.has_jumps:
+        slots = _jumps_before_forcing(slots)
     rates = jnp.where(valid, rates, 0)
     initial = flatten([normalised(stack) for stack in query.network.initial_stacks])
     return Problem(rates, rates.sum(-1), initial, slots, valid, query.times.max())
+
+
+def _jumps_before_forcing(slots: Slots) -> Slots:
+    """Tracks order jumps by time alone, so one observed at a forcing is put a rounding earlier."""
+
+    def ahead(marked: Bool[Array, " slot"]) -> Bool[Array, " slot"]:
+        """Whether this slot, or a later one of its instant, is marked."""
+        return lax.cummin(jnp.where(marked, slots.time, jnp.inf), reverse=True) == slots.time
+
+    early = ahead(slots.jumps & ahead(slots.forces))
+    return slots._replace(time=jnp.where(early, jnp.nextafter(slots.time, 0), slots.time))
 
 
 def allowed_rows(scope: Scope) -> Int[np.ndarray, " variable+1"]:
@@ -124,14 +156,11 @@ def until(problem: Problem, last: Int[Array, ""]) -> Problem:
     slots = jax.tree.map(lambda column: column[jnp.minimum(numbers, last)], problem.slots)
     late = numbers > last
     return problem._replace(
-        slots=eqx.tree_at(
-            lambda slots: (slots.duration, slots.variable, slots.jumps, slots.query),
-            slots,
-            (
-                jnp.where(late, 0, slots.duration),
-                jnp.where(late, -1, slots.variable),
-                slots.jumps & ~late,
-                jnp.where(late, -1, slots.query),
-            ),
+        slots=slots._replace(
+            duration=jnp.where(late, 0, slots.duration),
+            variable=jnp.where(late, -1, slots.variable),
+            jumps=slots.jumps & ~late,
+            query=jnp.where(late, -1, slots.query),
+            forced=None if slots.forced is None else jnp.where(late[:, None], -1, slots.forced),
         )
     )

@@ -8,17 +8,15 @@ heuristic (Veach and Guibas 1995). That is unbiased, and no weight more than dou
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.timeline import Timeline
 from ..._jax.arrays import divide, lookup
 from ..._model.flat import Cells, initial_cells, rate_cells
-from .problem import Addresses, Problem, Scope, allowed_rows
+from .problem import Addresses, Problem, Scope, Slots, allowed_rows
 from .records import Move
 from .short_axis import take, total
 
@@ -95,7 +93,7 @@ class Raised:
             rates=self.rates,
             leaving=self.rates.sum(-1),
             initial=jnp.where(raised, self.initial, self.true.initial),
-            slots=eqx.tree_at(lambda slots: slots.phase, slots, phases),
+            slots=slots._replace(phase=phases),
         )
 
     def start(self, state: Int[Array, " variable"]) -> Marks:
@@ -104,7 +102,7 @@ class Raised:
         rare = jnp.sum((true < RARE) & self.counted, dtype=true.dtype)
         return Marks(_log_ratio(raised, true).sum(), rare, jnp.zeros(()), _bit(state))
 
-    def note(self, marks: Marks, move: Move, slot: Timeline, wait: Array) -> Marks:
+    def note(self, marks: Marks, move: Move, slot: Slots, wait: Array) -> Marks:
         """`wait` is the time from the slot's end to the next observation."""
         phase, time = self._phase(slot), slot.time + wait
         rates = lookup(self.rates[slot.phase % self.phases], move.cells)
@@ -120,7 +118,10 @@ class Raised:
             marks.visited | jnp.where(changes, _bit(move.target), 0),
         )
 
-    def read(self, marks: Marks, slot: Timeline, state: Int[Array, " particle"]) -> Marks:
+    def enter(self, marks: Marks, state: Int[Array, "particle variable"]) -> Marks:
+        return marks._replace(visited=marks.visited | _bit(state))
+
+    def read(self, marks: Marks, slot: Slots, state: Int[Array, " particle"]) -> Marks:
         """A reading that had to be badly wrong is a rare event too."""
         least = slot.after.max() * RARE / len(self.true.slots.time)
         return marks._replace(events=marks.events + (slot.after[state] < least))
@@ -135,7 +136,7 @@ class Raised:
         events, due = (jnp.sum(weights * count, 1) for count in (marks.events, marks.due))
         return Findings(events, due, visits, jnp.broadcast_to(ceilings, visits.shape))
 
-    def _phase(self, slot: Timeline) -> Int[Array, "..."]:
+    def _phase(self, slot: Slots) -> Int[Array, "..."]:
         return slot.phase % self.phases + self.phases * (slot.time <= self.span).astype(jnp.int32)
 
     def _log_ceilings(self) -> Float[Array, "variable state"]:
@@ -145,6 +146,8 @@ class Raised:
         cells, owners, needs = _families(scope, scope.initial)
         places = owners * scope.width + needs[:, 0] % scope.width
         start = jax.ops.segment_max(jnp.log(self.true.initial[cells]), places, count * scope.width)
+        if slots.forced is not None:
+            start = jnp.where((slots.forced[..., None] == states).any(0).ravel(), 0, start)
         cells, owners, needs = _families(scope, scope.rates)
         steps = jnp.minimum(jnp.log(rates[cells] * self.span), 0)
         lasting = (slots.duration > 0) & (slots.time <= self.span)

@@ -6,9 +6,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.paths import Paths
 from ..._jax.arrays import concrete, lookup
+from ..._jax.status import Status
+from ..query import Query
 from .problem import Problem, Scope
 
 Result = TypeVar("Result")
@@ -79,6 +83,18 @@ class Tracks(NamedTuple):
             self.counts + (jumped & (jnp.arange(len(self.counts)) == mover)),
         )
 
+    def enter(
+        self, time: Array, old: Int[Array, " variable"], new: Int[Array, " variable"]
+    ) -> "Tracks":
+        """A jump of each variable whose state differs."""
+        moves, everyone = new != old, jnp.arange(len(new))
+        place = jnp.where(moves, self.counts, self.capacity)
+        return Tracks(
+            self.times.at[everyone, place].set(time, mode="drop"),
+            self.states.at[everyone, place + 1].set(new.astype(self.states.dtype), mode="drop"),
+            self.counts + moves,
+        )
+
     def widened(self, capacity: int) -> "Tracks":
         padding = [(0, 0)] * self.counts.ndim + [(0, capacity - self.capacity)]
         times = jnp.pad(self.times, padding, constant_values=jnp.inf)
@@ -106,7 +122,11 @@ class Tracks(NamedTuple):
 
         stays, lengths, sources = jax.vmap(own)(*map(jnp.asarray, scope.rates))
         time, counts = Tally.empty(problem)
-        real = (self.times <= horizon).astype(counts.dtype)
+        real, slots = self.times <= horizon, problem.slots
+        if scope.has_forcing:  # being put in a state is not a jump
+            forcings = jnp.sort(jnp.where(slots.forces, slots.time, jnp.inf))
+            real &= forcings[jnp.searchsorted(forcings, self.times)] != self.times
+        real = real.astype(counts.dtype)
         return Tally(time.at[stays].add(lengths), counts.at[sources, self.states[:, 1:]].add(real))
 
 
@@ -130,6 +150,35 @@ def grown(draw: Callable[[int], tuple[Result, Tracks]], capacity: int | None, gu
         if capacity or counts is None or counts.max() <= room:
             return result
         room = room_for(counts.max())
+
+
+def as_paths(query: Query, tracks: Tracks, status: Int[Array, ""]) -> Paths:
+    """The jumps of all the variables in order, up to the query's one time."""
+    counts = concrete(tracks.counts)
+    events = tracks.times[0].size if counts is None else int(counts.sum(1).max())
+    return _merged(query, tracks, status, events)
+
+
+@jax.jit(static_argnums=3)
+def _merged(query: Query, tracks: Tracks, status: Array, events: int) -> Paths:
+    horizon, complete = query.times[0], status == Status.OK
+    kept = (tracks.times <= horizon) & complete
+    movers = lax.broadcasted_iota(jnp.int32, kept.shape, 1)
+    columns = [
+        jnp.where(kept, column, blank).reshape(len(kept), -1)
+        for column, blank in ((tracks.times, jnp.inf), (movers, -1), (tracks.states[..., 1:], -1))
+    ]
+    times, movers, states = (column[:, :events] for column in lax.sort(columns, num_keys=1))
+    return Paths(
+        variables=query.variables,
+        initial=tracks.states[..., 0].astype(jnp.int32),
+        times=times,
+        movers=movers,
+        states=states,
+        num_events=kept.sum((1, 2), dtype=jnp.int32),
+        complete=jnp.full(len(kept), complete),
+        horizon=horizon,
+    )
 
 
 def tracks_bytes(scope: Scope, capacity: int) -> int:

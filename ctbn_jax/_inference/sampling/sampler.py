@@ -1,6 +1,7 @@
 """What the sampling methods share: running to a precision, failing, warning, and reporting."""
 
 import abc
+import dataclasses
 import enum
 import math
 import numbers
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._data.diagnostics import Diagnostics
+from ..._data.paths import Paths
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, CTBNWarning, quoted
 from ..._jax.arrays import as_key, as_whole, concrete
@@ -24,7 +26,7 @@ from ..infer import raise_if_failed
 from ..method import AbstractMethod
 from ..query import Query
 from .draws import Draws, Summary, summarise
-from .records import Tracks
+from .records import Tracks, as_paths
 from .statistics import summarise_statistics
 
 FEWEST_GROUPS = 16  # with fewer, a standard error is itself too uncertain for a 95% interval
@@ -88,15 +90,20 @@ class AbstractSampler(AbstractMethod):
         _raise_if_impossible(query, culprit, labels)
         return summarise_statistics(query, draws, summary.diagnostics)[0]
 
-    def tracks(
-        self, query: Query, key: PRNGKeyArray, paths: int, labels: list[str] | None
-    ) -> tuple[Tracks, Array]:
-        """Paths from the posterior, and the status."""
+    def paths(
+        self,
+        query: Query,
+        key: PRNGKeyArray,
+        labels: list[str] | None,
+        count: int,
+        max_jumps: int | None,
+    ) -> Paths:
         if self.precision is not None:
             raise CTBNError("a precision applies to estimates, not to paths; give samples")
-        draws, _, culprit = self._run(query, key, Keep.PATHS, paths=paths)
+        method = dataclasses.replace(self, max_jumps=max_jumps or self.max_jumps)
+        draws, _, culprit = method._run(query, key, Keep.PATHS, paths=count)
         _raise_if_impossible(query, culprit, labels)
-        return self._chosen(draws, key, paths), draws.status
+        return as_paths(query, self._chosen(draws, key, count), draws.status)
 
     def _run(
         self,

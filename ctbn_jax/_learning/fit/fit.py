@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._errors import CTBNError, CTBNWarning, index_of, quoted
-from ..._inference.exact.method import EXACT, Exact
-from ..._inference.method import AbstractMethod, method_name
+from ..._inference.exact.method import EXACT
+from ..._inference.method import AbstractMethod, declares, method_name
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
 from ..._model.network import Network, annotated, check_network
@@ -76,12 +76,13 @@ def fit(
     check_network(net)
     if is_traced(net):
         raise CTBNError("fit cannot run under jit, grad or vmap; log_likelihood can")
-    if not isinstance(method, Exact) and not hasattr(method, "statistics"):
+    if not declares(method, "statistics"):
         raise CTBNError(
             f"the method {method_name(method)} cannot fit, as it gives no expected statistics; "
             "use Exact(), Importance() or Gibbs()"
         )
     check_options(options, fit)
+    is_exact = declares(method, "_engine")
     if initial:  # the model's own is then only where the search begins
         net = annotated(net, net.log_hazard_ratios, unstated=())
     climb = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
@@ -99,13 +100,11 @@ def fit(
             tied=tied,
             covariates=chosen,
             levels=find_levels(table, new, levels),
-            misclassification=misclassification
-            and observed == "panel"
-            and isinstance(method, Exact),
+            misclassification=misclassification and observed == "panel" and is_exact,
             initial=initial,
         )
         entries, template = Entries(parameters), parameters.template
-        if isinstance(method, Exact):
+        if is_exact:
             data = Dataset(
                 template, table, observed=observed, exact_entry=exact_entry, initial=initial
             )
@@ -123,7 +122,7 @@ def fit(
 
 
 def _solve(
-    entries: Entries, data: Dataset, climb: Any, method: Exact, prior: tuple[float, float] | None
+    entries: Entries, data: Dataset, climb: Any, method: Any, prior: tuple[float, float] | None
 ) -> Solution:
     gaps = data.origin.gaps
     coordinates = Coordinates(entries, gaps)
