@@ -99,5 +99,7 @@ def complete_rows(net, seed, subjects, length):
 def complete_statistics(table, net):
     """The time in each state and the count of each jump, under the network's graph."""
     gaps, structure = complete_gaps(table), net.structure
-    time, counts = zip(*map(gaps.tally, range(len(gaps.sizes)), structure.parents), strict=True)
+    time, counts = zip(
+        *map(gaps.statistics, range(len(gaps.sizes)), structure.parents), strict=True
+    )
     return ctbn.Statistics(structure, *map(structure.rate_layout.stack, (time, counts)))

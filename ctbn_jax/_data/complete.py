@@ -4,6 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,27 +27,54 @@ class KnownGaps:
     """The states on the row that closes it."""
     sizes: tuple[int, ...]
 
-    def cells(self, family: Sequence[int]) -> Int[np.ndarray, " gap"]:
+    def settings(self, variables: Sequence[int]) -> Int[np.ndarray, " gap"]:
         """The joint state of these variables in each gap, in row-major order."""
-        cells = np.zeros(len(self.rows), np.int64)
-        for variable in family:
-            cells = cells * self.sizes[variable] + self.before[variable]
-        return cells
+        settings = np.zeros(len(self.rows), np.int64)
+        for variable in variables:
+            settings = settings * self.sizes[variable] + self.before[variable]
+        return settings
 
     def jumps(self, variable: int) -> Int[np.ndarray, " jump"]:
         """The gaps that end with a change of this variable."""
         return np.flatnonzero(self.before[variable] != self.after[variable])
 
-    def tally(
-        self, variable: int, parents: Sequence[int]
+    def statistics(
+        self, variable: int, parents: Sequence[int], groups: Any = 0, count: int = 1
     ) -> tuple[Float[np.ndarray, "*parents state"], Float[np.ndarray, "*parents state state"]]:
-        """The time in each state and the count of each transition, given these parents."""
-        shape = tuple(self.sizes[member] for member in (*parents, variable))
-        cells, jumps, size = self.cells((*parents, variable)), self.jumps(variable), shape[-1]
-        time = np.bincount(cells, self.durations, math.prod(shape))
-        transitions = cells[jumps] * size + self.after[variable][jumps]
-        counts = np.bincount(transitions, minlength=len(time) * size)
-        return time.astype(float).reshape(shape), counts.astype(float).reshape(*shape, size)
+        """The time in each state and the count of each transition, given these parents.
+
+        With each gap in one of `count` groups, the first axis is longer by that factor.
+        """
+        shape, size = [self.sizes[parent] for parent in parents], self.sizes[variable]
+        own = self.before[variable].astype(np.int64)
+        cells = (own * count + groups) * math.prod(shape) + self.settings(parents)
+        jumps = self.jumps(variable)
+        kinds = own[jumps] * size + self.after[variable][jumps]
+        stays = Stays(self.durations, jumps, kinds, None, size, size**2)
+        time, counts = stays.totals(cells, count * math.prod(shape))
+        shape = [-1, *shape[1:]] if shape or count > 1 else []
+        return time.T.reshape(*shape, size), counts.T.reshape(*shape, size, size)
+
+
+class Stays(NamedTuple):
+    """One variable's stays and jumps: the counter of sufficient statistics on the host."""
+
+    durations: Float[np.ndarray, " stay"]
+    ended: Int[np.ndarray, " jump"]
+    """The stay that each jump ends."""
+    kinds: Int[np.ndarray, " jump"]
+    repeats: Int[np.ndarray, " jump"] | None
+    states: int
+    num_kinds: int
+
+    def totals(
+        self, cells: Int[np.ndarray, " stay"], settings: int
+    ) -> tuple[Float[np.ndarray, "state setting"], Float[np.ndarray, "kind setting"]]:
+        """`cells` is each stay's place in `[state, setting]`."""
+        places = self.kinds * settings + cells[self.ended] % settings
+        time = np.bincount(cells, self.durations, self.states * settings).astype(float)
+        counts = np.bincount(places, self.repeats, self.num_kinds * settings).astype(float)
+        return time.reshape(-1, settings), counts.reshape(-1, settings)
 
 
 def _only_states(table: Table) -> Int[np.ndarray, "variable row"]:

@@ -19,7 +19,7 @@ from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
 from .._model.variable import Variable, names_of, sizes_of
-from .counting import tally
+from .counting import count_events
 from .replay import Events, states_at
 from .statistics import Statistics, from_flat
 from .table import Table
@@ -81,7 +81,7 @@ class Paths(eqx.Module):
             cells = rate_cells(net.structure)
             needed = 16 * len(self.num_events) * (cells.count + cells.entries)
             require_memory(needed, "a table of statistics for each path")
-        return statistics_between(self, 0.0, np.inf, net.structure, per_path)
+        return _statistics(self, net.structure, per_path)
 
     def columns(
         self, *, first_id: int = 0, id: str = "id", time: str = "time"
@@ -131,12 +131,9 @@ def require_complete(paths: Paths) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def statistics_between(
-    paths: Paths, start: Any, end: Any, structure: Structure, per_path: bool
-) -> Statistics:
-    """The statistics of the part of each path from `start` until just before `end`."""
-    time, counts = tally(_record(paths), rate_cells(structure), start, end, per_path)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _statistics(paths: Paths, structure: Structure, per_path: bool) -> Statistics:
+    time, counts = count_events(as_events(paths), rate_cells(structure), 0, np.inf, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
     mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
     return from_flat(structure, time * mark, counts * mark)
@@ -144,7 +141,7 @@ def statistics_between(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _at(paths: Paths, times: Array, column: int | None) -> tuple[Array, Bool[Array, ""]]:
-    record, flat = _record(paths), times.ravel()
+    record, flat = as_events(paths), times.ravel()
     last = jnp.take_along_axis(record.times, jnp.maximum(paths.num_events - 1, 0)[:, None], 1)
     reaches = paths.complete[:, None] | (flat < last) & (paths.num_events > 0)[:, None]
     known = reaches & (flat >= 0) & (flat <= paths.horizon)
@@ -153,7 +150,7 @@ def _at(paths: Paths, times: Array, column: int | None) -> tuple[Array, Bool[Arr
     return states if column is None else states[..., 0], known.all()
 
 
-def _record(paths: Paths) -> Events:
+def as_events(paths: Paths) -> Events:
     (count, width), events = paths.times.shape, (paths.times, paths.movers, paths.states)
     if not width:  # an array with no column cannot be indexed
         blank = jnp.full((count, 1), -1, jnp.int32)

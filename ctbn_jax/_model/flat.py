@@ -68,6 +68,11 @@ class Cells:
         return np.cumsum(widths, dtype=np.int32) - widths
 
     @functools.cached_property
+    def sources(self) -> Int[np.ndarray, " entry"]:
+        """The cell that each entry leaves."""
+        return np.repeat(np.arange(self.count, dtype=np.int32), self.sizes[self.owners])
+
+    @functools.cached_property
     def entries(self) -> int:
         return int(self.sizes[self.owners].sum())
 

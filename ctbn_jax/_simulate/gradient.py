@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._data.paths import Paths, require_complete, require_variables, statistics_between
+from .._data.counting import count_events
+from .._data.paths import Paths, as_events, require_complete, require_variables
 from .._errors import CTBNError
 from .._jax.arrays import as_numbers, concrete, divide, float_type
 from .._jax.backend import follows_device, lanes_for
-from .._model.cim import check_shape, off_diagonal
-from .._model.flat import initial_cells
-from .._model.network import Network, warn_if_unset
+from .._model.cim import check_shape
+from .._model.flat import flat_initial, flat_rates, initial_cells, rate_cells, with_flat_rates
+from .._model.network import Network, warn_if_unset, with_fields
 from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
-from .._model.stacked import flatten
 
 Model = TypeVar("Model", Network, Schedule)
 
@@ -70,25 +70,23 @@ def _estimate(schedule: Schedule, paths: Paths, values: Array) -> tuple[Any, ...
     bounds = jnp.hstack([0, schedule.changes, jnp.inf])
 
     def in_phase(phase: Array) -> tuple[Array, Array]:
-        rates = flatten([*map(off_diagonal, network_in_phase(schedule, phase).rate_stacks)])
+        rates = flat_rates(network_in_phase(schedule, phase))
         window = bounds[phase], bounds[phase + 1]
         return _covariance(
             lambda part: _rate_scores(first, rates, part, window), rates, paths, centred
         )
 
     by_phase = lax.map(in_phase, jnp.arange(len(schedule.networks)))
-    chances = flatten(first.initial_stacks)
+    chances = flat_initial(first)
     of_start = _covariance(lambda part: _start_scores(first, part), chances, paths, centred)
     models = [_shaped(schedule, *pair) for pair in zip(by_phase, of_start, strict=True)]
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values)), *models
 
 
 def _rate_scores(net: Network, rates: Array, paths: Paths, window: Any) -> tuple[Array, Array]:
-    stats = statistics_between(paths, *window, net.structure, True)
-    pairs = list(zip(stats.time_stacks, stats.count_stacks, strict=True))
-    at_risk = jax.vmap(flatten)([jnp.broadcast_to(t[..., None], c.shape) for t, c in pairs])
-    counts = jax.vmap(flatten)(stats.count_stacks)
-    return divide(counts, rates) - at_risk, counts
+    cells = rate_cells(net.structure)
+    time, counts = count_events(as_events(paths), cells, *window, per_path=True)
+    return divide(counts, rates) - time[:, cells.sources], counts
 
 
 def _start_scores(net: Network, paths: Paths) -> tuple[Array, Array]:
@@ -96,13 +94,9 @@ def _start_scores(net: Network, paths: Paths) -> tuple[Array, Array]:
     taken = jnp.zeros((len(rows), cells.count), float_type())
     taken = taken.at[rows, cells.locate(paths.initial)].set(1)
     # Probabilities are normalised on use, which gives the second term.
-    scores = [
-        divide(hit, table) - hit.sum(-1, keepdims=True) / table.sum(-1, keepdims=True)
-        for hit, table in zip(
-            net.structure.initial_layout.unflatten(taken), net.initial_stacks, strict=True
-        )
-    ]
-    return jax.vmap(flatten)(scores), taken
+    table, row = flat_initial(net), np.cumsum(cells.own_states == 0) - 1
+    hits, totals = (jax.ops.segment_sum(x, row, int(row[-1]) + 1)[row] for x in (taken.T, table))
+    return divide(taken, table) - hits.T / totals, taken
 
 
 def _covariance(
@@ -129,13 +123,9 @@ def _covariance(
 
 def _shaped(schedule: Schedule, rates: Float[Array, "phase entry"], start: Array) -> Schedule:
     """The schedule with these numbers for its own. What has no effect on a path gets 0."""
-    structure, networks = schedule.networks[0].structure, []
-    for phase, net in enumerate(jax.tree.map(jnp.zeros_like, schedule.networks)):
-        stacks = structure.rate_layout.unflatten(rates[phase])
-        stacks = tuple(jnp.where(np.eye(s.shape[-1], dtype=bool), 0, s) for s in stacks)
-        starts = net.initial_stacks if phase else structure.initial_layout.unflatten(start)
-        networks.append(
-            eqx.tree_at(lambda n: (n.rate_stacks, n.initial_stacks), net, (stacks, starts))
-        )
+    structure, cells = schedule.networks[0].structure, rate_cells(schedule.networks[0].structure)
+    rates = rates.at[:, cells.first_entries + cells.own_states].set(0)
+    networks = [*map(with_flat_rates, jax.tree.map(jnp.zeros_like, schedule.networks), rates)]
+    networks[0] = with_fields(networks[0], initial_stacks=structure.initial_layout.unflatten(start))
     unknown = schedule.changes * jnp.nan
     return eqx.tree_at(lambda s: s.changes, with_networks(schedule, networks), unknown)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jaxtyping import PRNGKeyArray
 
-from .._data.counting import tally
+from .._data.counting import count_events
 from .._data.replay import Events
 from .._data.statistics import from_flat
 from .._errors import TooLargeError
@@ -187,7 +187,7 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -
         if counted is not None:
             own = initial[:, : len(counted.sizes)]
             record = Events(own, log.times, *arrays, log.counts, tables.bounds[-1], finished)
-            sums = tally(record, rate_cells(counted), 0, np.inf, per_path=False)
+            sums = count_events(record, rate_cells(counted), 0, np.inf, per_path=False)
         outcome = _Outcome(
             finished,
             log.blocks_used,

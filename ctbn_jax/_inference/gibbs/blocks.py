@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 
 from ..._errors import CTBNError
 from ..._jax.arrays import concrete
+from ..._model.flat import flat_initial, flat_rates, initial_cells
 from ..query import Query
 from ..sampling.problem import Scope
 
@@ -51,13 +52,13 @@ def choose_blocks(query: Query, scope: Scope, named: Sequence[Sequence[str]]) ->
 
 def known_ties(query: Query, scope: Scope) -> list[tuple[int, int]]:
     """The tied children and parents, as far as the numbers are concrete."""
-    return [
+    return sorted(
         pair
         for pairs, tied in _ties(query, scope)
         if (known := concrete(tied)) is not None
         for pair, holds in zip(pairs, known, strict=True)
         if holds
-    ]
+    )
 
 
 def crosses(blocks: Blocks, pairs: Sequence[tuple[int, int]]) -> Bool[np.ndarray, " pair"]:
@@ -73,16 +74,21 @@ def is_tied(query: Query, scope: Scope, blocks: Blocks) -> Bool[Array, ""]:
 
 def _ties(query: Query, scope: Scope) -> Iterator[tuple[list[tuple[int, int]], Any]]:
     """Pairs of a child and a parent, and whether the child's zeros depend on that parent."""
-    structure, nets = scope.structure, query.schedule.networks
-    places = {variable: place for place, variable in enumerate(scope.kept)}
-    tables = [(structure.rate_layout, structure.parents, net.rate_stacks) for net in nets]
-    tables.append((structure.initial_layout, structure.initial_parents, nets[0].initial_stacks))
-    for layout, parents, stacks in tables:
-        for members, stack in zip(layout.members, stacks, strict=True):
-            rows = np.array([row for row, child in enumerate(members) if child in places], int)
-            positive = (stack if (known := concrete(stack)) is None else known)[rows] > 0
-            for axis in range(len(parents[members[0]]) if len(rows) else 0):
-                varies = positive.any(1 + axis) != positive.all(1 + axis)
-                children = (members[row] for row in rows)
-                pairs = [(places[child], places[parents[child][axis]]) for child in children]
-                yield pairs, varies.reshape(len(rows), -1).any(1)
+    phases = (scope.cells.by_cell(flat_rates(net), scope.width) for net in query.schedule.networks)
+    tables = [(scope.cells, scope.rates, table) for table in phases]
+    tables += [
+        (initial_cells(scope.structure), scope.initial, flat_initial(query.network)[:, None])
+    ]
+    for cells, addresses, table in tables:
+        everyone, owners = np.arange(cells.count), cells.owners
+        lengths = np.bincount(owners)[list(scope.kept)]
+        for member in range(1, addresses.strides.shape[1]):
+            # Compare each cell with the one in which this parent is in its first state.
+            strides, parents = cells.strides[owners, member], cells.families[owners, member]
+            states = (everyone - cells.offsets[owners]) // np.maximum(strides, 1)
+            first = everyone - states % cells.sizes[parents] * strides
+            seen = ((table > 0) != (table[first] > 0)).any(1).cumsum()
+            children = np.flatnonzero(addresses.strides[:, member])
+            pairs = [(int(child), int(addresses.families[child, member])) for child in children]
+            starts = addresses.offsets[children]  # a variable's first cell never differs
+            yield pairs, seen[starts + lengths[children] - 1] > seen[starts]

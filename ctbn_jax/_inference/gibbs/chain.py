@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._data.counting import Counter
 from ..._jax.loops import batch_max
 from ..._jax.random import lane_keys
 from ..sampling.problem import Problem, Scope
-from ..sampling.records import Record, Tally, Tracks
+from ..sampling.records import Record, Tracks
 from .blocks import Blocks
 from .evidence_times import EvidenceTimes, stops_of
 from .rao_teh import RaoTehUpdate
@@ -78,7 +79,7 @@ class Chains:
             # A row is written again until the last sweep that belongs to it.
             place, record = jnp.maximum(draw, 0), run.record
             if plan.statistics:
-                new = jax.vmap(lambda own: own.tally(problem, scope))(tracks)
+                new = jax.vmap(lambda own: own.statistics(problem, scope))(tracks)
                 record = jax.tree.map(lambda mean, x: mean + (x - mean) / (place + 1), record, new)
             elif paths:
                 record = put(record, jnp.minimum(place // (draws // paths), paths - 1), tracks)
@@ -88,7 +89,7 @@ class Chains:
 
         record = rows(paths, tracks) if paths else None
         if plan.statistics:
-            record = jax.vmap(lambda _: Tally.empty(problem))(ready)
+            record = jax.vmap(lambda _: Counter.empty(scope.cells))(ready)
         states, jumps = rows(draws, look(tracks))
         start = ChainState(tracks, states, jumps, record, ready, jnp.ones_like(ready))
         return lax.while_loop(

@@ -14,19 +14,19 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._data.counting import Counter
 from ..._data.diagnostics import Diagnostics
 from ..._data.evidence import event_times
 from ..._jax.backend import kernel
 from ..._jax.random import systematic
 from ..._jax.status import Status, first_failure
-from ..._model.flat import rate_cells
 from ..query import Query
 from ..sampling.draws import Draws, normalised_weights, require_room_for_draws
 from ..sampling.groups import group_keys, optional_mesh, shared_out
 from ..sampling.log_weights import peak
 from ..sampling.problem import Problem, Scope, flat_problem
 from ..sampling.rare import Raised
-from ..sampling.records import USUAL_ROOM, Record, Tally, Tracks, grown, tracks_bytes
+from ..sampling.records import USUAL_ROOM, Record, Tracks, grown, tracks_bytes
 from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 from .clusters import Clusters
 from .filters import run_filters
@@ -154,7 +154,7 @@ def _sample(
         size *= 2  # over long evidence, two filters of half the size collapse sooner than one
     record_bytes = {
         Keep.NOTHING: 0,
-        Keep.STATISTICS: 8 * rate_cells(scope.structure).count * (scope.width + 1),
+        Keep.STATISTICS: 8 * (scope.cells.count + scope.cells.entries),
         Keep.PATHS: tracks_bytes(scope, room),
     }
     require_room_for_particles(query, clusters, groups, size, record_bytes[keep])
@@ -166,7 +166,7 @@ def _sample(
         return Raised(problem, scope, unsteered, last) if unsteered.any() else None
 
     def on_device(keys: PRNGKeyArray, problem: Problem) -> Filtered:
-        blank = functools.partial(_blank_record, problem, keep, room)
+        blank = functools.partial(_blank_record, scope, keep, room)
         settings = (size, max_steps, len(query.times), filtered, blank)
         return run_filters(problem, clusters, raised_model(problem), keys, *settings)
 
@@ -185,7 +185,7 @@ def _sample(
 def _as_draws(run: Filtered) -> tuple[Draws, Array]:
     """One group's part, and whether it kept within its limits."""
     record, finished, last = run.record, run.finished, run.log_weights[-1]
-    if isinstance(record, Tally):
+    if isinstance(record, Counter):
         weights = jnp.exp(last - peak(last))
         record = jax.tree.map(lambda x: jnp.average(x, 0, weights + (weights.max() == 0)), record)
     elif isinstance(record, Tracks):
@@ -195,10 +195,10 @@ def _as_draws(run: Filtered) -> tuple[Draws, Array]:
     return Draws(run.states, log_weights, log_evidence, record=record), finished
 
 
-def _blank_record(problem: Problem, keep: Keep, room: int, state: Array) -> Record:
+def _blank_record(scope: Scope, keep: Keep, room: int, state: Array) -> Record:
     if keep is Keep.NOTHING:
         return None
-    return Tally.empty(problem) if keep is Keep.STATISTICS else Tracks.starting(state, room)
+    return Counter.empty(scope.cells) if keep is Keep.STATISTICS else Tracks.starting(state, room)
 
 
 @jax.jit(static_argnums=2)

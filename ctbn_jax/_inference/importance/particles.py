@@ -27,7 +27,7 @@ from ..query import Query
 from ..sampling.log_weights import peak, tilt
 from ..sampling.problem import Problem, Slots
 from ..sampling.rare import Marks, Raised, balanced
-from ..sampling.records import Move, Record, Tracks
+from ..sampling.records import Move, Record, Tracks, noted
 from ..sampling.short_axis import take, total
 from .clusters import Clusters
 from .proposal import Logs, Proposal, TimeGrid
@@ -282,7 +282,7 @@ class ParticleFilter:
         return Particles(
             jnp.where(changes, move.target, particle.state),
             particle.log_weight + gain,
-            particle.record and particle.record.note(move),
+            noted(particle.record, move, self.scope),
             particle.origin,
             self.raised and particle.marks and self.raised.note(particle.marks, move, slot, wait),
         )

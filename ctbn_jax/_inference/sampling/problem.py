@@ -50,7 +50,8 @@ class Scope:
         evidence = query.evidence
         self.has_jumps = bool(evidence.intervals.variables or evidence.transitions.variables)
         self.has_forcing = not set(query.schedule.forced).isdisjoint(self.kept)
-        self.rates = self._addresses(rate_cells(structure))
+        self.cells = rate_cells(structure)
+        self.rates = self._addresses(self.cells)
         self.initial = self._addresses(initial_cells(structure))
 
     def _addresses(self, cells: Cells) -> Addresses:
@@ -108,8 +109,8 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
         padding = [(0, 0)] * (table.ndim - 1) + [(0, scope.width - table.shape[-1])]
         return jnp.pad(table, padding, constant_values=fill)
 
-    cells = rate_cells(scope.structure)
-    rates = jnp.stack([cells.by_cell(flat_rates(n), scope.width) for n in query.schedule.networks])
+    phases = map(flat_rates, query.schedule.networks)
+    rates = jnp.stack([scope.cells.by_cell(own, scope.width) for own in phases])
     timeline, valid = timeline_of(query, follows_forcing=True)
     about = timeline.variable[:, None] >= 0
     slots = Slots(

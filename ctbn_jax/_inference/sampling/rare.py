@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, lookup
-from ..._model.flat import Cells, initial_cells, rate_cells
+from ..._model.flat import Cells, initial_cells
 from .problem import Addresses, Problem, Scope, Slots, allowed_rows
 from .records import Move
 from .short_axis import take, total
@@ -75,7 +75,7 @@ class Raised:
     ) -> None:
         self.true, self.scope, self.chosen, self.span = problem, scope, chosen, span
         self.phases = len(problem.rates)
-        owners = _owners(scope, rate_cells(scope.structure), chosen)
+        owners = _owners(scope, scope.cells, chosen)
         chances = (problem.rates * span).swapaxes(0, 1)
         rates = jnp.maximum(problem.rates, divide(_floors(chances, owners).swapaxes(0, 1), span))
         self.rates = jnp.concatenate([problem.rates, rates])

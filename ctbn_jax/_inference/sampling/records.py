@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.counting import Counter
 from ..._data.paths import Paths
 from ..._jax.arrays import concrete, lookup
 from ..._jax.status import Status
@@ -34,22 +35,6 @@ class Move(NamedTuple):
     """Whether this is within the horizon."""
 
 
-class Tally(NamedTuple):
-    time: Float[Array, "*batch cell"]
-    counts: Float[Array, "*batch cell state"]
-
-    @classmethod
-    def empty(cls, problem: Problem) -> "Tally":
-        return cls(jnp.zeros_like(problem.leaving[0]), jnp.zeros_like(problem.rates[0]))
-
-    def note(self, move: Move) -> "Tally":
-        jumps = (move.jumped & move.counted).astype(self.counts.dtype)
-        return Tally(
-            self.time.at[move.cells].add(move.elapsed * move.counted),
-            self.counts.at[move.cells[move.mover], move.target].add(jumps),
-        )
-
-
 class Tracks(NamedTuple):
     """Each variable's own jumps: it enters `states[v, j + 1]` at `times[v, j]`.
 
@@ -71,9 +56,6 @@ class Tracks(NamedTuple):
     @property
     def capacity(self) -> int:
         return self.times.shape[-1]
-
-    def note(self, move: Move) -> "Tracks":
-        return self.jump(move.jumped, move.time, move.mover, move.target)
 
     def jump(self, jumped: Array, time: Array, mover: Array, target: Array) -> "Tracks":
         place = jnp.where(jumped, lookup(self.counts, mover), self.capacity)
@@ -105,7 +87,7 @@ class Tracks(NamedTuple):
         passed = jnp.searchsorted(self.times[variable], times, side="right", method=method)
         return lookup(self.states[variable], passed)
 
-    def tally(self, problem: Problem, scope: Scope) -> Tally:
+    def statistics(self, problem: Problem, scope: Scope) -> Counter:
         horizon = problem.horizon
 
         def cells(offset: Array, family: Array, strides: Array, times: Array) -> Array:
@@ -121,16 +103,23 @@ class Tracks(NamedTuple):
             return stays, jnp.diff(starts, append=horizon), sources
 
         stays, lengths, sources = jax.vmap(own)(*map(jnp.asarray, scope.rates))
-        time, counts = Tally.empty(problem)
         real, slots = self.times <= horizon, problem.slots
         if scope.has_forcing:  # being put in a state is not a jump
             forcings = jnp.sort(jnp.where(slots.forces, slots.time, jnp.inf))
             real &= forcings[jnp.searchsorted(forcings, self.times)] != self.times
-        real = real.astype(counts.dtype)
-        return Tally(time.at[stays].add(lengths), counts.at[sources, self.states[:, 1:]].add(real))
+        entries = lookup(scope.cells.first_entries, sources) + self.states[:, 1:]
+        return Counter.empty(scope.cells).stay(stays, lengths).jump(entries, real)
 
 
-Record = Tally | Tracks | None
+Record = Counter | Tracks | None
+
+
+def noted(record: Record, move: Move, scope: Scope) -> Record:
+    if isinstance(record, Counter):
+        entry = lookup(scope.cells.first_entries, move.cells[move.mover]) + move.target
+        record = record.stay(move.cells, move.elapsed * move.counted)
+        return record.jump(entry, move.jumped & move.counted)
+    return record and record.jump(move.jumped, move.time, move.mover, move.target)
 
 
 def room_for(jumps: float) -> int:

@@ -20,7 +20,7 @@ from ..._model.structure import Structure
 from .gaps import ExactEntries, Gaps, read_gaps
 from .origin import Origin, Rows
 from .packing import Packing, Steps, lane_limit, pack, require_room
-from .statistics import Tally, known_paths, tally
+from .statistics import Totals, count_totals, known_paths
 
 Observed = Literal["panel", "complete"]
 MOST_DENSE_IN_LANES = 32
@@ -48,7 +48,7 @@ class Dataset(eqx.Module):
     plan: Packing | None = eqx.field(static=True)
     design: Float[Array, "pattern term"]
     steps: Steps | None
-    totals: Tally | None
+    totals: Totals | None
     """In place of the steps, where nothing is hidden."""
 
     @follows_device
@@ -70,9 +70,9 @@ class Dataset(eqx.Module):
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
         if not (hidden := gaps.hidden()):
-            totals, *first_uses = tally(gaps)
+            totals, *first_uses = count_totals(gaps)
             self.origin, self.plan, self.steps = Origin(Rows(gaps, tuple(first_uses))), None, None
-            self.totals = Tally(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
+            self.totals = Totals(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
             return
         plan, steps = packed(gaps, hidden, counts_first=bool(initial))
         self.origin, self.plan, self.steps, self.totals = Origin(Rows(gaps)), plan, steps, None

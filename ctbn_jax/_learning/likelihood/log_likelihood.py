@@ -21,7 +21,7 @@ from .engines import Dense, LaneEngine, MatrixFree
 from .forward import Pass, check_underflow, checked, forward
 from .gaps import Gaps
 from .packing import Packing, Steps
-from .statistics import Tally
+from .statistics import Totals
 from .step import Numbers
 
 TOO_STIFF = (
@@ -152,7 +152,7 @@ _forward = kernel(static_argnums=(0, 1))(forward)
 
 @jax.jit(static_argnums=(2, 3))
 def _complete(
-    numbers: Numbers, totals: Tally, counts_first: bool, shows_all: bool
+    numbers: Numbers, totals: Totals, counts_first: bool, shows_all: bool
 ) -> tuple[Array, Array]:
     total = jnp.sum(totals.counts * safe_log(numbers.rates) - totals.times * numbers.rates)
     impossible = jnp.any((totals.counts > 0) & (numbers.rates == 0))

@@ -11,7 +11,7 @@ from ..._jax.memory import require_host_memory
 from .gaps import Gaps
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     counts: Float[np.ndarray, "pattern cell"]
     times: Float[np.ndarray, "pattern cell"]
     """The time spent in each cell's row."""
@@ -25,7 +25,9 @@ def known_paths(gaps: Gaps) -> KnownGaps:
     return complete_gaps(dataclasses.replace(gaps.table, variables=variables))
 
 
-def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
+def count_totals(
+    gaps: Gaps,
+) -> tuple[Totals, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
     """The statistics, and the first row that counts towards each rate and initial probability."""
     structure, paths = gaps.structure, known_paths(gaps)
     shape = (len(gaps.design), structure.rate_layout.size)
@@ -37,18 +39,17 @@ def tally(gaps: Gaps) -> tuple[Tally, Int[np.ndarray, " cell"], Int[np.ndarray, 
     first_rows = np.full(len(firsts), len(gaps.first))
     patterns, starts = gaps.patterns[paths.rows], gaps.table.starts[:-1]
     for column, variable in enumerate(gaps.known):
-        size = structure.sizes[variable]
-        cells = structure.rate_layout.numbers(variable).ravel()
-        family = [gaps.known.index(member) for member in (*structure.parents[variable], variable)]
-        sources, jumps, rows = paths.cells(family), paths.jumps(column), len(cells) // size
-        spent = np.bincount(patterns * rows + sources, paths.durations, shape[0] * rows)
-        times[:, cells] = np.repeat(spent.reshape(-1, rows), size, 1)
-        made = cells[sources[jumps] * size + paths.after[column][jumps]]
-        np.add.at(counts, (patterns[jumps], made), 1)
+        size, cells = structure.sizes[variable], structure.rate_layout.numbers(variable).ravel()
+        parents = [gaps.known.index(parent) for parent in structure.parents[variable]]
+        spent, made = paths.statistics(column, parents, patterns, shape[0])
+        times[:, cells] = np.repeat(spent.reshape(shape[0], -1), size, 1)
+        counts[:, cells] = made.reshape(shape[0], -1)
+        jumps = paths.jumps(column)
+        made = cells[paths.settings([*parents, column])[jumps] * size + paths.after[column][jumps]]
         np.minimum.at(jump_rows, made, paths.rows[jumps] + 1)
         scope = (*structure.initial_parents[variable], variable)
         states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
         begun = structure.initial_layout.numbers(variable)[states]
         np.add.at(firsts, begun, 1)
         np.minimum.at(first_rows, begun, starts)
-    return Tally(counts, times, firsts), jump_rows, first_rows
+    return Totals(counts, times, firsts), jump_rows, first_rows

@@ -64,7 +64,7 @@ def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:
     cims, initial, unseen = [], {}, []
     for index, (variable, chosen) in enumerate(zip(data.variables, graph, strict=True)):
         parents = [data.variables[parent] for parent in chosen]
-        time, counts = data.gaps.tally(index, chosen)
+        time, counts = data.gaps.statistics(index, chosen)
         settings = tuple(range(len(parents)))
         overall = time.sum(settings)[:, None]
         pooled = counts.sum(settings) / np.where(overall > 0, overall, 1)

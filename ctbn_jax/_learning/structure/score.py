@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from ..._data.complete import KnownGaps
+from ..._data.complete import KnownGaps, Stays
 
 SCORES = ("bayesian", "bic")
 
@@ -44,31 +44,27 @@ class FamilyScore:
 
     def __init__(self, visits: Visits, variable: int, kind: str, prior_count: float) -> None:
         gaps, size = visits.gaps, visits.gaps.sizes[variable]
-        self.visits, self.kind, self.prior_count, self.size = visits, kind, prior_count, size
+        self.visits, self.kind, self.prior_count = visits, kind, prior_count
         self.own = visits.states[variable].astype(np.int64)
         jumps = gaps.jumps(variable)
         keys = visits.of_gap[jumps] * size + gaps.after[variable][jumps]
-        keys, self.counts = np.unique(keys, return_counts=True)
-        self.jump_visits = keys // size
-        pairs = self.own[self.jump_visits] * size + keys % size
-        pairs, self.jump_kinds = np.unique(pairs, return_inverse=True)
+        keys, repeats = np.unique(keys, return_counts=True)
+        pairs, kinds = np.unique(self.own[keys // size] * size + keys % size, return_inverse=True)
+        self.stays = Stays(visits.time, keys // size, kinds, repeats, size, len(pairs))
         self.sources = pairs // size
-        at_risk = np.bincount(self.own, visits.time, size)[self.sources]
-        self.prior_time = prior_count * at_risk / np.bincount(self.jump_kinds, self.counts)
+        time, counts = self.stays.totals(self.own, 1)
+        self.prior_time = prior_count * time[self.sources] / counts
         self._prefix: tuple[tuple[int, ...], np.ndarray] = ((), self.own)
 
     def __call__(self, parents: Sequence[int]) -> float:
         settings = math.prod(self.visits.gaps.sizes[parent] for parent in parents)
-        cells, kinds = self._cells(tuple(parents)), len(self.sources)
-        time = np.bincount(cells, self.visits.time, settings * self.size)
-        time = time.reshape(self.size, settings)[self.sources]
-        places = self.jump_kinds * settings + cells[self.jump_visits] % settings
-        counts = np.bincount(places, self.counts, kinds * settings).reshape(kinds, settings)
+        time, counts = self.stays.totals(self._cells(tuple(parents)), settings)
+        time = time[self.sources]
         if self.kind == "bic":
             seen = (counts > 0) & (time > 0)
             fit = counts[seen] @ (np.log(counts[seen] / time[seen]) - 1)
             return float(fit - counts.size * math.log(max(self.visits.jumps, 2)) / 2)
-        shape, scale = self.prior_count, self.prior_time[:, None]
+        shape, scale = self.prior_count, self.prior_time
         terms = gammaln(shape + counts) - gammaln(shape)
         terms -= shape * np.log1p(time / scale) + counts * np.log(scale + time)
         return float(terms.sum() - len(parents) * math.log(len(self.visits.states)))
