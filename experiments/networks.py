@@ -90,3 +90,18 @@ def random_network(
             "initial": own[-1],
         }
     return {"format": "ctbn/1", "variables": variables}
+
+
+def cascade(count: int, rate: float = 1.0) -> Model:
+    """Each variable turns on once, after the one before. So the number that are on is Poisson."""
+    never, once = [[0, 0], [0, 0]], [[0, rate], [0, 0]]
+    variables: dict[str, Any] = {"X0": {"intensities": once}}
+    for index in range(1, count):
+        parent = f"X{index - 1}"
+        cases = [
+            {"given": {parent: "off"}, "matrix": never},
+            {"given": {parent: "on"}, "matrix": once},
+        ]
+        variables[f"X{index}"] = {"parents": [parent], "intensities": cases}
+    common = {"states": ["off", "on"], "initial": "off"}
+    return {"variables": {name: common | own for name, own in variables.items()}}

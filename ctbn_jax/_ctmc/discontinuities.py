@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax.undefined import with_rules
 from .classes import Classes, closed_classes, largest_ahead
-from .generator import Generator, Jumps, Vector
+from .generator import AbstractJumps, Generator, Vector
 
 
 class Kind(NamedTuple):
@@ -54,18 +53,11 @@ TIMES = Kind(
 """A total time jumps if it counts a closed class, or any state that comes after one."""
 
 
-def cells_of(jumps: Jumps) -> Jumps:
-    """A number from 1 for each rate that can be opened, and 0 on the diagonals."""
-    numbers = Jumps(jumps.sizes, jumps.families, jnp.arange(1.0, len(jumps.entries) + 1))
-    tables = (table * ~np.eye(table.shape[-1], dtype=bool) for table in numbers.rates)
-    return Jumps(jumps.sizes, jumps.families, tuple(tables))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def guarded(
     kind: Kind,
     value: Vector,
-    jumps: Jumps,
+    jumps: AbstractJumps,
     initial: Vector,
     weights: Vector,
     cells: Float[Array, " entry"] | None = None,
@@ -81,7 +73,7 @@ def guarded(
 @guarded.defjvp
 def _guarded_jvp(kind: Kind, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     jumps, initial, weights, cells = lax.stop_gradient(primals[1:])
-    cells = cells_of(jumps).entries if cells is None else cells
+    cells = jumps.numbered().entries if cells is None else cells
     cells = jnp.where(jumps.entries == 0, cells, 0)
 
     size = len(initial)
@@ -99,16 +91,20 @@ def _guarded_jvp(kind: Kind, primals: Any, tangents: Any) -> tuple[Vector, Vecto
 
 
 def _jumping(
-    kind: Kind, jumps: Jumps, initial: Vector, weights: Vector, cells: Float[Array, " entry"]
+    kind: Kind,
+    jumps: AbstractJumps,
+    initial: Vector,
+    weights: Vector,
+    cells: Float[Array, " entry"],
 ) -> Bool[Array, " entry"]:
     classes = closed_classes(jumps)
     marks = kind.marks(weights, classes)
 
-    def survey(jumps: Jumps) -> tuple[Float[Array, "mark joint"], Bool[Array, " joint"]]:
+    def survey(jumps: AbstractJumps) -> tuple[Float[Array, "mark joint"], Bool[Array, " joint"]]:
         ahead = lax.map(functools.partial(largest_ahead, jumps), marks)
         return ahead, Generator(jumps).closure(initial > 0)
 
-    if len(jumps.sizes) == 1:  # a rate is then one edge, so all can be tried at once
+    if jumps.matrix is not None:  # a rate is then one edge, so all can be tried at once
         ahead, reached = survey(jumps)
         ahead = jnp.maximum(ahead[:, :, None], ahead[:, None])
         found = kind.verdict(ahead, classes.recurrent[:, None]) & reached[:, None]

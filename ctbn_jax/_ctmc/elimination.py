@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._jax.arrays import matmul
 
-_BLOCK = 64
+BLOCK = 64
 
 
 def occupancy_matrix(
@@ -24,7 +24,7 @@ def occupancy_matrix(
     size = len(rates)
     if size == 1:
         return 1 / killing[:, None]
-    block = _BLOCK if size > _BLOCK else 1
+    block = BLOCK if size > BLOCK else 1
     padding = -size % block
     positions = jnp.arange(size + padding)
     product = matmul if block > 1 else jnp.multiply

@@ -1,8 +1,9 @@
 """A network's generator as an operator: applied to a vector without ever being built."""
 
+import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +11,82 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.factors import Factor, joint_sum, rearranged
+from .._jax.factors import Factor, joint_sum, marginals, rearranged
 from .._jax.tables import joint_strides, over_joint, unflattened
 from .matvec import Family, Matvec, Tables, Vector
+from .moves import Carry, fold_moves
+
+
+class AbstractJumps(eqx.Module):
+    """The off-diagonal part R of a generator: all that a solver may know of a process's rates."""
+
+    entries: eqx.AbstractVar[Float[Array, " entry"]]
+    """The rates. One entry may hold in many states."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int:
+        """About the most jumps that lead out of a state, or into it."""
+
+    @property
+    def matrix(self) -> Float[Array, "joint joint"] | None:
+        """R, if that is how the rates are held."""
+        return None
+
+    @abc.abstractmethod
+    def like(self, rates: Any) -> Self:
+        """The same jumps at other rates: entries, or what `Matvec.collect` gives."""
+
+    def map(self, change: Callable[[Array], Array]) -> Self:
+        """The same change to every rate."""
+        return self.like(change(self.entries))
+
+    @abc.abstractmethod
+    def transpose(self) -> Self: ...
+
+    @abc.abstractmethod
+    def exit_rates(self) -> Vector:
+        """R 1: the total rate of jumping out of each joint state."""
+
+    @abc.abstractmethod
+    def fastest(self) -> float:
+        """On the host: the largest exit rate, or more."""
+
+    @abc.abstractmethod
+    def matvec(self) -> Any:
+        """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "joint joint"]: ...
+
+    @abc.abstractmethod
+    def fold(self, step: Callable[[Carry, Vector, Array], Carry], start: Carry) -> Carry:
+        """`step(carry, rates, targets)` for each move: its rate in each state, and its end."""
+
+    @abc.abstractmethod
+    def numbered(self) -> Self:
+        """In place of each rate a number from 1, shared by its copies; 0 if it cannot be opened."""
+
+    @abc.abstractmethod
+    def exposure(self, times: Vector) -> Float[Array, " entry"]:
+        """The total of `times` over the states in which each entry holds."""
+
+    @abc.abstractmethod
+    def stopped(self, where: Array) -> tuple[Self, Bool[Array, " joint"]]:
+        """The process that stops in a set of states, and that set as a vector."""
+
+    @abc.abstractmethod
+    def with_counter(self, levels: int, rate: Float[Array, ""], where: Array) -> Self:
+        """With one more variable, last, which counts up at this rate until the process stops."""
 
 
 @final
-class Jumps(eqx.Module):
-    """The off-diagonal part R of a generator over joint states, in row-major order.
+class Jumps(AbstractJumps):
+    """Jumps among all the joint states of some variables, in row-major order.
 
     `families[i]` gives the axes of `rates[i]`: its parents, and last the variable that jumps.
     """
@@ -47,9 +116,16 @@ class Jumps(eqx.Module):
         shapes = [[self.sizes[axis] for axis in (*family, family[-1])] for family in self.families]
         return tuple(unflattened(self.entries, shapes))
 
-    def map(self, change: Callable[[Array], Array]) -> "Jumps":
-        """The same change to every rate."""
-        return Jumps(self.sizes, self.families, change(self.entries))
+    @property
+    def degree(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def matrix(self) -> Float[Array, "joint joint"] | None:
+        return self.rates[0] if len(self.sizes) == 1 else None
+
+    def like(self, rates: Any) -> "Jumps":
+        return Jumps(self.sizes, self.families, rates)
 
     def transpose(self) -> "Jumps":
         """Rᵀ. No parent moves during a jump, so each table is transposed on its own."""
@@ -60,7 +136,6 @@ class Jumps(eqx.Module):
         return Jumps(self.sizes, self.families, rearranged(each, self.rates))
 
     def exit_rates(self) -> Vector:
-        """R 1: the total rate of jumping out of each joint state."""
         factors, pairs = [], list(zip(self.families, self.rates, strict=True))
         for size in dict.fromkeys(self.sizes):  # one reduction for all tables of each size
             if own := [(family, rates) for family, rates in pairs if rates.shape[-1] == size]:
@@ -69,8 +144,10 @@ class Jumps(eqx.Module):
                 factors += map(Factor, (family for family, _ in own), tables)
         return joint_sum(factors, self.sizes)
 
+    def fastest(self) -> float:
+        return sum(float(table.sum(-1).max()) for table in self.rates)
+
     def matvec(self) -> Matvec:
-        """The function (x, diagonal=None) -> x R + x * diagonal. Make it outside a loop."""
         return Matvec(self.sizes, self.families, self.rates)
 
     def dense(self) -> Float[Array, "joint joint"]:
@@ -78,12 +155,44 @@ class Jumps(eqx.Module):
         moves = [over_joint(rates, family, self.sizes) for rates, family in pairs]
         return joint_matrix(moves, joint_strides(self.sizes)[[f[-1] for f in self.families]])
 
+    def fold(self, step: Callable[[Carry, Vector, Array], Carry], start: Carry) -> Carry:
+        return fold_moves(step, start, self.sizes, self.families, self.entries)
+
+    def numbered(self) -> "Jumps":
+        tables = self.like(jnp.arange(1.0, len(self.entries) + 1)).rates
+        return self.like(tuple(table * ~np.eye(table.shape[-1], dtype=bool) for table in tables))
+
+    def exposure(self, times: Vector) -> Float[Array, " entry"]:
+        pairs = zip(marginals(times, self.families, self.sizes), self.rates, strict=True)
+        return self.like(tuple(jnp.broadcast_to(t[..., None], r.shape) for t, r in pairs)).entries
+
+    def stopped(self, where: Array) -> tuple["Jumps", Bool[Array, " joint"]]:
+        """`where` has an axis for each variable, of length 1 if that variable does not matter."""
+        deciding = [axis for axis, size in enumerate(where.shape) if size > 1]
+        where, families, tables = where.squeeze(), [], []
+        for family, rates in zip(self.families, self.rates, strict=True):
+            wider = (*sorted({*family[:-1], *deciding} - {family[-1]}), family[-1])
+            sizes = [self.sizes[axis] for axis in wider]
+            table, stops = (
+                over_joint(part, [wider.index(axis) for axis in axes], sizes)
+                for part, axes in ((rates, family), (where, deciding))
+            )
+            families.append(wider)
+            tables.append(jnp.where(stops[:, None], 0, table).reshape(*sizes, -1))
+        everywhere = over_joint(where, deciding, self.sizes)
+        return Jumps(self.sizes, tuple(families), tuple(tables)), everywhere
+
+    def with_counter(self, levels: int, rate: Float[Array, ""], where: Array) -> "Jumps":
+        families = (*self.families, (len(self.sizes),))
+        both = Jumps((*self.sizes, levels), families, (*self.rates, rate * jnp.eye(levels, k=1)))
+        return both.stopped(where[..., None])[0]
+
 
 @final
 class Generator(eqx.Module):
     """A process that may die: at the rate `killing`, and whenever it jumps out of `inside`."""
 
-    jumps: Jumps
+    jumps: AbstractJumps
     killing: Vector | None = None
     inside: Bool[Array, " joint"] | None = None
 

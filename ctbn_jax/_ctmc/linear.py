@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 
 from .._jax.arrays import lookup, matmul
 from .elimination import occupancy_matrix
-from .generator import Generator, Jumps, Vector
+from .generator import AbstractJumps, Generator, Jumps, Vector
 from .krylov import bounded_solve, embedded_step
-from .moves import fold_moves
 
 Rows = Float[Array, "row joint"]
 
@@ -24,9 +23,9 @@ class Solver(NamedTuple):
     tolerance: float
     max_steps: int
 
-    def prepare(self, jumps: Jumps) -> Jumps:
-        """The form that `solve` takes: for the dense engine, the jumps of a single variable."""
-        return as_jumps(as_matrix(jumps)) if self.dense else jumps
+    def prepare(self, jumps: AbstractJumps) -> AbstractJumps:
+        """The form that `solve` takes: for the dense engine, one that is quick to compile."""
+        return as_jumps(as_matrix(jumps)) if self.dense and isinstance(jumps, Jumps) else jumps
 
     def solve(self, chain: Generator, sources: Rows) -> tuple[Rows, Float[Array, ""]]:
         """sources (−U)⁻¹, and a bound on the relative error of every entry.
@@ -53,29 +52,29 @@ class Solver(NamedTuple):
         return table[:, :-1], lax.stop_gradient(table[0, -1])
 
 
-def as_jumps(rates: Float[Array, "state state"]) -> Jumps:
+def as_jumps(rates: Float[Array, "state state"]) -> AbstractJumps:
     return Jumps((len(rates),), ((0,),), (rates,))
 
 
-def as_matrix(jumps: Jumps) -> Float[Array, "joint joint"]:
-    return jumps.rates[0] if len(jumps.sizes) == 1 else jumps.dense()
+def as_matrix(jumps: AbstractJumps) -> Float[Array, "joint joint"]:
+    return jumps.dense() if jumps.matrix is None else jumps.matrix
 
 
-def inflow(jumps: Jumps, vector: Vector) -> Vector:
+def inflow(jumps: AbstractJumps, vector: Vector) -> Vector:
     """vector R, for use outside loops: slower than a multiplier, but JAX can transpose it."""
     return rate_into(jumps.transpose(), vector)
 
 
-def rate_into(jumps: Jumps, states: Array) -> Vector:
+def rate_into(jumps: AbstractJumps, states: Array) -> Vector:
     """The rate at which each state jumps to one of `states`: R times that vector."""
     states = states.astype(jumps.entries.dtype)
-    if len(jumps.sizes) == 1:
-        return matmul(jumps.rates[0], states)
+    if jumps.matrix is not None:
+        return matmul(jumps.matrix, states)
 
     def add(total: Vector, rates: Vector, targets: Array) -> Vector:
         return total + rates * lookup(states, targets)
 
-    return fold_moves(add, jnp.zeros_like(states), jumps)
+    return jumps.fold(add, jnp.zeros_like(states))
 
 
 def death_rate(chain: Generator) -> Vector:
@@ -108,7 +107,7 @@ def _divide(
     rows = chain.restrict(rows / leaving if backward else rows)
     # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
     parts, errors = lax.map(
-        lambda source: bounded_solve(follow, source, sum(chain.jumps.sizes), solver.max_steps),
+        lambda source: bounded_solve(follow, source, chain.jumps.degree, solver.max_steps),
         jnp.maximum(jnp.concatenate([rows, -rows]), 0),
     )
     solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)

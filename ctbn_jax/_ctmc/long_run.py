@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import divide
-from .._jax.backend import kernel
+from .._jax.kernels import kernel
 from .._jax.status import Status, first_failure, nan_on_failure
 from .classes import closed_classes
 from .discontinuities import LIMIT, guarded
-from .generator import Generator, Jumps, Vector
+from .generator import AbstractJumps, Generator, Vector
 from .krylov import embedded_step, smallest_trusted
 from .linear import Solver, death_rate, inflow
 
@@ -44,7 +44,7 @@ class Absorbed(NamedTuple):
 
 
 @kernel(static_argnums=0)
-def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
+def limit(solver: Solver, jumps: AbstractJumps, initial: Vector) -> Solved:
     """The limit of initial exp(Q t): each closed class's own, times the chance to enter it."""
     given, jumps = jumps, solver.prepare(jumps)
     classes = closed_classes(jumps)
@@ -55,7 +55,7 @@ def limit(solver: Solver, jumps: Jumps, initial: Vector) -> Solved:
     def by_class(combine: Callable[..., Array], values: Array) -> Array:
         return combine(values, labels, jumps.size)[labels]
 
-    def solve(jumps: Jumps, initial: Vector, visit_rates: Vector) -> tuple[Solved, Vector]:
+    def solve(jumps: AbstractJumps, initial: Vector, visit_rates: Vector) -> tuple[Solved, Vector]:
         visit_rates = jnp.where(classes.recurrent, visit_rates, -1)
         busiest = jnp.where(visit_rates == by_class(jax.ops.segment_max, visit_rates), states, -1)
         hubs = (states == by_class(jax.ops.segment_max, busiest)) * _pace(jumps)
@@ -100,7 +100,7 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
 
 
 @kernel(static_argnums=(0, 3))
-def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) -> Solved:
+def absorption(solver: Solver, jumps: AbstractJumps, initial: Vector, power: int = 1) -> Solved:
     """An `Absorbed`. With a `power` k, its times are k! initial (−U)⁻ᵏ, which sum to a moment."""
     jumps = solver.prepare(jumps)
     recurrent = closed_classes(jumps).recurrent
@@ -117,7 +117,7 @@ def absorption(solver: Solver, jumps: Jumps, initial: Vector, power: int = 1) ->
     return Solved(Absorbed(times, entry / entry.sum(), possible), 2 * each.error.sum(), status)  # pyright: ignore[reportArgumentType]
 
 
-def is_usable(jumps: Jumps, vector: Vector) -> Bool[Array, ""]:
+def is_usable(jumps: AbstractJumps, vector: Vector) -> Bool[Array, ""]:
     return jnp.stack([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in (vector, jumps.entries)]).all()
 
 
@@ -125,7 +125,7 @@ def _checked(
     solver: Solver,
     value: Vector,
     error: Array,
-    jumps: Jumps,
+    jumps: AbstractJumps,
     source: Vector,
     lost: Array | bool = False,
 ) -> Solved:
@@ -137,7 +137,7 @@ def _checked(
     return Solved(nan_on_failure(value, status), error, status)
 
 
-def _pace(jumps: Jumps) -> Float[Array, ""]:
+def _pace(jumps: AbstractJumps) -> Float[Array, ""]:
     """The rate of the extra death. Any would do; a fast one makes the cycles short."""
     fastest = lax.stop_gradient(jumps.exit_rates().max())
     return jnp.where(fastest > 0, fastest, 1)
@@ -156,7 +156,7 @@ def _scout(chain: Generator, start: Vector) -> Vector:
 
 def _exact_visit_rates(
     solve: Callable[..., tuple[Solved, Vector]],
-    process: Generator | Jumps,
+    process: Generator | AbstractJumps,
     source: Vector,
     guess: Vector,
     leaving: Vector,

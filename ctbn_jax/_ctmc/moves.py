@@ -15,16 +15,20 @@ from jaxtyping import Array, Int
 
 from .._jax.arrays import lookup
 from .._jax.tables import halfway, joint_index, joint_strides
-from .generator import Jumps, Vector
+from .matvec import Family, Vector
 
 Carry = TypeVar("Carry")
 
 
 def fold_moves(
-    step: Callable[[Carry, Vector, Int[Array, " joint"]], Carry], start: Carry, jumps: Jumps
+    step: Callable[[Carry, Vector, Int[Array, " joint"]], Carry],
+    start: Carry,
+    sizes: tuple[int, ...],
+    families: tuple[Family, ...],
+    entries: Array,
 ) -> Carry:
     """`step(carry, rates, targets)` for each move: its rate in each state, and where it leads."""
-    sizes, middle, moves, offset = jumps.sizes, halfway(jumps.sizes), [], 0
+    middle, moves, offset = halfway(sizes), [], 0
     strides, parts = joint_strides(sizes), (sizes[:middle], sizes[middle:])
 
     def by_half(terms: Mapping[int, np.ndarray]) -> list[np.ndarray]:
@@ -35,7 +39,7 @@ def fold_moves(
             halves[late] += term[joint_index(parts[late], [axis - late * middle])]
         return halves
 
-    for family in jumps.families:
+    for family in families:
         own, shape = family[-1], [sizes[axis] for axis in (*family, family[-1])]
         steps = zip(family, joint_strides(shape)[:-1], strict=True)
         rows = {axis: np.arange(sizes[axis]) * stride for axis, stride in steps}
@@ -54,8 +58,10 @@ def fold_moves(
     @jax.checkpoint
     def visit(carry: Carry, move: Any) -> tuple[Carry, None]:
         first, setting, second, first_shift, second_shift = move
-        rates = lookup(lookup(jumps.entries, first[:, None] + second), setting).reshape(-1)
-        targets = lax.iota(np.int32, jumps.size) + (first_shift[:, None] + second_shift).reshape(-1)
+        rates = lookup(lookup(entries, first[:, None] + second), setting).reshape(-1)
+        targets = lax.iota(np.int32, math.prod(sizes)) + (
+            first_shift[:, None] + second_shift
+        ).reshape(-1)
         return step(carry, rates, targets), None
 
     columns = [np.array(column, np.int32) for column in zip(*moves, strict=True)]

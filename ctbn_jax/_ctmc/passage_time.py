@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.backend import kernel
+from .._jax.kernels import kernel
+from .._jax.loops import scan_first
 from .._jax.status import Status, first_failure, nan_on_failure
 from .expm.propagator import AbstractPropagator
-from .generator import Generator, Jumps, Vector
+from .generator import AbstractJumps, Generator, Vector
 from .linear import rate_into
 from .long_run import is_usable
 
@@ -20,7 +21,7 @@ _MOST_ITERATIONS = 200
 class AbsorbingChain(NamedTuple):
     """A process that stops where `target` is 1."""
 
-    jumps: Jumps
+    jumps: AbstractJumps
     initial: Vector
     target: Vector
 
@@ -35,8 +36,12 @@ class Curves(NamedTuple):
 
 @kernel()
 def curves(
-    propagator: AbstractPropagator, race: AbsorbingChain, times: Float[Array, "*time"]
+    propagator: AbstractPropagator,
+    race: AbsorbingChain,
+    times: Float[Array, "*time"],
+    count: Int[Array, ""] | None = None,
 ) -> tuple[Curves, Int[Array, ""]]:
+    """With a `count`, the times after that many are copies of the latest, and are not answered."""
     flat = times.reshape(-1)
     valid = is_usable(race.jumps, race.initial) & jnp.all(jnp.isfinite(flat) & (flat >= 0))
     order, arriving = jnp.argsort(flat), rate_into(race.jumps, race.target)
@@ -50,7 +55,7 @@ def curves(
         return (vector, steps + moved.steps), (point, moved.finished, moved.error)
 
     durations = jnp.where(valid, jnp.diff(flat[order], prepend=0), 0)
-    points, finished, errors = lax.scan(step, (race.initial, jnp.int32(0)), durations)[1]
+    points, finished, errors = scan_first(step, (race.initial, jnp.int32(0)), durations, count)[1]
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~finished.all(), Status.STEP_LIMIT),
@@ -87,8 +92,8 @@ def quantiles(
     return times.reshape(levels.shape), statuses.max(initial=0)
 
 
-@jax.jit
-def share(distribution: Array, event: Array) -> Float[Array, ""]:
+@kernel()
+def share(distribution: Array, event: Any) -> Float[Array, ""]:
     """A probability. One near 1 is taken from its complement, so that its gradient keeps digits."""
     inside, outside = jnp.sum(distribution * event), jnp.sum(distribution * (1 - event))
     return jnp.where(inside < outside, inside, 1 - outside)

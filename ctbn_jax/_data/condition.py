@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._errors import CTBNError, error_context, find, quoted
 from .._jax.memory import format_count, require_memory_on_both
 from .._jax.tables import spread
+from .._model.state_space import AbstractSpace, Listed
 from .._model.structure import Structure
 from .._model.variable import States, Variable, sizes_of
 from .observation import parse_states
@@ -43,6 +44,16 @@ class Condition:
                 holds = holds & spread(np.array(mask), [variables.index(variable)], len(variables))
             count = count + holds
         return count >= self.needed
+
+    def over(self, space: AbstractSpace, *, flat: bool = True) -> Bool[np.ndarray, "..."]:
+        """Where it holds among some joint states; unless `flat`, as `stopped` takes it."""
+        if not isinstance(space, Listed):
+            return (self.mask if flat else self.table)(space.variables)
+        met = [
+            np.all([np.array(mask)[space.states_of(variable)] for variable, mask in terms], 0)
+            for terms in self.alternatives
+        ]
+        return np.sum(met, 0) >= self.needed
 
     def mask(self, variables: Sequence[Variable]) -> Bool[np.ndarray, " joint"]:
         return np.broadcast_to(self.table(variables), sizes_of(variables)).reshape(-1)

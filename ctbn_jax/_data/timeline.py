@@ -1,6 +1,7 @@
 """Evidence, query times and changes of rates, sorted into one sequence that a method can scan."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import float_type, is_traced, namespace, to_host
 from .evidence import BoundEvidence
 
 
@@ -48,10 +50,16 @@ class Timeline(eqx.Module):
     """The position among the query times."""
 
 
-@jax.jit
 def build_timeline(
     evidence: BoundEvidence, queries: Float[Array, " query"], changes: Float[Array, " change"]
 ) -> Timeline:
+    """On the host, where nothing compiles, unless something is traced."""
+    inputs = (evidence, queries, changes)
+    return _traced_timeline(*inputs) if is_traced(inputs) else _timeline(*to_host(inputs))
+
+
+def _timeline(evidence: BoundEvidence, queries: Any, changes: Any) -> Timeline:
+    xp = namespace(evidence, queries, changes)
     points, intervals, transitions = evidence.points, evidence.intervals, evidence.transitions
     width, observed = points.likelihoods.shape[-1], len(evidence.observed)
     first_interval = len(points.variables)
@@ -81,47 +89,50 @@ def build_timeline(
             np.full(count, -1, np.int32) if owners is None else np.array(owners, np.int32)
         )
         numbers.append(first + np.arange(count, dtype=np.int32))
-        weights.append(jnp.ones((count, width), bool) if own_weights is None else own_weights)
-    order = jnp.argsort(jnp.concatenate(times), stable=True)
+        weights.append(xp.ones((count, width), bool) if own_weights is None else own_weights)
+    order = xp.argsort(xp.concatenate(times), stable=True)
     time, kind, variable, number, weight = (
-        jnp.concatenate(column)[order] for column in (times, kinds, variables, numbers, weights)
+        xp.concatenate(column)[order] for column in (times, kinds, variables, numbers, weights)
     )
     time = time.astype(weight.dtype)
 
     # The intervals in force: those begun and not yet ended, counted for each state they exclude.
-    owner = variable[:, None] == jnp.arange(observed)
-    opens = (kind == _Kind.START).astype(jnp.int32) - (kind == _Kind.END)
+    owner = variable[:, None] == xp.arange(observed)
+    opens = (kind == _Kind.START).astype(xp.int32) - (kind == _Kind.END)
     excludes = opens[:, None, None] * (owner[:, :, None] & (weight == 0)[:, None, :])
-    excluded_after = jnp.cumsum(excludes, axis=0)
+    excluded_after = xp.cumsum(excludes, axis=0)
     allowed = excluded_after == excludes
 
     def own(masks: Bool[Array, "slot observed state"]) -> Bool[Array, "slot state"]:
-        return jnp.all(masks | ~owner[:, :, None], axis=1)
+        return xp.all(masks | ~owner[:, :, None], axis=1)
 
-    jumps, before = jnp.zeros(len(time), bool), jnp.ones_like(weight)
+    jumps, before = xp.zeros(len(time), bool), xp.ones_like(weight)
     if intervals.variables or transitions.variables:
-        sources = jnp.concatenate([transitions.sources > 0, jnp.ones((1, width), bool)])
-        sources = sources[jnp.where(kind == _Kind.TRANSITION, number - first_transition, -1)]
-        real = _real_states(evidence)[variable]
+        sources = xp.concatenate([transitions.sources > 0, xp.ones((1, width), bool)])
+        sources = sources[xp.where(kind == _Kind.TRANSITION, number - first_transition, -1)]
+        real = xp.asarray(_real_states(evidence))[variable]
         jumps, sources = _find_jumps(time, kind, variable, weight > 0, sources, own(allowed) & real)
-        before = jnp.where(jumps[:, None], sources, before)
+        before = xp.where(jumps[:, None], sources, before)
     return Timeline(
         time=time,
-        duration=jnp.diff(time, prepend=0),
-        phase=jnp.cumsum(kind == _Kind.CHANGE) - (kind == _Kind.CHANGE),
+        duration=xp.diff(time, prepend=xp.zeros(1, time.dtype)),
+        phase=xp.cumsum(kind == _Kind.CHANGE) - (kind == _Kind.CHANGE),
         allowed=allowed,
         variable=variable,
         before=before,
         jumps=jumps,
-        after=jnp.where((kind == _Kind.END)[:, None], 1, weight) * own(excluded_after == 0),
-        observation=jnp.where(variable >= 0, number, -1),
-        query=jnp.where(kind == _Kind.QUERY, number, -1),
+        after=xp.where((kind == _Kind.END)[:, None], 1, weight) * own(excluded_after == 0),
+        observation=xp.where(variable >= 0, number, -1),
+        query=xp.where(kind == _Kind.QUERY, number, -1),
     )
 
 
-def _real_states(evidence: BoundEvidence) -> Bool[Array, "observed state"]:
+_traced_timeline = jax.jit(_timeline)
+
+
+def _real_states(evidence: BoundEvidence) -> Bool[np.ndarray, "observed state"]:
     sizes = np.array([variable.size for variable in evidence.observed])
-    return jnp.asarray(np.arange(evidence.points.likelihoods.shape[-1]) < sizes[:, None])
+    return np.arange(evidence.points.likelihoods.shape[-1]) < sizes[:, None]
 
 
 def _find_jumps(
@@ -133,49 +144,72 @@ def _find_jumps(
     allowed: Bool[Array, "slot state"],
 ) -> tuple[Bool[Array, " slot"], Bool[Array, "slot state"]]:
     """The one slot at which each stated or implied transition happens, and the states it leaves."""
-    count = len(time)
-    slot = jnp.arange(count)
+    xp, count = namespace(time, possible), len(time)
+    slot = xp.arange(count)
     # A group is the slots of one variable at one instant.
-    order = jnp.lexsort((variable, time))
-    fresh = (jnp.diff(time[order], prepend=0) != 0) | (jnp.diff(variable[order], prepend=0) != 0)
-    group = (
-        jnp.zeros(count, jnp.int32)
-        .at[order]
-        .set(jnp.cumsum(fresh.at[0].set(False), dtype=jnp.int32))
-    )
+    order = xp.lexsort((variable, time))
+    fresh = (xp.diff(time[order], prepend=0) != 0) | (xp.diff(variable[order], prepend=0) != 0)
+    group = xp.cumsum(fresh & (slot > 0))[xp.argsort(order)]
+
+    def largest(values: Any) -> Any:
+        if xp is jnp:
+            return jax.ops.segment_max(values, group, count)[group]
+        found = np.full_like(values, -count)
+        np.maximum.at(found, group, values)
+        return found[group]
 
     def in_all(masks: Bool[Array, "slot state"], among: Bool[Array, " slot"]) -> Array:
-        misses = (~masks & among[:, None]).astype(jnp.int32)
-        return jax.ops.segment_sum(misses, group, count)[group] == 0
+        misses = (~masks & among[:, None]).astype(xp.int32)
+        return largest(misses) == 0
 
     def last(among: Bool[Array, " slot"]) -> Int[Array, " slot"]:
-        return jax.ops.segment_max(jnp.where(among, slot, -1), group, count)[group]
+        return largest(xp.where(among, slot, -1))
 
     ends, stated = kind == _Kind.END, kind == _Kind.TRANSITION
     begins = (kind == _Kind.START) | (kind == _Kind.POINT)
     leaving, entering = in_all(allowed, ends), in_all(possible, begins)
-    disjoint = ~jnp.any(leaving & entering, axis=1) & jnp.any(entering, axis=1)
-    first_stated = -jax.ops.segment_max(jnp.where(stated, -slot, -count), group, count)[group]
+    disjoint = ~xp.any(leaving & entering, axis=1) & xp.any(entering, axis=1)
+    first_stated = -largest(xp.where(stated, -slot, -count))
     implied = (slot == last(ends)) & disjoint & (last(stated) < 0)
     return implied | (slot == first_stated), in_all(sources, stated)
 
 
 def simultaneous_jumps(timeline: Timeline) -> Int[Array, " 2"]:
     """The observations of the first two variables that jump at one instant, or -1 twice."""
-    slot = jnp.arange(len(timeline.time))
-    latest = jax.lax.cummax(jnp.where(timeline.jumps, slot, -1))
-    previous = jnp.roll(latest, 1).at[0].set(-1)
+    xp = namespace(timeline)
+    jumped = xp.where(timeline.jumps, xp.arange(len(timeline.time)), -1)
+    previous = xp.append(-1, (jax.lax.cummax if xp is jnp else np.maximum.accumulate)(jumped)[:-1])
     clash = timeline.jumps & (previous >= 0) & (timeline.time[previous] == timeline.time)
-    second = jnp.argmax(clash)
-    return jnp.where(clash.any(), timeline.observation[jnp.stack([previous[second], second])], -1)
+    second = xp.argmax(clash)
+    return xp.where(clash.any(), timeline.observation[xp.stack([previous[second], second])], -1)
 
 
 def is_valid_timeline(timeline: Timeline, evidence: BoundEvidence) -> Bool[Array, ""]:
     """For kernels: traced times and weights have not been checked at the boundary."""
-    numbers = jnp.concatenate([timeline.time, evidence.points.likelihoods.ravel()])
+    xp = namespace(timeline, evidence)
+    numbers = xp.concatenate([timeline.time, evidence.points.likelihoods.ravel()])
     return (
-        jnp.all(jnp.isfinite(numbers) & (numbers >= 0))
-        & jnp.all(evidence.intervals.starts <= evidence.intervals.ends)
-        & jnp.all(evidence.transitions.times > 0)
+        xp.all(xp.isfinite(numbers) & (numbers >= 0))
+        & xp.all(evidence.intervals.starts <= evidence.intervals.ends)
+        & xp.all(evidence.transitions.times > 0)
         & (simultaneous_jumps(timeline)[0] < 0)
     )
+
+
+IDLE = Timeline(0, 0, -1, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
+"""A slot that takes no time and does nothing."""
+
+
+def padded(timeline: Timeline, slots: int, observed: int, width: int) -> Timeline:
+    """With idle slots at the end, and room for more variables and states."""
+    xp = namespace(timeline)
+
+    def pad(column: Any, idle: Any) -> Any:
+        shape = {1: (slots,), 2: (slots, width), 3: (slots, observed, width)}[column.ndim]
+        column = column.astype({"i": np.int32, "f": float_type(), "b": bool}[column.dtype.kind])
+        if column.ndim == 2:  # a spare state must not outweigh the real ones
+            column = xp.pad(column, ((0, 0), (0, width - column.shape[1])))
+        spare = [(0, new - old) for new, old in zip(shape, column.shape, strict=True)]
+        return xp.pad(column, spare, constant_values=idle)
+
+    return jax.tree.map(pad, timeline, IDLE)

@@ -13,12 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
 from .._errors import CTBNError, index_of
-from .._jax.arrays import concrete, divide
+from .._jax.arrays import concrete, divide, from_host, is_traced, namespace, sum_by, to_host
 from .._jax.backend import follows_device
+from .._jax.kernels import kernel, quickly
+from .._jax.memory import format_count, require_memory_on_both
 from .._jax.status import Status
-from .._jax.tables import spread, sum_to
+from .._jax.tables import joint_strides, spread, sum_to
+from .._model.state_space import AbstractSpace, Listed
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
 from .query import Query
+
+_MOST_ON_HOST = 2**16
 
 
 class AbstractBelief(eqx.Module):
@@ -51,6 +56,48 @@ class JointTable(AbstractBelief):
 
 
 _sum_to = jax.jit(sum_to, static_argnums=(1, 2))
+
+
+@final
+class ListedTable(AbstractBelief):
+    """The probabilities of a list of joint states. All others have none."""
+
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    states: Int[Array, "joint variable"]
+    probabilities: Float[Array, "time joint"]
+
+    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
+        (states, probabilities), sizes = (
+            to_host((self.states, self.probabilities)),
+            sizes_of(variables),
+        )
+        size, times = math.prod(sizes), len(probabilities)
+        what = f"a joint distribution over {format_count(size)} states"
+        require_memory_on_both(24 * size * times, what, "ask about fewer variables at once")
+        own = states[:, np.array([*map(self.variables.index, variables)], int)]
+        groups = (own * joint_strides(sizes)[: len(sizes)]).sum(1)
+        if is_traced((groups, probabilities)):
+            with quickly(probabilities.size <= _MOST_ON_HOST):
+                return _traced_sums(probabilities, groups, sizes)
+        return from_host(sum_by(probabilities, groups, size).reshape(times, *sizes))
+
+
+@kernel(static_argnums=2)
+def _traced_sums(probabilities: Array, groups: Array, sizes: tuple[int, ...]) -> Array:
+    # A derivative that is NaN must also reach the states that are not listed.
+    table = sum_by(probabilities, groups, math.prod(sizes)) + 0 * probabilities.sum(1)[:, None]
+    return table.reshape(len(table), *sizes)
+
+
+def belief_over(
+    space: AbstractSpace, table: Float[Any, "time joint"], variables: tuple[Variable, ...]
+) -> AbstractBelief:
+    """From a table over a list of states, or else over the product of `variables`."""
+    if not isinstance(space, Listed):
+        return JointTable(variables, table)
+    states = np.array([space.states_of(variable) for variable in variables], np.int32)
+    states = states.reshape(len(variables), space.size).T
+    return ListedTable(variables, from_host(states), from_host(table))
 
 
 class _ByName(dict[str, Variable]):
@@ -107,7 +154,7 @@ class Answer(eqx.Module):
         self.log_evidence = log_evidence
         self.approximate = approximate
         self.error_bound = error_bound
-        self.status, self.culprit = jnp.asarray(status, jnp.int32), jnp.asarray(culprit, jnp.int32)
+        self.status, self.culprit = _as_code(status), _as_code(culprit)
         self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
 
     @property
@@ -133,7 +180,7 @@ class Answer(eqx.Module):
             when = "" if times is None else f" at time {times[known == 0][0]:g}"
             fault = "has probability zero" if self.stderr is None else "holds in no sample"
             raise CTBNError(f"the condition {dict(given or {})} {fault}{when}")
-        return table / _in_front(total, table) if given else table
+        return from_host(table / _in_front(total, table) if given else table)
 
     def prob(
         self,
@@ -149,7 +196,7 @@ class Answer(eqx.Module):
         mapping: `prob({"Blood pressure": ["high", "very high"]})`.
         """
         event = self._masks({**(states or {}), **named})
-        return _chance(self.joint(*names_of(event), given=given), event)
+        return from_host(_chance(_if_small(self.joint(*names_of(event), given=given)), event))
 
     @follows_device
     def _conditional(
@@ -171,7 +218,7 @@ class Answer(eqx.Module):
         tabulate = of_one
         for _ in range(jnp.ndim(self.status)):  # an answer that came out of `vmap`
             tabulate = jax.vmap(tabulate, out_axes=leading)
-        table = tabulate(self.belief)
+        table = _if_small(tabulate(self.belief))
         table = table.reshape((*table.shape[:leading], *self.times.shape, *sizes_of(scope)))
         if not condition:
             return table, 1
@@ -238,8 +285,17 @@ class StandardErrors(eqx.Module):
         return jnp.minimum(jnp.hypot(error, _in_front(floor, error)), 1)
 
 
+def _as_code(value: Any) -> Int[Array, ""]:
+    return from_host(namespace(value).asarray(value, np.int32))
+
+
 def _in_front(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def _if_small(table: Array) -> Any:
+    """On the host, a small table is sliced and summed with nothing to compile."""
+    return to_host(table) if table.size <= _MOST_ON_HOST else table
 
 
 def _flat(table: Array, scope: tuple[Variable, ...]) -> Float[Array, "*batch joint"]:
@@ -247,7 +303,7 @@ def _flat(table: Array, scope: tuple[Variable, ...]) -> Float[Array, "*batch joi
 
 
 def _chance(table: Array, event: Mapping[Variable, np.ndarray]) -> Array:
-    return jnp.sum(_flat(table, tuple(event)) * _indicator(event, tuple(event)), -1)
+    return (_flat(table, tuple(event)) * _indicator(event, tuple(event))).sum(-1)
 
 
 def _indicator(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
@@ -72,8 +72,8 @@ def prepare_query(
     if not asked and not bound.observed:
         raise CTBNError("a query needs a variable to ask about, or evidence")
     if (bound.intervals.variables or bound.transitions.variables) and not is_traced(bound):
-        with jax.ensure_compile_time_eval():
-            clash = _clash(bound).tolist()
+        nothing: Any = np.zeros(0)
+        clash = simultaneous_jumps(build_timeline(bound, nothing, nothing)).tolist()
         if clash[0] >= 0:
             first, second = (describe_observation(bound, number, labels) for number in clash)
             raise CTBNError(f"{first} and {second} make two variables jump at one instant")
@@ -94,9 +94,3 @@ def raise_if_failed(
             "cannot hold, given the model and the observations before it"
         )
     raise_on_failure(status, messages)
-
-
-@jax.jit
-def _clash(evidence: BoundEvidence) -> Int[Array, " 2"]:
-    nothing = evidence.points.times[:0]
-    return simultaneous_jumps(build_timeline(evidence, nothing, nothing))

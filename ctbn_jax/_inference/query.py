@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.evidence import BoundEvidence, event_times
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
+from .._jax.arrays import namespace, to_host
 from .._model.network import Network
 from .._model.schedule import Schedule, is_valid_schedule, refuse_forcing
 from .._model.structure import reachable
@@ -40,13 +41,14 @@ def relevant(query: Query) -> tuple[int, ...]:
 
 
 def timeline_of(query: Query, *, follows_forcing: bool = False) -> tuple[Timeline, Bool[Array, ""]]:
-    """For kernels: the query's timeline, and whether all of its numbers are valid."""
+    """The query's timeline, and whether all of its numbers are valid."""
     if not follows_forcing:
         refuse_forcing(query.schedule)
     # A change after the last event would only add work, so it is brought forward to that event.
-    evidence, changes = query.evidence, query.schedule.changes
-    horizon = jnp.concatenate([query.times, *event_times(evidence)]).max()
-    timeline = build_timeline(evidence, query.times, jnp.where(changes > horizon, horizon, changes))
+    evidence, times, changes = to_host((query.evidence, query.times, query.schedule.changes))
+    xp = namespace(evidence, times, changes)
+    horizon = xp.concatenate([times, *event_times(evidence)]).max()
+    timeline = build_timeline(evidence, times, xp.where(changes > horizon, horizon, changes))
     if query.schedule.forced:
         timeline = _without_forced_jumps(timeline, query)
     return timeline, is_valid_schedule(query.schedule) & is_valid_timeline(timeline, evidence)
@@ -54,16 +56,18 @@ def timeline_of(query: Query, *, follows_forcing: bool = False) -> tuple[Timelin
 
 def _without_forced_jumps(timeline: Timeline, query: Query) -> Timeline:
     """A change of state that the schedule explains implies no jump of the process's own."""
-    schedule, evidence, jumps = query.schedule, query.evidence, timeline.jumps
+    schedule, evidence, jumps = to_host(query.schedule), query.evidence, timeline.jumps
     implied = timeline.observation < len(evidence.points.times) + len(evidence.intervals.ends)
     for variable, targets in zip(
         query.network.structure.select(schedule.forced), schedule.targets, strict=True
     ):
         if variable in evidence.observed:
-            forced = jnp.any(
+            forced = namespace(timeline, schedule.targets).any(
                 (timeline.time[:, None] == schedule.changes) & (targets.sum(1) > 0), axis=1
             )
-            jumps &= ~(implied & forced & (timeline.variable == evidence.observed.index(variable)))
+            jumps = jumps & ~(
+                implied & forced & (timeline.variable == evidence.observed.index(variable))
+            )
     return eqx.tree_at(lambda timeline: timeline.jumps, timeline, jumps)
 
 

@@ -1,6 +1,7 @@
 """Crossing between the host and JAX: precision, and values that may or may not be traced."""
 
 import contextlib
+import math
 import operator
 from typing import Any
 
@@ -25,11 +26,51 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Whether the caller is inside `jit`, or another function that JAX compiles as a whole."""
+    return is_traced(jax.device_put(np.int8(0)))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, which compiles nothing, unless something here is traced."""
+    return jnp if is_traced(trees) else np
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host. It is known under a bare `grad`, but not under `jit` or `vmap`."""
     if isinstance(value, Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def all_concrete(tree: Any) -> Any | None:
+    """The tree with each array `concrete`, or None if one is not."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [*map(concrete, leaves)]
+    return None if any(value is None for value in values) else structure.unflatten(values)
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy arrays in place of all those that are not traced."""
+    return jax.tree.map(lambda x: x if isinstance(x, Tracer) else np.asarray(x), tree)
+
+
+def from_host(array: Any) -> Array:
+    """JAX's array in place of NumPy's, with nothing compiled. It stays known under `jit`."""
+    if isinstance(array, jax.Array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+def sum_by(values: Any, groups: Any, count: int) -> Any:
+    """The sums within groups along the last axis; on the host, unless something is traced."""
+    shape = (*values.shape[:-1], count)
+    if is_traced((values, groups)):
+        return jnp.zeros(shape, values.dtype).at[..., groups].add(values)
+    rows = np.reshape(np.asarray(values), (math.prod(shape[:-1]), -1))
+    sums = [np.bincount(np.asarray(groups), row, count) for row in rows]
+    return np.array(sums, values.dtype).reshape(shape)
 
 
 def as_numbers(value: Any, what: str) -> Any:
@@ -48,8 +89,7 @@ def to_device(value: Any, what: str) -> Float[Array, "..."]:
     if is_traced(value):
         return value
     check_range(value, what)
-    with jax.ensure_compile_time_eval():  # a constant stays known under the caller's `jit`
-        return jax.device_put(value.astype(float_type()))
+    return from_host(value.astype(float_type()))
 
 
 def check_range(values: np.ndarray, what: str) -> None:

@@ -20,12 +20,6 @@ from .arrays import is_traced
 from .devices import as_mesh, current_platform
 
 _MOST_SLICES, _FEWEST_TO_SLICE = 9, 2**14
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_FEW_LOOPS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_NO_AUTOTUNING = {
-    "xla_gpu_experimental_enable_fusion_autotuner": False,
-    "xla_gpu_enable_triton_gemm": False,
-}
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -111,55 +105,21 @@ def follows_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return call
 
 
+def placed_like(array: Any, model: Any) -> Any:
+    """An array from the host, put where the model was put, so that the work follows it there."""
+    devices = _placed((model,))
+    return (
+        array
+        if devices is None or len(devices) > 1 or is_traced(array)
+        else jax.device_put(array, devices[0])
+    )
+
+
 def _placed(arguments: tuple[Any, ...]) -> list[Any] | None:
     for leaf in jax.tree.leaves([x for x in arguments if isinstance(x, eqx.Module | jax.Array)]):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
             return list(leaf.devices())
     return None
-
-
-def kernel(
-    *, wide_vectors: bool = False, few_loops: bool = False, **options: Any
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`jax.jit` for a large kernel, with compiler options where the call is not part of another.
-
-    Only the outermost `jit` can give them. On a CPU, XLA's vectors stop at 256 bits unless it is
-    asked for wide ones, and `few_loops` takes its older code generator, which compiles many small
-    steps in under half the time. On a GPU it would compile and time variants of each sum and matrix
-    product, which takes a third of the first call and makes no later one faster.
-    """
-
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        plain = jax.jit(function, **options)
-
-        @functools.cache
-        def outermost(platform: str) -> Any:
-            on_cpu = _WIDE_VECTORS | (_FEW_LOOPS if few_loops else {})
-            wanted = on_cpu if platform == "cpu" else _NO_AUTOTUNING
-            known = dict(pair for pair in wanted.items() if _is_option(*pair))
-            return jax.jit(function, compiler_options=known, **options)
-
-        @functools.wraps(function)
-        def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-            platform = current_platform()
-            asks = wide_vectors or few_loops or platform != "cpu"
-            if asks and not is_traced((arguments, named, jax.device_put(np.int8(0)))):
-                return outermost(platform)(*arguments, **named)
-            return plain(*arguments, **named)
-
-        return call
-
-    return decorate
-
-
-@functools.cache
-def _is_option(name: str, value: Any) -> bool:
-    """Whether this version of XLA knows it."""
-    try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def lanes_for(paths: int, numbers: int) -> int:

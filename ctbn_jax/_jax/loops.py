@@ -26,6 +26,43 @@ def _batch_max_rule(_size: int, _batched: Any, value: Array) -> tuple[Array, boo
     return batch_max(jnp.max(value, axis=0)), False
 
 
+def scan_first(
+    step: Callable[[State, Any], tuple[State, Any]],
+    state: State,
+    inputs: Any,
+    count: Int[Array, ""] | None,
+    reverse: bool = False,
+) -> tuple[State, Any]:
+    """`lax.scan` over the first `count` of some padded inputs, or over all if that is None.
+
+    The outputs of the others are 0, or True. With a count there is no reverse-mode derivative.
+    """
+    if count is None:
+        return lax.scan(step, state, inputs, reverse=reverse)
+    step = jax.jit(step)  # so that it is traced once
+
+    def at(index: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), inputs)
+
+    def visit(done: Array, carry: Any) -> Any:
+        index = count - 1 - done if reverse else done
+        state, new = step(carry[0], at(index))
+        return state, jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), carry[1], new
+        )
+
+    length, shapes = len(jax.tree.leaves(inputs)[0]), jax.eval_shape(step, state, at(0))[1]
+    outputs = jax.tree.map(lambda x: jnp.full((length, *x.shape), x.dtype == bool, x.dtype), shapes)
+    return lax.fori_loop(jnp.zeros_like(count), count, visit, (state, outputs))
+
+
+def padded_length(length: int, least: int, factor: int = 2) -> int:
+    """The first of least, least × factor, … that holds `length`, so that few shapes compile."""
+    while least < length:
+        least *= factor
+    return least
+
+
 def repeat(
     step: Callable[[State], State], state: State, count: Int[Array, ""], levels: tuple[int, int]
 ) -> State:

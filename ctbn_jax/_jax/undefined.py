@@ -32,6 +32,17 @@ def no_slope(
     return with_rules(jnp.broadcast_to(source - lax.stop_gradient(source), where.shape), rule, rule)
 
 
+def unknown_slopes(
+    values: Float[Array, "*row entry"], where: Bool[Array, " entry"]
+) -> Float[Array, "*row entry"]:
+    """The values, which are 0 at `where`. Whatever depends on any has a derivative of NaN there."""
+    return with_rules(
+        values,
+        lambda change: jnp.where(jnp.any(where & (change != 0)), jnp.nan, change),
+        lambda change: jnp.where(where, jnp.nan, change),
+    )
+
+
 def scaled(
     values: Float[Array, "*#shape"], factor: Float[Array, "*#shape"]
 ) -> Float[Array, "*shape"]:

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError, quoted, warn_caller
-from .._jax.arrays import as_numbers, concrete, matmul, to_device
+from .._jax.arrays import as_numbers, concrete, matmul, namespace, to_device, to_host
 from .._jax.undefined import scaled
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
 from .covariates import design_row, effect_cells
@@ -200,7 +199,7 @@ def annotated(net: Network, log_hazard_ratios: Any, **parts: Any) -> Network:
 
 def on_host(net: Network) -> Network:
     """The network with NumPy arrays where they are not traced. Its views then compile nothing."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), net)  # pyright: ignore[reportAttributeAccessIssue]
+    return to_host(net)
 
 
 def rates_of(net: Network, index: int) -> Float[Array, "*parents state state"]:
@@ -231,11 +230,12 @@ def rates_at(net: Network, design: Float[Array, "*row term"]) -> Float[Array, "*
 
 
 def is_valid(net: Network) -> Bool[Array, ""]:
-    """For kernels: are the numbers usable? A gradient step or `tree.map` may have spoiled them."""
+    """Are the numbers usable? A gradient step or `tree.map` may have spoiled them."""
+    xp, net = namespace(net), on_host(net)
     rows = (*net.initial_stacks, *net.misclassification_stacks)
     tables = (*map(off_diagonal, net.rate_stacks), *rows)
-    checks = [jnp.all((table >= 0) & jnp.isfinite(table)) for table in tables]
-    return jnp.all(jnp.stack(checks + [jnp.all(row.sum(-1) > 0) for row in rows]))
+    checks = [xp.all((table >= 0) & xp.isfinite(table)) for table in tables]
+    return xp.all(xp.stack(checks + [xp.all(row.sum(-1) > 0) for row in rows]))
 
 
 def check_network(net: Network) -> None:

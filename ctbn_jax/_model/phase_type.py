@@ -2,23 +2,22 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._ctmc.classes import stopped
-from .._ctmc.discontinuities import ENTRY, TIMES, cells_of, guarded
-from .._ctmc.engine import Engine
-from .._ctmc.generator import Jumps, Vector
+from .._ctmc.discontinuities import ENTRY, TIMES, guarded
+from .._ctmc.engine import FEWER, FEWEST_SLOTS, Engine, quickly_solved, run_solve, work_of
+from .._ctmc.generator import AbstractJumps, Vector
 from .._ctmc.linear import as_jumps
 from .._ctmc.long_run import Absorbed, absorption, is_usable
 from .._ctmc.passage_draws import DIGITS, draw_times
 from .._ctmc.passage_time import AbsorbingChain, Curves, curves, or_infinite, quantiles, share
-from .._ctmc.run import curve_propagator, run_solve
 from .._errors import CTBNError, NumericalError
 from .._jax.arrays import (
     as_key,
@@ -26,17 +25,22 @@ from .._jax.arrays import (
     as_times,
     concrete,
     float_type,
+    is_staged,
     is_traced,
+    sum_by,
     to_device,
 )
 from .._jax.backend import follows_device
+from .._jax.kernels import kernel, quickly
+from .._jax.loops import padded_length
 from .._jax.memory import format_count, require_memory
 from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
-from .._jax.tables import over_joint
+from . import stages
 from .cim import check_intensities, check_shape, off_diagonal, unchecked
 from .variable import Variable
 
 _AUTO = Engine()
+_TRIES = 16  # about as many times as the search for a quantile looks at
 _FAILURES = {
     Status.STEP_LIMIT: "rate × time is past the engine's limit, which is `max_steps` if it is "
     "matrix-free and 1e18 if it is dense; raise that, or use the dense or the implicit engine",
@@ -62,6 +66,8 @@ class PhaseType(eqx.Module):
     engine: Engine = eqx.field(static=True)
     cells: Float[Array, " entry"] | None
     """Which of the process's rates each of the race's is, for `guarded`."""
+    _stages: tuple[stages.Stage, ...]
+    """If the rates change during the wait. `race` is then that of the last."""
 
     def __init__(self, entrance: Any, matrix: Any) -> None:
         entrance = as_numbers(entrance, "the entrance distribution")
@@ -80,7 +86,7 @@ class PhaseType(eqx.Module):
         target = np.arange(len(rates)) == len(matrix)
         rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
         self.race, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
-        self.cells = None
+        self.cells, self._stages = None, ()
 
     def cdf(self, times: Any) -> Float[Array, "*time"]:
         """P(T ≤ t)."""
@@ -96,7 +102,8 @@ class PhaseType(eqx.Module):
 
     def probability(self) -> Float[Array, ""]:
         """P(T < ∞)."""
-        return _chance(self._absorbed(), self.race, self.cells)
+        with quickly_solved(self.race.jumps.size):
+            return _chance(self._absorbed(), self.race, self.cells)
 
     def mean(self) -> Float[Array, ""]:
         """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
@@ -106,7 +113,10 @@ class PhaseType(eqx.Module):
         """E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e."""
         if not isinstance(order, int | np.integer) or not 1 <= order <= 100:
             raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
-        return _total(self._absorbed(int(order)), self.race, self.cells)
+        if self._stages:
+            return stages.moment(self._stages, int(order))
+        with quickly_solved(self.race.jumps.size):
+            return _total(self._absorbed(int(order)), self.race, self.cells)
 
     def variance(self) -> Float[Array, ""]:
         second, mean = self.moment(2), self.mean()
@@ -118,19 +128,30 @@ class PhaseType(eqx.Module):
         levels = to_device(levels, "the levels of quantiles")
         if (known := concrete(levels)) is not None and not ((known >= 0) & (known <= 1)).all():
             raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
+        if self._stages:
+            return stages.quantile(self._stages, levels)
         absorbed = self._absorbed()
         ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
-        propagator = curve_propagator(self.engine, self.race.jumps, 2 * scale, 1)
-        times, status = quantiles(propagator, self.race, levels, ever, scale)
+        work = work_of(self.race.jumps, 2 * scale, 1)
+        propagator = self.engine.propagator(work, FEWER, reports_error=False)
+        search = work_of(self.race.jumps, _TRIES * levels.size * scale, _TRIES * levels.size)
+        with quickly(search.is_small(propagator)):
+            times, status = quantiles(propagator, self.race, levels, ever, scale)
         raise_on_failure(status, _FAILURES)
         return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
 
     @follows_device
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Exact draws. They use the dense engine, and have no gradient."""
+        """Exact draws. They use the dense engine, and have no gradient.
+
+        While rates change, each draw is a quantile, which takes a search.
+        """
         shape = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
         if min(shape, default=0) < 0:
             raise CTBNError(f"the shape of a sample cannot be {shape}")
+        if self._stages:
+            levels = jax.random.uniform(as_key(key, "a sample"), shape)
+            return jax.lax.stop_gradient(self).quantile(levels)
         size, count = self.race.jumps.size, math.prod(shape)
         require_memory(
             (2 * DIGITS * size**2 + 4 * count) * float_type().itemsize,
@@ -151,8 +172,20 @@ class PhaseType(eqx.Module):
         times = as_times(times, "the times")
         if not times.size:
             return Curves(times, times, times)
-        propagator = curve_propagator(self.engine, self.race.jumps, times, times.size)
-        points, status = curves(propagator, self.race, times)
+        if self._stages:
+            return stages.curves(self._stages, times)
+        count, slots = times.size, padded_length(times.size, FEWEST_SLOTS, 4)
+        work = work_of(self.race.jumps, times, count)
+        propagator = self.engine.propagator(work, FEWER, reports_error=False)
+        shared = self.engine.shared_series(work, slots) or propagator
+        if is_traced((self, times)) or is_staged() or not work.is_small(shared):
+            points, status = curves(propagator, self.race, times)
+        else:
+            flat: Any = np.pad(np.asarray(times).ravel(), (0, slots - count), "maximum")
+            with quickly(True):
+                points, status = curves(shared, self.race, flat, np.int32(count))  # pyright: ignore[reportArgumentType]
+            cut = (np.asarray(part)[:count].reshape(times.shape) for part in points)
+            points = Curves(*map(jax.device_put, cut))
         raise_on_failure(status, _FAILURES)
         return points
 
@@ -162,18 +195,47 @@ class PhaseType(eqx.Module):
 
 
 def first_passage(
-    jumps: Jumps | Float[Array, "state state"],
+    jumps: AbstractJumps | Float[Array, "state state"],
     initial: Vector,
     target: Bool[Any, "*sizes"],
     engine: Engine = _AUTO,
 ) -> PhaseType:
     """The time until a process, given by its jumps or its matrix of rates, is in `target`.
 
-    `target` has one axis for each variable, of length 1 where that variable does not matter.
+    `target` is in the form that the jumps' `stopped` takes.
     """
-    jumps = jumps if isinstance(jumps, Jumps) else as_jumps(off_diagonal(jumps))
-    race, cells = _race(jumps, initial, target)
-    return unchecked(PhaseType, race=race, engine=engine, cells=cells)
+    jumps = jumps if isinstance(jumps, AbstractJumps) else as_jumps(off_diagonal(jumps))
+    with quickly_solved(jumps.size):
+        race, cells = _race(jumps, initial, target)
+    return unchecked(PhaseType, race=race, engine=engine, cells=cells, _stages=())
+
+
+def passage_through_changes(
+    phases: Sequence[AbstractJumps],
+    changes: Float[Array, " change"],
+    forcing: Int[np.ndarray, "change joint"] | None,
+    initial: Vector,
+    target: Bool[Any, "*sizes"],
+    engine: Engine,
+) -> PhaseType:
+    """`changes` count from the start of the wait, and those not after it have already happened."""
+    listed, start = [], jnp.zeros(())
+    for number, change in enumerate(changes):
+        wait, end = (
+            first_passage(phases[number], initial, target, engine),
+            jnp.where(change > 0, change, 0),
+        )
+        listed.append(stages.Stage(wait, start, end, target))
+        initial, start = stages.advance(engine, wait.race.jumps, initial, end - start), end
+        if forcing is not None:
+            moves = (wait.race.target == 0) & (change > 0)
+            ends = jnp.where(moves, forcing[number], jnp.arange(len(initial)))
+            initial = sum_by(jnp.asarray(initial), ends, len(initial))
+    last = first_passage(phases[-1], initial, target, engine)
+    listed.append(stages.Stage(last, start, jnp.full((), jnp.inf), target))
+    return unchecked(
+        PhaseType, race=last.race, engine=engine, cells=last.cells, _stages=tuple(listed)
+    )
 
 
 def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
@@ -183,7 +245,9 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
     """
     jumps, initial, _ = wait.race
     solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
-    states, status = _on_arrival(solved.value, wait.race, wait.cells, solved.status)
+    absorbed: Any = solved.value
+    with quickly_solved(jumps.size):
+        states, status = _on_arrival(absorbed, wait.race, wait.cells, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")
     raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
@@ -203,31 +267,30 @@ def _remainder(value: Any, scale: Any) -> Any:
     return value - (jax.lax.stop_gradient(value) if is_traced(value) else value) * noise
 
 
-@jax.jit
+@kernel()
 def _race(
-    jumps: Jumps, initial: Vector, target: Array
+    jumps: AbstractJumps, initial: Vector, target: Array
 ) -> tuple[AbsorbingChain, Float[Array, " entry"]]:
     initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
-    axes, table = [axis for axis, size in enumerate(target.shape) if size > 1], target.squeeze()
-    everywhere = over_joint(table, axes, jumps.sizes).astype(initial.dtype)
-    cells = stopped(cells_of(jumps), table, axes).entries
-    return AbsorbingChain(stopped(jumps, table, axes), initial, everywhere), cells
+    stopped, everywhere = jumps.stopped(target)
+    cells = jumps.numbered().stopped(target)[0].entries
+    return AbsorbingChain(stopped, initial, everywhere.astype(initial.dtype)), cells
 
 
-@jax.jit
+@kernel()
 def _chance(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
     jumps, initial, target = race
     return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells), target)
 
 
-@jax.jit
+@kernel()
 def _total(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
     jumps, initial, target = race
     times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells)
     return or_infinite(jnp.sum(times * (1 - target)), jnp.any(absorbed.possible & (target == 0)))
 
 
-@jax.jit
+@kernel()
 def _on_arrival(
     absorbed: Absorbed, race: AbsorbingChain, cells: Array | None, status: Array
 ) -> tuple[Vector, Array]:

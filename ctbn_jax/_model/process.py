@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ctmc.engine import Engine
+from .._ctmc.engine import Engine, run_solve
 from .._ctmc.expm.dense import transition_matrix
 from .._ctmc.linear import as_jumps
 from .._ctmc.long_run import is_usable, limit
-from .._ctmc.run import run_solve
 from .._errors import CTBNError, quoted
 from .._jax.arrays import as_times, divide, float_type, matmul
 from .._jax.backend import follows_device

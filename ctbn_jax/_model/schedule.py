@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
-from .._jax.arrays import as_times, concrete, to_device
+from .._jax.arrays import all_concrete, as_times, concrete, namespace, to_device
 from .cim import check_shape, unchecked
 from .network import Network, check_network, is_valid
 from .variable import as_mapping
@@ -97,5 +97,7 @@ def network_in_phase(schedule: Schedule, phase: Int[Array, ""]) -> Network:
 
 
 def is_valid_schedule(schedule: Schedule) -> Bool[Array, ""]:
-    in_order = jnp.all(jnp.diff(schedule.changes, prepend=0) >= 0)
-    return in_order & jnp.all(jnp.stack([is_valid(net) for net in schedule.networks]))
+    schedule = all_concrete(schedule) or schedule
+    xp = namespace(schedule)
+    in_order = xp.all(xp.diff(schedule.changes, prepend=0) >= 0)
+    return in_order & xp.all(xp.stack([is_valid(net) for net in schedule.networks]))

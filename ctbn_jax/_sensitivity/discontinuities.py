@@ -7,19 +7,19 @@ join two closed classes of states, or lead into a trap. This goes by the graph o
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from .._ctmc.classes import Classes, closed_classes, largest_ahead
-from .._ctmc.generator import Generator, Jumps, Vector
+from .._ctmc.generator import AbstractJumps, Generator, Vector
 from .._ctmc.passage_time import AbsorbingChain
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._inference.exact.method import Exact
 from .._inference.queries.filtered_start import filtered_start, structure_of
 from .._inference.queries.passage import wait_for
+from .._jax.kernels import kernel
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.variable import names_of
@@ -27,7 +27,7 @@ from .._model.variable import names_of
 Opening = Callable[[Network | Schedule], bool]
 """Given the network with one more positive rate: is there no derivative in that rate?"""
 
-_classes = jax.jit(closed_classes)
+_classes = kernel()(closed_classes)
 
 
 def long_run_openings(
@@ -35,11 +35,15 @@ def long_run_openings(
 ) -> Opening | None:
     """None if no rate can do it."""
     event = read_condition(structure_of(net), condition)
-    start = filtered_start(net, names_of(event.variables), evidence, method, past_changes=True)
-    classes, holds = _classes(start.jumps), event.mask(start.variables)
+    start = filtered_start(
+        net, names_of(event.variables), evidence, method, past_changes=True, zeros=True
+    )
+    classes, holds = _classes(start.jumps), event.over(start.space)
 
     def joins_classes(opened: Network | Schedule) -> bool:
-        new = filtered_start(opened, names_of(event.variables), evidence, method, past_changes=True)
+        new = filtered_start(
+            opened, names_of(event.variables), evidence, method, past_changes=True, zeros=True
+        )
         return bool(_joins_classes(classes, holds, new.jumps, new.distribution))
 
     return joins_classes if classes.roots.sum() > 1 else None
@@ -56,7 +60,8 @@ def passage_openings(
 
     def race(net: Network | Schedule) -> AbsorbingChain:
         return wait_for(
-            event, filtered_start(net, names_of(event.variables), evidence, method, after)
+            event,
+            filtered_start(net, names_of(event.variables), evidence, method, after, zeros=True),
         ).race
 
     jumps, _, target = race(net)
@@ -64,14 +69,14 @@ def passage_openings(
     return (lambda opened: bool(_meets(race(opened), traps))) if traps.any() else None
 
 
-@jax.jit
+@kernel()
 def _meets(race: AbsorbingChain, traps: Bool[Array, " joint"]) -> Bool[Array, ""]:
     return jnp.any(Generator(race.jumps).closure(race.initial > 0) & traps)
 
 
-@jax.jit
+@kernel()
 def _joins_classes(
-    classes: Classes, holds: Bool[Array, " joint"], opened: Jumps, initial: Vector
+    classes: Classes, holds: Bool[Any, " joint"], opened: AbstractJumps, initial: Vector
 ) -> Bool[Array, ""]:
     """Can the process now pass from one class to another, with the event in doubt on the way?"""
     labels, nothing = classes.labels, -opened.size

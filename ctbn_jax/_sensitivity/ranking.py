@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._errors import CTBNError, NumericalError, index_of
 from .._jax.arrays import float_type, is_traced
 from .._jax.backend import follows_device
+from .._jax.kernels import reverse_only
 from .._model.cim import off_diagonal
 from .._model.flat import flat_rates
 from .._model.network import Network, on_host
@@ -67,9 +68,11 @@ def sensitivity(
     ('Barometer=steady->falling', -0.865)
     """
     index_of(by, ORDERS, "an order of the rates")
+    is_ours = isinstance(target, str | Target)
     schedule, target = as_schedule(net), as_target(target)
     require_known(net, "sensitivity")
-    value, gradient = jax.value_and_grad(target)(net)
+    with reverse_only(is_ours):
+        value, gradient = jax.value_and_grad(target)(net)
     value, structure = float(value), schedule.networks[0].structure
     if math.isnan(value):
         raise NumericalError(f"{target.description} is not a number")

@@ -17,8 +17,9 @@ from .._data.counting import count_events
 from .._data.replay import Events
 from .._data.statistics import from_flat
 from .._errors import TooLargeError
-from .._jax.backend import is_accelerator, kernel, lanes_for, settings
+from .._jax.backend import is_accelerator, lanes_for, settings
 from .._jax.devices import replicate, rows_on_host, sharded
+from .._jax.kernels import kernel
 from .._jax.memory import format_count, require_memory, require_memory_on_both
 from .._model.flat import rate_cells
 from .._model.structure import Structure

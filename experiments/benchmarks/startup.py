@@ -10,7 +10,7 @@ from typing import Any
 
 from experiments.benchmarks.harness import Report, Target
 
-_BARE = "import jax, equinox; jax.numpy.add(1.0, 2.0).block_until_ready()"
+BARE = "import jax, equinox; jax.numpy.add(1.0, 2.0).block_until_ready()"
 
 
 def process(arguments: list[str], cache: str) -> Callable[[], Any]:
@@ -25,7 +25,7 @@ def process(arguments: list[str], cache: str) -> Callable[[], Any]:
 def run(settings: dict[str, Any], out: Path) -> Report:
     report, options = Report(), {"cores": settings["cores"], "repeats": settings["repeats"]}
     with tempfile.TemporaryDirectory() as cache:
-        bare = report.measure("JAX and Equinox alone", process, ["-c", _BARE], cache, **options)
+        bare = report.measure("JAX and Equinox alone", process, ["-c", BARE], cache, **options)
         query = report.measure(
             "the query", process, ["-m", "ctbn_jax", *settings["command"].split()], cache, **options
         )

@@ -157,6 +157,7 @@ def test_new_rates_times_and_observed_states_do_not_recompile():
     def ask(seed, times, *seen):
         return ctbn.infer(random_network(seed), times, ctbn.Evidence.parse(seen)).marginal("V0")
 
+    jax.clear_caches()  # other small questions share the kernel
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         ask(0, [1.0, 2.0, 2.5], "V1=s0@1", "V3=s1@2")

@@ -73,6 +73,6 @@ def test_each_way_to_multiply_by_the_rates(layout):
         arriving += np.einsum(*terms).ravel()
         leaving += everywhere(family, rates[-1].sum(-1))
     jumps = Jumps(SIZES, families, tuple(rates))
-    assert_allclose(jax.jit(Jumps.leaving)(jumps), leaving)
+    assert_allclose(jax.jit(Jumps.exit_rates)(jumps), leaving)
     assert_allclose(jax.jit(lambda jumps: jumps.matvec()(vector))(jumps), arriving)
     assert_allclose(jax.jit(inflow)(jumps, vector), arriving)

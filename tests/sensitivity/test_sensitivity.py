@@ -198,8 +198,7 @@ def test_a_second_dose_and_a_later_hold(drug):
 def test_a_hold_can_end(barometer):
     plan = ctbn.what_if(barometer, hold={"Barometer": "rising"}, until=2.0)
     assert_allclose(ctbn.passage(plan, "Barometer=falling", after=2.0).mean(), 0.3 / 0.011)
-    with pytest.raises(ctbn.CTBNError, match="after=2"):
-        ctbn.passage(plan, "Barometer=falling")
+    assert_allclose(ctbn.passage(plan, "Barometer=falling").mean(), 2 + 0.3 / 0.011)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..generator import Generator, Jumps, Vector
+from ..generator import AbstractJumps, Generator, Vector
 from ..krylov import bicgstab
 from .propagator import AbstractPropagator, Propagated
 
@@ -99,7 +99,7 @@ def _norm(vector: Vector, backward: bool) -> Float[Array, ""]:
     return size.max() if backward else size.sum()
 
 
-_System = tuple[Jumps, Vector, Bool[Array, " joint"] | None]
+_System = tuple[AbstractJumps, Vector, Bool[Array, " joint"] | None]
 
 
 def _iterate(backward: bool, system: _System, right: Vector, goal: Array) -> tuple[Vector, Array]:
@@ -142,7 +142,7 @@ def _adjoint(backward: bool, saved: Any, cotangents: Any) -> tuple[Any, Vector, 
     adjoint = adjoint * jnp.where(residual <= _WORST_ADJOINT * size, 1, jnp.nan)
     multiply = jumps.matvec()
     rates, own = multiply.collect(multiply.add_flows(multiply.no_flows(), solution, adjoint))
-    return (Jumps(jumps.sizes, jumps.families, rates), -own, None), adjoint, None
+    return (eqx.filter(jumps.like(rates), eqx.is_inexact_array), -own, None), adjoint, None
 
 
 _solve.defvjp(_forward, _adjoint)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.backend import largest, settings
 from ..._jax.loops import batch_max, reverse_by_windows, reverse_loop
 from ..._jax.memory import memory_limit, require_memory
-from ..generator import Generator, Jumps, Vector
+from ..generator import AbstractJumps, Generator, Vector
 from .propagator import AbstractPropagator, Propagated, ceiling, longest_substep
 
 _SUBSTEP_CHECKPOINTS, _FEWEST_STORED, _ADJOINT_VECTORS = 12, 8, 10
@@ -63,7 +63,7 @@ class Uniformization(AbstractPropagator):
 class _Operator(NamedTuple):
     """Q t, as its jumps and minus its diagonal."""
 
-    jumps: Jumps
+    jumps: AbstractJumps
     leaving: Vector
 
 
@@ -256,7 +256,7 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     )
     share = jnp.where(run.finished, 1 / substeps.count.astype(vector.dtype), jnp.nan)
     rates, stay = jax.tree.map(lambda part: part * share, multiply_back.collect(flows))
-    jumps = Jumps(operator.jumps.sizes, operator.jumps.families, rates).transpose()
+    jumps = eqx.filter(operator.jumps.like(rates).transpose(), eqx.is_inexact_array)
     return _Operator(jumps, -stay), earlier, None
 
 

@@ -12,7 +12,7 @@ from ..._ctmc.lumping import negligible
 from ..._data.evidence import describe_observation, event_times
 from ..._errors import CTBNError
 from ..._jax.arrays import concrete, float_type, is_traced, to_device
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.loops import batch_max
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure

@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._ctmc.expm.propagator import AbstractPropagator, ceiling
 from ..._ctmc.generator import Vector
-from ..._data.timeline import Timeline
+from ..._data.timeline import IDLE, Timeline
 from ..._jax.arrays import divide
+from ..._jax.loops import scan_first
 from ..._jax.status import Status, first_failure
-from ..._model.variable import sizes_of
-from ..query import timeline_of
-from .joint_process import JointProcess
+from .joint_process import AbstractProcess
 
 _MOST_STORED_ENTRIES = 2**23  # past this, smoothing recomputes the forward pass from checkpoints
 
@@ -34,7 +33,7 @@ class SegmentRecord(NamedTuple):
 
 
 class Passes(NamedTuple):
-    """Not to be trusted unless `status` is `OK` and, if `rare`, the audit agrees."""
+    """Not to be trusted unless `status` is `OK` and, if `rare`, the underflow check agrees."""
 
     table: Float[Array, "time asked"]
     log_evidence: Float[Array, ""]
@@ -45,6 +44,8 @@ class Passes(NamedTuple):
     records: SegmentRecord
     disagreement: Float[Array, ""]
     """How far the two passes together, at any query time, are from the forward log-evidence."""
+    culprit: Int[Array, ""]
+    """The first observation that cannot hold, once the underflow check has found one; or -1."""
 
 
 def block_length(slots: int, size: int) -> int:
@@ -58,7 +59,7 @@ def stored_vectors(slots: int, size: int) -> int:
 
 
 def step_forward(
-    process: JointProcess,
+    process: AbstractProcess,
     propagator: AbstractPropagator,
     slot: Timeline,
     vector: Vector,
@@ -82,16 +83,15 @@ def step_forward(
     )
 
 
-def forward_backward(process: JointProcess, propagator: AbstractPropagator) -> Passes:
-    query = process.query
-    timeline, valid = timeline_of(query, follows_forcing=True)
+def forward_backward(process: AbstractProcess, propagator: AbstractPropagator) -> Passes:
+    timeline, valid, count = process.segments()
     timeline = eqx.tree_at(lambda t: t.duration, timeline, jnp.where(valid, timeline.duration, 0))
-    table = jnp.zeros((len(query.times), math.prod(sizes_of(query.variables))))
-    if query.filtered or not query.evidence.observed:
-        table, records = _filter(process, propagator, timeline, table)
+    table = jnp.zeros(process.table_shape)
+    if process.smooths is False:
+        table, records = _filter(process, propagator, timeline, table, count)
         both, disagreement = [records], jnp.zeros(())
     else:
-        table, records, back, disagreement = _smooth(process, propagator, timeline, table)
+        table, records, back, disagreement = _smooth(process, propagator, timeline, table, count)
         both = [records, back]
     finished = jnp.stack([r.finished.all() for r in both]).all()
     log_share = records.log_share.sum()
@@ -112,6 +112,7 @@ def forward_backward(process: JointProcess, propagator: AbstractPropagator) -> P
         rare=rare,
         records=records,
         disagreement=lax.stop_gradient(disagreement),
+        culprit=jnp.int32(-1),
     )
 
 
@@ -128,23 +129,34 @@ def _store(table: Array, slot: Timeline, row: Array) -> Array:
 
 
 def _filter(
-    process: JointProcess, propagator: AbstractPropagator, timeline: Timeline, table: Array
+    process: AbstractProcess,
+    propagator: AbstractPropagator,
+    timeline: Timeline,
+    table: Array,
+    used: Array | None,
 ) -> tuple[Array, SegmentRecord]:
     def step(carry: Any, slot: Timeline) -> tuple[Any, SegmentRecord]:
         vector, steps, table = carry
         vector, record = step_forward(process, propagator, slot, vector, steps)
         return (vector, steps + record.steps, _store(table, slot, process.reduce(vector))), record
 
-    (_, _, table), records = lax.scan(step, (process.initial(), jnp.int32(0), table), timeline)
+    (_, _, table), records = scan_first(
+        step, (process.initial(), jnp.int32(0), table), timeline, used
+    )
     return table, records
 
 
 def _smooth(
-    process: JointProcess, propagator: AbstractPropagator, timeline: Timeline, table: Array
+    process: AbstractProcess,
+    propagator: AbstractPropagator,
+    timeline: Timeline,
+    table: Array,
+    used: Array | None,
 ) -> tuple[Array, SegmentRecord, SegmentRecord, Float[Array, ""]]:
     count = len(timeline.time)
     length = block_length(count, process.size)
     blocks = -(-count // length)
+    used = used if blocks == 1 else None
 
     def forward(carry: Any, slot: Timeline) -> tuple[Any, tuple[Vector, SegmentRecord]]:
         vector, record = step_forward(process, propagator, slot, *carry)
@@ -168,9 +180,13 @@ def _smooth(
 
     def smooth_block(carry: Any, inputs: Any) -> tuple[Any, Any]:
         checkpoint, slots, following = inputs
-        _, (filtered, records) = lax.scan(forward, checkpoint, slots)
-        carry, (back, overlap) = lax.scan(
-            backward, carry, (slots, following, filtered), reverse=True
+        _, (filtered, records) = scan_first(forward, checkpoint, slots, used)
+        if used is not None:  # a filter shares this kernel, and takes no step back
+            rows = jnp.where(slots.query < 0, len(table), slots.query)
+            carry = (*carry[:2], carry[2].at[rows].set(filtered, mode="drop"))
+        steps_back = None if used is None else used * process.smooths
+        carry, (back, overlap) = scan_first(
+            backward, carry, (slots, following, filtered), steps_back, reverse=True
         )
         return carry, (records, back, overlap)
 
@@ -196,21 +212,22 @@ def _smooth(
         table,
         records,
         back,
-        jnp.max(jnp.where(timeline.query < 0, 0, jnp.abs(ahead + jnp.log(overlap)))),
+        jnp.max(
+            jnp.where(process.smooths & (timeline.query >= 0), jnp.abs(ahead + jnp.log(overlap)), 0)
+        ),
     )
 
 
-def _needed_backward(process: JointProcess, timeline: Timeline) -> Timeline:
+def _needed_backward(process: AbstractProcess, timeline: Timeline) -> Timeline:
     """Going back, no time need pass before the first query, nor after the last observation."""
     needed = jnp.cumsum(timeline.query >= 0) > (timeline.query >= 0)
-    if process.killing is None:
+    if process.tilt is None:
         needed &= jnp.cumsum(timeline.variable[::-1] >= 0)[::-1] > 0
     return eqx.tree_at(lambda t: t.duration, timeline, jnp.where(needed, timeline.duration, 0))
 
 
 def _slots(timeline: Timeline, indices: Int[Array, " slot"]) -> Timeline:
     """These slots. Past the end, they take no time and do nothing."""
-    idle = Timeline(0, 0, -1, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
     return jax.tree.map(
-        lambda x, fill: x.at[indices].get(mode="fill", fill_value=fill), timeline, idle
+        lambda x, fill: x.at[indices].get(mode="fill", fill_value=fill), timeline, IDLE
     )

@@ -1,60 +1,102 @@
 """The joint process of the variables that a query depends on, and what evidence does to it."""
 
+import abc
 import math
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._ctmc.generator import Generator, Jumps, Vector
+from ..._ctmc.generator import AbstractJumps, Generator, Jumps, Vector
+from ..._ctmc.listed import ListedJumps
 from ..._ctmc.matvec import Rows
-from ..._data.timeline import Timeline
-from ..._jax.arrays import divide
-from ..._jax.backend import unfused
+from ..._data.timeline import Timeline, padded
+from ..._jax.arrays import all_concrete, divide, lookup, namespace, to_host
+from ..._jax.backend import placed_like, unfused
+from ..._jax.loops import padded_length
 from ..._jax.tables import around, over_joint, sum_to
-from ..._model.initial_joint import initial_joint
-from ..._model.operator import joint_jumps
 from ..._model.schedule import network_in_phase
-from ..query import Query, relevant
+from ..._model.state_space import Listed, Product
+from ..._model.variable import sizes_of
+from ..query import Query, relevant, timeline_of
+
+_FEWEST_OBSERVED, _NARROWEST = 16, 8
 
 
-class JointProcess(eqx.Module):
-    """Its methods take one slot of a timeline.
+class Tilt(NamedTuple):
+    """Up to the time `until`, the process also dies, and each jump is weighted by 1 + `weights`.
 
-    `killing` adds a rate of dying in each joint state of the relevant variables. The derivative
-    of the log-evidence in it is minus the expected time in that state.
+    The derivatives of the log-evidence in these are expected times and counts.
     """
 
-    query: Query
-    killing: Vector | None = None
+    killing: Vector
+    weights: Float[Array, " entry"]
+    until: Float[Array, ""]
+
+
+class AbstractProcess(eqx.Module):
+    """All that the forward-backward algorithm needs. Most methods take one slot of a timeline."""
+
+    tilt: Tilt | None = eqx.field(default=None, kw_only=True)
 
     @property
-    def kept(self) -> tuple[int, ...]:
-        return relevant(self.query)
+    @abc.abstractmethod
+    def size(self) -> int: ...
 
     @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(self.query.network.structure.sizes[variable] for variable in self.kept)
+    @abc.abstractmethod
+    def table_shape(self) -> tuple[int, int]:
+        """The number of query times, and of the entries that `reduce` gives."""
 
     @property
-    def size(self) -> int:
-        return math.prod(self.sizes)
+    @abc.abstractmethod
+    def smooths(self) -> bool | Bool[Array, ""]: ...
 
-    def initial(self, *, support: bool = False) -> Vector:
-        return initial_joint(self.query.network, self.kept, support=support)
+    @abc.abstractmethod
+    def segments(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
+        """The timeline, whether all numbers are valid, and its length if it ends in spare slots."""
 
-    def jumps(self, slot: Timeline) -> Jumps:
-        return joint_jumps(network_in_phase(self.query.schedule, slot.phase), self.kept)
+    @abc.abstractmethod
+    def initial(self, *, support: bool = False) -> Vector: ...
+
+    @abc.abstractmethod
+    def reduce(self, vector: Vector) -> Float[Array, " asked"]: ...
+
+    @abc.abstractmethod
+    def plain_jumps(self, phase: Int[Array, ""]) -> AbstractJumps: ...
+
+    @abc.abstractmethod
+    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None: ...
+
+    @abc.abstractmethod
+    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+        """At a change of the schedule, put variables in their states."""
+
+    @abc.abstractmethod
+    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+        """Those of the slot's variable in each joint state; None if nothing is ever observed."""
+
+    @abc.abstractmethod
+    def _seen_jumps(self, slot: Timeline) -> AbstractJumps | None:
+        """Those of the variable that is seen to jump; None if none ever is."""
+
+    def jumps(self, slot: Timeline) -> AbstractJumps:
+        plain = self.plain_jumps(slot.phase)
+        return plain if self.tilt is None else plain.map(lambda x: x + self._extra(slot).entries)
 
     def generator(self, slot: Timeline) -> Generator:
-        confined = sorted(set(self.query.evidence.intervals.variables))
-        inside = self._product({v: slot.allowed[v] for v in confined}) if confined else None
-        return Generator(self.jumps(slot), self.killing, inside)
+        killing = None
+        if self.tilt is not None:  # the weights leave the diagonal as it is
+            counted = slot.time <= self.tilt.until
+            killing = self.tilt.killing * counted - self._extra(slot).exit_rates()
+        return Generator(self.jumps(slot), killing, self._allowed(slot))
 
     def is_closed(self, slot: Timeline) -> Bool[Array, ""]:
         """Whether no probability can be lost over the slot's duration."""
-        return jnp.all(slot.allowed) & (self.killing is None)
+        return jnp.all(slot.allowed) & (self.tilt is None)
 
     def observe(
         self, slot: Timeline, vector: Vector, *, backward: bool = False, support: bool = False
@@ -63,36 +105,71 @@ class JointProcess(eqx.Module):
 
         With `support`, every positive weight and rate counts as 1.
         """
-        evidence, vector = self.query.evidence, self._force(slot, vector, backward)
-        if not evidence.observed:
-            return vector, jnp.zeros(())
+        vector = self._force(slot, vector, backward)
         largest = lax.stop_gradient(slot.after.max())
         after = self._weights(
             slot, jnp.sign(slot.after) if support else divide(slot.after, largest)
         )
-        movers = {
-            self._axis(v) for v in evidence.intervals.variables + evidence.transitions.variables
-        }
-        if not movers:
+        if after is None:
+            return vector, jnp.zeros(())
+        if (jumps := self._seen_jumps(slot)) is None:
             return vector * after, jnp.log(largest)
-
-        everyone = self.jumps(slot)
-        axes = jnp.array([self._axis(v) for v in range(len(evidence.observed))])
-        jumps = Jumps(
-            self.sizes,
-            tuple(everyone.families[axis] for axis in sorted(movers)),
-            tuple(
-                everyone.rates[axis] * (slot.jumps & (axes[slot.variable] == axis))
-                for axis in sorted(movers)
-            ),
-        )
-        fastest = lax.stop_gradient(jnp.stack([rates.sum(-1).max() for rates in jumps.rates]).max())
+        fastest = lax.stop_gradient(jumps.exit_rates().max())
         jumps = jumps.map(jnp.sign if support else lambda rates: divide(rates, fastest))
         before = self._weights(slot, slot.before)
+        assert before is not None
         first, last = (after, before) if backward else (before, after)
         multiply = (jumps.transpose() if backward else jumps).matvec()
         vector = last * jnp.where(slot.jumps, multiply(first * vector), first * vector)
         return vector, jnp.log(largest) + jnp.log(jnp.where(slot.jumps, fastest, 1))
+
+    def _extra(self, slot: Timeline) -> AbstractJumps:
+        assert self.tilt is not None
+        weights = self.tilt.weights * (slot.time <= self.tilt.until)
+        return self.plain_jumps(slot.phase).map(lambda rates: rates * weights)
+
+
+def _is_due(slot: Timeline, changes: Float[Array, " change"]) -> Bool[Array, ""]:
+    """A change after the last event has a slot at that event, but has not happened."""
+    is_change = (slot.variable < 0) & (slot.query < 0) & (slot.phase >= 0)
+    return is_change & (changes[slot.phase] <= slot.time)
+
+
+@final
+class JointProcess(AbstractProcess):
+    """Over the full product. The graph and the observed variables are compiled into the kernel."""
+
+    query: Query
+
+    @property
+    def space(self) -> Product:
+        return Product(self.query.network.structure, relevant(self.query))
+
+    @property
+    def kept(self) -> tuple[int, ...]:
+        return relevant(self.query)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.space.sizes
+
+    @property
+    def size(self) -> int:
+        return self.space.size
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return len(self.query.times), math.prod(sizes_of(self.query.variables))
+
+    @property
+    def smooths(self) -> bool:
+        return bool(self.query.evidence.observed) and not self.query.filtered
+
+    def segments(self) -> tuple[Timeline, Bool[Array, ""], None]:
+        return *timeline_of(self.query, follows_forcing=True), None
+
+    def initial(self, *, support: bool = False) -> Vector:
+        return self.space.initial(self.query.network, support=support)
 
     def reduce(self, vector: Vector) -> Float[Array, " asked"]:
         """Sum out all but the variables that may be asked about."""
@@ -100,21 +177,34 @@ class JointProcess(eqx.Module):
         axes = [self.kept.index(positions[variable.name]) for variable in self.query.variables]
         return sum_to(vector, axes, self.sizes).reshape(-1)
 
+    def plain_jumps(self, phase: Int[Array, ""]) -> Jumps:
+        return self.space.jumps(network_in_phase(self.query.schedule, phase))
+
+    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None:
+        confined = sorted(set(self.query.evidence.intervals.variables))
+        return self._product({v: slot.allowed[v] for v in confined}) if confined else None
+
+    def _seen_jumps(self, slot: Timeline) -> Jumps | None:
+        evidence = self.query.evidence
+        movers = sorted(
+            {*map(self._axis, evidence.intervals.variables + evidence.transitions.variables)}
+        )
+        if not movers:
+            return None
+        everyone = self.jumps(slot)
+        assert isinstance(everyone, Jumps)
+        axes = jnp.array([self._axis(v) for v in range(len(evidence.observed))])
+        seen = (everyone.rates[a] * (slot.jumps & (axes[slot.variable] == a)) for a in movers)
+        return Jumps(self.sizes, tuple(everyone.families[axis] for axis in movers), tuple(seen))
+
     def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
-        """At a change of the schedule, put variables in their states."""
         schedule = self.query.schedule
         for variable, targets in zip(
             schedule.forced, lax.stop_gradient(schedule.targets), strict=True
         ):
             if variable not in self.kept:
                 continue
-            is_change = (slot.variable < 0) & (slot.query < 0) & (slot.phase >= 0)
-            # A change after the last event has a slot at that event, but has not happened.
-            due = (
-                is_change
-                & (schedule.changes[slot.phase] <= slot.time)
-                & (targets[slot.phase].sum() > 0)
-            )
+            due = _is_due(slot, schedule.changes) & (targets[slot.phase].sum() > 0)
             table = around(vector, self.kept.index(variable), self.sizes)
             target = targets[slot.phase][:, None]
             forced = (
@@ -129,8 +219,9 @@ class JointProcess(eqx.Module):
         name = self.query.evidence.observed[observed].name
         return self.kept.index(self.query.network.structure.positions[name])
 
-    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector:
-        count = len(self.query.evidence.observed)
+    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+        if not (count := len(self.query.evidence.observed)):
+            return None
         return self._product({v: jnp.where(slot.variable == v, weights, 1) for v in range(count)})
 
     def _product(self, factors: dict[int, Array]) -> Array:
@@ -144,3 +235,119 @@ class JointProcess(eqx.Module):
             half, place = (0, axis) if axis < slow else (1, axis - slow)
             halves[half] = halves[half] * over_joint(factor[: sizes[axis]], [place], parts[half])
         return unfused(jnp.outer, *halves).reshape(-1)
+
+
+@final
+class ListedProcess(AbstractProcess):
+    """Over a list of states. It holds only padded arrays, so many questions share one kernel."""
+
+    timeline: Timeline
+    valid: Bool[Array, ""]
+    count: Int[Array, ""] | None
+    is_smoothed: Bool[Array, ""] | None
+    rows: int = eqx.field(static=True)
+    rates: Float[Array, "phase entry"]
+    graph: ListedJumps
+    start: Vector
+    possible: Bool[Array, " joint"]
+    """Where `start` is positive, even if it underflows."""
+    states: Int[Array, "observed joint"] | None
+    real: Bool[Array, " joint"] | None
+    """The states that are not padding, if any interval confines the process."""
+    movers: Int[Array, " entry"] | None
+    """The observed variable that each entry moves, if any is seen to jump."""
+    forcing: tuple[Float[Array, " change"], Int[Array, "change joint"]] | None
+
+    @property
+    def size(self) -> int:
+        return self.graph.size
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return self.rows, self.size
+
+    @property
+    def smooths(self) -> bool | Bool[Array, ""]:
+        return False if self.is_smoothed is None else self.is_smoothed
+
+    def segments(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
+        return self.timeline, self.valid, self.count
+
+    def initial(self, *, support: bool = False) -> Vector:
+        return self.possible.astype(self.start.dtype) if support else self.start
+
+    def reduce(self, vector: Vector) -> Vector:
+        return vector
+
+    def plain_jumps(self, phase: Int[Array, ""]) -> ListedJumps:
+        return self.graph.like(self.rates[0 if len(self.rates) == 1 else phase])
+
+    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None:
+        if self.real is None or self.states is None:
+            return None
+        each = lookup(slot.allowed, (jnp.arange(len(self.states))[:, None], self.states))
+        return self.real & each.all(0)
+
+    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+        if self.forcing is None:
+            return vector
+        ends = self.forcing[1][slot.phase]
+        forced = vector[ends] if backward else jnp.zeros_like(vector).at[ends].add(vector)
+        return jnp.where(_is_due(slot, self.forcing[0]), forced, vector)
+
+    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+        if self.states is None:
+            return None
+        return jnp.where(slot.variable < 0, 1, lookup(weights, self.states[slot.variable]))
+
+    def _seen_jumps(self, slot: Timeline) -> AbstractJumps | None:
+        if self.movers is None:
+            return None
+        return self.jumps(slot).map(lambda x: x * (slot.jumps & (self.movers == slot.variable)))
+
+
+def listed_process(
+    query: Query, space: Listed, slots: int, *, skips: bool, general: bool
+) -> ListedProcess:
+    """With `slots` in all. One that `skips` the spare ones has no reverse-mode derivative.
+
+    A `general` one is ready for every kind of evidence, whatever this query has.
+    """
+    given, query = query.network, to_host(query)
+    schedule, evidence = query.schedule, query.evidence
+    timeline, valid = timeline_of(query, follows_forcing=True)
+    observed, width = timeline.allowed.shape[1:]
+    if general:
+        observed, width = (
+            padded_length(observed, _FEWEST_OBSERVED),
+            padded_length(width, _NARROWEST),
+        )
+    states = np.zeros((observed, space.size), np.int32)
+    place = np.full(len(space.structure.variables) + 1, -1, np.int32)
+    for number, variable in enumerate(evidence.observed):
+        states[number] = space.states_of(variable)
+        place[space.structure.positions[variable.name]] = number
+    phases = [space.jumps(net) for net in schedule.networks]
+    confined = general or bool(evidence.intervals.variables)
+    smoothed = bool(evidence.observed) and not query.filtered
+    fields = {
+        "timeline": padded(timeline, slots, observed, width),
+        "valid": valid,
+        "count": np.int32(len(timeline.time)) if skips else None,
+        "is_smoothed": np.bool_(smoothed) if smoothed or (general and skips) else None,
+        "rows": slots if general else min(padded_length(len(query.times), 1), slots),
+        "rates": namespace(phases).stack([jumps.entries for jumps in phases]),
+        "graph": phases[0].like(None),
+        "start": placed_like(space.initial(query.network), given),
+        "possible": space.initial(query.network, support=True) > 0,
+        "states": states if observed else None,
+        "real": np.arange(space.size) < space.count if confined else None,
+        "movers": place[space.movers()] if confined or evidence.transitions.variables else None,
+        "forcing": (
+            schedule.changes,
+            space.forcing(schedule.forced, all_concrete(schedule.targets)),
+        )
+        if schedule.forced
+        else None,
+    }
+    return ListedProcess(**fields)

@@ -6,7 +6,7 @@ from typing import Any, Literal, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._ctmc.engine import ENGINES, STEP_ADVICE, Engine
 from ..._ctmc.expm.implicit import ImplicitPropagator
@@ -17,28 +17,24 @@ from ..._data.evidence import AnyEvidence
 from ..._data.paths import Paths
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, NumericalError, index_of
-from ..._jax.arrays import concrete, is_traced
-from ..._jax.backend import kernel
+from ..._jax.arrays import concrete, is_traced, to_host
+from ..._jax.kernels import kernel, quickly
 from ..._jax.loops import batch_max
 from ..._jax.status import Status, nan_on_failure
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType
 from ..._model.schedule import Schedule
-from ..answer import Answer, JointTable
+from ..answer import Answer, belief_over
 from ..method import AbstractMethod, as_method
 from ..query import Query
 from .forward_backward import Passes, forward_backward
-from .joint_process import JointProcess
+from .joint_process import AbstractProcess
 from .lookahead import with_implied_intervals
+from .plan import plan_for
 from .underflow import check_underflow
-from .workload import workload
 
 _MOST_STEPS = 2**30
 _MOST_PIECES = 64
-_TOO_LARGE = (
-    "ask about fewer variables or times, or use an approximate method: `Gibbs()` or "
-    "`Importance()`, which give error bars, or `CliqueTree()`"
-)
 
 
 @final
@@ -70,13 +66,13 @@ class Exact(AbstractMethod):
             raise CTBNError(f"`max_steps` must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
-        answer = solve(JointProcess(query), propagator_for(self, query))
+        answer = solve(query, engine_of(self))
         # The second try drops paths that a filter must keep, and that a derivative could open.
         retry = (
             not (query.filtered or is_traced(query)) and concrete(answer.status) == Status.UNDERFLOW
         )
         if retry and (narrowed := with_implied_intervals(query)):
-            return solve(JointProcess(narrowed), propagator_for(self, narrowed))
+            return solve(narrowed, engine_of(self))
         return answer
 
     # These features are built on `infer`, whose default is this class, so they import late.
@@ -127,26 +123,45 @@ def engine_of(method: object) -> Engine:
     return as_method(method)._engine()
 
 
-def propagator_for(method: AbstractMethod, query: Query) -> AbstractPropagator:
-    return engine_of(method).propagator(workload(query), _TOO_LARGE, reports_error=True)
+def solve(query: Query, engine: Engine) -> Answer:
+    plan = plan_for(query, engine)
+    result = run_plan(query, plan.process, plan.propagator, plan.small)
+    if plan.shared and concrete(result.status) == Status.UNDERFLOW:  # the dense engine may not
+        plan = plan_for(query, engine, share=False)
+        result = run_plan(query, plan.process, plan.propagator, plan.small)
+    table, rows = result.table, len(query.times)
+    return Answer(
+        query,
+        belief_over(
+            plan.space, table if len(table) == rows else to_host(table)[:rows], query.variables
+        ),
+        result.log_evidence,
+        approximate=False,
+        error_bound=result.error_bound,
+        status=result.status,
+        culprit=result.culprit,
+    )
 
 
-def solve(process: JointProcess, propagator: AbstractPropagator) -> Answer:
-    answer, result = _solve(process, propagator)
-    while (
-        isinstance(propagator, ImplicitPropagator)
-        and propagator.pieces < _MOST_PIECES
-        and concrete(result.status) == Status.NOT_CONVERGED
-    ):
-        propagator = ImplicitPropagator(4 * propagator.pieces, propagator.tolerance)
-        answer, result = _solve(process, propagator)
-    rare = concrete(result.rare)
-    # Outside `jit`, the audit is not even compiled until it is needed.
-    if process.query.evidence.observed and (rare is None or rare):
-        answer = _checked_for_underflow(process, propagator, answer, result)
-    if concrete(answer.status) in (Status.STEP_LIMIT, Status.NOT_CONVERGED):
+def run_plan(
+    query: Query, process: AbstractProcess, propagator: AbstractPropagator, small: bool
+) -> Passes:
+    with quickly(small):
+        result = _solve(process, propagator)
+        while (
+            isinstance(propagator, ImplicitPropagator)
+            and propagator.pieces < _MOST_PIECES
+            and concrete(result.status) == Status.NOT_CONVERGED
+        ):
+            propagator = ImplicitPropagator(4 * propagator.pieces, propagator.tolerance)
+            result = _solve(process, propagator)
+        rare = concrete(result.rare)
+        # Outside `jit`, the check is not even compiled until it is needed.
+        if query.evidence.observed and (rare is None or rare):
+            result = _checked_for_underflow(process, propagator, result)
+    if concrete(result.status) in (Status.STEP_LIMIT, Status.NOT_CONVERGED):
         raise NumericalError(_why_unfinished(propagator))
-    return answer
+    return result
 
 
 def _why_unfinished(propagator: AbstractPropagator) -> str:
@@ -161,32 +176,24 @@ def _why_unfinished(propagator: AbstractPropagator) -> str:
 
 
 @kernel(wide_vectors=True)
-def _solve(process: JointProcess, propagator: AbstractPropagator) -> tuple[Answer, Passes]:
+def _solve(process: AbstractProcess, propagator: AbstractPropagator) -> Passes:
     result = forward_backward(process, propagator)
-    table, log_evidence = nan_on_failure((result.table, result.log_evidence), result.status)
-    answer = Answer(
-        process.query,
-        JointTable(process.query.variables, table),
-        log_evidence,
-        approximate=False,
-        error_bound=result.error_bound,
-        status=result.status,
-    )
-    return answer, result._replace(table=jnp.zeros(0))
+    return _failing(result, result.status)
 
 
 @kernel()
 def _checked_for_underflow(
-    process: JointProcess, propagator: AbstractPropagator, answer: Answer, result: Passes
-) -> Answer:
+    process: AbstractProcess, propagator: AbstractPropagator, result: Passes
+) -> Passes:
     needed = result.rare & (result.status == Status.OK)
-    passed = (answer.status, answer.culprit)
+    passed = (result.status, result.culprit)
     found = lax.cond(
         batch_max(needed), lambda: check_underflow(process, propagator, result), lambda: passed
     )
     status, culprit = (jnp.where(needed, new, old) for new, old in zip(found, passed, strict=True))
-    return eqx.tree_at(
-        lambda answer: (answer.belief, answer.log_evidence, answer.status, answer.culprit),
-        answer,
-        (*nan_on_failure((answer.belief, answer.log_evidence), status), status, culprit),
-    )
+    return _failing(result, status)._replace(culprit=culprit)
+
+
+def _failing(result: Passes, status: Int[Array, ""]) -> Passes:
+    table, log_evidence = nan_on_failure((result.table, result.log_evidence), status)
+    return result._replace(table=table, log_evidence=log_evidence, status=status)

@@ -13,21 +13,21 @@ from jaxtyping import Array, Int
 
 from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._data.timeline import Timeline
+from ..._jax.loops import scan_first
 from ..._jax.status import Status, first_failure
-from ..query import timeline_of
 from .forward_backward import Passes, is_inaccurate, step_forward
-from .joint_process import JointProcess
+from .joint_process import AbstractProcess
 
 _TERMS = 256  # about as many as can each lose the smallest number between two rescalings
 _SLACK = 32
 
 
 def check_underflow(
-    process: JointProcess, propagator: AbstractPropagator, result: Passes
+    process: AbstractProcess, propagator: AbstractPropagator, result: Passes
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The status, and the number of the first observation that cannot hold, or -1."""
     process, result = lax.stop_gradient((process, result))
-    timeline, _ = timeline_of(process.query, follows_forcing=True)
+    timeline, _, count = process.segments()
     limits = jnp.finfo(result.table.dtype)
     floor = limits.tiny * _TERMS * process.size
 
@@ -41,7 +41,7 @@ def check_underflow(
 
     support = process.initial(support=True) > 0
     start = (process.initial() + floor * support, support, jnp.int32(0))
-    upper, possible = lax.scan(step, start, timeline)[1]
+    upper, possible = scan_first(step, start, timeline, count)[1]
     lower = result.records
     slack = upper.error + lower.error + _SLACK * limits.eps * (1 + jnp.abs(upper.log_share))
     agree = jnp.all(jnp.abs(upper.log_share - lower.log_share) <= slack)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._jax.arrays import concrete
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.random import categorical, uniform
 from ..._jax.status import Status, first_failure
 from ..importance.clusters import Clusters, impossible_observation

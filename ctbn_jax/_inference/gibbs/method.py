@@ -17,7 +17,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._data.diagnostics import MOST_R_HAT, Diagnostics
 from ..._data.evidence import event_times
 from ..._jax.arrays import concrete
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure
 from ..._model.flat import flat_rates, rate_cells

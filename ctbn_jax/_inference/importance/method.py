@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._data.counting import Counter
 from ..._data.diagnostics import Diagnostics
 from ..._data.evidence import event_times
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.random import systematic
 from ..._jax.status import Status, first_failure
 from ..query import Query

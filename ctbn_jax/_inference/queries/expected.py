@@ -8,33 +8,34 @@ it is, and the derivative in η is the expected number of those jumps.
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Iterable
-from typing import Any, final
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._ctmc.expm.dense import DensePropagator
 from ..._ctmc.expm.propagator import AbstractPropagator
-from ..._ctmc.generator import Generator, Jumps, Vector
+from ..._ctmc.generator import AbstractJumps, Vector
 from ..._data.evidence import AnyEvidence
-from ..._data.statistics import Statistics
-from ..._data.timeline import Timeline
+from ..._data.statistics import Statistics, from_flat
 from ..._errors import CTBNError
-from ..._jax.arrays import as_numbers, concrete, to_device
-from ..._jax.backend import follows_device, kernel
-from ..._jax.factors import marginals
+from ..._jax.arrays import all_concrete, as_numbers, concrete, from_host, to_device, to_host
+from ..._jax.backend import follows_device
+from ..._jax.kernels import kernel, quickly
 from ..._jax.loops import batch_max
 from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._model.network import Network
 from ..._model.schedule import Schedule
+from ..._model.state_space import AbstractSpace
 from ..._model.variable import names_of
 from ..exact.forward_backward import forward_backward
-from ..exact.joint_process import JointProcess
-from ..exact.method import EXACT, propagator_for, solve
+from ..exact.joint_process import AbstractProcess, Tilt
+from ..exact.method import EXACT, engine_of, run_plan
+from ..exact.plan import plan_for
 from ..infer import prepare_query, raise_if_failed
 from ..method import AbstractMethod, as_method, declares, method_name
 from ..query import Query, relevant
@@ -73,7 +74,7 @@ def expected_statistics(
 
 
 def exact_statistics(query: Query, labels: list[str] | None, method: AbstractMethod) -> Statistics:
-    return _as_statistics(query, expectations(query, labels, method))
+    return _as_statistics(*expectations(query, labels, method))
 
 
 def is_endless(horizon: Any) -> bool:
@@ -94,10 +95,13 @@ def _for_all_time(
     names = names_of(query.network.structure.select(relevant(query)))
     start = filtered_start(net, names, evidence, method, past_changes=True)
     found, endless = infinite_horizon(start, to_device(0.0, "the discount"))
+    assert endless is not None
+    total = _as_statistics(start.space, found)
     if query.evidence.observed or len(query.schedule.changes):
-        earlier = expectations(dataclasses.replace(query, times=start.time[None]), labels, method)
-        found = jax.tree.map(operator.add, earlier, found)
-    return _with_infinities(query, found, endless, start.jumps, start.distribution)
+        until = dataclasses.replace(query, times=start.time[None])
+        total += _as_statistics(*expectations(until, labels, method))
+    marks = _as_statistics(start.space, endless)
+    return _with_infinities(total, marks, start.jumps, start.distribution)
 
 
 def horizon_query(
@@ -111,69 +115,60 @@ def horizon_query(
     return prepare_query(net, horizon, evidence, variables, False)
 
 
-def expectations(query: Query, labels: list[str] | None, method: AbstractMethod) -> Expectations:
+def expectations(
+    query: Query, labels: list[str] | None, method: AbstractMethod
+) -> tuple[AbstractSpace, Expectations]:
     query = dataclasses.replace(query, filtered=True)  # the derivative is the backward pass
-    propagator = propagator_for(method, query)
-    found, status, rare = _expectations(query, propagator)
+    engine, until = engine_of(method), to_host(query.times)[0]
+    plan = plan_for(query, engine, tilted=True)
+    with quickly(plan.small):
+        found, status, rare = _expectations(plan.process, until, plan.propagator)
+    if plan.shared and concrete(status) + concrete(rare):  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
+        plan = plan_for(query, engine, tilted=True, share=False)
+        with quickly(plan.small):
+            found, status, rare = _expectations(plan.process, until, plan.propagator)
 
     def verdict() -> tuple[Array, Array]:
         """Inference tells impossible evidence from underflow, and words the errors."""
-        answer = solve(JointProcess(lax.stop_gradient(query)), propagator)
-        return jnp.where(answer.status == Status.OK, status, answer.status), answer.culprit
+        result = run_plan(query, lax.stop_gradient(plan.process), plan.propagator, plan.small)
+        return jnp.where(result.status == Status.OK, status, result.status), result.culprit
 
-    doubtful, passed = concrete(rare | (status != Status.OK)), (status, jnp.int32(-1))
-    if doubtful is None and query.evidence.observed:
-        return nan_on_failure(found, lax.cond(batch_max(rare), verdict, lambda: passed)[0])
-    if doubtful:
+    flags = all_concrete((rare, status))
+    if flags is None and query.evidence.observed:
+        status = lax.cond(batch_max(rare), lambda: verdict()[0], lambda: status)
+        found = nan_on_failure(found, status)
+    elif flags and any(flags):
         raise_if_failed(*verdict(), query.evidence, labels)
-    return found
+    return plan.space, found
 
 
-@final
-class _Tilted(JointProcess):
-    """Until the query's time, `killing` applies and each jump is weighted by 1 + its `weights`."""
-
-    weights: tuple[Array, ...] = ()
-
-    def jumps(self, slot: Timeline) -> Jumps:
-        return super().jumps(slot).map(lambda rates: rates + self._extra(slot).entries)
-
-    def generator(self, slot: Timeline) -> Generator:
-        generator = super().generator(slot)
-        killing = self.killing * self._counted(slot) - self._extra(slot).exit_rates()  # pyright: ignore[reportOptionalOperand]
-        return Generator(generator.jumps, killing, generator.inside)
-
-    def _counted(self, slot: Timeline) -> Array:
-        return slot.time <= self.query.times[0]
-
-    def _extra(self, slot: Timeline) -> Jumps:
-        plain, counted = super().jumps(slot), self._counted(slot)
-        weights = Jumps(plain.sizes, plain.families, self.weights).entries
-        return plain.map(lambda rates: rates * weights * counted)
+_Problem = tuple[AbstractProcess, Float[Array, ""]]
+"""A process, and the time until which it is watched."""
 
 
-def _no_tilt(query: Query) -> Expectations:
-    layout = query.network.structure.rate_layout
-    shapes = (layout.shapes[layout.places[variable][0]] for variable in relevant(query))
-    return Expectations(jnp.zeros(JointProcess(query).size), tuple(map(jnp.zeros, shapes)))
+def _no_tilt(process: AbstractProcess) -> Expectations:
+    entries = process.plain_jumps(jnp.int32(0)).entries
+    return Expectations(jnp.zeros(process.size), jnp.zeros(entries.shape))
 
 
-def _log_evidence(tilt: Expectations, query: Query, propagator: AbstractPropagator) -> Any:
-    result = forward_backward(_Tilted(query, -tilt.times, tilt.counts), propagator)
+def _log_evidence(tilt: Expectations, problem: _Problem, propagator: AbstractPropagator) -> Any:
+    process, until = problem
+    tilted = dataclasses.replace(process, tilt=Tilt(-tilt.times, tilt.counts, until))
+    result = forward_backward(tilted, propagator)
     return result.log_evidence, (result.status, result.rare)
 
 
-def _derivatives(propagator: AbstractPropagator, query: Query) -> Any:
-    return jax.grad(_log_evidence, has_aux=True)(_no_tilt(query), query, propagator)
+def _derivatives(propagator: AbstractPropagator, problem: _Problem) -> Any:
+    return jax.grad(_log_evidence, has_aux=True)(_no_tilt(problem[0]), problem, propagator)
 
 
 @jax.custom_jvp
-def _dense_derivatives(query: Query) -> Any:
-    return _derivatives(DensePropagator(for_scale=True, keeps_zeros=True), query)
+def _dense_derivatives(problem: _Problem) -> Any:
+    return _derivatives(DensePropagator(for_scale=True, keeps_zeros=True), problem)
 
 
 @_dense_derivatives.defjvp
-def _push_forward(primals: tuple[Query], tangents: tuple[Query]) -> Any:
+def _push_forward(primals: tuple[_Problem], tangents: tuple[_Problem]) -> Any:
     """A tilt opens no zero rate, but a change of the network may."""
     derive = functools.partial(_derivatives, DensePropagator(for_scale=True))
     return jax.jvp(derive, primals, tangents)
@@ -182,48 +177,40 @@ def _push_forward(primals: tuple[Query], tangents: tuple[Query]) -> Any:
 _adjoint_derivatives = jax.custom_vjp(_derivatives, nondiff_argnums=(0,))
 
 
-def _pull_back(propagator: AbstractPropagator, query: Query, cotangents: Any) -> tuple[Query]:
+def _pull_back(propagator: AbstractPropagator, problem: _Problem, cotangents: Any) -> tuple[Any]:
     """The adjoint has no adjoint of its own. But mixed derivatives commute, so none is needed."""
 
-    def gradient(tilt: Expectations) -> Query:
-        return jax.grad(_log_evidence, 1, has_aux=True)(tilt, query, propagator)[0]
+    def gradient(tilt: Expectations) -> _Problem:
+        return eqx.filter_grad(lambda own: _log_evidence(tilt, own, propagator)[0])(problem)
 
-    return (jax.jvp(gradient, (_no_tilt(query),), (cotangents[0],))[1],)
+    return (jax.jvp(gradient, (_no_tilt(problem[0]),), (cotangents[0],))[1],)
 
 
-_adjoint_derivatives.defvjp(lambda engine, query: (_derivatives(engine, query), query), _pull_back)
+_adjoint_derivatives.defvjp(lambda engine, own: (_derivatives(engine, own), own), _pull_back)
 
 
 @kernel()
-def _expectations(query: Query, propagator: AbstractPropagator) -> tuple[Expectations, Any, Any]:
+def _expectations(
+    process: AbstractProcess, until: Float[Array, ""], propagator: AbstractPropagator
+) -> tuple[Expectations, Any, Any]:
     if isinstance(propagator, DensePropagator):
-        found, (status, rare) = _dense_derivatives(query)
+        found, (status, rare) = _dense_derivatives((process, until))
     else:
-        found, (status, rare) = _adjoint_derivatives(propagator, query)
-    lost = ~jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(found)]).all()
+        found, (status, rare) = _adjoint_derivatives(propagator, (process, until))
+    lost = ~jnp.stack([jnp.isfinite(part).all() for part in found]).all()
     status = first_failure((status != Status.OK, status), (lost, Status.NOT_CONVERGED))
     # A count of 0 is a difference here, and rounding must not leave it negative.
     found = jax.tree.map(lambda x: x - lax.stop_gradient(jnp.minimum(x, 0)), found)
     return nan_on_failure(found, status), status, rare
 
 
-@jax.jit
-def _as_statistics(query: Query, found: Expectations) -> Statistics:
-    structure, kept = query.network.structure, relevant(query)
-    layout, sizes = structure.rate_layout, JointProcess(query).sizes
-    counts = {v: jnp.full(layout.shapes[group], jnp.nan) for v, (group, _) in layout.places.items()}
-    times = {variable: table[..., 0] for variable, table in counts.items()}
-    families = [[*map(kept.index, (*structure.parents[v], v))] for v in kept]
-    times.update(zip(kept, marginals(found.times, families, sizes), strict=True))
-    counts.update(zip(kept, found.counts, strict=True))
-    return Statistics(structure, layout.stack(times), layout.stack(counts))
+def _as_statistics(space: AbstractSpace, found: Expectations) -> Statistics:
+    totals = to_host(space.totals(*to_host(found)))
+    return jax.tree.map(from_host, from_flat(space.structure, *totals))
 
 
 @jax.jit
 def _with_infinities(
-    query: Query, found: Expectations, endless: Expectations, jumps: Jumps, initial: Vector
+    finite: Statistics, marks: Statistics, jumps: AbstractJumps, initial: Vector
 ) -> Statistics:
-    return jax.tree.map(
-        lambda table, marks: unbounded(table, marks > 0, jumps, initial),
-        *(_as_statistics(query, part) for part in (found, endless)),
-    )
+    return jax.tree.map(lambda x, mark: unbounded(x, mark > 0, jumps, initial), finite, marks)

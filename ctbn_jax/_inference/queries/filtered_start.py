@@ -1,29 +1,37 @@
 """Where a question about all the future sets out from: the state after the evidence."""
 
-import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..._ctmc.engine import Engine
-from ..._ctmc.generator import Jumps, Vector
-from ..._ctmc.run import solver_for
+from ..._ctmc.engine import FEWER, Engine, quickly_solved
+from ..._ctmc.generator import AbstractJumps, Vector
 from ..._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, event_times
 from ..._errors import CTBNError
-from ..._jax.arrays import as_times, concrete
+from ..._jax.arrays import (
+    as_times,
+    concrete,
+    float_type,
+    from_host,
+    namespace,
+    sum_by,
+    to_device,
+    to_host,
+)
+from ..._jax.kernels import kernel
 from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._jax.tables import sum_to
 from ..._model.cim import check_shape
-from ..._model.initial_joint import initial_joint
 from ..._model.network import Network, warn_if_unset
-from ..._model.operator import joint_jumps
-from ..._model.schedule import Schedule, as_schedule, is_valid_schedule
+from ..._model.schedule import Schedule, as_schedule
+from ..._model.state_space import MOST_SMALL, AbstractSpace, Listed, space_for, too_many_reached
 from ..._model.structure import Structure, reachable
 from ..._model.variable import Variable, names_of, sizes_of
-from ..answer import Answer
+from ..answer import Answer, ListedTable, belief_over
 from ..exact.method import engine_of
 from ..infer import infer
 from ..method import AbstractMethod
@@ -33,8 +41,8 @@ from ..query import Query
 class FilteredStart(NamedTuple):
     """The joint process of some variables and their ancestors, from `time` on."""
 
-    variables: tuple[Variable, ...]
-    jumps: Jumps
+    space: AbstractSpace
+    jumps: AbstractJumps
     distribution: Vector
     time: Float[Array, ""]
     log_evidence: Float[Array, ""]
@@ -48,14 +56,22 @@ class FilteredStart(NamedTuple):
         self, asked: Collection[str], joint: Vector, time: Any, error: Array, status: Array
     ) -> Answer:
         """The answer that holds a distribution over these joint states."""
-        variables = tuple(v for v in self.variables if v.name in asked)
-        status = first_failure((self.status != Status.OK, self.status), (True, status))
+        scope, (first, own_error, error) = (
+            self.space.variables,
+            to_host((self.status, self.error, error)),
+        )
+        variables = tuple(v for v in scope if v.name in asked)
+        status = namespace(first, status).where(first != Status.OK, first, status)
+        if isinstance(self.space, Listed):
+            table = to_host(joint)[None]
+        else:
+            table = _summed(joint, scope, variables)
         return Answer(
-            Query(self.schedule, jnp.asarray(time, joint.dtype), self.evidence, variables, False),
-            _summed(joint, self.variables, variables),
+            Query(self.schedule, to_device(time, "the time"), self.evidence, variables, False),
+            belief_over(self.space, table, variables),
             self.log_evidence,
             approximate=False,
-            error_bound=self.error + error,
+            error_bound=from_host(own_error + error),
             status=status,
         )
 
@@ -68,59 +84,80 @@ def filtered_start(
     after: Any = None,
     *,
     past_changes: bool = False,
+    zeros: bool = False,
 ) -> FilteredStart:
-    """`after` defaults to the last observation, or with `past_changes` to any later change."""
+    """`after` defaults to the last observation, or with `past_changes` to any later change.
+
+    With `zeros`, the states are those that a derivative in the rates would take.
+    """
     engine, schedule = engine_of(method), as_schedule(model)
     structure = schedule.networks[0].structure
     kept = reachable(structure.parents, map(structure.index, names))
-    variables = structure.select(kept)
-    solver_for(engine, math.prod(sizes_of(variables)))
+    space = _space(schedule, kept, zeros)
+    if isinstance(space, Listed) or space.size <= 2**24:
+        engine.solver(space.size)
+    else:
+        engine.solver(space.size, f"{too_many_reached(schedule, kept)}; {FEWER}")
     bound = bind_with_labels(evidence, schedule.networks[0])[0]
-    jumps, distribution, valid = _at_time_zero(schedule, kept)
-    zero = jnp.zeros(())
-    time, log_evidence, error, status = zero, zero, zero, jnp.int32(Status.OK)
+    jumps, distribution, valid = space.at_time_zero(schedule)
+    time = log_evidence = error = to_device(0.0, "0")
+    status = from_host(np.int32(Status.OK))
     if after is not None or bound.observed or len(schedule.changes):
         time = start_time(bound, after, schedule.changes if past_changes else None)
-        last, known = concrete(schedule.changes.max(initial=0)), concrete(time)
-        if last is not None and known is not None and last > known:
-            raise CTBNError(
-                f"the rates change at time {last:g}, and this question needs them to stay the "
-                f"same from time {known:g} on; ask it with after={last:g}, or later"
-            )
-        asked = names_of(variables)
+        asked = names_of(space.variables)
         now = infer(schedule, time, evidence, variables=asked, filtered=True, method=method)
-        distribution, valid = now.joint(*asked).reshape(-1), jnp.all(schedule.changes <= time)
+        distribution = _over(space, now)
         log_evidence, error, status = now.log_evidence, now.error_bound, now.status
     else:  # `infer` has not warned
         warn_if_unset(*schedule.networks)
-    distribution, status = _validated(distribution, valid, status)
+    with quickly_solved(space.size):
+        distribution, status = _validated(distribution, valid, status)
     assert log_evidence is not None and error is not None  # exact inference gives both
     return FilteredStart(
-        variables, jumps, distribution, time, log_evidence, error, status, engine, schedule, bound
+        space, jumps, distribution, time, log_evidence, error, status, engine, schedule, bound
     )
 
 
 def start_time(evidence: BoundEvidence, after: Any, changes: Array | None = None) -> Array:
     """`after`, or the time of the last event. It is NaN if traced and before an observation."""
-    others = jnp.zeros(1) if changes is None else jnp.append(changes, 0)
-    latest = jnp.concatenate([*event_times(evidence), others]).max()
+    times = to_host(
+        [np.zeros(1, float_type()), *event_times(evidence), *([] if changes is None else [changes])]
+    )
+    latest = namespace(times).concatenate(times).max()
     if after is None:
-        return latest
+        return from_host(latest)
     after = as_times(after, "the time `after`")
     check_shape(after, (), "the time `after`")
     first, last = concrete(after), concrete(latest)
     if first is not None and last is not None and first < last:
         raise CTBNError(f"the wait cannot start at {first:g}, before the evidence ends at {last:g}")
-    return after * jnp.where(after >= latest, 1, jnp.nan)
+    return (
+        after
+        if first is not None and last is not None
+        else after * jnp.where(after >= latest, 1, jnp.nan)
+    )
 
 
-@jax.jit(static_argnums=1)
-def _at_time_zero(schedule: Schedule, kept: tuple[int, ...]) -> tuple[Jumps, Vector, Array]:
-    initial = initial_joint(schedule.networks[0], kept)
-    return joint_jumps(schedule.networks[-1], kept), initial, is_valid_schedule(schedule)
+def _space(schedule: Schedule, kept: tuple[int, ...], zeros: bool) -> AbstractSpace:
+    space = space_for(schedule, kept, zeros=zeros)
+    is_small = isinstance(space, Listed) and space.count <= MOST_SMALL
+    return space.padded(shared=False) if is_small else space  # pyright: ignore[reportAttributeAccessIssue]
 
 
-@jax.jit
+def _over(space: AbstractSpace, answer: Answer) -> Vector:
+    """The distribution in an answer about the same variables, at its one time."""
+    belief = answer.belief
+    if not isinstance(space, Listed):
+        return belief.table(space.variables).reshape(-1)
+    if isinstance(belief, ListedTable):
+        # Spare states have no probability, so they can go anywhere.
+        states, chances = np.asarray(belief.states), to_host(belief.probabilities)[0]
+        return sum_by(chances, np.minimum(space.listing.find(states), space.count - 1), space.size)
+    chances = to_host(belief.table(space.variables)).reshape(-1)[space.listing.codes]
+    return sum_by(chances, np.arange(space.count), space.size)
+
+
+@kernel()
 def _validated(distribution: Vector, valid: Array, status: Array) -> tuple[Vector, Array]:
     status = first_failure((~valid, Status.INVALID_INPUT), (True, status))
     return nan_on_failure(distribution, status), status
@@ -128,7 +165,7 @@ def _validated(distribution: Vector, valid: Array, status: Array) -> tuple[Vecto
 
 @jax.jit(static_argnums=(1, 2))
 def _summed(joint: Vector, scope: tuple[Variable, ...], kept: tuple[Variable, ...]) -> Array:
-    return sum_to(joint[None], [*map(scope.index, kept)], sizes_of(scope))
+    return sum_to(joint[None], [*map(scope.index, kept)], sizes_of(scope)).reshape(1, -1)
 
 
 def structure_of(model: Network | Schedule) -> Structure:

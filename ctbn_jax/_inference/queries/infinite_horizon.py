@@ -2,27 +2,26 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._ctmc.classes import closed_classes
 from ..._ctmc.discontinuities import TIMES, guarded
-from ..._ctmc.generator import Generator, Jumps, Vector
+from ..._ctmc.engine import run_solve
+from ..._ctmc.generator import AbstractJumps, Generator, Vector
 from ..._ctmc.long_run import occupancy
-from ..._ctmc.run import run_solve
 from ..._jax.arrays import concrete
-from ..._jax.factors import marginals
+from ..._jax.kernels import kernel
 from ..._jax.undefined import no_slope
 from .filtered_start import FilteredStart
 
 
 class Expectations(NamedTuple):
-    """Over the joint states of some variables, and for each of those variables."""
+    """Over some joint states, and for each entry of the jumps among them."""
 
     times: Vector
-    counts: tuple[Float[Array, "*parents state state"], ...]
+    counts: Float[Array, " entry"]
 
 
 def infinite_horizon(
@@ -43,30 +42,31 @@ def infinite_horizon(
     return _split(jumps, initial, discount, times, endless, weights)
 
 
-@jax.jit
-def with_counts(jumps: Jumps, times: Vector) -> Expectations:
-    pairs = zip(marginals(times, jumps.families, jumps.sizes), jumps.rates, strict=True)
-    return Expectations(times, tuple(time[..., None] * rates for time, rates in pairs))
+@kernel()
+def with_counts(jumps: AbstractJumps, times: Vector) -> Expectations:
+    return Expectations(times, jumps.exposure(times) * jumps.entries)
 
 
-def unbounded(value: Array, infinite: Bool[Array, "..."], jumps: Jumps, initial: Vector) -> Array:
+def unbounded(
+    value: Array, infinite: Bool[Array, "..."], jumps: AbstractJumps, initial: Vector
+) -> Array:
     """Infinity in some entries, which have no derivative. The others keep theirs."""
     slope = no_slope(jumps.entries.sum() + initial.sum(), infinite)
     return value + jnp.where(infinite, jnp.inf, 0) + slope
 
 
-@jax.jit
+@kernel()
 def _classify(
-    jumps: Jumps, initial: Vector, discount: Array
+    jumps: AbstractJumps, initial: Vector, discount: Array
 ) -> tuple[Bool[Array, " joint"], Bool[Array, " joint"]]:
     """The states that are left for good, and those in which an infinite time is expected."""
     recurrent = closed_classes(jumps).recurrent & (discount == 0)
     return ~recurrent, recurrent & Generator(jumps).closure(initial > 0)
 
 
-@jax.jit
+@kernel()
 def _split(
-    jumps: Jumps,
+    jumps: AbstractJumps,
     initial: Vector,
     discount: Array,
     times: Vector,
@@ -76,11 +76,8 @@ def _split(
     weights = 1.0 * ~endless if weights is None else weights
     # With a discount nothing jumps, so no state is to count as reached.
     found = with_counts(jumps, guarded(TIMES, times, jumps, initial * (discount == 0), weights))
-    stays = marginals(1.0 * endless, jumps.families, jumps.sizes)
     # A jump that is barred from an endless state would, if opened, be made without end.
-    counts = tuple(
-        count + no_slope(rates, (stay[..., None] > 0) & (rates == 0))
-        for count, rates, stay in zip(found.counts, jumps.rates, stays, strict=True)
-    )
+    barred = (jumps.exposure(1.0 * endless) > 0) & (jumps.entries == 0)
+    counts = found.counts + no_slope(jumps.entries, barred)
     signs = lax.stop_gradient(jumps).map(jnp.sign)
     return found._replace(counts=counts), with_counts(signs, 1.0 * endless)

@@ -3,11 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from ..._data.condition import AnyCondition, Condition, read_condition
 from ..._data.evidence import AnyEvidence
+from ..._jax.arrays import concrete, to_host
 from ..._jax.backend import follows_device
 from ..._model.network import Network
-from ..._model.phase_type import PhaseType, arrival_states, first_passage
+from ..._model.phase_type import PhaseType, arrival_states, first_passage, passage_through_changes
 from ..._model.schedule import Schedule
 from ..._model.variable import names_of
 from ..answer import Answer
@@ -29,7 +32,8 @@ def passage(
 
     `target` is text such as `"Pain=no & Drowsy=no"`, a mapping from variables to states, or a list
     of alternatives. The wait starts at the time `after`, by default that of the last observation,
-    or 0. It is 0 if the target holds then, and infinite on paths that never reach it.
+    or 0. It is 0 if the target holds then, and infinite on paths that never reach it. The
+    wait follows the changes of a `Schedule`.
 
     >>> import ctbn_jax as ctbn
     >>> wait = passage(ctbn.load("barometer"), "Barometer=falling")
@@ -75,5 +79,15 @@ def arrival(
 
 
 def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
-    target = condition.table(start.variables)
-    return first_passage(start.jumps, start.distribution, target, start.engine)
+    target = condition.over(start.space, flat=False)
+    space, schedule = start.space, start.schedule
+    changes: Any = (
+        to_host(schedule.changes) - to_host(start.time) if len(schedule.changes) else np.zeros(0)
+    )
+    if (known := concrete(changes)) is not None and not (known > 0).any():
+        return first_passage(start.jumps, start.distribution, target, start.engine)
+    forcing = space.forcing(schedule.forced, to_host(schedule.targets)) if schedule.forced else None
+    phases = [*map(space.jumps, schedule.networks)]
+    return passage_through_changes(
+        phases, changes, forcing, start.distribution, target, start.engine
+    )

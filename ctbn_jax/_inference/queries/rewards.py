@@ -1,6 +1,6 @@
 """Expected rewards: an amount for each unit of time in some states, and for each of some jumps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import Vector
 from ..._ctmc.long_run import limit
-from ..._ctmc.run import run_solve
 from ..._data.condition import Condition, read_condition
 from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
@@ -21,12 +21,12 @@ from ..._jax.undefined import no_slope
 from ..._model.cim import CIM, check_shape
 from ..._model.network import Network, on_host
 from ..._model.schedule import Schedule, as_schedule, with_networks
+from ..._model.state_space import AbstractSpace
 from ..._model.structure import Structure
-from ..._model.variable import Variable, names_of
+from ..._model.variable import Variable
 from ..._model.what_if import ByRate, named_cells, pairs_of
 from ..exact.method import EXACT
 from ..method import AbstractMethod, as_method, declares
-from ..query import relevant
 from .expected import expectations, horizon_query, is_endless
 from .family_rewards import from_statistics
 from .filtered_start import FilteredStart, filtered_start
@@ -46,13 +46,12 @@ class _Rewards(NamedTuple):
         conditioned = (v.name for condition, _ in self.states for v in condition.variables)
         return (*conditioned, *(name for name, _, _ in self.jumps))
 
-    def terms(self, variables: Sequence[Variable], found: Expectations) -> list[_Term]:
-        counts = dict(zip(names_of(variables), found.counts, strict=True))
-        terms = [(found.times, event.mask(variables), amount) for event, amount in self.states]
-        return terms + [(counts[name], mask, amount) for name, mask, amount in self.jumps]
+    def terms(self, space: AbstractSpace, found: Expectations) -> list[_Term]:
+        terms = [(found.times, event.over(space), amount) for event, amount in self.states]
+        return terms + [(found.counts, space.entries_of(v, mask), x) for v, mask, x in self.jumps]
 
-    def total(self, variables: Sequence[Variable], found: Expectations) -> Float[Array, ""]:
-        return _add_up(self.terms(variables, found))
+    def total(self, space: AbstractSpace, found: Expectations) -> Float[Array, ""]:
+        return _add_up(self.terms(space, found))
 
 
 @follows_device
@@ -102,16 +101,16 @@ def expected_reward(
 
 def _from_then_on(start: FilteredStart, rewards: _Rewards, discount: Array) -> Float[Array, ""]:
     def terms(times: Vector) -> list[_Term]:
-        return rewards.terms(start.variables, with_counts(start.jumps, times))
+        return rewards.terms(start.space, with_counts(start.jumps, times))
 
     jumps, initial, flows = start.jumps, start.distribution, None
     if not concrete(discount):
         flows = jax.grad(lambda times: _add_up(terms(times)))(jnp.zeros(jumps.size))
     found, endless = infinite_horizon(start, discount, flows)
-    total = rewards.total(start.variables, found)
+    total = rewards.total(start.space, found)
     if endless is None:
         return total
-    unending = rewards.terms(start.variables, endless)
+    unending = rewards.terms(start.space, endless)
     total, gains, losses = _signs(total, unending)
     sign = jnp.where(losses, -1.0, 1.0)
     amounts = [concrete(amount) for _, _, amount in unending]
@@ -141,8 +140,7 @@ def _until(
     if not declares(method, "_engine"):
         return from_statistics(schedule, *rewards, horizon, evidence, as_method(method), key)
     query, labels = horizon_query(schedule, horizon, evidence, rewards.names)
-    variables = query.network.structure.select(relevant(query))
-    return rewards.total(variables, expectations(query, labels, method))
+    return rewards.total(*expectations(query, labels, method))
 
 
 def _with_clock(

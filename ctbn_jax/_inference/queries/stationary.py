@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from ..._ctmc.engine import run_solve
 from ..._ctmc.long_run import limit
-from ..._ctmc.run import run_solve
 from ..._data.evidence import AnyEvidence
 from ..._jax.backend import follows_device
 from ..._model.network import Network

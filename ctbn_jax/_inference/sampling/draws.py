@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.diagnostics import Diagnostics, jackknife
 from ..._jax.arrays import divide
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.memory import format_count, require_memory, require_memory_on_both
 from ..._model.variable import Variable, names_of, sizes_of
 from ..answer import AbstractSampledBelief

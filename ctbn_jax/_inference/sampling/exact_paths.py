@@ -20,7 +20,7 @@ from ..._ctmc.generator import Vector
 from ..._data.paths import Paths
 from ..._data.timeline import Timeline
 from ..._jax.arrays import concrete, divide, float_type, lookup
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..._jax.loops import batch_max, reverse_loop
 from ..._jax.memory import format_count, require_memory
 from ..._jax.random import (

@@ -18,7 +18,7 @@ from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
 from ..._model.ties import Chosen
 from ..._model.variable import as_mapping
-from ..likelihood.dataset import Dataset, Observed, as_table, check_options
+from ..likelihood.dataset import Dataset, Observed, as_table, check_options, pruned
 from ..likelihood.design import find_levels
 from ..likelihood.expectation import expectations_for
 from ..likelihood.gaps import ExactEntries, read_gaps
@@ -108,6 +108,7 @@ def fit(
             data = Dataset(
                 template, table, observed=observed, exact_entry=exact_entry, initial=initial
             )
+            data = pruned(data, template)  # a zero stays zero in a fit
             gaps, solution = data.origin.gaps, _solve(entries, data, climb, method, prior)
         else:
             if prior is not None or initial:

@@ -1,5 +1,6 @@
 """A table and the meaning of its rows, as arrays that the likelihood can take."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, final
@@ -10,16 +11,19 @@ from jaxtyping import Array, Float
 
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
-from ..._errors import CTBNError, index_of, quoted
+from ..._errors import CTBNError, TooLargeError, index_of, quoted
 from ..._io.table_reader import read_table
-from ..._jax.arrays import to_device
+from ..._jax.arrays import all_concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
+from ..._model.cim import unchecked
 from ..._model.network import Network, check_network
+from ..._model.state_list import Support
+from ..._model.state_space import Listed
 from ..._model.structure import Structure
 from .gaps import ExactEntries, Gaps, read_gaps
 from .origin import Origin, Rows
-from .packing import Packing, Steps, lane_limit, pack, require_room
+from .packing import Packing, Steps, lane_limit, listed_states, pack, require_room
 from .statistics import Totals, count_totals, known_paths
 
 Observed = Literal["panel", "complete"]
@@ -74,22 +78,48 @@ class Dataset(eqx.Module):
             self.origin, self.plan, self.steps = Origin(Rows(gaps, tuple(first_uses))), None, None
             self.totals = Totals(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
             return
-        plan, steps = packed(gaps, hidden, counts_first=bool(initial))
+        try:  # all the states serve any network, and every derivative
+            plan, steps = packed(gaps, hidden, counts_first=bool(initial))
+        except TooLargeError:
+            if not (listed := listed_states(gaps, hidden, net)):
+                raise
+            plan, steps = packed(gaps, hidden, listed=listed, counts_first=bool(initial))
         self.origin, self.plan, self.steps, self.totals = Origin(Rows(gaps)), plan, steps, None
 
 
+def pruned(data: Dataset, net: Network) -> Dataset:
+    """The same data, carried over only the states that `net` can reach, if those are few."""
+    if data.plan is None or data.origin.rows is None or all_concrete(net) is None:
+        return data
+    gaps, hidden = data.origin.gaps, data.plan.hidden
+    listed = listed_states(gaps, hidden, net)
+    if (listed and listed[1]) == data.plan.support:
+        return data
+    plan, steps = packed(gaps, hidden, listed=listed, counts_first=data.counts_first)
+    fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
+    return unchecked(Dataset, **fields | {"plan": plan, "steps": steps})
+
+
 def packed(
-    gaps: Gaps, hidden: tuple[int, ...], *, rows: int = 1, held: int = 1, **options: bool
+    gaps: Gaps,
+    hidden: tuple[int, ...],
+    *,
+    listed: tuple[Listed, Support] | None = None,
+    rows: int = 1,
+    held: int = 1,
+    **options: bool,
 ) -> tuple[Packing, Steps]:
     """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
-    size, varied = gaps.size(hidden), len(gaps.design) > 1
+    size, varied = listed[0].size if listed else gaps.size(hidden), len(gaps.design) > 1
     cells = gaps.structure.rate_layout.size if varied else 0
-    require_room(gaps, hidden, 2 * held * size + 6 * cells, rows)
+    require_room(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
     if gaps.known:
         known_paths(gaps)
     own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
     lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
     plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)
+    if listed:
+        plan = dataclasses.replace(plan, listed=listed[0], support=listed[1])
     return plan, jax.device_put(steps)
 
 

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._ctmc.expm.batched import Dense, LaneEngine
 from ..._inference.exact.method import Exact
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from .condense import Weighted, condense
 from .dataset import Dataset
-from .engines import Dense, LaneEngine
 from .forward import Pass, careful, check_underflow, forward
 from .log_likelihood import choose_engine, raise_if_failed, require_possible
 from .packing import Packing, Steps

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax.backend import kernel
+from ..._ctmc.expm.arithmetic import NEVER, Logs
+from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
 from ..._jax.devices import all_devices, sharded
+from ..._jax.kernels import kernel
 from ..._jax.loops import batch_max
-from .arithmetic import NEVER, Logs
-from .engines import Dense, LaneEngine, MatrixFree
 from .packing import Packing, Steps
 from .step import Numbers, advance, begin
 from .zero_gradients import with_zeros

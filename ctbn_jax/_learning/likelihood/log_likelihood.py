@@ -5,19 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._ctmc.expm.arithmetic import safe_log
+from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
 from ..._errors import CTBNError, NumericalError, quoted
 from ..._inference.exact.method import EXACT, Exact, engine_of
-from ..._jax.arrays import concrete, float_type
-from ..._jax.backend import follows_device, kernel
+from ..._jax.arrays import concrete, float_type, is_traced
+from ..._jax.backend import follows_device
+from ..._jax.kernels import kernel
 from ..._jax.memory import format_count, require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from ..._jax.undefined import unknown_slopes
 from ..._model.cim import off_diagonal
 from ..._model.initial import normalised
 from ..._model.network import Network, check_network, is_valid, rates_at, with_fields
 from ..._model.stacked import flatten
-from .arithmetic import safe_log
-from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key
-from .engines import Dense, LaneEngine, MatrixFree
+from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key, pruned
 from .forward import Pass, check_underflow, checked, forward
 from .gaps import Gaps
 from .packing import Packing, Steps
@@ -58,7 +60,11 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
         total, impossible = _complete(numbers, data.totals, data.counts_first, data.shows_all)
         status = first_failure((~valid, Status.INVALID_INPUT))
     else:
+        if not is_traced(net) or (data.plan and data.plan.listed):
+            data = pruned(data, net)
         assert data.plan is not None and data.steps is not None
+        if data.plan.listed:
+            numbers, valid = _within_support(data.plan, numbers, valid)
         engine = choose_engine(data.plan, data.steps, len(data.design), method)
         result = run(data.plan, engine, numbers, data.steps)
         if concrete(valid) and data.origin.rows is not None:
@@ -80,6 +86,20 @@ def numbers_of(net: Network, design: Float[Array, "pattern term"]) -> tuple[Numb
         for stacks in (net.misclassification_stacks, net.initial_stacks)
     )
     return Numbers(jnp.where(valid, rates, 0), errors, initial), valid
+
+
+@jax.jit(static_argnums=0)
+def _within_support(plan: Packing, numbers: Numbers, valid: Array) -> tuple[Numbers, Array]:
+    """What was zero when the states were listed must stay so, and has no known derivative."""
+    assert plan.listed and plan.support
+    closed = plan.listed.own_rates() & ~np.frombuffer(plan.support.rates, bool)
+    rates, initial = unknown_slopes(numbers.rates, closed), numbers.initial  # pyright: ignore[reportArgumentType]
+    valid &= ~jnp.any(closed & (numbers.rates != 0))
+    if plan.support.initial is not None:
+        closed = ~np.frombuffer(plan.support.initial, bool)
+        valid &= ~jnp.any(closed & (initial != 0))
+        initial = unknown_slopes(initial, closed)  # pyright: ignore[reportArgumentType]
+    return numbers._replace(rates=rates, initial=initial), valid
 
 
 def choose_engine(plan: Packing, steps: Steps, patterns: int, method: Exact) -> LaneEngine:

@@ -10,9 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import CTBNError, TooLargeError
-from ..._jax.arrays import check_range, float_type
+from ..._jax.arrays import all_concrete, check_range, float_type
 from ..._jax.backend import settings
 from ..._jax.memory import format_count, require_memory_on_both
+from ..._model.network import Network
+from ..._model.schedule import as_schedule
+from ..._model.state_list import Support, support_of
+from ..._model.state_space import FEWEST_TO_PRUNE, Listed, reachable_states
 from ..._model.structure import Structure
 from ..._model.variable import Variable
 from .gaps import Gaps
@@ -37,6 +41,10 @@ class Packing:
     prior: bool = False
     """Whether the initial distribution plays a part."""
     counts_first: bool = False
+    listed: Listed | None = None
+    """The hidden states that can be reached, if only those are carried."""
+    support: Support | None = None
+    """What was not zero when they were listed."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -44,7 +52,7 @@ class Packing:
 
     @property
     def size(self) -> int:
-        return math.prod(self.sizes)
+        return math.prod(self.sizes) if self.listed is None else self.listed.size
 
 
 class Steps(NamedTuple):
@@ -87,8 +95,24 @@ def lane_limit(entries: int) -> int:
     return min(max(room // entries, 1), most)
 
 
-def require_room(gaps: Gaps, hidden: Sequence[int], per_row: int, rows: int = 1) -> None:
-    size = gaps.size(hidden)
+def listed_states(
+    gaps: Gaps, hidden: tuple[int, ...], net: Network
+) -> tuple[Listed, Support] | None:
+    """The states that `net` can reach from the subjects' first rows, if those are few."""
+    if gaps.known or gaps.size(hidden) <= FEWEST_TO_PRUNE or (known := all_concrete(net)) is None:
+        return None
+    support = support_of(as_schedule(known))
+    certain: np.ndarray = np.asarray(gaps.certain[:, list(hidden)].all(1))
+    seeds = np.transpose([gaps.masks[v][gaps.first & certain].argmax(1) for v in hidden])
+    support = support._replace(
+        initial=None if certain[gaps.first].all() else support.initial,
+        seeds=tuple(map(tuple, np.unique(seeds, axis=0).tolist())),
+    )
+    listed = reachable_states(nameless(gaps.structure, False), hidden, support)
+    return listed and (listed, support)
+
+
+def require_room(gaps: Gaps, hidden: Sequence[int], size: int, per_row: int, rows: int = 1) -> None:
     entries = len(gaps.first) * per_row + _WORKING_VECTORS * size * rows * lane_limit(size * rows)
     what = f"exact inference on {len(hidden)} variables with {format_count(size)} joint states"
     require_memory_on_both(entries * float_type().itemsize, what, _ADVICE)

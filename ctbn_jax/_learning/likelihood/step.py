@@ -1,5 +1,6 @@
 """One predict-and-update step of the forward algorithm, for a batch of subjects."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._ctmc.generator import Generator, Jumps, Vector
+from ..._ctmc.expm.arithmetic import Plain, safe_log
+from ..._ctmc.expm.batched import LaneEngine, Moved, Rows
+from ..._ctmc.generator import AbstractJumps, Generator, Jumps, Vector
 from ..._jax.arrays import divide, matmul
 from ..._jax.factors import Factor, joint_product, joint_sum
 from ..._model.cim import off_diagonal
-from .arithmetic import Plain, safe_log
-from .engines import LaneEngine, Moved, Rows
+from ..._model.flat import initial_cells
 from .packing import Packing, Steps
 
 
@@ -33,6 +35,10 @@ def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Ro
     if not plan.prior:
         return weights
     structure = plan.structure
+    if plan.listed:
+        factors = arithmetic.lift(numbers.initial)[plan.listed.cells(initial_cells(structure)).T]
+        joint = functools.reduce(arithmetic.times, factors)[:, None]
+        return jnp.where(step.prior, arithmetic.times(weights, joint), weights)
     stacks = structure.initial_layout.unflatten(numbers.initial)
 
     def prior(known: Array) -> Vector:
@@ -55,13 +61,16 @@ def readings(
     layout = plan.structure.misclassification_layout
     stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
     joint = arithmetic.lift(jnp.ones((1, 1)))
-    for variable, mask in zip(plan.hidden, masks, strict=True):
+    for axis, (variable, mask) in enumerate(zip(plan.hidden, masks, strict=True)):
         weights = mask.astype(float)
         if variable in layout.places:
             read = matmul(layout.take(stacks, variable), weights)
             weights = jnp.where(mask.all(0) | (mover == variable), weights, read)
-        joint = arithmetic.times(joint[:, None], arithmetic.lift(weights))
-        joint = joint.reshape(-1, mask.shape[-1])
+        weights = arithmetic.lift(weights)
+        if plan.listed:
+            joint = arithmetic.times(joint, weights[plan.listed.listing.states[:, axis]])
+        else:
+            joint = arithmetic.times(joint[:, None], weights).reshape(-1, mask.shape[-1])
     return joint[None]
 
 
@@ -87,10 +96,7 @@ def advance(
         log_gain += safe_log(largest)
     jumps = {}
     for variable in plan.movers:
-        axis, own = plan.hidden.index(variable), generator.jumps
-        fastest = lax.stop_gradient(own.rates[axis].sum(-1).max())
-        rates = divide(own.rates[axis], fastest)
-        jumps[variable] = Jumps(own.sizes, (own.families[axis],), (rates,))
+        jumps[variable], fastest = _scaled_jumps(plan, generator.jumps, variable)
         log_gain += jnp.where(step.mover == variable, safe_log(fastest), 0)
 
     def close(rows: Rows) -> Rows:
@@ -102,6 +108,21 @@ def advance(
     return Moved(
         engine.apply(close, moved.rows), moved.log_scale + log_gain, moved.finished
     ), weights
+
+
+def _scaled_jumps(
+    plan: Packing, jumps: AbstractJumps, variable: int
+) -> tuple[AbstractJumps, Array]:
+    """Those of one variable in each lane, divided by their largest total; and that total."""
+    if plan.listed:
+        rates = jumps.entries * (plan.listed.movers() == variable)
+        fastest = lax.stop_gradient(rates.reshape(-1, *plan.listed.shape).sum(1).max())
+        return jumps.like(divide(rates, fastest)), fastest
+    assert isinstance(jumps, Jumps)
+    axis = plan.hidden.index(variable)
+    fastest = lax.stop_gradient(jumps.rates[axis].sum(-1).max())
+    rates = divide(jumps.rates[axis], fastest)
+    return Jumps(jumps.sizes, (jumps.families[axis],), (rates,)), fastest
 
 
 def processes(
@@ -130,6 +151,9 @@ def shared_process(plan: Packing, rates: Array, killing: Array | None = None) ->
 def _process(
     plan: Packing, cells: Array, extra: Array | None, before: Array, after: Array
 ) -> tuple[Generator, Vector | None]:
+    if plan.listed:
+        killing = None if extra is None else plan.listed.row_totals(extra)
+        return Generator(plan.listed.at_rates(cells), killing), None
     structure, layout = plan.structure, plan.structure.rate_layout
 
     def table(cells: Array, variable: int) -> Factor:

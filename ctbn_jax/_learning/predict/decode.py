@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._ctmc.expm.batched import Dense, LaneEngine
 from ..._inference.exact.method import Exact
-from ..._jax.backend import kernel
+from ..._jax.kernels import kernel
 from ..likelihood.dataset import packed
-from ..likelihood.engines import Dense, LaneEngine
 from ..likelihood.forward import Pass, at_step, careful, check_underflow, forward, in_lanes
 from ..likelihood.gaps import Gaps
 from ..likelihood.log_likelihood import choose_engine, raise_if_failed

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._ctmc.expm.batched import LaneEngine
 from ..._errors import NumericalError
 from ..._inference.exact.method import Exact
 from ..._jax.arrays import float_type
 from ..._jax.memory import format_count, require_host_memory
 from ..._jax.tables import spread, sum_to
 from ..._model.structure import reachable
-from ..likelihood.engines import LaneEngine
 from ..likelihood.gaps import Gaps
 from ..likelihood.log_likelihood import TOO_STIFF, engine_for
 from ..likelihood.packing import Packing, lane_limit, nameless

@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._ctmc.expm.dense import dense_parts
-from ..._ctmc.expm.uniformization import Uniformization
-from ..._ctmc.generator import Generator, Jumps
 from ..._jax.loops import batch_max, reverse_loop
+from ..generator import AbstractJumps, Generator
 from .arithmetic import Plain, safe_log
+from .dense import dense_parts
+from .uniformization import Uniformization
 
 Rows = Float[Array, "row state lane"]
 """Several distributions in each lane."""
@@ -80,8 +80,8 @@ class Dense:
         rows = _ladder(numbers, (rows, matrix), pieces, bits)
         return Moved(rows[:, :size], jnp.zeros((1, 1)), finished)
 
-    def jump(self, jumps: Jumps, rows: Rows) -> Rows:
-        matrix = jax.vmap(Jumps.dense, out_axes=-1)(jumps)
+    def jump(self, jumps: AbstractJumps, rows: Rows) -> Rows:
+        matrix = jax.vmap(lambda own: own.dense(), out_axes=-1)(jumps)
         return self.arithmetic.product(rows, self.arithmetic.lift(matrix))
 
     def apply(self, operation: Callable[[Rows], Rows], rows: Rows) -> Rows:
@@ -110,7 +110,7 @@ class MatrixFree:
         rows, log_scale, finished = _in_lanes(one, generator, rows, duration)
         return Moved(rows, log_scale, finished.all())
 
-    def jump(self, jumps: Jumps, rows: Rows) -> Rows:
+    def jump(self, jumps: AbstractJumps, rows: Rows) -> Rows:
         return _in_lanes(lambda jumps, vector: jumps.matvec()(vector), jumps, rows)
 
     def apply(self, operation: Callable[[Rows], Rows], rows: Rows) -> Rows:
