@@ -16,3 +16,18 @@ def test_no_folder_imports_from_a_later_one():
         for path in (package / folder).rglob("*.py"):
             imported = re.findall(r"from \.{2,}(_\w+)\.", path.read_text("utf-8"))
             assert set(imported) <= set(order[:place]), path
+
+
+def files_with(pattern):
+    package = Path(ctbn_jax.__file__).parent
+    found = (path for path in package.rglob("*.py") if re.search(pattern, path.read_text("utf-8")))
+    return [path.relative_to(package).as_posix() for path in found]
+
+
+def test_only_the_model_knows_how_rates_are_stored():
+    assert {name.split("/")[0] for name in files_with("rate_stacks|rate_layout")} == {"_model"}
+
+
+def test_exponential_series_stand_in_one_folder():
+    series = files_with(r"def (add_terms?|next_term|squared|_taylor)\(|[lg]\.expm\(")
+    assert {name.rpartition("/")[0] for name in series} == {"_ctmc/expm"}

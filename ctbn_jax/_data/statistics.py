@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
+from .._model.flat import rate_cells
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
 from .diagnostics import Diagnostics
@@ -31,17 +32,18 @@ class Statistics(eqx.Module):
 
     @property
     def time(self) -> Mapping[str, Float[Array, "*parents state"]]:
-        layout = self.structure.rate_layout
-
+        cells = rate_cells(self.structure)
         return View(
-            self.structure.positions, lambda i: layout.take(self.time_stacks, i, -1), "a variable"
+            self.structure.positions,
+            lambda i: cells.unstacked(self.time_stacks, i, per_cell=True),
+            "a variable",
         )
 
     @property
     def counts(self) -> Mapping[str, Float[Array, "*parents state state"]]:
-        layout = self.structure.rate_layout
+        cells = rate_cells(self.structure)
         return View(
-            self.structure.positions, lambda i: layout.take(self.count_stacks, i), "a variable"
+            self.structure.positions, lambda i: cells.unstacked(self.count_stacks, i), "a variable"
         )
 
     def __add__(self, other: "Statistics") -> "Statistics":
@@ -56,5 +58,4 @@ class Statistics(eqx.Module):
 def from_flat(
     structure: Structure, time: Float[Any, "*batch cell"], counts: Float[Any, "*batch entry"]
 ) -> Statistics:
-    layout = structure.rate_layout
-    return Statistics(structure, layout.unflatten(time, -1), layout.unflatten(counts))
+    return Statistics(structure, *rate_cells(structure).stacks(time, counts))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .cim import off_diagonal
 from .network import Network, on_host, with_fields
-from .stacked import Layout, flatten
+from .stacked import Layout, Stacks, flatten
 from .structure import Graph, Structure
 
 
@@ -28,7 +28,7 @@ class Cells:
         self.families = np.zeros((count, widest), np.int32)
         self.strides = np.zeros((count, widest), np.int32)
         self.order = [variable for members in layout.members for variable in members]
-        self.lengths = []
+        self.lengths, self._layout = [], layout
         self.count = 0
         for variable in self.order:
             family = [variable, *reversed(parents[variable])]
@@ -38,6 +38,22 @@ class Cells:
             self.offsets[variable] = self.count
             self.lengths.append(int(strides[-1]))
             self.count += int(strides[-1])
+
+    def numbers(self, variable: int) -> Int[np.ndarray, "..."]:
+        """Where each number of one variable's table lies, among all those laid end to end."""
+        return self._layout.numbers(variable)
+
+    def table(self, flat: Any, variable: int) -> Any:
+        """One variable's table, from all those laid end to end."""
+        return self._layout.take(self._layout.unflatten(flat), variable)
+
+    def stacks(self, cells: Any, entries: Any) -> tuple[Stacks, Stacks]:
+        """A number for each cell and one for each entry, grouped as the rates are."""
+        return self._layout.unflatten(cells, -1), self._layout.unflatten(entries)
+
+    def unstacked(self, stacks: Stacks, variable: int, *, per_cell: bool = False) -> Any:
+        """One variable's part of either."""
+        return self._layout.take(stacks, variable, -1 if per_cell else None)
 
     def locate(self, states: Int[Any, "*batch variable"]) -> Int[Any, "*batch variable"]:
         """The cell that each variable is in."""

@@ -7,6 +7,7 @@ from typing import Any, Literal, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._ctmc.engine import quickly_solved
 from .._ctmc.passage_time import share
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
@@ -155,7 +156,9 @@ def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answe
     def chance(net: Any) -> Float[Array, ""]:
         event = read_condition(structure_of(net), condition)
         names = names_of(event.variables)
-        return share(ask(net, names).joint(*names), event.table(event.variables))
+        joint = ask(net, names).joint(*names)
+        with quickly_solved(joint.size):
+            return share(joint, event.table(event.variables))
 
     return chance
 

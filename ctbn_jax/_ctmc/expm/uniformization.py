@@ -60,6 +60,33 @@ class Uniformization(AbstractPropagator):
         return Propagated(vector, log_scale, error, run.steps, run.finished)
 
 
+class BackwardSeries:
+    """The terms for exp(Q length) @ vector over one substep, for a sampler that retraces them."""
+
+    def __init__(self, generator: Generator, length: Float[Array, ""]) -> None:
+        self.generator, self.length = generator, length
+        leaving = self.generator.exit_rates() * self.length
+        self.fastest, self.stay = leaving.max(), leaving.max() - leaving
+        self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).matvec()
+
+    def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        term = self.generator.restrict(self.multiply(series[0], self.stay)) / (index + 1)
+        return term, series[1] + term
+
+    def total(self, first: Vector) -> tuple[Int[Array, ""], Vector]:
+        """The series, until its last term is lost in rounding in every entry."""
+
+        def unfinished(carry: Any) -> Array:
+            term, total = carry[1]
+            large = jnp.any(term > total * jnp.finfo(term.dtype).eps)
+            return batch_max(large & (self.fastest > 0))
+
+        count, (_, total) = lax.while_loop(
+            unfinished, lambda c: (c[0] + 1, self.add_term(*c)), (jnp.int32(0), (first, first))
+        )
+        return count, total
+
+
 class _Operator(NamedTuple):
     """Q t, as its jumps and minus its diagonal."""
 

@@ -134,7 +134,7 @@ class _Checks(NamedTuple):
 def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> Solution:
     solution, checks = _solve(model, course, smoothed)
     rare = concrete(checks.rare)
-    # Outside `jit`, the audit is not even compiled until it is needed.
+    # Outside `jit`, the check is not even compiled until it is needed.
     return (
         _checked_for_underflow(model, course, solution, checks)
         if observed and (rare is None or rare)

@@ -39,8 +39,8 @@ def check_underflow(
     failed = jnp.argmin(jnp.where(possible.all(), agree, possible))
     observations = steps.observation[failed]
     variable = _first_to_fail(model.layout.cliques, before[failed], steps.weights[failed])
-    error_context = observations[jnp.where(variable < 0, steps.jumper[failed], variable)]
-    culprit = jnp.where(possible.all(), observations.max(), error_context)
+    first = observations[jnp.where(variable < 0, steps.jumper[failed], variable)]
+    culprit = jnp.where(possible.all(), observations.max(), first)
     return status, jnp.where(status == Status.OK, -1, culprit).astype(jnp.int32)
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._jax.arrays import concrete
 from ..._jax.kernels import kernel
+from ..._jax.log_weights import peak
 from ..._jax.random import categorical, uniform
 from ..._jax.status import Status, first_failure
 from ..importance.clusters import Clusters, impossible_observation
@@ -24,7 +25,6 @@ from ..importance.method import LOOKAHEAD, MAX_STEPS
 from ..importance.particles import require_room_for_particles
 from ..query import Query
 from ..sampling.groups import group_keys
-from ..sampling.log_weights import peak
 from ..sampling.problem import Problem, Scope, flat_problem, until
 from ..sampling.rare import Raised
 from ..sampling.records import USUAL_ROOM, Tracks, grown, tracks_bytes

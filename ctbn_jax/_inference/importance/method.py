@@ -18,12 +18,12 @@ from ..._data.counting import Counter
 from ..._data.diagnostics import Diagnostics
 from ..._data.evidence import event_times
 from ..._jax.kernels import kernel
+from ..._jax.log_weights import peak
 from ..._jax.random import systematic
 from ..._jax.status import Status, first_failure
 from ..query import Query
 from ..sampling.draws import Draws, normalised_weights, require_room_for_draws
 from ..sampling.groups import group_keys, optional_mesh, shared_out
-from ..sampling.log_weights import peak
 from ..sampling.problem import Problem, Scope, flat_problem
 from ..sampling.rare import Raised
 from ..sampling.records import USUAL_ROOM, Record, Tracks, grown, tracks_bytes

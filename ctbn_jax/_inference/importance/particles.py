@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.evidence import event_times
 from ..._jax.arrays import lookup
+from ..._jax.log_weights import peak, tilt
 from ..._jax.loops import batch_max
 from ..._jax.memory import require_memory
 from ..._jax.random import (
@@ -24,7 +25,6 @@ from ..._jax.random import (
     uniforms_for_wait,
 )
 from ..query import Query
-from ..sampling.log_weights import peak, tilt
 from ..sampling.problem import Problem, Slots
 from ..sampling.rare import Marks, Raised, balanced
 from ..sampling.records import Move, Record, Tracks, noted

@@ -15,14 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax.arrays import lookup, matmul
+from ..._ctmc.expm.rough import Logs, Transition, centred, euler_step
+from ..._jax.arrays import lookup
+from ..._jax.log_weights import tilt
 from ..._jax.loops import batch_max
-from ..sampling.log_weights import peak, tilt
 from ..sampling.problem import Problem, Slots
 from ..sampling.short_axis import total
 from .clusters import Clusters
-
-Logs = Float[Array, "*batch cluster joint"]
 
 _MOST_HALVINGS = 31
 _FINEST_SHARE = 1 / 128  # of the slot, or of the time between jumps
@@ -38,22 +37,6 @@ class TimeGrid(NamedTuple):
 
     def span(self, remaining: Float[Array, ""]) -> Int[Array, ""]:
         return jnp.sum(self.edges[1:] < remaining, dtype=jnp.int32)
-
-
-class _Transition(NamedTuple):
-    """A matrix whose row i is `rows[i] * exp(log_masses[i])`, up to a factor for each cluster."""
-
-    rows: Float[Array, "cluster joint joint"]
-    log_masses: Logs
-
-    def back(self, logs: Logs) -> Logs:
-        return _centred(tilt(self.rows, logs)[1] + self.log_masses)
-
-    def squared(self) -> "_Transition":
-        weights, gained = tilt(self.rows, self.log_masses)
-        # Subtracting what should be log 1 keeps rounding from doubling with every squaring.
-        gained = gained - jnp.log(jnp.maximum(self.rows.sum(-1), 0.5))
-        return _Transition(matmul(weights, self.rows), _centred(self.log_masses + gained))
 
 
 class Proposal:
@@ -110,7 +93,7 @@ class Proposal:
     def _before(self, slot: Slots, after: Logs) -> Logs:
         return tilt(self.solved.instant(slot, self.rates[slot.phase]), after)[1]
 
-    def _climb(self, slot: Slots, wait: Array, logs: Logs) -> tuple[TimeGrid, _Transition]:
+    def _climb(self, slot: Slots, wait: Array, logs: Logs) -> tuple[TimeGrid, Transition]:
         """From h at the slot's end: h in the middle of each span, and the whole slot's matrix."""
         duration, inside = slot.duration, self.solved.inside(slot)
         finest = jnp.maximum(wait, jnp.minimum(duration, 1 / self.fastest) * _FINEST_SHARE)
@@ -118,10 +101,6 @@ class Proposal:
         finest = duration * jnp.exp2(-halvings.astype(duration.dtype))
         squarings = _EULER_SQUARINGS + _doublings(self.fastest * finest, 64)
         steps = self.rates[slot.phase] * (finest * jnp.exp2(-1 - squarings.astype(finest.dtype)))
-        rows = steps * (inside[:, :, None] & inside[:, None, :])
-        rows = rows + jnp.eye(self.clusters.size) * jnp.maximum(1 - steps.sum(-1), 0.5)[..., None]
-        lost = jnp.minimum(jnp.sum(steps, -1, where=~inside[:, None, :]), 0.5)
-        log_masses = jnp.where(inside | (duration == 0), jnp.log1p(-lost), -jnp.inf)
         spans = jnp.zeros((_MOST_HALVINGS + 1, *logs.shape), logs.dtype)
         logs = jnp.where(inside | (duration == 0), logs, -jnp.inf)
 
@@ -138,7 +117,7 @@ class Proposal:
             return span + 1, matrix, logs, spans
 
         last = halvings + 1
-        first = _Transition(rows / rows.sum(-1, keepdims=True), log_masses)
+        first = euler_step(steps, inside, duration == 0)
         _, matrix, _, spans = lax.while_loop(
             lambda carry: batch_max((carry[0] <= last) & (duration > 0)),
             climb,
@@ -149,14 +128,14 @@ class Proposal:
         return TimeGrid(edges, spans), matrix
 
     def _look_ahead(self, filtered: bool) -> tuple[Logs, Logs]:
-        def through(slot: Slots, wait: Array) -> _Transition:
+        def through(slot: Slots, wait: Array) -> Transition:
             return self._climb(slot, wait, jnp.zeros_like(self.prior))[1]
 
         def forward(logs: Logs, inputs: Any) -> tuple[Logs, Logs]:
             matrix = through(*inputs)
             logs = tilt(matrix.rows.mT, logs + matrix.log_masses)[1]
             logs = tilt(self.solved.instant(inputs[0], self.rates[inputs[0].phase]).mT, logs)[1]
-            return _centred(logs), logs
+            return centred(logs), logs
 
         def backward(after: Logs, inputs: Any) -> tuple[Logs, Logs]:
             slot, wait, belief = inputs
@@ -181,7 +160,3 @@ def _hedged(future: Logs, belief: Logs) -> Logs:
 
 def _doublings(ratio: Array, most: int) -> Int[Array, ""]:
     return jnp.ceil(jnp.clip(jnp.nan_to_num(jnp.log2(ratio)), 0, most)).astype(jnp.int32)
-
-
-def _centred(logs: Logs) -> Logs:
-    return logs - peak(logs)

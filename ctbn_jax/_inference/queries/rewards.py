@@ -19,6 +19,7 @@ from ..._jax.arrays import as_times, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.undefined import no_slope
 from ..._model.cim import CIM, check_shape
+from ..._model.flat import rate_cells
 from ..._model.network import Network, on_host
 from ..._model.schedule import Schedule, as_schedule, with_networks
 from ..._model.state_space import AbstractSpace
@@ -172,7 +173,7 @@ def _with_clock(
 
 
 def _read(structure: Structure, rewards: ByRate) -> _Rewards:
-    listed, layout = _Rewards([], []), structure.rate_layout
+    listed, layout = _Rewards([], []), rate_cells(structure)
     for name, value in pairs_of(rewards):
         what = f"the reward for {quoted(name)}"
         amount = to_device(value, what)
@@ -183,8 +184,10 @@ def _read(structure: Structure, rewards: ByRate) -> _Rewards:
         except CTBNError:
             if not (isinstance(name, Mapping) and "variable" in name) and "->" not in str(name):
                 raise
-            stacks = layout.unflatten(named_cells(structure, name))
-            masks = ((own, layout.take(stacks, index)) for index, own in enumerate(structure.names))
+            chosen = named_cells(structure, name)
+            masks = (
+                (own, layout.table(chosen, index)) for index, own in enumerate(structure.names)
+            )
             listed.jumps.extend((own, mask, amount) for own, mask in masks if mask.any())
     if not listed.names:
         raise CTBNError("at least one reward is needed")

@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.diagnostics import Diagnostics, jackknife
 from ..._jax.arrays import divide
 from ..._jax.kernels import kernel
+from ..._jax.log_weights import peak
 from ..._jax.memory import format_count, require_memory, require_memory_on_both
 from ..._model.variable import Variable, names_of, sizes_of
 from ..answer import AbstractSampledBelief
 from ..query import Query
-from .log_weights import peak
 from .rare import Findings
 from .records import Record
 

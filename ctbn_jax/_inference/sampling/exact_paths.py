@@ -1,6 +1,6 @@
 """Exact draws from the posterior over paths, by uniformization of the joint process.
 
-Let β be the chance of the evidence to come. Over a short stretch, β at its start is a sum of terms
+Let β be the chance of the evidence to come. Over a short substep, β at its start is a sum of terms
 Bⁿ β / n!, one for each number n of steps of the uniformized chain. A path draws n in proportion to
 its term, and each step in proportion to B times the term below. β runs backward and paths run
 forward, so the vectors are recomputed from checkpoints, and memory does not grow with the horizon.
@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._ctmc.expm.uniformization import BackwardSeries
 from ..._ctmc.generator import Vector
 from ..._data.paths import Paths
 from ..._data.timeline import Timeline
@@ -41,7 +42,7 @@ from ..query import Query, timeline_of
 from .problem import Problem, Scope, Slots, flat_problem
 from .records import USUAL_ROOM, Tracks, as_paths, grown, tracks_bytes
 
-_STRETCH = 32.0  # the fastest rate × the time; e³² is safe in float32
+_SUBSTEP = 32.0  # the fastest rate × the time; e³² is safe in float32
 _CHECKPOINT_BYTES = 2**28
 _WORKING_VECTORS = 10
 
@@ -51,7 +52,7 @@ class _Walkers(NamedTuple):
     state: Int[Array, "*path variable"]
     tracks: Tracks
     moving: Bool[Array, "*path"]
-    """Whether the path has drawn its number of steps in this stretch."""
+    """Whether the path has drawn its number of steps in this substep."""
     remaining: Float[Array, "*path"]
     used: Int[Array, "*path"]
 
@@ -59,40 +60,19 @@ class _Walkers(NamedTuple):
         return uniform(at_step(self.keys, self.used), (count,))
 
 
-class _Stretch:
+class _Substep(BackwardSeries):
     """One of the equal parts of a slot. The last part ends with the slot's instant."""
 
     def __init__(self, process: JointProcess, slot: Timeline, parts: Array, later: Array) -> None:
         self.process, self.slot, self.is_last = process, slot, later == 0
-        self.length = jnp.where(later >= 0, slot.duration / parts, 0)
+        super().__init__(process.generator(slot), jnp.where(later >= 0, slot.duration / parts, 0))
         self.end = slot.time - later * self.length
-        self.generator = process.generator(slot)
-        leaving = self.generator.exit_rates() * self.length
-        self.fastest, self.stay = leaving.max(), leaving.max() - leaving
-        self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).matvec()
 
     def first_term(self, future: Vector) -> tuple[Vector, Float[Array, ""]]:
         seen, log_gain = self.process.observe(self.slot, future, backward=True)
         term = jnp.where(self.is_last, seen, future)
         term = jnp.where(self.length > 0, self.generator.restrict(term), term)
         return divide(term, term.max()), jnp.where(self.is_last, log_gain, 0) + jnp.log(term.max())
-
-    def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        term = self.generator.restrict(self.multiply(series[0], self.stay)) / (index + 1)
-        return term, series[1] + term
-
-    def total(self, first: Vector) -> tuple[Int[Array, ""], Vector]:
-        """The series, until its last term is lost in rounding in every entry."""
-
-        def unfinished(carry: Any) -> Array:
-            term, total = carry[1]
-            large = jnp.any(term > total * jnp.finfo(term.dtype).eps)
-            return batch_max(large & (self.fastest > 0))
-
-        count, (_, total) = lax.while_loop(
-            unfinished, lambda c: (c[0] + 1, self.add_term(*c)), (jnp.int32(0), (first, first))
-        )
-        return count, total
 
 
 def exact_paths(
@@ -141,25 +121,25 @@ def exact_tracks(
         lambda slot: process.generator(slot).exit_rates().max() * slot.duration, timeline
     )
     affordable = problem.valid & (work.sum() <= max_steps) & jnp.isfinite(log_evidence)
-    parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _STRETCH), 1).astype(jnp.int32)
+    parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _SUBSTEP), 1).astype(jnp.int32)
     ends = jnp.cumsum(parts)
     count = batch_max(ends[-1])
     strides = joint_strides(scope.sizes)
 
-    def stretch(index: Array) -> tuple[_Stretch, Slots]:
+    def substep(index: Array) -> tuple[_Substep, Slots]:
         number = count - 1 - index
         place = jnp.minimum(jnp.sum(ends <= number), len(ends) - 1)
         slot, own = jax.tree.map(lambda column: column[place], (timeline, problem.slots))
         later = jnp.where(affordable, ends[place] - 1 - number, -1)
-        return _Stretch(process, slot, parts[place], later), own
+        return _Substep(process, slot, parts[place], later), own
 
     def step_back(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        part, _ = stretch(index)
+        part, _ = substep(index)
         first, log_scale = part.first_term(carry[0])
         return part.total(first)[1], carry[1] + log_scale - part.fastest
 
     def cross(index: Array, ahead: tuple[Vector, Array], carry: tuple[_Walkers, Array]) -> Any:
-        (part, slot), (walkers, found) = stretch(index), carry
+        (part, slot), (walkers, found) = substep(index), carry
         first, log_scale = part.first_term(ahead[0])
         terms, total = part.total(first)
 
@@ -213,7 +193,7 @@ class _Mover(NamedTuple):
     problem: Problem
     scope: Scope
     strides: Int[np.ndarray, " variable"]
-    part: _Stretch
+    part: _Substep
     slot: Slots
 
     def step(self, steps: Array, series: tuple[Vector, Vector], walker: _Walkers) -> _Walkers:

@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from ..._jax.delta import limits_from_scale
 from ..._model.covariates import effect_cells
+from ..._model.flat import rate_cells
 from ..._model.structure import Structure
 from .coordinates import Entries
 from .solution import Solution
@@ -43,7 +44,7 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
 
 def rate_names(structure: Structure) -> Iterator[tuple[int, Row]]:
     for index, variable in enumerate(structure.variables):
-        cells = structure.rate_layout.numbers(index).ravel().tolist()
+        cells = rate_cells(structure).numbers(index).ravel().tolist()
         settings = _settings(structure, structure.parents[index])
         moves = itertools.product(settings, variable.states, variable.states)
         for cell, (given, source, target) in zip(cells, moves, strict=True):

@@ -15,6 +15,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ..._errors import CTBNError, CTBNWarning, error_context
 from ..._inference.queries.expected import expected_statistics
 from ..._jax.arrays import as_key
+from ..._model.flat import with_flat_rates
 from ..._model.network import annotated, with_fields
 from ..._model.stacked import flatten
 from ..likelihood.expectation import Expected
@@ -107,7 +108,7 @@ class _Sampler:
         first, end = gaps.table.starts[self.subjects[number] :][:2]
         # A first row that shows every variable leaves no part to the initial distribution.
         net = self.networks[bool(gaps.certain[first].all())]
-        net = with_fields(net, rate_stacks=gaps.structure.rate_layout.unflatten(rates))
+        net = with_flat_rates(net, rates)
         horizon = gaps.table.times[end - 1] - gaps.table.times[first]
         asked = [variable.name for variable in evidence.observed]
         with error_context(f"{gaps.table.place(first)}, counting time from there"):

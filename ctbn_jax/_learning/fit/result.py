@@ -15,6 +15,7 @@ from ..._jax import delta
 from ..._jax.arrays import as_key
 from ..._jax.delta import Scale
 from ..._jax.memory import require_host_memory
+from ..._model.flat import flat_rates
 from ..._model.network import Network
 from ..._text import format_table, printable
 from ..likelihood.gaps import Gaps
@@ -99,7 +100,7 @@ class Fit:
             shape, rate = solution.posterior
             with jax.enable_x64(True):  # in float32, large counts would distort the draws
                 rates = np.asarray(jax.random.gamma(key, shape, (draws, len(rate)))) / rate
-            smallest = 2 * np.finfo(self.network.rate_stacks[0].dtype).tiny
+            smallest = 2 * np.finfo(flat_rates(self.network).dtype).tiny
             return self._entries.network(np.log(np.maximum(rates, smallest)))
         if self.undetermined:
             message = "the draws do not show the uncertainty of what the data do not determine"
@@ -139,7 +140,7 @@ class Fit:
             opened = np.linspace(0, -1, len(values)) - math.log(mean_gap(self._gaps))
             drifts = [*drifts, delta.change(estimate, at(np.where(vanished, opened, values)))]
         error, drift = (np.hypot.reduce(part, initial=0) for part in (slopes, drifts))
-        noise = max(_CERTAIN, 100 * float(np.finfo(self.network.rate_stacks[0].dtype).eps))
+        noise = max(_CERTAIN, 100 * float(np.finfo(flat_rates(self.network).dtype).eps))
         size = np.where(np.isinf(estimate), 0, np.abs(estimate))
         known = drift <= _FLAT_SLOPE * error + noise * size
         if scale is None:

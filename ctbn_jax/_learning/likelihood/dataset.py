@@ -17,6 +17,7 @@ from ..._jax.arrays import all_concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
+from ..._model.flat import rate_cells
 from ..._model.network import Network, check_network
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
@@ -111,7 +112,7 @@ def packed(
 ) -> tuple[Packing, Steps]:
     """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
     size, varied = listed[0].size if listed else gaps.size(hidden), len(gaps.design) > 1
-    cells = gaps.structure.rate_layout.size if varied else 0
+    cells = rate_cells(gaps.structure).entries if varied else 0
     require_room(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
     if gaps.known:
         known_paths(gaps)

@@ -15,9 +15,9 @@ from ..._jax.kernels import kernel
 from ..._jax.memory import format_count, require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from ..._jax.undefined import unknown_slopes
-from ..._model.cim import off_diagonal
+from ..._model.flat import flat_rates, rate_cells, with_flat_rates
 from ..._model.initial import normalised
-from ..._model.network import Network, check_network, is_valid, rates_at, with_fields
+from ..._model.network import Network, check_network, is_valid, rates_at
 from ..._model.stacked import flatten
 from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key, pruned
 from .forward import Pass, check_underflow, checked, forward
@@ -77,9 +77,7 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
 @jax.jit
 def numbers_of(net: Network, design: Float[Array, "pattern term"]) -> tuple[Numbers, Array]:
     """A network's numbers, and whether they are valid. If not, the rates are made harmless."""
-    rates = rates_at(
-        with_fields(net, rate_stacks=tuple(map(off_diagonal, net.rate_stacks))), design
-    )
+    rates = rates_at(with_flat_rates(net, flat_rates(net)), design)
     valid = is_valid(net) & jnp.isfinite(rates).all()
     errors, initial = (
         jnp.asarray(flatten([normalised(stack) for stack in stacks]), float)
@@ -162,7 +160,7 @@ def require_possible(data: Dataset, numbers: Numbers) -> None:
         barred.append(first_rows[initial == 0])
     row = int(np.concatenate(barred).min(initial=len(gaps.first)))
     if row < len(gaps.first):
-        layout, cells = gaps.structure.rate_layout, jump_rows == row
+        layout, cells = rate_cells(gaps.structure), jump_rows == row
         cells &= ~rates.any(0)
         raise gaps.impossible(row, [v for v in gaps.known if cells[layout.numbers(v)].any()])
 

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ..._data.complete import KnownGaps, complete_gaps
 from ..._jax.memory import require_host_memory
+from ..._model.flat import rate_cells
 from .gaps import Gaps
 
 
@@ -30,7 +31,7 @@ def count_totals(
 ) -> tuple[Totals, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
     """The statistics, and the first row that counts towards each rate and initial probability."""
     structure, paths = gaps.structure, known_paths(gaps)
-    shape = (len(gaps.design), structure.rate_layout.size)
+    shape = (len(gaps.design), rate_cells(structure).entries)
     require_host_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
     counts = np.zeros(shape)
     times = np.zeros(shape)
@@ -39,7 +40,7 @@ def count_totals(
     first_rows = np.full(len(firsts), len(gaps.first))
     patterns, starts = gaps.patterns[paths.rows], gaps.table.starts[:-1]
     for column, variable in enumerate(gaps.known):
-        size, cells = structure.sizes[variable], structure.rate_layout.numbers(variable).ravel()
+        size, cells = structure.sizes[variable], rate_cells(structure).numbers(variable).ravel()
         parents = [gaps.known.index(parent) for parent in structure.parents[variable]]
         spent, made = paths.statistics(column, parents, patterns, shape[0])
         times[:, cells] = np.repeat(spent.reshape(shape[0], -1), size, 1)

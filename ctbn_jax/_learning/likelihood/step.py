@@ -15,7 +15,7 @@ from ..._ctmc.generator import AbstractJumps, Generator, Jumps, Vector
 from ..._jax.arrays import divide, matmul
 from ..._jax.factors import Factor, joint_product, joint_sum
 from ..._model.cim import off_diagonal
-from ..._model.flat import initial_cells
+from ..._model.flat import initial_cells, rate_cells
 from .packing import Packing, Steps
 
 
@@ -154,10 +154,10 @@ def _process(
     if plan.listed:
         killing = None if extra is None else plan.listed.row_totals(extra)
         return Generator(plan.listed.at_rates(cells), killing), None
-    structure, layout = plan.structure, plan.structure.rate_layout
+    structure, layout = plan.structure, rate_cells(plan.structure)
 
     def table(cells: Array, variable: int) -> Factor:
-        whole = off_diagonal(layout.take(layout.unflatten(cells), variable))
+        whole = off_diagonal(layout.table(cells, variable))
         return _given(plan, whole, (*structure.parents[variable], variable), before)
 
     families, tables = zip(*(table(cells, variable) for variable in plan.hidden), strict=True)

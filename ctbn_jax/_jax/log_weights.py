@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._jax.arrays import divide
+from .arrays import divide
 
 
 def tilt(
