@@ -14,11 +14,10 @@ from ._inference.gibbs.method import Gibbs
 from ._inference.importance.method import Importance
 from ._inference.infer import infer
 from ._inference.method import AbstractMethod
+from ._inference.queries.all_time import arrival, passage, stationary
 from ._inference.queries.expected import expected_statistics
-from ._inference.queries.passage import arrival, passage
 from ._inference.queries.posterior import posterior_paths
 from ._inference.queries.rewards import expected_reward
-from ._inference.queries.stationary import stationary
 from ._inference.query import Query
 from ._io.model_reader import from_dict, load
 from ._io.model_writer import save, to_dict

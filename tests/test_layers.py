@@ -1,5 +1,6 @@
 """Each folder of the package imports only from those above it in docs/architecture.md."""
 
+import graphlib
 import re
 from pathlib import Path
 
@@ -31,3 +32,13 @@ def test_only_the_model_knows_how_rates_are_stored():
 def test_exponential_series_stand_in_one_folder():
     series = files_with(r"def (add_terms?|next_term|squared|_taylor)\(|[lg]\.expm\(")
     assert {name.rpartition("/")[0] for name in series} == {"_ctmc/expm"}
+
+
+def test_no_two_files_import_each_other_however_indirectly():
+    package, graph = Path(ctbn_jax.__file__).parent, {}
+    for path in package.rglob("*.py"):
+        imports = re.findall(r"^ *from (\.+)([\w.]+) import", path.read_text("utf-8"), re.M)
+        graph[path] = {
+            path.parents[len(up) - 1] / f"{to.replace('.', '/')}.py" for up, to in imports
+        }
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) >= len(graph) > 100

@@ -1,24 +1,18 @@
 """The one door to inference."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
-from .._data.timeline import build_timeline, simultaneous_jumps
-from .._errors import CTBNError
-from .._jax.arrays import as_numbers, as_times, concrete, is_traced
+from .._data.evidence import AnyEvidence
 from .._jax.backend import follows_device
-from .._jax.status import Status, raise_on_failure
-from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, as_schedule
+from .._model.network import Network
+from .._model.schedule import Schedule
 from .answer import Answer
+from .asking import ask
 from .exact.method import EXACT
-from .method import AbstractMethod, as_method, vetted
-from .query import Query
+from .method import AbstractMethod, as_method
 
 
 @follows_device
@@ -47,50 +41,4 @@ def infer(
     0.3501
     """
     method = as_method(method)
-    query, labels = prepare_query(net, times, evidence, variables, filtered)
-    answer = vetted(method.answer(query, key), method)
-    raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
-    return eqx.tree_at(lambda answer: answer.times, answer, as_times(times, "the query times"))
-
-
-def prepare_query(
-    net: Network | Schedule,
-    times: Any,
-    evidence: AnyEvidence,
-    variables: str | Iterable[str] | None,
-    filtered: bool,
-) -> tuple[Query, list[str] | None]:
-    """Check all that is concrete. Also returns the observations' texts, for `raise_if_failed`."""
-    schedule = as_schedule(net)
-    warn_if_unset(*schedule.networks)
-    structure = schedule.networks[0].structure
-    flat = as_times(as_numbers(times, "the query times").reshape(-1), "the query times")
-    if not flat.size:
-        raise CTBNError("a query needs at least one time")
-    asked = sorted(structure.indices(variables))
-    bound, labels = bind_with_labels(evidence, schedule.networks[0])
-    if not asked and not bound.observed:
-        raise CTBNError("a query needs a variable to ask about, or evidence")
-    if (bound.intervals.variables or bound.transitions.variables) and not is_traced(bound):
-        nothing: Any = np.zeros(0)
-        clash = simultaneous_jumps(build_timeline(bound, nothing, nothing)).tolist()
-        if clash[0] >= 0:
-            first, second = (describe_observation(bound, number, labels) for number in clash)
-            raise CTBNError(f"{first} and {second} make two variables jump at one instant")
-    return Query(schedule, flat, bound, structure.select(asked), bool(filtered)), labels
-
-
-def raise_if_failed(
-    status: Int[Array, ""],
-    culprit: Int[Array, ""],
-    evidence: BoundEvidence,
-    labels: Sequence[str] | None,
-) -> None:
-    """Raise on a failure whose status is known, and name the observation that cannot hold."""
-    messages = {}
-    if (number := concrete(culprit)) is not None and number >= 0:
-        messages[Status.IMPOSSIBLE_EVIDENCE] = (
-            f"the evidence is impossible: {describe_observation(evidence, int(number), labels)} "
-            "cannot hold, given the model and the observations before it"
-        )
-    raise_on_failure(status, messages)
+    return ask(method, net, times, evidence, variables, filtered, key)

@@ -16,9 +16,9 @@ from .._ctmc.generator import AbstractJumps, Generator, Vector
 from .._ctmc.passage_time import AbsorbingChain
 from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
+from .._inference.exact.all_time import wait_for
+from .._inference.exact.filtered_start import filtered_start, structure_of
 from .._inference.exact.method import Exact
-from .._inference.queries.filtered_start import filtered_start, structure_of
-from .._inference.queries.passage import wait_for
 from .._jax.kernels import kernel
 from .._model.network import Network
 from .._model.schedule import Schedule

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError, NumericalError, quoted
-from .._inference.queries.filtered_start import structure_of
+from .._inference.exact.filtered_start import structure_of
 from .._jax.arrays import as_times, concrete, float_type
 from .._jax.backend import follows_device, settings
 from .._jax.devices import Devices, sharded

@@ -14,13 +14,12 @@ from .._data.evidence import AnyEvidence
 from .._data.observation import parse_time
 from .._errors import CTBNError, error_context, quoted
 from .._inference.answer import Answer
+from .._inference.exact.filtered_start import structure_of
 from .._inference.exact.method import EXACT, Exact
 from .._inference.infer import infer
 from .._inference.method import AbstractMethod
-from .._inference.queries.filtered_start import structure_of
-from .._inference.queries.passage import passage
+from .._inference.queries.all_time import passage, stationary
 from .._inference.queries.rewards import expected_reward
-from .._inference.queries.stationary import stationary
 from .._jax.arrays import as_numbers
 from .._model.cim import check_shape
 from .._model.network import Network

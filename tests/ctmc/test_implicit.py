@@ -40,7 +40,7 @@ def test_a_lasting_oscillation_is_resolved_or_refused():
 
 
 def test_evidence_rarer_than_its_absolute_error_is_refused(monkeypatch):
-    monkeypatch.setattr("ctbn_jax._inference.exact.method._MOST_PIECES", 1)
+    monkeypatch.setattr("ctbn_jax._inference.exact.solve._MOST_PIECES", 1)
     net = ctbn.Network([ctbn.CIM(ctbn.Variable("X", ["a", "b"]), [[0, 1], [0, 0]])], {"X": "a"})
     with pytest.raises(ctbn.NumericalError, match="did not converge"):
         ctbn.infer(net, 1.0, ctbn.Evidence.parse("X=a@25"), filtered=True, method=IMPLICIT)

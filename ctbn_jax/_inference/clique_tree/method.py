@@ -18,9 +18,9 @@ from ..._model.phase_type import PhaseType
 from ..._model.schedule import Schedule, as_schedule
 from ..._model.variable import as_name_lists, names_of
 from ..answer import Answer
-from ..infer import prepare_query
+from ..asking import prepare_query
+from ..exact.filtered_start import start_time
 from ..method import AbstractMethod
-from ..queries.filtered_start import start_time
 from ..query import Query
 from .belief import TreeBelief
 from .check import check

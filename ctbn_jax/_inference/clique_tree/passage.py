@@ -9,7 +9,7 @@ from ..._errors import CTBNError
 from ..._jax.arrays import concrete
 from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._model.phase_type import PhaseType, first_passage
-from ..infer import raise_if_failed
+from ..asking import raise_if_failed
 from ..query import Query
 from .check import check
 from .dynamics import Model, Motion, as_matrix, recalculate

@@ -26,12 +26,13 @@ from ..._model.state_space import AbstractSpace
 from ..._model.structure import Structure
 from ..._model.variable import Variable
 from ..._model.what_if import ByRate, named_cells, pairs_of
+from ..exact.all_time import Expectations, infinite_horizon, unbounded, with_counts
+from ..exact.expectations import expectations
+from ..exact.filtered_start import FilteredStart, filtered_start
 from ..exact.method import EXACT
 from ..method import AbstractMethod, as_method, declares
-from .expected import expectations, horizon_query, is_endless
+from .expected import horizon_query, is_endless
 from .family_rewards import from_statistics
-from .filtered_start import FilteredStart, filtered_start
-from .infinite_horizon import Expectations, infinite_horizon, unbounded, with_counts
 
 _Term = tuple[Array, Any, Array]
 """Times or counts, which of them are rewarded, and the amount."""

@@ -35,8 +35,8 @@ from ..._jax.random import (
 )
 from ..._jax.status import Status, first_failure, raise_on_failure
 from ..._jax.tables import joint_strides
+from ..asking import raise_if_failed
 from ..exact.joint_process import JointProcess
-from ..infer import raise_if_failed
 from ..method import AbstractMethod
 from ..query import Query, timeline_of
 from .problem import Problem, Scope, Slots, flat_problem

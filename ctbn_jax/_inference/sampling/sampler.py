@@ -21,8 +21,8 @@ from ..._errors import CTBNError, CTBNWarning, quoted
 from ..._jax.arrays import as_key, as_whole, concrete
 from ..._jax.status import Status, nan_on_failure, raise_on_failure
 from ..answer import Answer
+from ..asking import raise_if_failed
 from ..importance.clusters import impossible_observation
-from ..infer import raise_if_failed
 from ..method import AbstractMethod
 from ..query import Query
 from .draws import Draws, Summary, summarise

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 from ..._ctmc.expm.arithmetic import safe_log
 from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
 from ..._errors import CTBNError, NumericalError, quoted
-from ..._inference.exact.method import EXACT, Exact, engine_of
+from ..._inference.exact.method import EXACT, Exact
+from ..._inference.exact.solve import engine_of
 from ..._jax.arrays import concrete, float_type, is_traced
 from ..._jax.backend import follows_device
 from ..._jax.kernels import kernel

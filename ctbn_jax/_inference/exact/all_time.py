@@ -1,8 +1,11 @@
-"""Expected times and counts over all the future: finite in transient states, or else infinite."""
+"""Exact answers about all the future: the long run, passage times, and expectations."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -10,11 +13,19 @@ from ..._ctmc.classes import closed_classes
 from ..._ctmc.discontinuities import TIMES, guarded
 from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import AbstractJumps, Generator, Vector
-from ..._ctmc.long_run import occupancy
-from ..._jax.arrays import concrete
+from ..._ctmc.long_run import limit, occupancy
+from ..._data.condition import Condition
+from ..._data.evidence import AnyEvidence
+from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel
 from ..._jax.undefined import no_slope
-from .filtered_start import FilteredStart
+from ..._model.network import Network
+from ..._model.phase_type import PhaseType, first_passage, passage_through_changes
+from ..._model.schedule import Schedule
+from ..._model.variable import names_of
+from ..answer import Answer
+from ..method import AbstractMethod
+from .filtered_start import FilteredStart, filtered_start
 
 
 class Expectations(NamedTuple):
@@ -81,3 +92,37 @@ def _split(
     counts = found.counts + no_slope(jumps.entries, barred)
     signs = lax.stop_gradient(jumps).map(jnp.sign)
     return found._replace(counts=counts), with_counts(signs, 1.0 * endless)
+
+
+def exact_passage(
+    net: Network | Schedule,
+    condition: Condition,
+    evidence: AnyEvidence,
+    after: Any,
+    method: AbstractMethod,
+) -> PhaseType:
+    names = names_of(condition.variables)
+    return wait_for(condition, filtered_start(net, names, evidence, method, after))
+
+
+def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
+    target = condition.over(start.space, flat=False)
+    space, schedule = start.space, start.schedule
+    changes: Any = (
+        to_host(schedule.changes) - to_host(start.time) if len(schedule.changes) else np.zeros(0)
+    )
+    if (known := concrete(changes)) is not None and not (known > 0).any():
+        return first_passage(start.jumps, start.distribution, target, start.engine)
+    forcing = space.forcing(schedule.forced, to_host(schedule.targets)) if schedule.forced else None
+    phases = [*map(space.jumps, schedule.networks)]
+    return passage_through_changes(
+        phases, changes, forcing, start.distribution, target, start.engine
+    )
+
+
+def exact_long_run(
+    net: Network | Schedule, evidence: AnyEvidence, asked: Sequence[str], method: AbstractMethod
+) -> Answer:
+    start = filtered_start(net, asked, evidence, method, past_changes=True)
+    solved = run_solve(start.engine, limit, start.jumps.size, start.jumps, start.distribution)
+    return start.answer(asked, solved.value, math.inf, solved.error, solved.status)

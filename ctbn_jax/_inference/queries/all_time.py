@@ -1,22 +1,20 @@
-"""When a network first reaches a set of states (paper §4.1), and in what state it does (§7)."""
+"""The long run (paper §4.2), and when and in what state a set is first reached (§4.1, §7)."""
 
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from ..._data.condition import AnyCondition, Condition, read_condition
+from ..._data.condition import AnyCondition, read_condition
 from ..._data.evidence import AnyEvidence
-from ..._jax.arrays import concrete, to_host
 from ..._jax.backend import follows_device
 from ..._model.network import Network
-from ..._model.phase_type import PhaseType, arrival_states, first_passage, passage_through_changes
+from ..._model.phase_type import PhaseType, arrival_states
 from ..._model.schedule import Schedule
 from ..._model.variable import names_of
 from ..answer import Answer
+from ..exact.all_time import wait_for
+from ..exact.filtered_start import asked_names, filtered_start, structure_of
 from ..exact.method import EXACT, Exact
 from ..method import AbstractMethod, as_method
-from .filtered_start import FilteredStart, asked_names, filtered_start, structure_of
 
 
 @follows_device
@@ -42,13 +40,6 @@ def passage(
     """
     condition = read_condition(structure_of(net), target)
     return as_method(method).passage(net, condition, evidence, after)
-
-
-def exact_passage(
-    net: Network | Schedule, condition: Condition, evidence: AnyEvidence, after: Any, method: Exact
-) -> PhaseType:
-    names = names_of(condition.variables)
-    return wait_for(condition, filtered_start(net, names, evidence, method, after))
 
 
 @follows_device
@@ -78,16 +69,22 @@ def arrival(
     return start.answer(asked, states, start.time, error, status)
 
 
-def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
-    target = condition.over(start.space, flat=False)
-    space, schedule = start.space, start.schedule
-    changes: Any = (
-        to_host(schedule.changes) - to_host(start.time) if len(schedule.changes) else np.zeros(0)
-    )
-    if (known := concrete(changes)) is not None and not (known > 0).any():
-        return first_passage(start.jumps, start.distribution, target, start.engine)
-    forcing = space.forcing(schedule.forced, to_host(schedule.targets)) if schedule.forced else None
-    phases = [*map(space.jumps, schedule.networks)]
-    return passage_through_changes(
-        phases, changes, forcing, start.distribution, target, start.engine
-    )
+@follows_device
+def stationary(
+    net: Network | Schedule,
+    evidence: AnyEvidence = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    method: AbstractMethod = EXACT,
+) -> Answer:
+    """The limit of the network's distribution as time grows, as an answer with no time axis.
+
+    The initial distribution and the evidence matter only where the process can end in more than
+    one closed class of states. `variables` names those that will be asked about, so that the rest
+    can be pruned. `error_bound` bounds the relative error of every probability.
+
+    >>> import ctbn_jax as ctbn
+    >>> round(float(stationary(ctbn.load("example-4.1")).prob(Z="z1")), 4)
+    0.715
+    """
+    return as_method(method).long_run(net, evidence, asked_names(structure_of(net), variables))

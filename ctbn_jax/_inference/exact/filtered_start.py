@@ -32,10 +32,10 @@ from ..._model.state_space import MOST_SMALL, AbstractSpace, Listed, space_for, 
 from ..._model.structure import Structure, reachable
 from ..._model.variable import Variable, names_of, sizes_of
 from ..answer import Answer, ListedTable, belief_over
-from ..exact.method import engine_of
-from ..infer import infer
+from ..asking import ask
 from ..method import AbstractMethod
 from ..query import Query
+from .solve import engine_of
 
 
 class FilteredStart(NamedTuple):
@@ -105,7 +105,7 @@ def filtered_start(
     if after is not None or bound.observed or len(schedule.changes):
         time = start_time(bound, after, schedule.changes if past_changes else None)
         asked = names_of(space.variables)
-        now = infer(schedule, time, evidence, variables=asked, filtered=True, method=method)
+        now = ask(method, schedule, time, evidence, asked, True)
         distribution = _over(space, now)
         log_evidence, error, status = now.log_evidence, now.error_bound, now.status
     else:  # `infer` has not warned
