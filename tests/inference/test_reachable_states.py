@@ -170,3 +170,23 @@ def test_a_fit():
     tied = [[f"X{i}=off->on" + f"|X{i - 1}=on" * (i > 0) for i in range(40)]]
     fitted = ctbn.fit(net, panel(40, STEPS), observed="panel", tied=tied).network
     assert_allclose(fitted.cims["X7"].rates[:, 0, 1], [0, 11 / 5], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_prediction():
+    rows = {"id": [1] * 3, "time": [0, 1, 4], "X0": ["off", "", ""], "X9": ["", "", "on"]}
+    rows["X10"] = ["", "", "off"]
+    found = ctbn.predict(cascade(), rows, observed="panel", ahead=[10.0])
+    assert_allclose(found.posterior["X2"][1, 1], stats.binom.sf(2, 10, 0.25), rtol=1e-9)
+    assert_allclose(found.forecast["X39"][0, 0, 1], stats.poisson.sf(29, 20), rtol=1e-9)
+    assert [found.sequence[name][1] for name in ("X1", "X2")] == ["on", "off"]  # the mode is 2
+
+
+@pytest.mark.slow
+def test_posterior_paths():
+    evidence = seen("X19=off->on@4")
+    paths = ctbn.posterior_paths(cascade(), jax.random.key(0), evidence, horizon=9.0, paths=2000)
+    expected = {("X9", 2.0): stats.binom.sf(9, 19, 0.5), ("X29", 9.0): stats.poisson.sf(9, 10)}
+    for (name, time), chance in expected.items():
+        assert_allclose(np.mean(paths.at(time, name)), chance, atol=0.045)  # four standard errors
+    assert (np.diff(np.asarray(paths.at(5.0), int)) <= 0).all()

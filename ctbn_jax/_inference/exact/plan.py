@@ -62,7 +62,7 @@ def plan_on_product(query: Query, engine: Engine) -> Plan:
 def _on_list(query: Query, engine: Engine, space: Listed, tilted: bool, share: bool) -> Plan | None:
     """None if the fused product would be quicker."""
     is_plain = not (is_traced(query) or is_staged())
-    count, skips = _count_slots(query), is_plain and not tilted
+    count, skips = count_slots(query), is_plain and not tilted
     slots = padded_length(count, *((FEWEST_SLOTS, 4) if skips else (_FEWEST_UNSKIPPED, 2)))
     work = _work(query, space)
     propagator = engine.propagator(work, _TOO_LARGE, reports_error=True)
@@ -85,12 +85,12 @@ def _on_list(query: Query, engine: Engine, space: Listed, tilted: bool, share: b
     return Plan(space, process, propagator, small)
 
 
-def _count_slots(query: Query) -> int:
+def count_slots(query: Query) -> int:
     return sum(map(len, (query.times, *event_times(query.evidence), query.schedule.changes)))
 
 
 def _work(query: Query, space: AbstractSpace) -> Work:
-    evidence, slots, size = query.evidence, _count_slots(query), space.size
+    evidence, slots, size = query.evidence, count_slots(query), space.size
     is_list = isinstance(space, Listed)
     held = 2 * len(query.times) * (size if is_list else math.prod(sizes_of(query.variables)))
     if evidence.observed and not query.filtered:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._ctmc.expm.uniformization import BackwardSeries
 from ..._ctmc.generator import Vector
+from ..._ctmc.listed import ListedJumps
 from ..._data.paths import Paths
 from ..._data.timeline import Timeline
 from ..._jax.arrays import concrete, divide, float_type, lookup
@@ -35,10 +36,12 @@ from ..._jax.random import (
 )
 from ..._jax.status import Status, first_failure, raise_on_failure
 from ..._jax.tables import joint_strides
+from ..._model.state_space import Listed, space_for
 from ..asking import raise_if_failed
-from ..exact.joint_process import JointProcess
+from ..exact.joint_process import AbstractProcess, JointProcess, listed_process
+from ..exact.plan import count_slots
 from ..method import AbstractMethod
-from ..query import Query, timeline_of
+from ..query import Query, relevant
 from .problem import Problem, Scope, Slots, flat_problem
 from .records import USUAL_ROOM, Tracks, as_paths, grown, tracks_bytes
 
@@ -63,7 +66,9 @@ class _Walkers(NamedTuple):
 class _Substep(BackwardSeries):
     """One of the equal parts of a slot. The last part ends with the slot's instant."""
 
-    def __init__(self, process: JointProcess, slot: Timeline, parts: Array, later: Array) -> None:
+    def __init__(
+        self, process: AbstractProcess, slot: Timeline, parts: Array, later: Array
+    ) -> None:
         self.process, self.slot, self.is_last = process, slot, later == 0
         super().__init__(process.generator(slot), jnp.where(later >= 0, slot.duration / parts, 0))
         self.end = slot.time - later * self.length
@@ -88,8 +93,13 @@ def exact_paths(
     max_steps, log_evidence = method._engine().step_limit, check.log_evidence
     assert log_evidence is not None
 
+    space, process, states = space_for(query.schedule, relevant(query)), JointProcess(query), None
+    if isinstance(space, Listed) and space.pruned:
+        process = listed_process(query, space, count_slots(query), skips=False, general=False)
+        states = space.listing.states.astype(np.int32)
+
     def draw(room: int) -> tuple[tuple[Tracks, Array], Tracks]:
-        drawn = exact_tracks(query, key, log_evidence, paths, room, max_steps)
+        drawn = exact_tracks(query, process, states, key, log_evidence, paths, room, max_steps)
         return drawn, drawn[0]
 
     tracks, status = grown(draw, max_jumps, USUAL_ROOM)
@@ -103,12 +113,22 @@ def exact_paths(
     return as_paths(query, tracks, status)
 
 
-@kernel(static_argnums=(3, 4, 5))
+@kernel(static_argnums=(5, 6, 7))
 def exact_tracks(
-    query: Query, key: PRNGKeyArray, log_evidence: Array, paths: int, room: int, max_steps: int
+    query: Query,
+    process: AbstractProcess,
+    states: Int[Any, "joint variable"] | None,
+    key: PRNGKeyArray,
+    log_evidence: Array,
+    paths: int,
+    room: int,
+    max_steps: int,
 ) -> tuple[Tracks, Int[Array, ""]]:
-    """`query` asks about every variable. `log_evidence` is a check that nothing underflowed."""
-    scope, process = Scope(query), JointProcess(query)
+    """`query` asks about every variable. `log_evidence` is a check that nothing underflowed.
+
+    `states` are those of the process, in row-major order, if they are not the whole product.
+    """
+    scope = Scope(query)
     vector_bytes = process.size * float_type().itemsize
     checkpoints = min(max(_CHECKPOINT_BYTES // (3 * vector_bytes), 6), 64)
     require_memory(
@@ -116,7 +136,7 @@ def exact_tracks(
         f"drawing {paths:,} exact paths over {format_count(process.size)} joint states",
         "draw fewer, or use Importance() or Gibbs()",
     )
-    problem, timeline = flat_problem(query, scope), timeline_of(query, follows_forcing=True)[0]
+    problem, timeline = flat_problem(query, scope), process.segments()[0]
     work = lax.map(
         lambda slot: process.generator(slot).exit_rates().max() * slot.duration, timeline
     )
@@ -124,7 +144,6 @@ def exact_tracks(
     parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _SUBSTEP), 1).astype(jnp.int32)
     ends = jnp.cumsum(parts)
     count = batch_max(ends[-1])
-    strides = joint_strides(scope.sizes)
 
     def substep(index: Array) -> tuple[_Substep, Slots]:
         number = count - 1 - index
@@ -146,7 +165,10 @@ def exact_tracks(
         def begin() -> tuple[_Walkers, Array]:
             weights = process.initial() * total
             joint = quantile(weights, walkers.uniforms(1)[0])
-            state = joint[:, None] // strides % scope.sizes
+            if states is None:
+                state = joint[:, None] // joint_strides(scope.sizes) % scope.sizes
+            else:
+                state = states[joint]
             tracks = Tracks.starting(state.astype(scope.state_type), room)
             log_total = jnp.log(weights.sum()) + ahead[1] + log_scale - part.fastest
             return walkers._replace(state=state, tracks=tracks, used=walkers.used + 1), log_total
@@ -155,7 +177,7 @@ def exact_tracks(
         walkers = walkers._replace(
             moving=jnp.zeros(paths, bool), remaining=jnp.full(paths, part.length)
         )
-        move = _Mover(problem, scope, strides, part, slot)
+        move = _Mover(problem, scope, states, part, slot)
 
         def level(steps: Array, series: tuple[Vector, Vector], walkers: _Walkers) -> _Walkers:
             return jax.vmap(move.step, (None, None, 0))(steps, series, walkers)
@@ -192,7 +214,7 @@ def exact_tracks(
 class _Mover(NamedTuple):
     problem: Problem
     scope: Scope
-    strides: Int[np.ndarray, " variable"]
+    states: Int[Array, "joint variable"] | None
     part: _Substep
     slot: Slots
 
@@ -231,9 +253,21 @@ class _Mover(NamedTuple):
     ) -> tuple[Array, Float[Array, "variable state"]]:
         """The joint state, and the rate of each jump times `ahead` where it leads."""
         state, scope = walker.state, self.scope
-        here = jnp.sum(state * self.strides, dtype=jnp.int32)
-        targets = np.minimum(np.arange(scope.width, dtype=np.int32), scope.sizes[:, None] - 1)
-        there = here + (targets - state[:, None]) * self.strides[:, None]
+        if self.states is None:
+            strides = joint_strides(scope.sizes)
+            here = jnp.sum(state * strides, dtype=jnp.int32)
+            targets = np.minimum(np.arange(scope.width, dtype=np.int32), scope.sizes[:, None] - 1)
+            there = here + (targets - state[:, None]) * strides[:, None]
+        else:  # a jump that leaves the list has no rate, so it may seem to lead anywhere
+            jumps, here = self.part.generator.jumps, _row_of(state, self.states)
+            assert isinstance(jumps, ListedJumps)
+            ends = jumps.neighbours[:, here]
+            movers = jnp.argmax(self.states[ends] != state, 1)
+            there = (
+                jnp.full((len(state), scope.width), here)
+                .at[movers, self.states[ends, movers]]
+                .set(ends)
+            )
         rates = lookup(self.problem.rates[self.slot.phase], scope.rates.locate(state))
         return here, rates * lookup(ahead, there)
 
@@ -247,3 +281,15 @@ class _Mover(NamedTuple):
             tracks=walker.tracks.jump(jumped, time, mover, target),
             used=walker.used + 1,
         )
+
+
+def _row_of(state: Int[Array, " variable"], states: Int[Array, "joint variable"]) -> Int[Array, ""]:
+    """By bisection: the last of the sorted rows that does not come after `state`."""
+
+    def halve(row: Array, step: Array) -> tuple[Array, None]:
+        tried = jnp.minimum(row + step, len(states) - 1)
+        ahead = states[tried] - state
+        return jnp.where(ahead[jnp.argmax(ahead != 0)] <= 0, tried, row), None
+
+    steps = 2 ** np.arange(len(states).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.int32(0), jnp.asarray(steps))[0]

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import CTBNError, TooLargeError
-from ..._jax.arrays import all_concrete, check_range, float_type
+from ..._jax.arrays import all_concrete, check_range, float_type, sum_by
 from ..._jax.backend import settings
 from ..._jax.memory import format_count, require_memory_on_both
+from ..._jax.tables import sum_to
 from ..._model.network import Network
 from ..._model.schedule import as_schedule
 from ..._model.state_list import Support, support_of
@@ -53,6 +54,17 @@ class Packing:
     @property
     def size(self) -> int:
         return math.prod(self.sizes) if self.listed is None else self.listed.size
+
+    def marginal(self, joint: Float[np.ndarray, "row joint"], variable: int) -> np.ndarray:
+        axis = self.hidden.index(variable)
+        if self.listed is None:
+            return sum_to(joint, [axis], self.sizes)
+        return sum_by(joint, self.listed.listing.states[:, axis], self.sizes[axis])
+
+    def states(self, joint: Int[np.ndarray, " row"]) -> Int[np.ndarray, "variable row"]:
+        if self.listed is None:
+            return np.array(np.unravel_index(joint, self.sizes))
+        return self.listed.listing.states[joint].T
 
 
 class Steps(NamedTuple):

@@ -13,20 +13,24 @@ from jaxtyping import Array, Float, Int
 from ..._ctmc.expm.batched import Dense, LaneEngine
 from ..._inference.exact.method import Exact
 from ..._jax.kernels import kernel
+from ..._model.network import Network
 from ..likelihood.dataset import packed
 from ..likelihood.forward import Pass, at_step, careful, check_underflow, forward, in_lanes
 from ..likelihood.gaps import Gaps
 from ..likelihood.log_likelihood import choose_engine, raise_if_failed
-from ..likelihood.packing import Packing, Steps
+from ..likelihood.packing import Packing, Steps, listed_states
 from ..likelihood.step import Numbers, advance, begin
 
 
 class Decoder:
-    def __init__(self, gaps: Gaps, hidden: Sequence[int], method: Exact, sequence: bool) -> None:
-        self.gaps = gaps
+    def __init__(
+        self, net: Network, gaps: Gaps, hidden: Sequence[int], method: Exact, sequence: bool
+    ) -> None:
+        self.gaps, listed = gaps, listed_states(gaps, tuple(hidden), net)
         self.sources = _most_allowed(gaps, hidden) if sequence else 1
+        self.sources = min(self.sources, listed[0].size) if listed else self.sources
         self.plan, self.steps = packed(
-            gaps, tuple(hidden), rows=self.sources, held=3, every_row=True
+            gaps, tuple(hidden), listed=listed, rows=self.sources, held=3, every_row=True
         )
         self.engine = choose_engine(self.plan, self.steps, len(gaps.design), method)
 

@@ -21,7 +21,7 @@ from ..likelihood.step import shared_process
 
 def forecast(
     gaps: Gaps,
-    hidden: Sequence[int],
+    carried: Packing,
     posterior: Float[np.ndarray, "subject joint"],
     rates: Float[np.ndarray, "pattern cell"],
     ahead: Float[np.ndarray, " ahead"],
@@ -31,12 +31,14 @@ def forecast(
     """The marginals of the `wanted` variables, at these times after each subject's last row."""
     structure, last = gaps.structure, gaps.table.starts[1:] - 1
     plan = Packing(nameless(structure, False), reachable(structure.parents, wanted))
+    if carried.listed:
+        plan = Packing(plan.structure, carried.hidden, listed=carried.listed)
     answer = len(ahead) * sum(structure.sizes[variable] for variable in wanted)
     what = f"a forecast over {format_count(plan.size)} joint states for {len(last):,} subjects"
     require_host_memory(
         8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables"
     )
-    joint = _over(plan.hidden, gaps, hidden, posterior, last)
+    joint = posterior if plan.listed else _over(plan.hidden, gaps, carried.hidden, posterior, last)
     # Subjects who start alike are carried once.
     starts, owners = np.unique(
         np.column_stack([gaps.patterns[last], joint]), axis=0, return_inverse=True
@@ -56,8 +58,7 @@ def forecast(
                 raise NumericalError(TOO_STIFF)
             table = np.asarray(rows)[0].T
             for marginal, variable in zip(marginals, wanted, strict=True):
-                axis = plan.hidden.index(variable)
-                marginal[chosen, index] = sum_to(table, [axis], plan.sizes)
+                marginal[chosen, index] = plan.marginal(table, variable)
     return [marginal[owners.ravel()] for marginal in marginals]
 
 

@@ -13,13 +13,13 @@ from ..._inference.exact.method import EXACT, Exact
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
 from ..._jax.backend import follows_device
 from ..._jax.status import Status, raise_on_failure
-from ..._jax.tables import sum_to
 from ..._model.network import Network, check_network
 from ..._model.variable import require_distinct
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, Observed, as_table, check_options
 from ..likelihood.gaps import ExactEntries, Gaps, read_gaps
 from ..likelihood.log_likelihood import log_likelihood, numbers_of
+from ..likelihood.packing import Packing
 from .decode import Decoder
 from .forecast import forecast
 
@@ -125,8 +125,12 @@ def predict_gaps(
     structure, hidden, last = gaps.structure, gaps.hidden(wanted), gaps.table.starts[1:] - 1
     for row in last[gaps.patterns[last] < 0] if len(ahead) else ():
         raise CTBNError(f"{gaps.table.place(row)}: a covariate is blank, and a forecast needs it")
-    decoder = Decoder(gaps, hidden, method, sequence) if hidden else None
-    design, sizes = to_device(gaps.design, "a covariate"), [structure.sizes[v] for v in hidden]
+    network = model.network if isinstance(model, Fit) else model
+    decoder = Decoder(network, gaps, hidden, method, sequence) if hidden else None
+    design, carried = (
+        to_device(gaps.design, "a covariate"),
+        decoder.plan if decoder else Packing(structure, ()),
+    )
 
     def solve(net: Network) -> tuple[Any, Any, list[Any]]:
         numbers, valid = numbers_of(net, design)
@@ -135,19 +139,18 @@ def predict_gaps(
         if not len(ahead):
             return numbers, joint, [np.zeros((len(last), 0, structure.sizes[v])) for v in wanted]
         rates = np.asarray(numbers.rates)
-        return numbers, joint, forecast(gaps, hidden, joint[last], rates, ahead, wanted, method)
+        return numbers, joint, forecast(gaps, carried, joint[last], rates, ahead, wanted, method)
 
     def named(arrays: Iterable[Any]) -> dict[str, Any]:
         return dict(zip((structure.names[variable] for variable in wanted), arrays, strict=True))
 
-    numbers, joint, forecasts = solve(model.network if isinstance(model, Fit) else model)
+    numbers, joint, forecasts = solve(network)
     posterior = named(
-        sum_to(joint, [hidden.index(v)], sizes) if v in hidden else gaps.masks[v].astype(float)
-        for v in wanted
+        carried.marginal(joint, v) if v in hidden else gaps.masks[v].astype(float) for v in wanted
     )
     likeliest = None
     if sequence:
-        states = np.unravel_index(decoder.sequence(numbers), sizes) if decoder else ()
+        states = carried.states(decoder.sequence(numbers)) if decoder else ()
         found = {v: gaps.masks[v].argmax(1) for v in wanted} | dict(
             zip(hidden, states, strict=True)
         )
