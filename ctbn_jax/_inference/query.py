@@ -11,7 +11,7 @@ from .._data.evidence import BoundEvidence, event_times
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
 from .._jax.arrays import namespace, to_host
 from .._model.network import Network
-from .._model.schedule import Schedule, is_valid_schedule, refuse_forcing
+from .._model.schedule import Schedule, is_valid_schedule
 from .._model.structure import reachable
 from .._model.variable import Variable
 
@@ -40,10 +40,8 @@ def relevant(query: Query) -> tuple[int, ...]:
     return reachable(structure.parents, (structure.positions[variable.name] for variable in named))
 
 
-def timeline_of(query: Query, *, follows_forcing: bool = False) -> tuple[Timeline, Bool[Array, ""]]:
+def timeline_of(query: Query) -> tuple[Timeline, Bool[Array, ""]]:
     """The query's timeline, and whether all of its numbers are valid."""
-    if not follows_forcing:
-        refuse_forcing(query.schedule)
     # A change after the last event would only add work, so it is brought forward to that event.
     evidence, times, changes = to_host((query.evidence, query.times, query.schedule.changes))
     xp = namespace(evidence, times, changes)

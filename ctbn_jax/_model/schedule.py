@@ -76,16 +76,6 @@ def with_networks(schedule: Schedule, networks: Sequence[Network]) -> Schedule:
     return eqx.tree_at(lambda schedule: schedule.networks, schedule, tuple(networks))
 
 
-def refuse_forcing(schedule: Schedule) -> None:
-    """For what cannot follow a state that is set from outside."""
-    if schedule.forced:
-        name = schedule.networks[0].structure.names[schedule.forced[0]]
-        raise CTBNError(
-            f"the schedule puts {name} in a state after time 0, which this method cannot "
-            "follow; inference and simulation can"
-        )
-
-
 def network_in_phase(schedule: Schedule, phase: Int[Array, ""]) -> Network:
     """The network in force after `phase` changes, which may be traced."""
     first = schedule.networks[0]

@@ -17,7 +17,7 @@ from .._jax.backend import follows_device, lanes_for
 from .._model.cim import check_shape
 from .._model.flat import flat_initial, flat_rates, initial_cells, rate_cells, with_flat_rates
 from .._model.network import Network, warn_if_unset, with_fields
-from .._model.schedule import Schedule, as_schedule, network_in_phase, refuse_forcing, with_networks
+from .._model.schedule import Schedule, as_schedule, network_in_phase, with_networks
 
 Model = TypeVar("Model", Network, Schedule)
 
@@ -49,7 +49,12 @@ def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> Gradient
     """
     schedule = as_schedule(net)
     warn_if_unset(*schedule.networks)
-    refuse_forcing(schedule)
+    if schedule.forced:
+        name = schedule.networks[0].structure.names[schedule.forced[0]]
+        raise CTBNError(
+            f"the schedule puts {name} in a state after time 0, and this estimate cannot tell "
+            "that from a jump; use jax.grad of exact inference or the clique tree"
+        )
     require_variables(paths, schedule.networks[0])
     require_complete(paths)
     values = as_numbers(values, "the values")

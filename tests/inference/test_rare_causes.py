@@ -113,6 +113,8 @@ def test_the_experiment_solves_a_cascade_by_its_fronts():
 @pytest.mark.optimised
 def test_the_error_of_gibbs_allows_for_a_state_that_its_chains_never_entered():
     *_, case = hard_cases.cases("decades", 12, sizes=[2, 3, 2, 2, 3, 2, 2], span=[3e-5, 30])
-    answer, exact = case.answer(method=ctbn.Gibbs(4096), key=key(11)), case.exact()
+    answer, exact = case.answer(method=ctbn.Gibbs(4096), key=key(1)), case.exact()
+    unseen = [exact.marginal(name) * (answer.marginal(name) == 0) for name in case.asked]
+    assert max(part.max() for part in unseen) > 0.005, "choose a key that misses a state"
     for name in case.asked:
         assert_within(answer.marginal(name), answer.stderr.marginal(name), exact.marginal(name))

@@ -78,7 +78,6 @@ def build_steps(
     asked = len(query.times)
     timeline, valid = timeline_of(
         eqx.tree_at(lambda q: q.times, query, jnp.append(query.times, horizon)),
-        follows_forcing=True,
     )
     slots, forced = jnp.arange(len(timeline.time)), forced_states(query, timeline)
     sudden = timeline.jumps | jnp.any(forced >= 0, 1)

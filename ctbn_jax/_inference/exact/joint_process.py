@@ -166,7 +166,7 @@ class JointProcess(AbstractProcess):
         return bool(self.query.evidence.observed) and not self.query.filtered
 
     def segments(self) -> tuple[Timeline, Bool[Array, ""], None]:
-        return *timeline_of(self.query, follows_forcing=True), None
+        return *timeline_of(self.query), None
 
     def initial(self, *, support: bool = False) -> Vector:
         return self.space.initial(self.query.network, support=support)
@@ -315,7 +315,7 @@ def listed_process(
     """
     given, query = query.network, to_host(query)
     schedule, evidence = query.schedule, query.evidence
-    timeline, valid = timeline_of(query, follows_forcing=True)
+    timeline, valid = timeline_of(query)
     observed, width = timeline.allowed.shape[1:]
     if general:
         observed, width = (

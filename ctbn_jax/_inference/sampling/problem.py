@@ -111,7 +111,7 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
 
     phases = map(flat_rates, query.schedule.networks)
     rates = jnp.stack([scope.cells.by_cell(own, scope.width) for own in phases])
-    timeline, valid = timeline_of(query, follows_forcing=True)
+    timeline, valid = timeline_of(query)
     about = timeline.variable[:, None] >= 0
     slots = Slots(
         timeline.time,
