@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_type
 from .backend import unfused
@@ -22,14 +22,18 @@ GENERATOR = "threefry4x32"
 MOST_UNROLLED = 12
 
 
+def seed_of(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
+    """The two words of a key of any kind that `lane_keys` depends on."""
+    words = jax.random.key_data(key)
+    return words if len(words) == 2 else jax.random.bits(key, (2,), np.uint32)
+
+
 def lane_keys(key: PRNGKeyArray, indices: Int[Any, "*lane"]) -> PRNGKeyArray:
     """For each index, a key of four words: two from a key of any kind, the index, and a step of 0.
 
     Distinct keys give independent streams, however alike they are (Salmon et al., 2011).
     """
-    seed = jax.random.key_data(key)
-    seed = seed if len(seed) == 2 else jax.random.bits(key, (2,), np.uint32)
-    words = jnp.broadcast_arrays(*seed, jnp.asarray(indices, np.uint32), np.uint32(0))
+    words = jnp.broadcast_arrays(*seed_of(key), jnp.asarray(indices, np.uint32), np.uint32(0))
     return jax.random.wrap_key_data(jnp.stack(words, -1), impl=GENERATOR)
 
 

@@ -21,6 +21,7 @@ from .._jax.backend import is_accelerator, lanes_for, settings
 from .._jax.devices import replicate, rows_on_host, sharded
 from .._jax.kernels import kernel
 from .._jax.memory import format_count, require_memory, require_memory_on_both
+from .._jax.random import seed_of
 from .._model.flat import rate_cells
 from .._model.structure import Structure
 from .kernel import Tables, draw_batch
@@ -83,10 +84,9 @@ def stream(
     A path may have `allowed` events whatever its pace.
     """
     horizon, end = plan.tables.bounds[-1], first + count
-    shared, counted = (
-        replicate((plan.tables, plan.key), mesh),
-        plan.structure if statistics else None,
-    )
+    # JAX cannot put a typed key on the devices of other hosts.
+    shared = replicate((plan.tables, seed_of(plan.key)), mesh)
+    counted = plan.structure if statistics else None
 
     width, blocks_a_round, used = 0, np.inf, None
     while first < end:
@@ -176,7 +176,8 @@ def _shape(plan: Plan, paths: int, width: int, events: bool = False) -> Shape:
 def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -> Any:
     """With the statistics of the families in `counted`, if that is given."""
 
-    def run(batch: Any, tables: Tables, key: PRNGKeyArray) -> tuple[jax.Array, _Outcome]:
+    def run(batch: Any, tables: Tables, seed: jax.Array) -> tuple[jax.Array, _Outcome]:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         used, first, wanted = (x[0] for x in batch)
         initial, log = draw_batch(tables, key, first, wanted, MOST_EVENTS, shape, used)
         finished = jnp.min(
