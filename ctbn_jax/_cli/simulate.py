@@ -10,7 +10,6 @@ examples:
 
 import argparse
 import contextlib
-import os
 from typing import Any
 
 import ctbn_jax as ctbn
@@ -54,18 +53,18 @@ def run(arguments: argparse.Namespace) -> None:
     devices = use_devices(arguments.devices, 1 + arguments.paths // _PATHS_FOR_A_CORE)
     net, key = shared.load_model(arguments), shared.read_key(arguments)
     first, limit = arguments.first_path, arguments.max_events or None
-    run: dict[str, Any] = {"horizon": arguments.horizon, "first_path": first}
+    run: dict[str, Any] = {"horizon": arguments.horizon, "first_path": first, "max_events": limit}
     if arguments.plot:
         from .. import plot
 
         count = min(arguments.paths, _PATHS_TO_DRAW)
-        few = ctbn.simulate(net, key, paths=count, max_events=limit, **run)
+        few = ctbn.simulate(net, key, paths=count, **run)
         plot.save(plot.paths(few, time_unit=net.time_unit, first_id=first), arguments.plot)
     with progress("simulating", arguments.paths, " paths") as advance:
         run |= {"paths": arguments.paths, "devices": devices, "progress": advance}
-        if arguments.out or limit:
-            run |= {"id": arguments.id, "time": arguments.time, "max_events": limit}
-            total = ctbn.simulate_to_file(net, key, arguments.out or os.devnull, **run)
+        if arguments.out:
+            columns = {"id": arguments.id, "time": arguments.time}
+            total = ctbn.simulate_to_file(net, key, arguments.out, **columns, **run)
         else:
             total = ctbn.simulate_statistics(net, key, **run)
     summary = _summary(net, total, arguments)

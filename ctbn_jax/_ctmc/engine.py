@@ -13,6 +13,7 @@ from .._jax.backend import follows_device, settings
 from .._jax.kernels import quickly
 from .._jax.memory import format_count, memory_limit, require_memory
 from .._jax.status import Status, raise_on_failure
+from .expm.batched import Dense, LaneEngine, MatrixFree
 from .expm.dense import TAYLOR_PRODUCTS, DensePropagator
 from .expm.implicit import ImplicitPropagator
 from .expm.propagator import AbstractPropagator
@@ -26,7 +27,10 @@ STEP_ADVICE = "raise `max_steps`, or use the dense or the implicit engine"
 FEWER = "ask about fewer variables, or simulate"
 FEWEST_SLOTS = 128
 """Small work is padded to this many, or 4, 16, … times as many. The spare ones are skipped."""
-_ALWAYS_DENSE, _MOST_DENSE = 64, 4096
+MOST_DENSE_IN_LANES = 32
+"""The most joint states for which each lane of a batch has a matrix of its own."""
+_ALWAYS_DENSE, _MOST_DENSE_BATCHED, _MOST_DENSE = 64, 128, 4096
+_DENSE_CUBES = 32  # held at once by a batch in logs
 _BLIND_DENSE_WORK = 16 * 256**3  # propagations × states³ that is worth being safe from stiffness
 _MATRICES, _VECTORS = 14, 12  # held at once by each engine
 _SMALL_WORK = 2**26  # multiply-adds
@@ -125,6 +129,20 @@ class Engine(NamedTuple):
         series = Uniformization(tolerance / (2 * slots), self.step_limit)
         is_allowed = self.name in ("auto", "matrix-free") and self.max_steps is None
         return series if is_allowed and work.is_small(series) else None
+
+    def batched(self, size: int, lanes: int, in_lanes: bool) -> LaneEngine:
+        """For many durations at once. `in_lanes` says whether each has a process of its own."""
+        if self.name == "implicit":
+            raise CTBNError(
+                "a likelihood takes the dense or the matrix-free engine, not the implicit"
+            )
+        small = size <= (MOST_DENSE_IN_LANES if in_lanes else _MOST_DENSE_BATCHED)
+        if self.name == "dense" or (self.name == "auto" and small):
+            entries = _DENSE_CUBES * size**2 * (size * (lanes if in_lanes else 1) + lanes)
+            what = f"a dense likelihood over {format_count(size)} joint states"
+            require_memory(entries * float_type().itemsize, what, "use the matrix-free engine")
+            return Dense()
+        return MatrixFree(self.tolerance or (1e-12 if _is_double() else 1e-6), self.step_limit)
 
     def solver(self, size: int, advice: str = FEWER) -> Solver:
         """It refuses a process that would not fit, so call it before building any vector."""

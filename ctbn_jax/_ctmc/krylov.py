@@ -19,17 +19,13 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import divide
 from .generator import Generator, Vector
+from .underflow import smallest_trusted
 
 _FIRST_ROUND = 128  # products; each round may take twice as many as the one before
 _ROUGH = 0.25  # the residual of the second solve, as a share of its right-hand side
 _STALLED = 16  # within this many roundings, a round that gains nothing is the last
 
 Operator = Callable[[Vector], Vector]
-
-
-def smallest_trusted(dtype: Any) -> float:
-    """Below this share of the largest entry, underflow may have taken digits away."""
-    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps) ** 2
 
 
 def bounded_solve(

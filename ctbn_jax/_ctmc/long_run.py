@@ -19,8 +19,9 @@ from .._jax.status import Status, first_failure, nan_on_failure
 from .classes import closed_classes
 from .discontinuities import LIMIT, guarded
 from .generator import AbstractJumps, Generator, Vector
-from .krylov import embedded_step, smallest_trusted
+from .krylov import embedded_step
 from .linear import Solver, death_rate, inflow
+from .underflow import smallest_trusted
 
 _SCOUTING_STEPS = 96
 

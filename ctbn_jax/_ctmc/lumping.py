@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._jax.arrays import divide, matmul
 from .elimination import occupancy_matrix
 from .expm.dense import transition_matrix
+from .underflow import negligible
 
 MARGINALIZATIONS = ("linear", "subsystem", "occupancy")
 
@@ -34,12 +35,6 @@ def _ratio_derivative(
 ) -> tuple[Array, Array]:
     quotient = ratio(*primals)
     return quotient, ratio(tangents[0] - quotient * tangents[1], primals[1])
-
-
-def negligible(dtype: Any) -> float:
-    """Underflow may have cost a probability below this its digits, so nothing is divided by it."""
-    limits = jnp.finfo(dtype)
-    return float(limits.tiny) / float(limits.eps)
 
 
 def lump(values: Float[Array, "state ..."], groups: States) -> Float[Array, "group ..."]:

@@ -18,15 +18,15 @@ from .. import __version__
 from .._data.paths import Rows, row_blocks
 from .._data.statistics import Statistics
 from .._errors import CTBNError, warn_caller
-from .._jax.arrays import as_key, as_whole, float_type, is_traced
+from .._jax.arrays import as_key, float_type, is_traced
 from .._jax.backend import follows_device
 from .._jax.devices import Devices
 from .._jax.random import GENERATOR
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
 from .._simulate.gather import in_chunks
-from .._simulate.simulate import mesh_for, prepare, simulate_statistics
-from .._simulate.stream import MOST_EVENTS, stream
+from .._simulate.simulate import as_event_limit, mesh_for, prepare, simulate_statistics
+from .._simulate.stream import stream
 from .files import PathLike
 from .model_writer import to_dict
 from .path_writer import Parquet, table_format, write_rows
@@ -68,8 +68,7 @@ def simulate_to_file(
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if is_traced((plan, first_path)):
         raise CTBNError("simulate_to_file cannot run under jit, grad or vmap")
-    if max_events is not None:
-        max_events = as_whole(max_events, "`max_events`", 1, MOST_EVENTS)
+    max_events = as_event_limit(max_events)
     schedule, mesh = as_schedule(net), mesh_for(plan, devices)
     variables = tuple(schedule.networks[0].variables.values())
     form, report = table_format(file, variables, id, time), progress or (lambda _: None)

@@ -54,8 +54,7 @@ def simulate(
     (1000, 2, 8)
     """
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
-    if max_events is not None:
-        max_events = as_whole(max_events, "max_events", 1, MOST_EVENTS)
+    max_events = as_event_limit(max_events)
     variables = len(plan.structure.sizes)
     if not is_traced((plan, first_path)):
         least = paths * (4 * variables + 16 * EVENT_BYTES)
@@ -88,6 +87,7 @@ def simulate_statistics(
     *,
     horizon: Any,
     paths: int,
+    max_events: int | None = None,
     first_path: int = 0,
     devices: Devices | None = None,
     progress: Callable[[int], Any] | None = None,
@@ -100,8 +100,10 @@ def simulate_statistics(
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if is_traced((plan, first_path)):
         raise CTBNError("under jit or vmap, use simulate(..., max_events=...).statistics(net)")
-    total = None
-    batches = stream(plan, mesh_for(plan, devices), first_path, paths, statistics=True)
+    total, allowed = None, as_event_limit(max_events)
+    batches = stream(
+        plan, mesh_for(plan, devices), first_path, paths, statistics=True, allowed=allowed
+    )
     for part in itertools.chain.from_iterable(batches):
         total = part.statistics if total is None else total + part.statistics
         if progress is not None:
@@ -135,6 +137,10 @@ def prepare(
             )
         _warn_of_coarse_times(schedule, float(tables.bounds[-1]))
     return plan, paths, first_path
+
+
+def as_event_limit(max_events: Any) -> int | None:
+    return None if max_events is None else as_whole(max_events, "`max_events`", 1, MOST_EVENTS)
 
 
 def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:

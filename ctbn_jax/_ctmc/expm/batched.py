@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._jax.loops import batch_max, reverse_loop
 from ..generator import AbstractJumps, Generator
+from ..underflow import floor
 from .arithmetic import Plain, safe_log
 from .dense import dense_parts
 from .uniformization import Uniformization
@@ -28,7 +29,6 @@ _MARGIN = 2.0**-7  # keeps the diagonal positive, so that its log has a derivati
 _SPARE_TERMS = 10  # 8 ** -11 / 11! is below rounding
 _LONGEST_SERIES_PATH = 15
 _MOST_BITS, _RUNG_CHECKPOINTS = 64, 12
-_FLOOR_TERMS = 256
 
 
 class Moved(NamedTuple):
@@ -102,9 +102,11 @@ class MatrixFree:
         propagator = Uniformization(self.tolerance, self.max_steps)
 
         def one(generator: Generator, vector: Array, duration: Array) -> Any:
-            floor = _floor(rows) * generator.closure(vector > 0) if self.upper else None
-            floor = None if floor is None else floor * (duration > 0)
-            result = propagator.propagate(generator, vector, duration, floor=floor)
+            added = None
+            if self.upper:
+                reached = generator.closure(vector > 0) * (duration > 0)
+                added = floor(rows.dtype, len(vector)) * reached
+            result = propagator.propagate(generator, vector, duration, floor=added)
             return result.vector, result.log_scale, result.finished
 
         rows, log_scale, finished = _in_lanes(one, generator, rows, duration)
@@ -117,7 +119,7 @@ class MatrixFree:
         """A linear `operation` that adds no mass."""
         if not self.upper:
             return operation(rows)
-        return operation(rows) + _floor(rows) * (operation(jnp.sign(rows)) > 0)
+        return operation(rows) + floor(rows.dtype, rows.shape[1]) * (operation(jnp.sign(rows)) > 0)
 
 
 LaneEngine = Dense | MatrixFree
@@ -148,10 +150,6 @@ def _descend(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, No
 
 _ladder = jax.custom_vjp(_climb, nondiff_argnums=(0,))
 _ladder.defvjp(lambda numbers, *inputs: (_climb(numbers, *inputs), inputs), _descend)
-
-
-def _floor(rows: Rows) -> float:
-    return float(jnp.finfo(rows.dtype).tiny) * _FLOOR_TERMS * rows.shape[1]
 
 
 def _step(fastest: Array, duration: Array, size: int) -> Array:

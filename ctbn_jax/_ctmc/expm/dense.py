@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import matmul
 from ..._jax.loops import batch_max, repeat
 from ..generator import Generator, Vector
-from .propagator import AbstractPropagator, Propagated, ceiling
+from ..underflow import ceiling
+from .propagator import AbstractPropagator, Propagated
 
 _DEGREE, _BLOCK = 16, 4
 _LEVELS = (8, 8)

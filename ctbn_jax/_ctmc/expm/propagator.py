@@ -1,11 +1,9 @@
 """What the engines that apply exp(Q t) to a vector have in common."""
 
 import abc
-import math
 from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..generator import Generator, Vector
@@ -47,13 +45,3 @@ class AbstractPropagator(eqx.Module):
         `floor` is added wherever underflow could have taken something away, which turns the result
         into an upper bound.
         """
-
-
-def longest_substep(dtype: np.dtype) -> float:
-    """The most rate × time that uniformization covers between two rescalings."""
-    return 128.0 if np.finfo(dtype).bits == 64 else 32.0
-
-
-def ceiling(dtype: np.dtype) -> float:
-    """The largest entry that cannot overflow in one substep."""
-    return float(np.finfo(dtype).max) * math.exp(-longest_substep(dtype)) / 1024

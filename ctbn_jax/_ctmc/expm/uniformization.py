@@ -21,7 +21,8 @@ from ..._jax.backend import largest, settings
 from ..._jax.loops import batch_max, reverse_by_windows, reverse_loop
 from ..._jax.memory import memory_limit, require_memory
 from ..generator import AbstractJumps, Generator, Vector
-from .propagator import AbstractPropagator, Propagated, ceiling, longest_substep
+from ..underflow import ceiling, longest_substep
+from .propagator import AbstractPropagator, Propagated
 
 _SUBSTEP_CHECKPOINTS, _FEWEST_STORED, _ADJOINT_VECTORS = 12, 8, 10
 _LOOKAHEAD = 256  # more terms than the Poisson weights of one substep need

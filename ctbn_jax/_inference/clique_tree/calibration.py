@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._ctmc.lumping import conditional, lump, negligible, ratio
+from ..._ctmc.lumping import conditional, lump, ratio
+from ..._ctmc.underflow import negligible
 from .layout import Cliques
 from .walk import walk
 

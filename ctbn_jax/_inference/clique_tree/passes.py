@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._ctmc.expm.propagator import ceiling
-from ..._ctmc.lumping import negligible, ratio
+from ..._ctmc.lumping import ratio
+from ..._ctmc.underflow import ceiling, negligible
 from ..._jax.loops import batch_max
 from .calibration import Tables, absorb, calibrate, conditionals, on_separators, product_of
 from .dynamics import Model, Motion, own_motion, propagate, recalculate

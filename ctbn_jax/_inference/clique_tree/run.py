@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._ctmc.lumping import negligible
+from ..._ctmc.underflow import checked_if, is_rare
 from ..._data.evidence import describe_observation, event_times
 from ..._errors import CTBNError
 from ..._jax.arrays import concrete, float_type, is_traced, to_device
 from ..._jax.kernels import kernel
-from ..._jax.loops import batch_max
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from ..query import Query, relevant
@@ -133,13 +132,9 @@ class _Checks(NamedTuple):
 
 def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> Solution:
     solution, checks = _solve(model, course, smoothed)
-    rare = concrete(checks.rare)
-    # Outside `jit`, the check is not even compiled until it is needed.
-    return (
-        _checked_for_underflow(model, course, solution, checks)
-        if observed and (rare is None or rare)
-        else solution
-    )
+    if not observed:
+        return solution
+    return checked_if(checks.rare, _check, solution, model, course, checks)
 
 
 @kernel(static_argnums=2)
@@ -151,7 +146,7 @@ def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Che
     log_share = jnp.sum(records.log_share, where=steps.is_cut)
     # A jump's share is a density, which may be above 1 and must not hide a loss elsewhere.
     losses = jnp.sum(jnp.minimum(records.log_share, 0), where=steps.is_cut)
-    rare = ~(losses > math.log(negligible(losses.dtype)) / 2)
+    rare = is_rare(2 * losses)  # the backward pass is capped at the root of the ceiling
     whole = jnp.all(marginals.sum(-1) > 0.5) & ~records.lost.any() & jnp.isfinite(log_share)
     alive = jnp.cumsum(~jnp.isfinite(jnp.roll(records.log_share, 1).at[0].set(0))) == 0
     status = first_failure(
@@ -165,14 +160,8 @@ def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Che
 
 
 @kernel()
-def _checked_for_underflow(
-    model: Model, course: Course, solution: Solution, checks: _Checks
-) -> Solution:
-    inputs = lax.stop_gradient((model, course.steps, checks.log_shares))
-    passed = (jnp.int32(Status.OK), solution.culprit)
-    status, culprit = lax.cond(
-        batch_max(checks.rare), lambda: check_underflow(*inputs), lambda: passed
-    )
+def _check(model: Model, course: Course, checks: _Checks, solution: Solution) -> Solution:
+    status, culprit = check_underflow(*lax.stop_gradient((model, course.steps, checks.log_shares)))
     failed = checks.rare & (status != Status.OK)
     status = jnp.where(failed, status, solution.status)
     return nan_on_failure(

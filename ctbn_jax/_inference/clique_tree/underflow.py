@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._ctmc.lumping import lump, negligible
+from ..._ctmc.lumping import lump
+from ..._ctmc.underflow import bounds_agree, negligible
 from ..._jax.status import Status, first_failure
 from .calibration import Tables, calibrate, product_of
 from .dynamics import Model, jump, one_move, own_motion, pass_messages
@@ -29,10 +30,11 @@ def check_underflow(
     """The status, and the number of the first observation that failed, or -1."""
     during, before, after = _supports(model, steps)
     supports, possible = jnp.stack([during, after], 1), after.any(-1).all(-1)
+    # The tree drops what is negligible, and not only what underflows.
     floor = negligible(log_shares.dtype) / (4 * supports.shape[-1])
     upper = forward(model, steps, floor * supports).log_share
-    slack = jnp.sqrt(jnp.finfo(upper.dtype).eps) * (1 + jnp.abs(upper))
-    agree = (jnp.abs(upper - log_shares) <= slack) & jnp.isfinite(upper)
+    error = jnp.sqrt(jnp.finfo(upper.dtype).eps) * (1 + jnp.abs(upper))
+    agree = bounds_agree(upper, log_shares, error)
     status = first_failure(
         (~possible.all(), Status.IMPOSSIBLE_EVIDENCE), (~agree.all(), Status.UNDERFLOW)
     )

@@ -17,10 +17,10 @@ from jaxtyping import Array, Float
 
 from ..._ctmc.expm.dense import DensePropagator
 from ..._ctmc.expm.propagator import AbstractPropagator
+from ..._ctmc.underflow import checked_if
 from ..._data.statistics import Statistics, from_flat
 from ..._jax.arrays import all_concrete, concrete, from_host, to_host
 from ..._jax.kernels import kernel, quickly
-from ..._jax.loops import batch_max
 from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._model.state_space import AbstractSpace
 from ..asking import raise_if_failed
@@ -50,22 +50,25 @@ def expectations(
         with quickly(plan.small):
             found, status, rare = _expectations(plan.process, until, plan.propagator)
 
-    def verdict() -> tuple[Array, Array]:
-        """Inference tells impossible evidence from underflow, and words the errors."""
-        result = run_plan(query, lax.stop_gradient(plan.process), plan.propagator, plan.small)
-        return jnp.where(result.status == Status.OK, status, result.status), result.culprit
-
-    flags = all_concrete((rare, status))
-    if flags is None and query.evidence.observed:
-        status = lax.cond(batch_max(rare), lambda: verdict()[0], lambda: status)
+    flags, observed = all_concrete((rare, status)), bool(query.evidence.observed)
+    problem = (observed, plan.process, plan.propagator, plan.small)
+    if flags is None and observed:
+        status, _ = checked_if(rare, _verdict, (status, jnp.int32(-1)), problem)
         found = nan_on_failure(found, status)
     elif flags and any(flags):
-        raise_if_failed(*verdict(), query.evidence, labels)
+        raise_if_failed(*_verdict(problem, (status, -1)), query.evidence, labels)
     return plan.space, found
 
 
 _Problem = tuple[AbstractProcess, Float[Array, ""]]
 """A process, and the time until which it is watched."""
+
+
+def _verdict(problem: Any, first: tuple[Array, Any]) -> tuple[Array, Array]:
+    """The status and the culprit. Inference tells impossible evidence from underflow."""
+    observed, process, propagator, small = problem
+    result = run_plan(observed, lax.stop_gradient(process), propagator, small)
+    return jnp.where(result.status == Status.OK, first[0], result.status), result.culprit
 
 
 def _no_tilt(process: AbstractProcess) -> Expectations:

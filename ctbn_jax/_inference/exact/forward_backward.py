@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._ctmc.expm.propagator import AbstractPropagator, ceiling
+from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._ctmc.generator import Vector
+from ..._ctmc.underflow import is_rare
 from ..._data.timeline import IDLE, Timeline
 from ..._jax.arrays import divide
 from ..._jax.loops import scan_first
@@ -95,7 +96,7 @@ def forward_backward(process: AbstractProcess, propagator: AbstractPropagator) -
         both = [records, back]
     finished = jnp.stack([r.finished.all() for r in both]).all()
     log_share = records.log_share.sum()
-    rare = ~(log_share > -math.log(ceiling(table.dtype)))
+    rare = is_rare(log_share)
     error = sum(r.error.sum() for r in both)
     error = (
         jnp.expm1(error) if propagator.absolute_tolerance is None else error * jnp.exp(-log_share)

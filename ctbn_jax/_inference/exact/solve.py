@@ -1,17 +1,16 @@
 """Running the plan for a query, and checking what comes out."""
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._ctmc.engine import STEP_ADVICE, Engine
 from ..._ctmc.expm.implicit import ImplicitPropagator
 from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._ctmc.expm.uniformization import Uniformization
+from ..._ctmc.underflow import checked_if
 from ..._errors import NumericalError
 from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel, quickly
-from ..._jax.loops import batch_max
 from ..._jax.status import Status, nan_on_failure
 from ..answer import Answer, belief_over
 from ..method import as_method
@@ -30,11 +29,11 @@ def engine_of(method: object) -> Engine:
 
 
 def solve(query: Query, engine: Engine) -> Answer:
-    plan = plan_for(query, engine)
-    result = run_plan(query, plan.process, plan.propagator, plan.small)
+    plan, observed = plan_for(query, engine), bool(query.evidence.observed)
+    result = run_plan(observed, plan.process, plan.propagator, plan.small)
     if plan.shared and concrete(result.status) == Status.UNDERFLOW:  # the dense engine may not
         plan = plan_for(query, engine, share=False)
-        result = run_plan(query, plan.process, plan.propagator, plan.small)
+        result = run_plan(observed, plan.process, plan.propagator, plan.small)
     table, rows = result.table, len(query.times)
     return Answer(
         query,
@@ -50,7 +49,7 @@ def solve(query: Query, engine: Engine) -> Answer:
 
 
 def run_plan(
-    query: Query, process: AbstractProcess, propagator: AbstractPropagator, small: bool
+    observed: bool, process: AbstractProcess, propagator: AbstractPropagator, small: bool
 ) -> Passes:
     with quickly(small):
         result = _solve(process, propagator)
@@ -61,10 +60,9 @@ def run_plan(
         ):
             propagator = ImplicitPropagator(4 * propagator.pieces, propagator.tolerance)
             result = _solve(process, propagator)
-        rare = concrete(result.rare)
-        # Outside `jit`, the check is not even compiled until it is needed.
-        if query.evidence.observed and (rare is None or rare):
-            result = _checked_for_underflow(process, propagator, result)
+        if observed:
+            needed = _needs_check(*to_host((result.rare, result.status)))
+            result = checked_if(needed, _check, result, process, propagator)
     if concrete(result.status) in (Status.STEP_LIMIT, Status.NOT_CONVERGED):
         raise NumericalError(_why_unfinished(propagator))
     return result
@@ -88,16 +86,19 @@ def _solve(process: AbstractProcess, propagator: AbstractPropagator) -> Passes:
 
 
 @kernel()
-def _checked_for_underflow(
-    process: AbstractProcess, propagator: AbstractPropagator, result: Passes
-) -> Passes:
-    needed = result.rare & (result.status == Status.OK)
-    passed = (result.status, result.culprit)
-    found = lax.cond(
-        batch_max(needed), lambda: check_underflow(process, propagator, result), lambda: passed
+def _check(process: AbstractProcess, propagator: AbstractPropagator, result: Passes) -> Passes:
+    needed, found = (
+        _needs_check(result.rare, result.status),
+        check_underflow(process, propagator, result),
     )
-    status, culprit = (jnp.where(needed, new, old) for new, old in zip(found, passed, strict=True))
+    status, culprit = jnp.where(
+        needed, jnp.stack(found), jnp.stack([result.status, result.culprit])
+    )
     return _failing(result, status)._replace(culprit=culprit)
+
+
+def _needs_check(rare: Bool[Array, ""], status: Int[Array, ""]) -> Bool[Array, ""]:
+    return rare & (status == Status.OK)
 
 
 def _failing(result: Passes, status: Int[Array, ""]) -> Passes:

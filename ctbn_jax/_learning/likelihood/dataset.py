@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from ..._ctmc.engine import MOST_DENSE_IN_LANES
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
 from ..._errors import CTBNError, TooLargeError, index_of, quoted
@@ -28,8 +29,6 @@ from .packing import Packing, Steps, lane_limit, listed_states, pack, require_ro
 from .statistics import Totals, count_totals, known_paths
 
 Observed = Literal["panel", "complete"]
-MOST_DENSE_IN_LANES = 32
-"""The most joint states for which each lane has a matrix of its own."""
 
 
 @final

@@ -90,7 +90,7 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
             return None
         inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps, weights)  # pyright: ignore[reportArgumentType]
         result, slopes = jax.device_get(_with_gradient(plan, engine, *inputs))
-        if result.risky.any() and result.finished.all():
+        if result.needs_check:
             if to_beat is not None and np.sum(result.logs * weights) < to_beat:
                 return None
             if dense:

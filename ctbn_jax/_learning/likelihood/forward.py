@@ -18,14 +18,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..._ctmc.expm.arithmetic import NEVER, Logs
 from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
+from ..._ctmc.underflow import bounds_agree, is_rare, smallest_trusted
+from ..._jax.arrays import to_host
 from ..._jax.devices import all_devices, sharded
 from ..._jax.kernels import kernel
-from ..._jax.loops import batch_max
 from .packing import Packing, Steps
 from .step import Numbers, advance, begin
 from .zero_gradients import with_zeros
-
-_SLACK = 64
 
 
 class Pass(NamedTuple):
@@ -34,8 +33,13 @@ class Pass(NamedTuple):
     lost: Bool[Array, "shard step lane"]
     lost_start: Bool[Array, "shard step lane"]
     risky: Bool[Array, " shard"]
-    """Whether the pass needs a second look. After one: whether underflow has spoiled it."""
+    """Whether the pass needs the underflow check; after it, whether it failed."""
     finished: Bool[Array, " shard"]
+
+    @property
+    def needs_check(self) -> Bool[Array, ""]:
+        risky, finished = to_host((self.risky, self.finished))
+        return risky.any() & finished.all()
 
 
 def in_lanes(numbers: Numbers, steps: Steps) -> tuple[Any, Any] | None:
@@ -67,7 +71,7 @@ def forward(
 
 
 def careful(engine: LaneEngine) -> LaneEngine:
-    """The engine whose values and gradients to use after a second look."""
+    """The engine whose values and gradients to use after the underflow check."""
     return Dense(Logs()) if isinstance(engine, Dense) else engine
 
 
@@ -79,19 +83,13 @@ def check_underflow(
     if isinstance(engine, Dense):
         logs, *flags = _in_logs(plan, numbers, steps)  # pyright: ignore[reportGeneralTypeIssues]
         return Pass(logs, *(flag > 0 for flag in flags))
-    upper = forward(plan, _upper(engine), lax.stop_gradient(numbers), steps)
-    slack = 2 * engine.tolerance + _SLACK * jnp.finfo(first.logs.dtype).eps * (1 + abs(upper.logs))
-    differ = first.lost | first.lost_start | ~(jnp.abs(upper.logs - first.logs) <= slack)
-    return upper._replace(logs=first.logs, risky=differ.any((1, 2)))
-
-
-def checked(plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps, first: Pass) -> Pass:
-    """For traced values: the second look, taken only if it is needed."""
-    needed = batch_max(first.risky.any() & first.finished.all())
-    look = jax.checkpoint(
-        lambda numbers, first: check_underflow(plan, engine, numbers, steps, first)
+    upper = forward(
+        plan, dataclasses.replace(engine, upper=True), lax.stop_gradient(numbers), steps
     )
-    return lax.cond(needed, look, lambda _, first: first, numbers, first)
+    differ = (
+        first.lost | first.lost_start | ~bounds_agree(upper.logs, first.logs, 2 * engine.tolerance)
+    )
+    return upper._replace(logs=first.logs, risky=differ.any((1, 2)))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -116,19 +114,13 @@ def _pull_back(
 _in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)
 
 
-def _upper(engine: MatrixFree) -> MatrixFree:
-    return dataclasses.replace(engine, upper=True)
-
-
 def _shard(
     plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps, tilt: Array | None
 ) -> Pass:
-    arithmetic, limits = engine.arithmetic, jnp.finfo(steps.duration.dtype)
+    arithmetic = engine.arithmetic
     in_logs = isinstance(arithmetic, Logs)
     bounding = isinstance(engine, MatrixFree) and engine.upper
-    limit = (
-        -NEVER / 2 if in_logs or bounding else math.log(float(limits.eps) ** 2 / float(limits.tiny))
-    )
+    limit = -NEVER / 2 if in_logs or bounding else -math.log(smallest_trusted(steps.duration.dtype))
 
     def normalise(rows: Array) -> tuple[Array, Array, Array]:
         total = arithmetic.total(rows)
@@ -156,7 +148,7 @@ def _shard(
         if plan.counts_first:
             log += jnp.where(step.prior, log_start, 0)
         risk -= lax.stop_gradient(log_share)
-        risky = jnp.any(lost | lost_start | (risk > limit)) & (not in_logs)
+        risky = jnp.any(lost | lost_start | is_rare(-risk)) & (not in_logs)
         if not in_logs:
             least = jnp.min(lax.stop_gradient(rows), (0, 1), where=weights > 0, initial=1)
             risk = jnp.where(least > jnp.exp(risk - limit), 0, risk)

@@ -6,22 +6,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._ctmc.expm.arithmetic import safe_log
-from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
+from ..._ctmc.expm.batched import LaneEngine
+from ..._ctmc.underflow import checked_if
 from ..._errors import CTBNError, NumericalError, quoted
 from ..._inference.exact.method import EXACT, Exact
 from ..._inference.exact.solve import engine_of
-from ..._jax.arrays import concrete, float_type, is_traced
+from ..._jax.arrays import concrete, is_traced
 from ..._jax.backend import follows_device
 from ..._jax.kernels import kernel
-from ..._jax.memory import format_count, require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from ..._jax.undefined import unknown_slopes
 from ..._model.flat import flat_rates, rate_cells, with_flat_rates
 from ..._model.initial import normalised
 from ..._model.network import Network, check_network, is_valid, rates_at
 from ..._model.stacked import flatten
-from .dataset import MOST_DENSE_IN_LANES, Dataset, binding_key, pruned
-from .forward import Pass, check_underflow, checked, forward
+from .dataset import Dataset, binding_key, pruned
+from .forward import Pass, check_underflow, forward
 from .gaps import Gaps
 from .packing import Packing, Steps
 from .statistics import Totals
@@ -31,8 +31,6 @@ TOO_STIFF = (
     "a rate × a stretch of time is too large: the dense engine stops near 1e18, and the "
     "matrix-free one at `max_steps`; raise that, or use the dense engine"
 )
-_MOST_DENSE = 128
-_DENSE_CUBES = 32  # held at once by a pass in logs
 
 
 @follows_device
@@ -67,7 +65,9 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
         if data.plan.listed:
             numbers, valid = _within_support(data.plan, numbers, valid)
         engine = choose_engine(data.plan, data.steps, len(data.design), method)
-        result = run(data.plan, engine, numbers, data.steps)
+        inputs = (data.plan, engine, numbers, data.steps)
+        result = _forward(*inputs)
+        result = checked_if(result.needs_check, check_underflow, result, *inputs)
         if concrete(valid) and data.origin.rows is not None:
             raise_if_failed(result, data.steps, data.origin.gaps)
         total, impossible, status = _summary(result, valid)
@@ -103,33 +103,7 @@ def _within_support(plan: Packing, numbers: Numbers, valid: Array) -> tuple[Numb
 
 def choose_engine(plan: Packing, steps: Steps, patterns: int, method: Exact) -> LaneEngine:
     in_lanes = patterns > 1 or bool(plan.known) or plan.confined
-    return engine_for(plan, steps.row.shape[-1], in_lanes, method)
-
-
-def engine_for(plan: Packing, lanes: int, in_lanes: bool, method: Exact) -> LaneEngine:
-    """`in_lanes` says whether each lane has a process of its own."""
-    settings, dtype = engine_of(method), float_type()
-    if settings.name == "implicit":
-        raise CTBNError("a likelihood takes the dense or the matrix-free engine, not the implicit")
-    small = plan.size <= (MOST_DENSE_IN_LANES if in_lanes else _MOST_DENSE)
-    if settings.name == "dense" or (settings.name == "auto" and small):
-        entries = _DENSE_CUBES * plan.size**2 * (plan.size * (lanes if in_lanes else 1) + lanes)
-        what = f"a dense likelihood over {format_count(plan.size)} joint states"
-        require_memory(entries * dtype.itemsize, what, "use the matrix-free engine")
-        return Dense()
-    return MatrixFree(
-        settings.tolerance or (1e-12 if dtype.itemsize == 8 else 1e-6), settings.step_limit
-    )
-
-
-def run(plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps) -> Pass:
-    """The forward pass. Outside `jit`, its second look is not compiled until it is needed."""
-    first = _forward(plan, engine, numbers, steps)
-    risky, finished = concrete(first.risky), concrete(first.finished)
-    if risky is None or finished is None:
-        return checked(plan, engine, numbers, steps, first)
-    needed = risky.any() and finished.all()
-    return check_underflow(plan, engine, numbers, steps, first) if needed else first
+    return engine_of(method).batched(plan.size, steps.row.shape[-1], in_lanes)
 
 
 def raise_if_failed(result: Pass, steps: Steps, gaps: Gaps) -> None:

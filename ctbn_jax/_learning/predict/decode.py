@@ -37,7 +37,7 @@ class Decoder:
     def posterior(self, numbers: Numbers) -> Float[np.ndarray, "row joint"]:
         plan, steps = self.plan, self.steps
         result, joint = _smooth(plan, self.engine, numbers, steps)
-        if np.any(result.risky) and np.all(result.finished):
+        if result.needs_check:
             if isinstance(self.engine, Dense):
                 self.engine = careful(self.engine)
                 result, joint = _smooth(plan, self.engine, numbers, steps)

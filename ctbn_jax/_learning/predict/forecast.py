@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._ctmc.expm.batched import LaneEngine
 from ..._errors import NumericalError
 from ..._inference.exact.method import Exact
+from ..._inference.exact.solve import engine_of
 from ..._jax.arrays import float_type
 from ..._jax.memory import format_count, require_host_memory
 from ..._jax.tables import spread, sum_to
 from ..._model.structure import reachable
 from ..likelihood.gaps import Gaps
-from ..likelihood.log_likelihood import TOO_STIFF, engine_for
+from ..likelihood.log_likelihood import TOO_STIFF
 from ..likelihood.packing import Packing, lane_limit, nameless
 from ..likelihood.step import shared_process
 
@@ -45,7 +46,7 @@ def forecast(
     )
     patterns, joint, varied = starts[:, 0].astype(int), starts[:, 1:], len(rates) > 1
     lanes = min(lane_limit(plan.size ** (1 + varied)), 1 << (len(starts) - 1).bit_length())
-    engine = engine_for(plan, lanes, varied, method)
+    engine = engine_of(method).batched(plan.size, lanes, varied)
     marginals = [np.zeros((len(starts), len(ahead), structure.sizes[v])) for v in wanted]
     for first in range(0, len(starts), lanes):
         chosen = np.minimum(np.arange(first, first + lanes), len(starts) - 1)
