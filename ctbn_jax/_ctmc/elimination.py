@@ -33,8 +33,8 @@ def occupancy_matrix(
         (table, killing), first = carry, index * block
         rows = lax.dynamic_slice_in_dim(table, first, block, 0)
         dying = lax.dynamic_slice_in_dim(killing, first, block, 0)
-        leaving = dying[:, 0] + jnp.sum(rows, axis=1, where=positions >= first + block)
-        inverse = occupancy_matrix(lax.dynamic_slice_in_dim(rows, first, block, 1), leaving)
+        exit_rates = dying[:, 0] + jnp.sum(rows, axis=1, where=positions >= first + block)
+        inverse = occupancy_matrix(lax.dynamic_slice_in_dim(rows, first, block, 1), exit_rates)
         columns = product(lax.dynamic_slice_in_dim(table, first, block, 1), inverse)
         table = lax.dynamic_update_slice_in_dim(table + product(columns, rows), columns, first, 1)
         rows = lax.dynamic_update_slice_in_dim(product(inverse, rows), inverse, first, 1)

@@ -25,7 +25,7 @@ from .long_run import Solved
 ENGINES = ("auto", "dense", "matrix-free", "implicit")
 STEP_ADVICE = "raise `max_steps`, or use the dense or the implicit engine"
 FEWER = "ask about fewer variables, or simulate"
-FEWEST_SLOTS = 128
+FEWEST_SEGMENTS = 128
 """Small work is padded to this many, or 4, 16, … times as many. The spare ones are skipped."""
 MOST_DENSE_IN_LANES = 32
 """The most joint states for which each lane of a batch has a matrix of its own."""
@@ -40,11 +40,11 @@ _SPARE_STEPS = 20  # of each propagation, however short
 
 
 class Work(NamedTuple):
-    """One propagation for each slot, in turn."""
+    """One propagation for each segment, in turn."""
 
     size: int
     degree: int
-    slots: int
+    segments: int
     most_jumps: float | None
     """The largest total rate × the whole time, or more; None if rates or times are traced."""
     least_jumps: float = 0
@@ -56,7 +56,7 @@ class Work(NamedTuple):
     @property
     def steps(self) -> float:
         """About the most that uniformization would take."""
-        return 2 * (self.most_jumps or 0) + _SPARE_STEPS * self.slots
+        return 2 * (self.most_jumps or 0) + _SPARE_STEPS * self.segments
 
     def is_small(self, propagator: AbstractPropagator) -> bool:
         """Whether it would take an unoptimised kernel less time than optimising that kernel."""
@@ -64,7 +64,7 @@ class Work(NamedTuple):
             return False
         if isinstance(propagator, Uniformization):
             return self.steps * self.size * self.degree <= _SMALL_WORK
-        dense = self.slots * self.size**2 * (32 + self.size // 4)
+        dense = self.segments * self.size**2 * (32 + self.size // 4)
         return isinstance(propagator, DensePropagator) and dense <= _SMALL_WORK
 
 
@@ -118,15 +118,15 @@ class Engine(NamedTuple):
                 f"× the time), and the step limit is {self.step_limit:,}; {STEP_ADVICE}"
             )
         tolerance = self.tolerance or (1e-10 if _is_double() else 1e-6)
-        return Uniformization(tolerance / (2 * work.slots), self.step_limit)
+        return Uniformization(tolerance / (2 * work.segments), self.step_limit)
 
-    def shared_series(self, work: Work, slots: int) -> Uniformization | None:
+    def shared_series(self, work: Work, segments: int) -> Uniformization | None:
         """For small work, one propagator whatever the rates and times, so that one kernel serves.
 
-        `slots` is their padded number. Its default accuracy is that of the dense engine.
+        `segments` is their padded number. Its default accuracy is that of the dense engine.
         """
         tolerance = self.tolerance or (1e-13 if _is_double() else 1e-6)
-        series = Uniformization(tolerance / (2 * slots), self.step_limit)
+        series = Uniformization(tolerance / (2 * segments), self.step_limit)
         is_allowed = self.name in ("auto", "matrix-free") and self.max_steps is None
         return series if is_allowed and work.is_small(series) else None
 
@@ -206,7 +206,7 @@ def _dense_is_cheaper(work: Work) -> bool:
     if size <= _ALWAYS_DENSE:
         return True
     if work.most_jumps is None:
-        return work.slots * size**3 <= _BLIND_DENSE_WORK
-    products = work.slots * (TAYLOR_PRODUCTS + math.log2(16 + 8 * steps / work.slots / size))
+        return work.segments * size**3 <= _BLIND_DENSE_WORK
+    products = work.segments * (TAYLOR_PRODUCTS + math.log2(16 + 8 * steps / work.segments / size))
     each = size * work.degree + settings().step_overhead
     return products * size**3 / settings().matmul_advantage < steps * each

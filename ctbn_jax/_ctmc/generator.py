@@ -190,23 +190,23 @@ class Jumps(AbstractJumps):
 
 @final
 class Generator(eqx.Module):
-    """A process that may die: at the rate `killing`, and whenever it jumps out of `inside`."""
+    """A process that may die: at the rate `killing`, and whenever it jumps out of `allowed`."""
 
     jumps: AbstractJumps
     killing: Vector | None = None
-    inside: Bool[Array, " joint"] | None = None
+    allowed: Bool[Array, " joint"] | None = None
 
     def restrict(self, vector: Array) -> Array:
         return (
             vector
-            if self.inside is None
-            else jnp.where(self.inside, vector, jnp.zeros_like(vector))
+            if self.allowed is None
+            else jnp.where(self.allowed, vector, jnp.zeros_like(vector))
         )
 
     def exit_rates(self) -> Vector:
         """Minus the diagonal: the rate of jumping or dying. It is 0 outside."""
-        leaving = self.jumps.exit_rates()
-        return self.restrict(leaving if self.killing is None else leaving + self.killing)
+        exit_rates = self.jumps.exit_rates()
+        return self.restrict(exit_rates if self.killing is None else exit_rates + self.killing)
 
     def closure(self, start: Bool[Array, " joint"]) -> Bool[Array, " joint"]:
         """The states that positive rates lead to from `start`, without going outside."""

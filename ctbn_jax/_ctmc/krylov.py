@@ -51,12 +51,12 @@ def bounded_solve(
 
 def embedded_step(chain: Generator, backward: bool = False) -> tuple[Operator, Vector]:
     """v -> v P, or P v, among the states inside; and the rates of leaving, with 1 in place of 0."""
-    leaving = chain.exit_rates()
-    leaving = jnp.where(leaving > 0, leaving, 1)
+    exit_rates = chain.exit_rates()
+    exit_rates = jnp.where(exit_rates > 0, exit_rates, 1)
     multiply = (chain.jumps.transpose() if backward else chain.jumps).matvec()
     if backward:
-        return lambda vector: chain.restrict(multiply(vector) / leaving), leaving
-    return lambda vector: chain.restrict(multiply(vector / leaving)), leaving
+        return lambda vector: chain.restrict(multiply(vector) / exit_rates), exit_rates
+    return lambda vector: chain.restrict(multiply(vector / exit_rates)), exit_rates
 
 
 def _refine(

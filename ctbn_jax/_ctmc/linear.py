@@ -80,8 +80,8 @@ def rate_into(jumps: AbstractJumps, states: Array) -> Vector:
 def death_rate(chain: Generator) -> Vector:
     """The rate of dying in each state inside, by killing or by a jump out."""
     rate = jnp.zeros(chain.jumps.size) if chain.killing is None else chain.killing
-    if chain.inside is not None:
-        rate = rate + rate_into(chain.jumps, ~chain.inside)
+    if chain.allowed is not None:
+        rate = rate + rate_into(chain.jumps, ~chain.allowed)
     return chain.restrict(rate)
 
 
@@ -91,9 +91,9 @@ def _multiply(chain: Generator, rows: Rows) -> Rows:
 
 
 def _inverse(chain: Generator) -> Float[Array, "joint joint"]:
-    inside = chain.restrict(jnp.ones(chain.jumps.size, bool))
-    both = inside[:, None] & inside
-    killing = jnp.where(inside, death_rate(chain), 1)
+    allowed = chain.restrict(jnp.ones(chain.jumps.size, bool))
+    both = allowed[:, None] & allowed
+    killing = jnp.where(allowed, death_rate(chain), 1)
     return occupancy_matrix(as_matrix(chain.jumps) * both, killing) * both
 
 
@@ -103,12 +103,12 @@ def _divide(
     if inverse is not None:
         rounding = 4 * len(inverse) * jnp.finfo(rows.dtype).eps
         return matmul(rows, inverse.T if backward else inverse), jnp.asarray(rounding, rows.dtype)
-    follow, leaving = embedded_step(chain, backward)
-    rows = chain.restrict(rows / leaving if backward else rows)
+    follow, exit_rates = embedded_step(chain, backward)
+    rows = chain.restrict(rows / exit_rates if backward else rows)
     # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
     parts, errors = lax.map(
         lambda source: bounded_solve(follow, source, chain.jumps.degree, solver.max_steps),
         jnp.maximum(jnp.concatenate([rows, -rows]), 0),
     )
-    solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else leaving)
+    solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else exit_rates)
     return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()

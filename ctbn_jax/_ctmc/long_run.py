@@ -1,7 +1,7 @@
 """Where a process spends its time: in the long run, or until it dies.
 
-Both are found by renewal at a hub, a state that the process visits often. With an extra death at
-the hub, the system to solve lasts for one cycle and not for a lifetime, which may be 1e20 cycles.
+Both are found by renewal at a regeneration state, which the process visits often. With an extra
+death there, the system to solve lasts for one cycle and not for a lifetime of 1e20 cycles.
 That lets the matrix-free engine converge, and keeps cancellation out of the derivatives.
 """
 
@@ -59,12 +59,12 @@ def limit(solver: Solver, jumps: AbstractJumps, initial: Vector) -> Solved:
     def solve(jumps: AbstractJumps, initial: Vector, visit_rates: Vector) -> tuple[Solved, Vector]:
         visit_rates = jnp.where(classes.recurrent, visit_rates, -1)
         busiest = jnp.where(visit_rates == by_class(jax.ops.segment_max, visit_rates), states, -1)
-        hubs = (states == by_class(jax.ops.segment_max, busiest)) * _pace(jumps)
+        regenerations = (states == by_class(jax.ops.segment_max, busiest)) * _pace(jumps)
         # Apart, a way out of a class that is never entered cannot add to another's derivative.
-        sources = jnp.stack([initial * several, hubs * reached, hubs * ~reached])
-        (first, *cycles), error = solver.solve(Generator(jumps, hubs), sources)
+        sources = jnp.stack([initial * several, regenerations * reached, regenerations * ~reached])
+        (first, *cycles), error = solver.solve(Generator(jumps, regenerations), sources)
         cycle = jnp.where(reached, cycles[0], cycles[1])
-        weights = jnp.where(several, by_class(jax.ops.segment_sum, first * hubs), 1)
+        weights = jnp.where(several, by_class(jax.ops.segment_sum, first * regenerations), 1)
         value = weights * (cycle / by_class(jax.ops.segment_sum, cycle))
         return _checked(solver, value / value.sum(), 6 * error, jumps, initial), cycle
 
@@ -78,20 +78,20 @@ def limit(solver: Solver, jumps: AbstractJumps, initial: Vector) -> Solved:
 @kernel(static_argnums=0)
 def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
     """source (−U)⁻¹: the expected time in each state until death, which must be certain."""
-    chain = Generator(solver.prepare(chain.jumps), chain.killing, chain.inside)
+    chain = Generator(solver.prepare(chain.jumps), chain.killing, chain.allowed)
     states = jnp.arange(chain.jumps.size)
 
     def solve(chain: Generator, source: Vector, visit_rates: Vector) -> tuple[Solved, Vector]:
-        hub = chain.restrict(states == jnp.argmax(visit_rates))
-        renewal = hub * _pace(chain.jumps)
+        regeneration = chain.restrict(states == jnp.argmax(visit_rates))
+        renewal = regeneration * _pace(chain.jumps)
         killing = renewal if chain.killing is None else renewal + chain.killing
         (first, cycle), error = solver.solve(
-            Generator(chain.jumps, killing, chain.inside), jnp.stack([source, hub])
+            Generator(chain.jumps, killing, chain.allowed), jnp.stack([source, regeneration])
         )
         # The chance that a cycle ends in death is summed, not taken from 1.
         leak = jnp.sum(cycle * death_rate(chain))
         value = first + cycle * divide(jnp.sum(first * renewal), leak)
-        lost = hub.any() & (leak < smallest_trusted(leak.dtype))
+        lost = regeneration.any() & (leak < smallest_trusted(leak.dtype))
         return _checked(solver, value, 3 * error, chain.jumps, source, lost), value
 
     visit_rates = _scout(chain, chain.restrict(source))
@@ -160,8 +160,8 @@ def _exact_visit_rates(
     process: Generator | AbstractJumps,
     source: Vector,
     guess: Vector,
-    leaving: Vector,
+    exit_rates: Vector,
 ) -> Vector:
     """A guess can settle in a shallow well, so the dense engine solves once to find the deepest."""
     times = solve(*lax.stop_gradient((process, source)), guess)[1]
-    return jnp.nan_to_num(lax.stop_gradient(times * leaving))
+    return jnp.nan_to_num(lax.stop_gradient(times * exit_rates))

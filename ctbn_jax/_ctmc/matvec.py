@@ -36,7 +36,7 @@ Family = tuple[int, ...]
 Tables = tuple[Float[Array, "*parents state state"], ...]
 
 
-class Rows:
+class RowView:
     """The view of a vector as [slow states, row]."""
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
@@ -63,7 +63,7 @@ class Rows:
     def times(self, array: Array, laid_out: Array, family: Family) -> Array:
         runs = merged(family, self.sizes[: self.slow])
         view = array.reshape(*(length for length, _ in runs), self.row)
-        factor = laid_out.reshape(*(length if inside else 1 for length, inside in runs), -1)
+        factor = laid_out.reshape(*(length if allowed else 1 for length, allowed in runs), -1)
         return (view * factor).reshape(self.shape)
 
     def foldable(self, family: Family) -> Family:
@@ -105,7 +105,7 @@ class Matvec:
     """x -> x R + x * diagonal. Make it outside a loop, since it lays the tables out."""
 
     def __init__(self, sizes: tuple[int, ...], families: Sequence[Family], tables: Tables) -> None:
-        self.rows, self.families, self.tables = Rows(sizes), families, tables
+        self.rows, self.families, self.tables = RowView(sizes), families, tables
         self.wide = [i for i, t in enumerate(tables) if t.shape[-1] > _MOST_UNROLLED_STATES]
         self.narrow = [i for i in range(len(tables)) if i not in self.wide]
         self.terms = [term for index in self.narrow for term in self._terms(index)]

@@ -21,22 +21,24 @@ _BATCH_ENTRIES = 2**20
 
 
 @jax.jit(static_argnums=2)
-def draw_times(race: AbsorbingChain, key: PRNGKeyArray, count: int) -> Float[Array, " draw"]:
+def draw_times(chain: AbsorbingChain, key: PRNGKeyArray, count: int) -> Float[Array, " draw"]:
     """Infinity for each draw that has not arrived after 2 ** `DIGITS` steps."""
-    rates, initial, target = lax.stop_gradient((as_matrix(race.jumps), race.initial, race.target))
-    leaving = rates.sum(1)
-    pace = jnp.where(leaving.max() > 0, 2 * leaving.max(), 1)
+    rates, initial, target = lax.stop_gradient(
+        (as_matrix(chain.jumps), chain.initial, chain.target)
+    )
+    exit_rates = rates.sum(1)
+    pace = jnp.where(exit_rates.max() > 0, 2 * exit_rates.max(), 1)
 
     def square(power: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         twice = matmul(power, power)
         return twice / twice.sum(1, keepdims=True), (power * (1 - target), matmul(power, target))
 
-    first = rates / pace + jnp.diag(1 - leaving / pace)
+    first = rates / pace + jnp.diag(1 - exit_rates / pace)
     last, (waiting, arrived) = lax.scan(square, first, length=DIGITS)
 
     def draw(key: PRNGKeyArray) -> Array:
         digits_key, start_key, gamma_key = jax.random.split(key, 3)
-        start, luck = uniform(start_key, (2,))
+        start, variate = uniform(start_key, (2,))
         origin = categorical(initial, start[None])
 
         def digit(carry: Any, inputs: Any) -> tuple[Any, None]:
@@ -51,7 +53,7 @@ def draw_times(race: AbsorbingChain, key: PRNGKeyArray, count: int) -> Float[Arr
         inputs = (waiting, arrived, uniform(digits_key, (DIGITS, 2)))
         steps = lax.scan(digit, (origin, jnp.zeros(())), inputs, reverse=True)[0][1]
         time = jax.random.gamma(gamma_key, steps + 1) / pace
-        never = luck < jnp.sum(last[origin] * (1 - target))
+        never = variate < jnp.sum(last[origin] * (1 - target))
         return jnp.where(target[origin] > 0, 0, jnp.where(never, jnp.inf, time))
 
     batch = max(_BATCH_ENTRIES // (len(rates) + DIGITS), 1)

@@ -26,7 +26,7 @@ class AbsorbingChain(NamedTuple):
     target: Vector
 
 
-class Curves(NamedTuple):
+class CdfAndPdf(NamedTuple):
     """The first two are summed apart, so each is accurate even where it is tiny."""
 
     cdf: Float[Array, "*time"]
@@ -35,27 +35,27 @@ class Curves(NamedTuple):
 
 
 @kernel()
-def curves(
+def cdf_and_pdf(
     propagator: AbstractPropagator,
-    race: AbsorbingChain,
+    chain: AbsorbingChain,
     times: Float[Array, "*time"],
     count: Int[Array, ""] | None = None,
-) -> tuple[Curves, Int[Array, ""]]:
+) -> tuple[CdfAndPdf, Int[Array, ""]]:
     """With a `count`, the times after that many are copies of the latest, and are not answered."""
     flat = times.reshape(-1)
-    valid = is_usable(race.jumps, race.initial) & jnp.all(jnp.isfinite(flat) & (flat >= 0))
-    order, arriving = jnp.argsort(flat), rate_into(race.jumps, race.target)
+    valid = is_usable(chain.jumps, chain.initial) & jnp.all(jnp.isfinite(flat) & (flat >= 0))
+    order, arriving = jnp.argsort(flat), rate_into(chain.jumps, chain.target)
 
-    def step(carry: Any, duration: Array) -> tuple[Any, tuple[Curves, Array, Array]]:
+    def step(carry: Any, duration: Array) -> tuple[Any, tuple[CdfAndPdf, Array, Array]]:
         vector, steps = carry
-        moved = propagator.propagate(Generator(race.jumps), vector, duration, steps_taken=steps)
+        moved = propagator.propagate(Generator(chain.jumps), vector, duration, steps_taken=steps)
         vector = moved.vector / moved.vector.sum()
         density = jnp.sum(vector * arriving)
-        point = Curves(share(vector, race.target), share(vector, 1 - race.target), density)
+        point = CdfAndPdf(share(vector, chain.target), share(vector, 1 - chain.target), density)
         return (vector, steps + moved.steps), (point, moved.finished, moved.error)
 
     durations = jnp.where(valid, jnp.diff(flat[order], prepend=0), 0)
-    points, finished, errors = scan_first(step, (race.initial, jnp.int32(0)), durations, count)[1]
+    points, finished, errors = scan_first(step, (chain.initial, jnp.int32(0)), durations, count)[1]
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~finished.all(), Status.STEP_LIMIT),
@@ -68,23 +68,23 @@ def curves(
 @kernel()
 def quantiles(
     propagator: AbstractPropagator,
-    race: AbsorbingChain,
+    chain: AbsorbingChain,
     levels: Float[Array, "*level"],
     ever: Float[Array, ""],
     scale: Float[Array, ""],
 ) -> tuple[Float[Array, "*level"], Int[Array, ""]]:
     """`ever` is the limit of the distribution function, and `scale` a typical time."""
     ever, scale = lax.stop_gradient((ever, scale))
-    at_once = jnp.sum(race.initial * race.target)
+    at_once = jnp.sum(chain.initial * chain.target)
 
     def one(level: Array) -> tuple[Array, Array]:
         between = (level > at_once) & (level < ever)
         guess = -scale * jnp.log1p(-level / ever)
-        search = lax.stop_gradient((race, level, jnp.where(between, guess, 0)))
+        search = lax.stop_gradient((chain, level, jnp.where(between, guess, 0)))
         time, status = _root(propagator, *search)
-        time = _follow(propagator, race, level, time)
+        time = _follow(propagator, chain, level, time)
         never = (level > at_once) & (level >= ever)
-        valid = (level >= 0) & (level <= 1) & is_usable(race.jumps, race.initial)
+        valid = (level >= 0) & (level <= 1) & is_usable(chain.jumps, chain.initial)
         status = first_failure((~valid, Status.INVALID_INPUT), (True, status))
         return nan_on_failure(or_infinite(time, never), status), status
 
@@ -95,8 +95,8 @@ def quantiles(
 @kernel()
 def share(distribution: Array, event: Any) -> Float[Array, ""]:
     """A probability. One near 1 is taken from its complement, so that its gradient keeps digits."""
-    inside, outside = jnp.sum(distribution * event), jnp.sum(distribution * (1 - event))
-    return jnp.where(inside < outside, inside, 1 - outside)
+    allowed, outside = jnp.sum(distribution * event), jnp.sum(distribution * (1 - event))
+    return jnp.where(allowed < outside, allowed, 1 - outside)
 
 
 def or_infinite(value: Array, infinite: Array) -> Array:
@@ -104,19 +104,19 @@ def or_infinite(value: Array, infinite: Array) -> Array:
     return (value + infinite) * jnp.where(infinite, jnp.inf, 1)
 
 
-def _shortfall(point: Curves, level: Array) -> Array:
+def _shortfall(point: CdfAndPdf, level: Array) -> Array:
     return jnp.where(level < 0.5, level - point.cdf, point.survival - (1 - level))
 
 
 def _root(
-    propagator: AbstractPropagator, race: AbsorbingChain, level: Array, guess: Array
+    propagator: AbstractPropagator, chain: AbsorbingChain, level: Array, guess: Array
 ) -> tuple[Array, Array]:
     """Newton's method within a bracket, and its status. A guess of 0 is final."""
     precision = jnp.finfo(guess.dtype).eps ** (2 / 3)
 
     def step(carry: Any) -> Any:
         time, low, high, count, _, _ = carry
-        point, status = curves(propagator, race, time)
+        point, status = cdf_and_pdf(propagator, chain, time)
         early = _shortfall(point, level) > 0
         low, high = jnp.where(early, time, low), jnp.where(early, high, time)
         # The lower tail is near a power of the time, and the upper one near an exponential.
@@ -147,12 +147,12 @@ def _root(
 
 
 def _follow(
-    propagator: AbstractPropagator, race: AbsorbingChain, level: Array, time: Array
+    propagator: AbstractPropagator, chain: AbsorbingChain, level: Array, time: Array
 ) -> Array:
     """The same root, with its first three derivatives: each Newton step doubles those it has."""
 
     def step(moving: Array, _: None) -> tuple[Array, None]:
-        point = curves(propagator, race, moving)[0]
+        point = cdf_and_pdf(propagator, chain, moving)[0]
         change = (
             _shortfall(point, level) * (time > 0) / jnp.where(point.pdf * time > 0, point.pdf, 1)
         )

@@ -25,28 +25,28 @@ class _Kind(enum.IntEnum):
 
 
 class Timeline(eqx.Module):
-    """One slot for each event, in order of time. A slot is a stretch of time and then an instant.
+    """One segment for each event, in order of time: a span of time, and then an instant.
 
     For `duration`, the process runs with the rates of `phase`, and dies if an observed variable
     leaves its `allowed` states. Then, at `time`, the observed variable `variable` is weighted by
     `before`; it makes one jump, weighted by its rate, if `jumps`; and it is weighted by `after`.
-    A query slot follows all the evidence of its instant, so the state there is the filtered one.
+    A query segment follows all the evidence of its instant, so the state there is the filtered one.
 
-    Events of one instant keep their own slots, of zero duration, so each time has a derivative.
+    Events of one instant keep their own segments, of zero duration, so each time has a derivative.
     Variables are positions in `evidence.observed`, and -1 stands for "none".
     """
 
-    time: Float[Array, " slot"]
-    duration: Float[Array, " slot"]
-    phase: Int[Array, " slot"]
-    allowed: Bool[Array, "slot observed state"]
-    variable: Int[Array, " slot"]
-    before: Float[Array, "slot state"]
-    jumps: Bool[Array, " slot"]
-    after: Float[Array, "slot state"]
-    observation: Int[Array, " slot"]
+    time: Float[Array, " segment"]
+    duration: Float[Array, " segment"]
+    phase: Int[Array, " segment"]
+    allowed: Bool[Array, "segment observed state"]
+    variable: Int[Array, " segment"]
+    before: Float[Array, "segment state"]
+    jumps: Bool[Array, " segment"]
+    after: Float[Array, "segment state"]
+    observation: Int[Array, " segment"]
     """The observation's number: points, then intervals, then transitions."""
-    query: Int[Array, " slot"]
+    query: Int[Array, " segment"]
     """The position among the query times."""
 
 
@@ -103,7 +103,7 @@ def _timeline(evidence: BoundEvidence, queries: Any, changes: Any) -> Timeline:
     excluded_after = xp.cumsum(excludes, axis=0)
     allowed = excluded_after == excludes
 
-    def own(masks: Bool[Array, "slot observed state"]) -> Bool[Array, "slot state"]:
+    def own(masks: Bool[Array, "segment observed state"]) -> Bool[Array, "segment state"]:
         return xp.all(masks | ~owner[:, :, None], axis=1)
 
     jumps, before = xp.zeros(len(time), bool), xp.ones_like(weight)
@@ -136,20 +136,20 @@ def _real_states(evidence: BoundEvidence) -> Bool[np.ndarray, "observed state"]:
 
 
 def _find_jumps(
-    time: Float[Array, " slot"],
-    kind: Int[Array, " slot"],
-    variable: Int[Array, " slot"],
-    possible: Bool[Array, "slot state"],
-    sources: Bool[Array, "slot state"],
-    allowed: Bool[Array, "slot state"],
-) -> tuple[Bool[Array, " slot"], Bool[Array, "slot state"]]:
-    """The one slot at which each stated or implied transition happens, and the states it leaves."""
+    time: Float[Array, " segment"],
+    kind: Int[Array, " segment"],
+    variable: Int[Array, " segment"],
+    possible: Bool[Array, "segment state"],
+    sources: Bool[Array, "segment state"],
+    allowed: Bool[Array, "segment state"],
+) -> tuple[Bool[Array, " segment"], Bool[Array, "segment state"]]:
+    """The one segment of each stated or implied transition, and the states that it leaves."""
     xp, count = namespace(time, possible), len(time)
-    slot = xp.arange(count)
-    # A group is the slots of one variable at one instant.
+    segment = xp.arange(count)
+    # A group is the segments of one variable at one instant.
     order = xp.lexsort((variable, time))
     fresh = (xp.diff(time[order], prepend=0) != 0) | (xp.diff(variable[order], prepend=0) != 0)
-    group = xp.cumsum(fresh & (slot > 0))[xp.argsort(order)]
+    group = xp.cumsum(fresh & (segment > 0))[xp.argsort(order)]
 
     def largest(values: Any) -> Any:
         if xp is jnp:
@@ -158,20 +158,20 @@ def _find_jumps(
         np.maximum.at(found, group, values)
         return found[group]
 
-    def in_all(masks: Bool[Array, "slot state"], among: Bool[Array, " slot"]) -> Array:
+    def in_all(masks: Bool[Array, "segment state"], among: Bool[Array, " segment"]) -> Array:
         misses = (~masks & among[:, None]).astype(xp.int32)
         return largest(misses) == 0
 
-    def last(among: Bool[Array, " slot"]) -> Int[Array, " slot"]:
-        return largest(xp.where(among, slot, -1))
+    def last(among: Bool[Array, " segment"]) -> Int[Array, " segment"]:
+        return largest(xp.where(among, segment, -1))
 
     ends, stated = kind == _Kind.END, kind == _Kind.TRANSITION
     begins = (kind == _Kind.START) | (kind == _Kind.POINT)
     leaving, entering = in_all(allowed, ends), in_all(possible, begins)
     disjoint = ~xp.any(leaving & entering, axis=1) & xp.any(entering, axis=1)
-    first_stated = -largest(xp.where(stated, -slot, -count))
-    implied = (slot == last(ends)) & disjoint & (last(stated) < 0)
-    return implied | (slot == first_stated), in_all(sources, stated)
+    first_stated = -largest(xp.where(stated, -segment, -count))
+    implied = (segment == last(ends)) & disjoint & (last(stated) < 0)
+    return implied | (segment == first_stated), in_all(sources, stated)
 
 
 def simultaneous_jumps(timeline: Timeline) -> Int[Array, " 2"]:
@@ -197,15 +197,15 @@ def is_valid_timeline(timeline: Timeline, evidence: BoundEvidence) -> Bool[Array
 
 
 IDLE = Timeline(0, 0, -1, True, -1, 1, False, 1, -1, -1)  # pyright: ignore[reportArgumentType]
-"""A slot that takes no time and does nothing."""
+"""A segment that takes no time and does nothing."""
 
 
-def padded(timeline: Timeline, slots: int, observed: int, width: int) -> Timeline:
-    """With idle slots at the end, and room for more variables and states."""
+def padded(timeline: Timeline, segments: int, observed: int, width: int) -> Timeline:
+    """With idle segments at the end, and room for more variables and states."""
     xp = namespace(timeline)
 
     def pad(column: Any, idle: Any) -> Any:
-        shape = {1: (slots,), 2: (slots, width), 3: (slots, observed, width)}[column.ndim]
+        shape = {1: (segments,), 2: (segments, width), 3: (segments, observed, width)}[column.ndim]
         column = column.astype({"i": np.int32, "f": float_type(), "b": bool}[column.dtype.kind])
         if column.ndim == 2:  # a spare state must not outweigh the real ones
             column = xp.pad(column, ((0, 0), (0, width - column.shape[1])))

@@ -69,8 +69,8 @@ def _without_forced_jumps(timeline: Timeline, query: Query) -> Timeline:
     return eqx.tree_at(lambda timeline: timeline.jumps, timeline, jumps)
 
 
-def forced_states(query: Query, timeline: Timeline) -> Int[Array, "slot variable"]:
-    """The state that each slot's instant puts each of the network's variables in, or -1."""
+def forced_states(query: Query, timeline: Timeline) -> Int[Array, "segment variable"]:
+    """The state that each segment's instant puts each of the network's variables in, or -1."""
     schedule = query.schedule
     changes, order = schedule.changes, np.arange(len(schedule.changes))
     # Nothing is seen between two changes at one time, so only the later one's target counts.
@@ -81,7 +81,7 @@ def forced_states(query: Query, timeline: Timeline) -> Int[Array, "slot variable
         acts &= ~jnp.any(follows & acts, 1)
         own = jnp.where(acts, jnp.argmax(targets, 1), -1).astype(jnp.int32)
         states = states.at[:-1, variable].set(own)
-    # A change after the last event has a slot at that event, but has not happened.
+    # A change after the last event has a segment at that event, but has not happened.
     due = jnp.append(changes, jnp.inf)[timeline.phase] <= timeline.time
     due &= (timeline.variable < 0) & (timeline.query < 0)
     return jnp.where(due[:, None], states[timeline.phase], -1)

@@ -32,7 +32,7 @@ def save_paths(
 def write_rows(form: "Format", blocks: Iterable[Rows], file: PathLike) -> None:
     pieces = itertools.chain([form.header], map(form.encode, blocks))
     with atomic_path(file) as draft, open(draft, "wb") as target:
-        if isinstance(form, Text):
+        if isinstance(form, Delimited):
             target.writelines(pieces)
             return
         with tempfile.TemporaryFile(dir=draft.parent if draft.is_file() else None) as spool:
@@ -46,14 +46,14 @@ def table_format(file: PathLike, variables: Sequence[Variable], id: str, time: s
     if suffix in _OTHER_FORMATS:
         raise CTBNError(f"{file}: paths are written as .csv, .tsv or .parquet, not {suffix}")
     if suffix not in (".parquet", ".pq"):
-        return Text(variables, names, "\t" if suffix == ".tsv" else ",")
+        return Delimited(variables, names, "\t" if suffix == ".tsv" else ",")
     if importlib.util.find_spec("pyarrow") is None:
         raise CTBNError(f'{file}: Parquet needs PyArrow: in the clone, run pip install ".[tables]"')
     return Parquet(variables, names)
 
 
 @final
-class Text:
+class Delimited:
     """Times are written in full, so that they read back exactly."""
 
     def __init__(self, variables: Sequence[Variable], names: list[str], separator: str) -> None:
@@ -118,7 +118,7 @@ class Parquet:
                 writer.write_table(table(data))
 
 
-Format = Text | Parquet
+Format = Delimited | Parquet
 
 
 def _groups(sizes: Sequence[int]) -> Iterator[slice]:

@@ -124,8 +124,8 @@ def _placed(arguments: tuple[Any, ...]) -> list[Any] | None:
 
 def lanes_for(paths: int, numbers: int) -> int:
     """How many paths to take together, if each holds this many numbers while it is worked on."""
-    least, most, room = settings().path_lanes
-    power = 1 << (room // numbers).bit_length() >> 1
+    least, most, capacity = settings().path_lanes
+    power = 1 << (capacity // numbers).bit_length() >> 1
     # Rows whose length is a power of two would compete for the same cache lines.
     return min(paths, max(least, min(most, power)) + 32)
 

@@ -56,13 +56,16 @@ def differences(
     function: Function, value: Values, count: int
 ) -> tuple[Float[np.ndarray, "axis ..."], Float[np.ndarray, "axis ..."]]:
     """The first and second derivatives along each axis at 0, where the function is `value`."""
-    slopes, bends = np.zeros((2, count, *value.shape))
+    gradient, bends = np.zeros((2, count, *value.shape))
     for axis in range(count):
         ahead, behind = (function(step * (np.arange(count) == axis)) for step in (_STEP, -_STEP))
         ahead, behind = change(value, ahead), change(value, behind)
         with np.errstate(invalid="ignore"):
-            slopes[axis], bends[axis] = (ahead - behind) / (2 * _STEP), (ahead + behind) / _STEP**2
-    return slopes, bends
+            gradient[axis], bends[axis] = (
+                (ahead - behind) / (2 * _STEP),
+                (ahead + behind) / _STEP**2,
+            )
+    return gradient, bends
 
 
 def change(before: Values, after: Values) -> Values:
@@ -74,7 +77,7 @@ def change(before: Values, after: Values) -> Values:
 def limits_without_scale(
     function: Function,
     value: Values,
-    slopes: Float[np.ndarray, "axis ..."],
+    gradient: Float[np.ndarray, "axis ..."],
     bends: Float[np.ndarray, "axis ..."],
     level: float = 0.95,
 ) -> tuple[Values, Values]:
@@ -85,11 +88,11 @@ def limits_without_scale(
     reach, low, high = _reach(level), value.copy(), value.copy()
     entries: dict[tuple[float, ...], list[tuple[int, ...]]] = {}
     for entry in np.ndindex(value.shape):
-        slope, bend = slopes[:, *entry], np.abs(bends[:, *entry])
-        if not np.isfinite(length := np.hypot.reduce(slope, initial=0)):
+        derivative, bend = gradient[:, *entry], np.abs(bends[:, *entry])
+        if not np.isfinite(length := np.hypot.reduce(derivative, initial=0)):
             low[entry] = high[entry] = np.nan
             continue
-        directions = [slope / length] if length else []
+        directions = [derivative / length] if length else []
         if reach * bend.max(initial=0) / 2 > length:  # near a peak, the slope says little
             directions.append(1.0 * (np.arange(len(bend)) == bend.argmax()))
         for direction in directions:  # entries that share a line share its evaluations

@@ -94,12 +94,12 @@ def reverse_loop(
     start: State,
     cotangent: Cotangent,
     count: Int[Array, ""],
-    slots: int,
+    capacity: int,
 ) -> Cotangent:
-    """Call `pull_back(i, state i, cotangent)` for i = count − 1, …, 0, keeping `slots` states.
+    """Call `pull_back(i, state i, cotangent)` for i = count − 1, …, 0, keeping `capacity` states.
 
     State i + 1 is `advance(i, state i)`. States are recomputed from checkpoints placed by the
-    binomial rule of Griewank (1992): once each if all fit, and r times if count ≤ C(slots + r, r).
+    binomial rule of Griewank (1992): once each if all fit, r times if count ≤ C(capacity + r, r).
     `count` must not be batched.
     """
     repeats = jnp.arange(1.0, 17.0)
@@ -126,7 +126,7 @@ def reverse_loop(
             stack, positions, top, state = carry
             here = positions[top]
             # The last free slot always takes the state that is wanted.
-            free = slots - 1 - top
+            free = capacity - 1 - top
             there = jnp.where(free > 1, here + stride(wanted - here, free), wanted)
             state = lax.fori_loop(here, there, advance, state)
             return put(stack, top + 1, state), positions.at[top + 1].set(there), top + 1, state
@@ -140,9 +140,9 @@ def reverse_loop(
 
     count = count.astype(jnp.int32)
     stack = put(
-        jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), start), jnp.int32(0), start
+        jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), start), jnp.int32(0), start
     )
-    carry = (stack, jnp.zeros(slots, jnp.int32), jnp.int32(0), cotangent)
+    carry = (stack, jnp.zeros(capacity, jnp.int32), jnp.int32(0), cotangent)
     return lax.fori_loop(jnp.int32(0), count, visit, carry)[3]
 
 
@@ -152,18 +152,18 @@ def reverse_by_windows(
     start: Array,
     cotangent: Cotangent,
     count: Int[Array, ""],
-    slots: int,
+    capacity: int,
 ) -> Cotangent:
     """As `reverse_loop`, for steps so cheap that its bookkeeping would show.
 
-    Each window of `slots` states is recomputed from the start, so `count` should be a small
-    multiple of `slots` at most.
+    Each window of `capacity` states is recomputed from the start, so `count` should be a small
+    multiple of `capacity` at most.
     """
 
     def window(number: Array, carry: Any) -> Any:
         stack, cotangent = carry
-        end = count - number * slots
-        first = jnp.maximum(end - slots, 0)
+        end = count - number * capacity
+        first = jnp.maximum(end - capacity, 0)
 
         def fill(index: Array, carry: Any) -> Any:
             stack, state = carry
@@ -182,5 +182,5 @@ def reverse_by_windows(
         return stack, lax.fori_loop(zero, end - first, drain, cotangent)
 
     zero, count = jnp.int32(0), count.astype(jnp.int32)
-    stack = jnp.zeros((slots, *start.shape), start.dtype)
-    return lax.fori_loop(zero, -(-count // slots), window, (stack, cotangent))[1]
+    stack = jnp.zeros((capacity, *start.shape), start.dtype)
+    return lax.fori_loop(zero, -(-count // capacity), window, (stack, cotangent))[1]

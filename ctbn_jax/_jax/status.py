@@ -56,12 +56,12 @@ def first_failure(*checks: tuple[Any, Any]) -> Int[Array, "..."]:
 def nan_on_failure(tree: Tree, status: Int[Array, ""]) -> Tree:
     """Turn every float into NaN on failure. A product, unlike `where`, spoils gradients too."""
 
-    def spoil_leaf(leaf: Array) -> Array:
+    def failed_leaf(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         return leaf * jnp.where(status == Status.OK, 1, jnp.nan).astype(leaf.dtype)
 
-    return jax.tree.map(spoil_leaf, tree)
+    return jax.tree.map(failed_leaf, tree)
 
 
 def raise_on_failure(status: Any, messages: dict[Status, str] | None = None) -> None:

@@ -21,7 +21,7 @@ def with_rules(tree: Any, forward: Callable[[Any], Any], backward: Callable[[Any
     )
 
 
-def no_slope(
+def no_derivative(
     source: Float[Array, "*#shape"], where: Bool[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """Zeros, to add to a result. Those at `where` have a derivative of NaN in `source`."""
@@ -32,7 +32,7 @@ def no_slope(
     return with_rules(jnp.broadcast_to(source - lax.stop_gradient(source), where.shape), rule, rule)
 
 
-def unknown_slopes(
+def unknown_derivatives(
     values: Float[Array, "*row entry"], where: Bool[Array, " entry"]
 ) -> Float[Array, "*row entry"]:
     """The values, which are 0 at `where`. Whatever depends on any has a derivative of NaN there."""

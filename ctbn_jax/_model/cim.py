@@ -111,10 +111,10 @@ def check_intensities(
         )
     written = np.diagonal(matrices, axis1=-2, axis2=-1)
     with np.errstate(over="ignore"):
-        leaving = off_diagonal(matrices).sum(-1)
-    wrong = (written != 0) & (np.abs(written + leaving) > ROUNDING * (1 + 1e-9) * leaving)
-    for *setting, row in np.argwhere(wrong | np.isinf(leaving)):
-        where, total = (*setting, row), leaving[(*setting, row)]
+        exit_rates = off_diagonal(matrices).sum(-1)
+    wrong = (written != 0) & (np.abs(written + exit_rates) > ROUNDING * (1 + 1e-9) * exit_rates)
+    for *setting, row in np.argwhere(wrong | np.isinf(exit_rates)):
+        where, total = (*setting, row), exit_rates[(*setting, row)]
         place = f"row {state(row)}{describe_given(parents, setting)}"
         if np.isinf(total):
             raise CTBNError(f"{prefix}the rates of {place} do not have a finite sum")

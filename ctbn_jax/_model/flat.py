@@ -14,14 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from .cim import off_diagonal
 from .network import Network, on_host, with_fields
-from .stacked import Layout, Stacks, flatten
+from .stacked import StackLayout, Stacks, flatten
 from .structure import Graph, Structure
 
 
 class Cells:
     """The cells of one graph, in the order of its stacks. All arrays here are NumPy's."""
 
-    def __init__(self, sizes: Sequence[int], parents: Graph, layout: Layout) -> None:
+    def __init__(self, sizes: Sequence[int], parents: Graph, layout: StackLayout) -> None:
         count, widest = len(sizes), 1 + max(map(len, parents))
         self.sizes = np.array(sizes, np.int32)
         self.offsets = np.zeros(count, np.int32)

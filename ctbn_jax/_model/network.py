@@ -224,9 +224,9 @@ def rates_at(net: Network, design: Float[Array, "*row term"]) -> Float[Array, "*
     if net.log_hazard_ratios is None:
         return jnp.broadcast_to(rates, (*design.shape[:-1], len(rates)))
     effects, terms, cells = effect_cells(net.structure)
-    slopes = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
-    slopes = slopes.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
-    return scaled(rates, jnp.exp(matmul(design, slopes)))
+    gradient = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
+    gradient = gradient.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
+    return scaled(rates, jnp.exp(matmul(design, gradient)))
 
 
 def is_valid(net: Network) -> Bool[Array, ""]:

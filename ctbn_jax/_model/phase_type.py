@@ -12,12 +12,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._ctmc.discontinuities import ENTRY, TIMES, guarded
-from .._ctmc.engine import FEWER, FEWEST_SLOTS, Engine, quickly_solved, run_solve, work_of
+from .._ctmc.engine import FEWER, FEWEST_SEGMENTS, Engine, quickly_solved, run_solve, work_of
 from .._ctmc.generator import AbstractJumps, Vector
 from .._ctmc.linear import as_jumps
 from .._ctmc.long_run import Absorbed, absorption, is_usable
 from .._ctmc.passage_draws import DIGITS, draw_times
-from .._ctmc.passage_time import AbsorbingChain, Curves, curves, or_infinite, quantiles, share
+from .._ctmc.passage_time import (
+    AbsorbingChain,
+    CdfAndPdf,
+    cdf_and_pdf,
+    or_infinite,
+    quantiles,
+    share,
+)
 from .._errors import CTBNError, NumericalError
 from .._jax.arrays import (
     as_key,
@@ -62,12 +69,12 @@ class PhaseType(eqx.Module):
     (0.1584, 25.4545)
     """
 
-    race: AbsorbingChain
+    chain: AbsorbingChain
     engine: Engine = eqx.field(static=True)
     cells: Float[Array, " entry"] | None
     """Which of the process's rates each of the race's is, for `guarded`."""
     _stages: tuple[stages.Stage, ...]
-    """If the rates change during the wait. `race` is then that of the last."""
+    """If the rates change during the wait. `chain` is then that of the last."""
 
     def __init__(self, entrance: Any, matrix: Any) -> None:
         entrance = as_numbers(entrance, "the entrance distribution")
@@ -85,25 +92,25 @@ class PhaseType(eqx.Module):
             raise CTBNError("the entrance probabilities must not be negative, nor sum to over 1")
         target = np.arange(len(rates)) == len(matrix)
         rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
-        self.race, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
+        self.chain, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
         self.cells, self._stages = None, ()
 
     def cdf(self, times: Any) -> Float[Array, "*time"]:
         """P(T ≤ t)."""
-        return self._curves(times).cdf
+        return self._cdf_and_pdf(times).cdf
 
     def survival(self, times: Any) -> Float[Array, "*time"]:
         """P(T > t), which stays accurate where 1 − `cdf` would round to 0."""
-        return self._curves(times).survival
+        return self._cdf_and_pdf(times).survival
 
     def pdf(self, times: Any) -> Float[Array, "*time"]:
         """The density. It leaves out the probability `cdf(0)` that T is 0."""
-        return self._curves(times).pdf
+        return self._cdf_and_pdf(times).pdf
 
     def probability(self) -> Float[Array, ""]:
         """P(T < ∞)."""
-        with quickly_solved(self.race.jumps.size):
-            return _chance(self._absorbed(), self.race, self.cells)
+        with quickly_solved(self.chain.jumps.size):
+            return _chance(self._absorbed(), self.chain, self.cells)
 
     def mean(self) -> Float[Array, ""]:
         """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
@@ -115,8 +122,8 @@ class PhaseType(eqx.Module):
             raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
         if self._stages:
             return stages.moment(self._stages, int(order))
-        with quickly_solved(self.race.jumps.size):
-            return _total(self._absorbed(int(order)), self.race, self.cells)
+        with quickly_solved(self.chain.jumps.size):
+            return _total(self._absorbed(int(order)), self.chain, self.cells)
 
     def variance(self) -> Float[Array, ""]:
         second, mean = self.moment(2), self.mean()
@@ -131,12 +138,12 @@ class PhaseType(eqx.Module):
         if self._stages:
             return stages.quantile(self._stages, levels)
         absorbed = self._absorbed()
-        ever, scale = share(absorbed.entry, self.race.target), absorbed.times.sum()
-        work = work_of(self.race.jumps, 2 * scale, 1)
+        ever, scale = share(absorbed.entry, self.chain.target), absorbed.times.sum()
+        work = work_of(self.chain.jumps, 2 * scale, 1)
         propagator = self.engine.propagator(work, FEWER, reports_error=False)
-        search = work_of(self.race.jumps, _TRIES * levels.size * scale, _TRIES * levels.size)
+        search = work_of(self.chain.jumps, _TRIES * levels.size * scale, _TRIES * levels.size)
         with quickly(search.is_small(propagator)):
-            times, status = quantiles(propagator, self.race, levels, ever, scale)
+            times, status = quantiles(propagator, self.chain, levels, ever, scale)
         raise_on_failure(status, _FAILURES)
         return times * jnp.where(jnp.isnan(ever), jnp.nan, 1)
 
@@ -152,45 +159,45 @@ class PhaseType(eqx.Module):
         if self._stages:
             levels = jax.random.uniform(as_key(key, "a sample"), shape)
             return jax.lax.stop_gradient(self).quantile(levels)
-        size, count = self.race.jumps.size, math.prod(shape)
+        size, count = self.chain.jumps.size, math.prod(shape)
         require_memory(
             (2 * DIGITS * size**2 + 4 * count) * float_type().itemsize,
             f"drawing {format_count(count)} times over {format_count(size)} joint states",
             "simulate paths instead",
         )
         # The draws look no further than 2 ** DIGITS steps, which must be all but for ever.
-        steps = self._absorbed().times.sum() * self.race.jumps.exit_rates().max()
+        steps = self._absorbed().times.sum() * self.chain.jumps.exit_rates().max()
         status = first_failure((~(steps < 2.0 ** (DIGITS - 16)), Status.STEP_LIMIT))
         if concrete(status) == Status.STEP_LIMIT:
             raise NumericalError("the fastest rate × the mean time is above 1e24, the most to draw")
         return nan_on_failure(
-            draw_times(self.race, as_key(key, "a sample"), count).reshape(shape), status
+            draw_times(self.chain, as_key(key, "a sample"), count).reshape(shape), status
         )
 
     @follows_device
-    def _curves(self, times: Any) -> Curves:
+    def _cdf_and_pdf(self, times: Any) -> CdfAndPdf:
         times = as_times(times, "the times")
         if not times.size:
-            return Curves(times, times, times)
+            return CdfAndPdf(times, times, times)
         if self._stages:
-            return stages.curves(self._stages, times)
-        count, slots = times.size, padded_length(times.size, FEWEST_SLOTS, 4)
-        work = work_of(self.race.jumps, times, count)
+            return stages.cdf_and_pdf(self._stages, times)
+        count, segments = times.size, padded_length(times.size, FEWEST_SEGMENTS, 4)
+        work = work_of(self.chain.jumps, times, count)
         propagator = self.engine.propagator(work, FEWER, reports_error=False)
-        shared = self.engine.shared_series(work, slots) or propagator
+        shared = self.engine.shared_series(work, segments) or propagator
         if is_traced((self, times)) or is_staged() or not work.is_small(shared):
-            points, status = curves(propagator, self.race, times)
+            points, status = cdf_and_pdf(propagator, self.chain, times)
         else:
-            flat: Any = np.pad(np.asarray(times).ravel(), (0, slots - count), "maximum")
+            flat: Any = np.pad(np.asarray(times).ravel(), (0, segments - count), "maximum")
             with quickly(True):
-                points, status = curves(shared, self.race, flat, np.int32(count))  # pyright: ignore[reportArgumentType]
+                points, status = cdf_and_pdf(shared, self.chain, flat, np.int32(count))  # pyright: ignore[reportArgumentType]
             cut = (np.asarray(part)[:count].reshape(times.shape) for part in points)
-            points = Curves(*map(jax.device_put, cut))
+            points = CdfAndPdf(*map(jax.device_put, cut))
         raise_on_failure(status, _FAILURES)
         return points
 
     def _absorbed(self, power: int = 1) -> Absorbed:
-        jumps, initial, _ = self.race
+        jumps, initial, _ = self.chain
         return run_solve(self.engine, absorption, jumps.size, jumps, initial, power).value  # pyright: ignore[reportReturnType]
 
 
@@ -206,8 +213,8 @@ def first_passage(
     """
     jumps = jumps if isinstance(jumps, AbstractJumps) else as_jumps(off_diagonal(jumps))
     with quickly_solved(jumps.size):
-        race, cells = _race(jumps, initial, target)
-    return unchecked(PhaseType, race=race, engine=engine, cells=cells, _stages=())
+        chain, cells = _chain(jumps, initial, target)
+    return unchecked(PhaseType, chain=chain, engine=engine, cells=cells, _stages=())
 
 
 def passage_through_changes(
@@ -226,15 +233,15 @@ def passage_through_changes(
             jnp.where(change > 0, change, 0),
         )
         listed.append(stages.Stage(wait, start, end, target))
-        initial, start = stages.advance(engine, wait.race.jumps, initial, end - start), end
+        initial, start = stages.advance(engine, wait.chain.jumps, initial, end - start), end
         if forcing is not None:
-            moves = (wait.race.target == 0) & (change > 0)
+            moves = (wait.chain.target == 0) & (change > 0)
             ends = jnp.where(moves, forcing[number], jnp.arange(len(initial)))
             initial = sum_by(jnp.asarray(initial), ends, len(initial))
     last = first_passage(phases[-1], initial, target, engine)
     listed.append(stages.Stage(last, start, jnp.full((), jnp.inf), target))
     return unchecked(
-        PhaseType, race=last.race, engine=engine, cells=last.cells, _stages=tuple(listed)
+        PhaseType, chain=last.chain, engine=engine, cells=last.cells, _stages=tuple(listed)
     )
 
 
@@ -243,11 +250,11 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
 
     Also the bound on its error, and its status.
     """
-    jumps, initial, _ = wait.race
+    jumps, initial, _ = wait.chain
     solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
     absorbed: Any = solved.value
     with quickly_solved(jumps.size):
-        states, status = _on_arrival(absorbed, wait.race, wait.cells, solved.status)
+        states, status = _on_arrival(absorbed, wait.chain, wait.cells, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")
     raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
@@ -268,7 +275,7 @@ def _remainder(value: Any, scale: Any) -> Any:
 
 
 @kernel()
-def _race(
+def _chain(
     jumps: AbstractJumps, initial: Vector, target: Array
 ) -> tuple[AbsorbingChain, Float[Array, " entry"]]:
     initial = initial * jnp.where(is_usable(jumps, initial), 1, jnp.nan)
@@ -278,23 +285,23 @@ def _race(
 
 
 @kernel()
-def _chance(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
-    jumps, initial, target = race
+def _chance(absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = chain
     return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells), target)
 
 
 @kernel()
-def _total(absorbed: Absorbed, race: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
-    jumps, initial, target = race
+def _total(absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+    jumps, initial, target = chain
     times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells)
     return or_infinite(jnp.sum(times * (1 - target)), jnp.any(absorbed.possible & (target == 0)))
 
 
 @kernel()
 def _on_arrival(
-    absorbed: Absorbed, race: AbsorbingChain, cells: Array | None, status: Array
+    absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, status: Array
 ) -> tuple[Vector, Array]:
-    jumps, initial, target = race
+    jumps, initial, target = chain
     entry = guarded(ENTRY, absorbed.entry, jumps, initial, target.cumsum() * target, cells) * target
     status = first_failure(
         (status != Status.OK, status),

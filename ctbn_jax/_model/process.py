@@ -78,8 +78,8 @@ class MarkovProcess(eqx.Module):
 
     def embedded_chain(self) -> Float[Array, "state state"]:
         """P_E: where each state's next jump goes. An absorbing state stays where it is."""
-        leaving = self.holding_rates()
-        return divide(off_diagonal(self.rates), leaving[:, None]) + jnp.diag(leaving == 0)
+        exit_rates = self.holding_rates()
+        return divide(off_diagonal(self.rates), exit_rates[:, None]) + jnp.diag(exit_rates == 0)
 
     @follows_device
     def transition(self, times: Any) -> Float[Array, "*time state state"]:
@@ -156,8 +156,8 @@ class Subsystem(eqx.Module):
     def duration(self, entrance: Any = None) -> PhaseType:
         """The time from entering to leaving."""
         process = self.process
-        inside = Variable("the subsystem", [process.variable.states[s] for s in self.states])
-        entrance = self.entrance() if entrance is None else Initial(inside, entrance).probabilities
+        allowed = Variable("the subsystem", [process.variable.states[s] for s in self.states])
+        entrance = self.entrance() if entrance is None else Initial(allowed, entrance).probabilities
         initial = jnp.zeros_like(process.initial).at[np.array(self.states)].set(entrance)
         return first_passage(process.rates, normalised(initial), ~_mask(process, self.states))
 

@@ -17,7 +17,7 @@ Stacks = tuple[Float[Array, "member ..."], ...]
 Item = TypeVar("Item")
 
 
-class Layout:
+class StackLayout:
     """Where each variable's array lies among the stacks. Variables go by their positions."""
 
     def __init__(self, shapes: Mapping[int, tuple[int, ...]]) -> None:

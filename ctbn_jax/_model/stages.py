@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._ctmc.engine import FEWER, Engine, work_of
 from .._ctmc.expm.propagator import AbstractPropagator
 from .._ctmc.generator import AbstractJumps, Generator, Vector
-from .._ctmc.passage_time import Curves
+from .._ctmc.passage_time import CdfAndPdf
 from .._errors import CTBNError
 from .._jax.arrays import float_type
 from .._jax.kernels import kernel, quickly
@@ -54,10 +54,10 @@ def _advance(
     return nan_on_failure(moved.vector / moved.vector.sum(), status), status
 
 
-def curves(stages: Sequence[Stage], times: Float[Array, "*time"]) -> Curves:
+def cdf_and_pdf(stages: Sequence[Stage], times: Float[Array, "*time"]) -> CdfAndPdf:
     found = None
     for wait, start, end, _ in stages:
-        own = wait._curves(jnp.where((times < start) | (times >= end), 0, times - start))
+        own = wait._cdf_and_pdf(jnp.where((times < start) | (times >= end), 0, times - start))
         found = jax.tree.map(lambda x, y, s=start: jnp.where(times < s, x, y), found or own, own)
     assert found is not None
     return found
@@ -94,7 +94,7 @@ def _cut_off(stage: Stage, order: int) -> list[Array]:
     A counter ticks while the wait lasts, so slowly that it reaches j with the probability
     (rate × time)ʲ / j!, to rounding. The exponential is accurate in every entry, however small.
     """
-    (jumps, initial, _), engine = stage.wait.race, stage.wait.engine
+    (jumps, initial, _), engine = stage.wait.chain, stage.wait.engine
     duration, eps = stage.end - stage.start, float(np.finfo(float_type()).eps)
     scale = lax.stop_gradient(jnp.where(duration > 0, duration, 1))
     counting, start = _with_counter(jumps, initial, stage.target, eps / scale, order + 1)

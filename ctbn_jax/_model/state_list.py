@@ -85,7 +85,7 @@ def list_states(
     while frontier:
         blocks.append(np.concatenate(frontier))
         frontier = []
-        for states, rows, move, rates in moves.leaving(blocks[-1]):
+        for states, rows, move, rates in moves.out_of(blocks[-1]):
             own, mover, target = states @ moves.strides, moves.mover[move], moves.target[move]
             ends = own[rows] + (target - states[rows, mover]) * moves.strides[mover]
             jumps.append((own[rows], ends, rates, mover))
@@ -141,7 +141,7 @@ class _Moves:
         kind = np.int64 if math.prod(sizes) < 2**62 else object
         self.strides = np.cumprod(np.array([1, *sizes[:0:-1]], kind))[::-1]
 
-    def leaving(self, states: States) -> Iterator[tuple[States, Any, Any, Any]]:
+    def out_of(self, states: States) -> Iterator[tuple[States, Any, Any, Any]]:
         """For each block of the states: the rows, moves and rates of the jumps that leave them."""
         length = max(_BLOCK // len(self.mover), 1)
         for block in np.split(states, range(length, len(states), length)):

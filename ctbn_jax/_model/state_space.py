@@ -28,7 +28,7 @@ from .._jax.kernels import kernel, quickly
 from .._jax.loops import padded_length
 from .._jax.memory import memory_limit
 from .._jax.tables import joint_index, joint_strides
-from .._jax.undefined import unknown_slopes
+from .._jax.undefined import unknown_derivatives
 from .cim import off_diagonal
 from .flat import Cells, rate_cells
 from .initial import normalised
@@ -285,13 +285,16 @@ class Listed(AbstractSpace):
 
 def _entries(stacks: Sequence[Any], numbers: Any, unknown: Any) -> Float[Array, " entry"]:
     rates, xp = flatten(stacks).astype(float_type()), namespace(stacks)
-    rates = rates if unknown is None else unknown_slopes(rates, unknown)
+    rates = rates if unknown is None else unknown_derivatives(rates, unknown)
     return xp.where(numbers < 0, 0, rates[numbers])
 
 
 def _initial(stacks: Sequence[Any], cells: Any, starts: Any, unknown: Any, size: int) -> Vector:
     if unknown is not None:
-        flat, ends = unknown_slopes(flatten(stacks), unknown), np.cumsum([x.size for x in stacks])
+        flat, ends = (
+            unknown_derivatives(flatten(stacks), unknown),
+            np.cumsum([x.size for x in stacks]),
+        )
         stacks = [
             flat[end - x.size : end].reshape(x.shape) for end, x in zip(ends, stacks, strict=True)
         ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._errors import CTBNError, index_of
 from .cases import Case, Cases
-from .stacked import Layout
+from .stacked import StackLayout
 from .variable import Variable, as_list, names_of, sizes_of
 
 Graph = tuple[tuple[int, ...], ...]
@@ -116,16 +116,16 @@ class Structure:
             raise CTBNError(f"the initial distribution has a cycle: {cycle}") from None
 
     @cached_property
-    def rate_layout(self) -> Layout:
-        return Layout({i: self._shape(*p, i, i) for i, p in enumerate(self.parents)})
+    def rate_layout(self) -> StackLayout:
+        return StackLayout({i: self._shape(*p, i, i) for i, p in enumerate(self.parents)})
 
     @cached_property
-    def initial_layout(self) -> Layout:
-        return Layout({i: self._shape(*p, i) for i, p in enumerate(self.initial_parents)})
+    def initial_layout(self) -> StackLayout:
+        return StackLayout({i: self._shape(*p, i) for i, p in enumerate(self.initial_parents)})
 
     @cached_property
-    def misclassification_layout(self) -> Layout:
-        return Layout({i: self._shape(i, i) for i in self.misclassified})
+    def misclassification_layout(self) -> StackLayout:
+        return StackLayout({i: self._shape(i, i) for i in self.misclassified})
 
     def _shape(self, *variables: int) -> tuple[int, ...]:
         return tuple(self.sizes[variable] for variable in variables)

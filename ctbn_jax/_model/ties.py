@@ -10,7 +10,7 @@ from .cases import Case, Cases, case_index, cases_to_write
 from .cim import off_diagonal
 from .network import Network, annotated, on_host
 from .rate_sets import Rates, cells_of, describe_rates, parse_all
-from .stacked import Layout, flatten
+from .stacked import StackLayout, flatten
 from .structure import Covariate, Effect, RateSet
 from .variable import Variable, as_list, require_distinct
 
@@ -19,7 +19,7 @@ Chosen = Mapping[str, Rates | Iterable[Rates] | None]
 
 
 def shared_entries(
-    layout: Layout,
+    layout: StackLayout,
     stacks: Sequence[np.ndarray],
     index: int,
     cases: Cases,

@@ -34,7 +34,7 @@ def passage(
     if not 0 < horizon < math.inf:
         raise CTBNError(f"the picture's horizon must be positive and finite, not {horizon}")
     times = horizon * np.linspace(0, 1, _POINTS) ** 2  # most of the bends come early
-    curves = wait._curves(times)
+    curves = wait._cdf_and_pdf(times)
     with canvas(7, 4.4) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
         top.plot(times, curves.cdf, color=colour(0))

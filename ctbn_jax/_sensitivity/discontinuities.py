@@ -24,15 +24,15 @@ from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.variable import names_of
 
-Opening = Callable[[Network | Schedule], bool]
+Discontinuity = Callable[[Network | Schedule], bool]
 """Given the network with one more positive rate: is there no derivative in that rate?"""
 
 _classes = kernel()(closed_classes)
 
 
-def long_run_openings(
+def long_run_discontinuities(
     net: Network | Schedule, condition: AnyCondition, evidence: AnyEvidence, method: Exact
-) -> Opening | None:
+) -> Discontinuity | None:
     """None if no rate can do it."""
     event = read_condition(structure_of(net), condition)
     start = filtered_start(
@@ -49,29 +49,29 @@ def long_run_openings(
     return joins_classes if classes.roots.sum() > 1 else None
 
 
-def passage_openings(
+def passage_discontinuities(
     net: Network | Schedule,
     condition: AnyCondition,
     evidence: AnyEvidence,
     method: Exact,
     after: Any,
-) -> Opening | None:
+) -> Discontinuity | None:
     event = read_condition(structure_of(net), condition)
 
-    def race(net: Network | Schedule) -> AbsorbingChain:
+    def chain(net: Network | Schedule) -> AbsorbingChain:
         return wait_for(
             event,
             filtered_start(net, names_of(event.variables), evidence, method, after, zeros=True),
-        ).race
+        ).chain
 
-    jumps, _, target = race(net)
+    jumps, _, target = chain(net)
     traps = _classes(jumps).recurrent & (target == 0)
-    return (lambda opened: bool(_meets(race(opened), traps))) if traps.any() else None
+    return (lambda opened: bool(_meets(chain(opened), traps))) if traps.any() else None
 
 
 @kernel()
-def _meets(race: AbsorbingChain, traps: Bool[Array, " joint"]) -> Bool[Array, ""]:
-    return jnp.any(Generator(race.jumps).closure(race.initial > 0) & traps)
+def _meets(chain: AbsorbingChain, traps: Bool[Array, " joint"]) -> Bool[Array, ""]:
+    return jnp.any(Generator(chain.jumps).closure(chain.initial > 0) & traps)
 
 
 @kernel()

@@ -76,10 +76,10 @@ def sensitivity(
     value, structure = float(value), schedule.networks[0].structure
     if math.isnan(value):
         raise NumericalError(f"{target.description} is not a number")
-    jumps = target._openings(net) if math.isfinite(value) else None
+    jumps = target._discontinuities(net) if math.isfinite(value) else None
 
     phases = [on_host(own).cims for own in schedule.networks]
-    slopes = [
+    partials = [
         on_host(own).cims
         for own in (gradient.networks if isinstance(gradient, Schedule) else [gradient])
     ]
@@ -92,7 +92,7 @@ def sensitivity(
     effects = []
     for index, name in enumerate(structure.names):
         rates, derivatives = _over_phases(
-            *(np.stack([cims[name].rates for cims in part]) for part in (phases, slopes))
+            *(np.stack([cims[name].rates for cims in part]) for part in (phases, partials))
         )
         for cell in np.argwhere(off_diagonal(np.ones(rates.shape))).tolist():
             rate, derivative = float(rates[tuple(cell)]), float(derivatives[tuple(cell)]) + 0.0

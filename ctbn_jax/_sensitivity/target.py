@@ -26,7 +26,7 @@ from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.variable import names_of
 from .._model.what_if import ByRate
-from .discontinuities import Opening, long_run_openings, passage_openings
+from .discontinuities import Discontinuity, long_run_discontinuities, passage_discontinuities
 
 Function = Callable[[Any], Float[Array, ""]]
 
@@ -43,7 +43,7 @@ class Target:
     function: Function
     description: str = "the target"
     _range: Literal["unit", "positive", "real"] = "real"
-    _openings: Callable[[Network | Schedule], Opening | None] = lambda _: None
+    _discontinuities: Callable[[Network | Schedule], Discontinuity | None] = lambda _: None
     _degree: int | None = None
     """If scaling all rates by c scales the target by a power of c, that power."""
     _is_sampled: bool = False
@@ -90,7 +90,7 @@ class Target:
             ),
             f"P({_text(condition)} in the long run)",
             "unit",
-            lambda net: long_run_openings(net, condition, evidence, method),
+            lambda net: long_run_discontinuities(net, condition, evidence, method),
             0 if evidence is None else None,
         )
 
@@ -107,7 +107,7 @@ class Target:
             lambda net: passage(net, condition, evidence, after=after, method=method).mean(),
             f"mean time until {_text(condition)}",
             "positive",
-            lambda net: passage_openings(net, condition, evidence, method, after),
+            lambda net: passage_discontinuities(net, condition, evidence, method, after),
             -1 if evidence is None and after is None else None,
         )
 

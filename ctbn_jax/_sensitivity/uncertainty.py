@@ -83,8 +83,8 @@ def uncertainty(
         return target(with_flat_rates(net, scaled(flat_rates(net), factors)))
 
     if draws is None:
-        value, slopes = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
-        stderr = math.hypot(*slopes.tolist()) if math.isfinite(value) else math.inf
+        value, gradient = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
+        stderr = math.hypot(*gradient.tolist()) if math.isfinite(value) else math.inf
         if not math.isfinite(stderr) and math.isfinite(value):
             raise gradient_failure(target, "the rates")
         low, high = limits_on_scale(value, stderr, _SCALES[target._range], level)

@@ -101,12 +101,12 @@ def concatenate(
 ) -> tuple[Log, Int[Array, "path variable"]]:
     """Each path of `head` followed by that of `tail`, and the state in which it then ends."""
     counts = head.counts + jnp.where(head.finished, tail.counts, 0)
-    room, ends = len(head.times) - 1, jnp.cumsum(rows_for(counts), dtype=jnp.int32)
+    capacity, ends = len(head.times) - 1, jnp.cumsum(rows_for(counts), dtype=jnp.int32)
     first_rows = ends - rows_for(counts)
-    row = jnp.arange(room + 1, dtype=jnp.int32)[:, None]
+    row = jnp.arange(capacity + 1, dtype=jnp.int32)[:, None]
     path = jnp.minimum(jnp.searchsorted(ends, row, side="right"), len(counts) - 1)
     position = (row - first_rows[path]) * STEPS + np.arange(STEPS, dtype=np.int32)
-    position = jnp.where((row < room) & (position < counts[path]), position, -1)
+    position = jnp.where((row < capacity) & (position < counts[path]), position, -1)
     pairs = zip(
         event_at(head, path, position),
         event_at(tail, path, position - head.counts[path]),
@@ -117,8 +117,8 @@ def concatenate(
         times,
         jumps,
         first_rows,
-        jnp.minimum(counts, jnp.maximum(room - first_rows, 0) * STEPS),
-        head.finished & tail.finished & (ends <= room),
+        jnp.minimum(counts, jnp.maximum(capacity - first_rows, 0) * STEPS),
+        head.finished & tail.finished & (ends <= capacity),
         jnp.int32(1),
         jnp.maximum(jnp.maximum(head.blocks_used, tail.blocks_used), -(-ends[-1] // lanes)),
     )

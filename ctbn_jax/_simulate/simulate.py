@@ -24,7 +24,7 @@ from .._model.schedule import Schedule, as_schedule
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import make_tables
-from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, Plan, stream
+from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, Simulation, stream
 
 _MOST_PATHS = 2**32
 
@@ -113,7 +113,7 @@ def simulate_statistics(
 
 def prepare(
     net: Network | Schedule, key: Any, horizon: Any, paths: Any, first_path: Any
-) -> tuple[Plan, int, Any]:
+) -> tuple[Simulation, int, Any]:
     """The plan, the number of paths and the first index, checked as far as they are known."""
     schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
     warn_if_unset(*schedule.networks)
@@ -128,7 +128,7 @@ def prepare(
     tables = make_tables(schedule, horizon)
     placed = (x for x in jax.tree.leaves((schedule, key)) if isinstance(x, jax.Array))
     home = next((x.sharding for x in placed if not is_traced(x) and x.committed), None)
-    plan = Plan(schedule.networks[0].structure, tables, key, home)
+    plan = Simulation(schedule.networks[0].structure, tables, key, home)
     if not is_traced(tables):
         if not tables.valid:
             raise CTBNError(
@@ -143,14 +143,14 @@ def as_event_limit(max_events: Any) -> int | None:
     return None if max_events is None else as_whole(max_events, "`max_events`", 1, MOST_EVENTS)
 
 
-def mesh_for(plan: Plan, devices: Devices | None) -> Mesh:
+def mesh_for(plan: Simulation, devices: Devices | None) -> Mesh:
     if devices is None:
         home = plan.home or plan.key.sharding
         devices = sorted(home.device_set, key=lambda device: device.id)[:1]
     return as_mesh(devices)
 
 
-def _beside(plan: Plan, result: Any) -> Any:
+def _beside(plan: Simulation, result: Any) -> Any:
     """A result from the host. As in JAX, it stays on a device that the model was put on."""
     return jax.device_put(result, plan.home)
 

@@ -37,7 +37,7 @@ _BLOCKS = 256
 _TELLING_COUNT = 2**15  # after this many events, a path's pace is taken to last
 
 
-class Plan(NamedTuple):
+class Simulation(NamedTuple):
     """What to draw, in any number of batches."""
 
     structure: Structure
@@ -67,7 +67,7 @@ class _Outcome(NamedTuple):
 
 
 def stream(
-    plan: Plan,
+    plan: Simulation,
     mesh: Mesh,
     first: int,
     count: int,
@@ -154,7 +154,7 @@ def _wider(width: int, pace: float, held: int, allowed: int) -> int:
     return min(max(needed, width + 1), 8 * width)
 
 
-def _shape(plan: Plan, paths: int, width: int, events: bool = False) -> Shape:
+def _shape(plan: Simulation, paths: int, width: int, events: bool = False) -> Shape:
     """Room for a path of `width` events, in one of only a few shapes, each compiled once."""
     lanes, blocks = (
         lanes_for(settings().stream_lanes[events], plan.tables.samplers.footprint),
@@ -206,7 +206,7 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -
     return kernel(wide_vectors=True, few_loops=True, donate_argnums=0)(draw_paths)
 
 
-def _as_part(plan: Plan, outcome: _Outcome, times: Any, horizon: Any) -> Part:
+def _as_part(plan: Simulation, outcome: _Outcome, times: Any, horizon: Any) -> Part:
     structure, counts = plan.structure, outcome.counts[: outcome.finished]
     record = statistics = None
     if outcome.events:

@@ -53,11 +53,11 @@ class Dense:
         if killing is not None:  # death is one more, absorbing, state
             rates = jnp.pad(jnp.concatenate([rates, killing[:, None]], 1), ((0, 1), (0, 0), (0, 0)))
             rows = jnp.concatenate([rows, numbers.lift(jnp.zeros_like(rows[:, :1]))], 1)
-        leaving = rates.sum(1)
-        fastest = lax.stop_gradient(leaving.max(0))
+        exit_rates = rates.sum(1)
+        fastest = lax.stop_gradient(exit_rates.max(0))
         identity = jnp.broadcast_to(jnp.eye(len(rates))[..., None], rates.shape)
         step = _step(fastest, duration, size)
-        shifted = numbers.lift(rates * step + identity * ((fastest - leaving) * step + _MARGIN))
+        shifted = numbers.lift(rates * step + identity * ((fastest - exit_rates) * step + _MARGIN))
         pieces = jnp.floor(duration / step)
         degree = _SPARE_TERMS + min(size - 1, _LONGEST_SERIES_PATH)
 
@@ -77,7 +77,7 @@ class Dense:
             rows = numbers.tidy(numbers.total(numbers.times(spread, shares))[:, 0])
         finished = pieces.max() < 2.0**_MOST_BITS
         bits = batch_max(jnp.where(finished, jnp.frexp(pieces.max())[1], 0))
-        rows = _ladder(numbers, (rows, matrix), pieces, bits)
+        rows = _by_squares(numbers, (rows, matrix), pieces, bits)
         return Moved(rows[:, :size], jnp.zeros((1, 1)), finished)
 
     def jump(self, jumps: AbstractJumps, rows: Rows) -> Rows:
@@ -132,12 +132,12 @@ def _rung(numbers: Plain, pieces: Array, bit: Array, state: tuple[Rows, Rows]) -
     return rows, numbers.tidy(numbers.product(matrix, matrix))
 
 
-def _climb(numbers: Plain, start: tuple[Rows, Rows], pieces: Array, bits: Array) -> Rows:
+def _square_up(numbers: Plain, start: tuple[Rows, Rows], pieces: Array, bits: Array) -> Rows:
     """The rows times the matrix to the power `pieces`."""
     return lax.fori_loop(jnp.int32(0), bits, functools.partial(_rung, numbers, pieces), start)[0]
 
 
-def _descend(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, None]:
+def _square_down(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, None]:
     start, pieces, bits = saved
     rung = functools.partial(_rung, numbers, pieces)
 
@@ -148,8 +148,8 @@ def _descend(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, No
     return reverse_loop(rung, pull_back, start, last, bits, _RUNG_CHECKPOINTS), None, None
 
 
-_ladder = jax.custom_vjp(_climb, nondiff_argnums=(0,))
-_ladder.defvjp(lambda numbers, *inputs: (_climb(numbers, *inputs), inputs), _descend)
+_by_squares = jax.custom_vjp(_square_up, nondiff_argnums=(0,))
+_by_squares.defvjp(lambda numbers, *inputs: (_square_up(numbers, *inputs), inputs), _square_down)
 
 
 def _step(fastest: Array, duration: Array, size: int) -> Array:

@@ -57,14 +57,14 @@ def exponential(
     soon they are left. `for_scale` makes the opposite choice.
     """
     size = len(rates)
-    leaving = rates.sum(1) + (0 if killing is None else killing)
-    fastest = lax.stop_gradient(leaving.max())
+    exit_rates = rates.sum(1) + (0 if killing is None else killing)
+    fastest = lax.stop_gradient(exit_rates.max())
     # Each piece must hold few jumps, also of a path that hurries through every state.
     pieces = lax.stop_gradient(2 * fastest * duration + (size - 1) / 2 * (duration > 0)) / parts
     squarings = jnp.log2(jnp.clip(jnp.nan_to_num(pieces), 1, 2.0**MOST_SQUARINGS * 2))
     squarings = jnp.ceil(squarings).astype(jnp.int32)
     step = duration / parts * jnp.ldexp(jnp.ones((), rates.dtype), -squarings)
-    shifted = rates + jnp.diag(fastest - leaving)
+    shifted = rates + jnp.diag(fastest - exit_rates)
     if killing is not None:  # death is one more, absorbing, state
         shifted = jnp.block([[shifted, killing[:, None]], [jnp.zeros((1, size)), fastest]])
     series = _taylor(shifted * step)[:size]
@@ -127,12 +127,12 @@ class DensePropagator(AbstractPropagator):
         rounding = math.sqrt(size) * jnp.finfo(vector.dtype).eps
 
         def run(generator: Generator, vector: Vector, duration: Array) -> Propagated:
-            if self.keeps_zeros and generator.inside is not None and not backward:
-                generator = dataclasses.replace(generator, inside=generator.closure(vector > 0))
+            if self.keeps_zeros and generator.allowed is not None and not backward:
+                generator = dataclasses.replace(generator, allowed=generator.closure(vector > 0))
             rates, killing = dense_parts(generator)
-            if killing is not None and generator.inside is not None:
+            if killing is not None and generator.allowed is not None:
                 # If the states outside outlived the others, their weights would overflow.
-                killing = jnp.where(generator.inside, killing, lax.stop_gradient(killing.max()))
+                killing = jnp.where(generator.allowed, killing, lax.stop_gradient(killing.max()))
             starts = generator.restrict(jnp.ones(size, bool) if focus is None else focus)
             starts = starts if backward else vector > 0
             part, squarings = exponential(
@@ -177,11 +177,11 @@ class DensePropagator(AbstractPropagator):
 def dense_parts(generator: Generator) -> tuple[Float[Array, "joint joint"], Vector | None]:
     """The rates between the states inside, and the rate of dying, found with no subtraction."""
     rates = generator.jumps.dense()
-    if generator.inside is None:
+    if generator.allowed is None:
         return rates, generator.killing
-    escaping = jnp.sum(rates, axis=1, where=~generator.inside)
+    escaping = jnp.sum(rates, axis=1, where=~generator.allowed)
     killing = escaping if generator.killing is None else escaping + generator.killing
-    return rates * (generator.inside[:, None] & generator.inside), generator.restrict(killing)
+    return rates * (generator.allowed[:, None] & generator.allowed), generator.restrict(killing)
 
 
 def _taylor(matrix: Float[Array, "state state"]) -> Float[Array, "state state"]:

@@ -53,7 +53,7 @@ class ImplicitPropagator(AbstractPropagator):
         jumps = (generator.jumps.transpose() if backward else generator.jumps).map(
             lambda r: r * step
         )
-        system = (jumps, 1 + generator.exit_rates() * step, generator.inside)
+        system = (jumps, 1 + generator.exit_rates() * step, generator.allowed)
         coefficients, weights = (jnp.asarray(part, vector.dtype) for part in _series())
 
         def add_term(carry: Any, inputs: Any) -> Any:
@@ -104,8 +104,8 @@ _System = tuple[AbstractJumps, Vector, Bool[Array, " joint"] | None]
 
 def _iterate(backward: bool, system: _System, right: Vector, goal: Array) -> tuple[Vector, Array]:
     """x (diagonal − jumps) = right, and the norm of its residual."""
-    jumps, diagonal, inside = system
-    multiply, restrict = jumps.matvec(), Generator(jumps, None, inside).restrict
+    jumps, diagonal, allowed = system
+    multiply, restrict = jumps.matvec(), Generator(jumps, None, allowed).restrict
     each = jnp.full_like(right, goal if backward else goal / len(right))
     rounding = 4 * float(jnp.finfo(right.dtype).eps)
 
@@ -133,11 +133,11 @@ def _forward(backward: bool, system: _System, right: Vector, goal: Array) -> Any
 
 
 def _adjoint(backward: bool, saved: Any, cotangents: Any) -> tuple[Any, Vector, None]:
-    (jumps, diagonal, inside), solution = saved
-    right = Generator(jumps, None, inside).restrict(cotangents[0])
+    (jumps, diagonal, allowed), solution = saved
+    right = Generator(jumps, None, allowed).restrict(cotangents[0])
     size = _norm(right, not backward)
     adjoint, residual = _iterate(
-        not backward, (jumps.transpose(), diagonal, inside), right, _GOAL * size
+        not backward, (jumps.transpose(), diagonal, allowed), right, _GOAL * size
     )
     adjoint = adjoint * jnp.where(residual <= _WORST_ADJOINT * size, 1, jnp.nan)
     multiply = jumps.matvec()

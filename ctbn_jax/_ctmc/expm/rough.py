@@ -32,14 +32,14 @@ class Transition(NamedTuple):
 
 def euler_step(
     steps: Float[Array, "cluster joint joint"],
-    inside: Bool[Array, "cluster joint"],
+    allowed: Bool[Array, "cluster joint"],
     instant: Bool[Array, ""],
 ) -> Transition:
     """From rates × a short time. The process dies outside, unless no time passes."""
-    rows = steps * (inside[:, :, None] & inside[:, None, :])
+    rows = steps * (allowed[:, :, None] & allowed[:, None, :])
     rows = rows + jnp.eye(steps.shape[-1]) * jnp.maximum(1 - steps.sum(-1), 0.5)[..., None]
-    lost = jnp.minimum(jnp.sum(steps, -1, where=~inside[:, None, :]), 0.5)
-    log_masses = jnp.where(inside | instant, jnp.log1p(-lost), -jnp.inf)
+    lost = jnp.minimum(jnp.sum(steps, -1, where=~allowed[:, None, :]), 0.5)
+    log_masses = jnp.where(allowed | instant, jnp.log1p(-lost), -jnp.inf)
     return Transition(rows / rows.sum(-1, keepdims=True), log_masses)
 
 

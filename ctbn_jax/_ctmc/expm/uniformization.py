@@ -52,7 +52,7 @@ class Uniformization(AbstractPropagator):
             jumps.map(lambda rates: rates * duration), generator.exit_rates() * duration
         )
         budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
-        setting = _Setting(generator.inside, focus, floor, budget)
+        setting = _Setting(generator.allowed, focus, floor, budget)
         vector, run = _propagate(self.tolerance, operator, generator.restrict(vector), setting)
         # A custom rule gives even a flag a tangent, which `all` cannot take; comparing drops it.
         run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
@@ -66,8 +66,8 @@ class BackwardSeries:
 
     def __init__(self, generator: Generator, length: Float[Array, ""]) -> None:
         self.generator, self.length = generator, length
-        leaving = self.generator.exit_rates() * self.length
-        self.fastest, self.stay = leaving.max(), leaving.max() - leaving
+        exit_rates = self.generator.exit_rates() * self.length
+        self.fastest, self.stay = exit_rates.max(), exit_rates.max() - exit_rates
         self.multiply = self.generator.jumps.transpose().map(lambda r: r * self.length).matvec()
 
     def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -92,11 +92,11 @@ class _Operator(NamedTuple):
     """Q t, as its jumps and minus its diagonal."""
 
     jumps: AbstractJumps
-    leaving: Vector
+    exit_rates: Vector
 
 
 class _Setting(NamedTuple):
-    inside: Bool[Array, " joint"] | None
+    allowed: Bool[Array, " joint"] | None
     focus: Bool[Array, " joint"] | None
     floor: Vector | None
     budget: Int[Array, ""]
@@ -118,18 +118,20 @@ class _Substeps:
         self, operator: _Operator, setting: _Setting, share: Callable[[Array], Array]
     ) -> None:
         self.setting = setting
-        fastest = lax.stop_gradient(jnp.maximum(operator.leaving.max(), 0))
+        fastest = lax.stop_gradient(jnp.maximum(operator.exit_rates.max(), 0))
         self.affordable = fastest <= setting.budget  # false for NaN too
         fastest = jnp.where(self.affordable, fastest, 0)
         needed = jnp.ceil(fastest / longest_substep(fastest.dtype))
         self.count = share(jnp.maximum(needed, 1).astype(jnp.int32))
         self.length = fastest / self.count
-        self.stay = (fastest - operator.leaving) / self.count
+        self.stay = (fastest - operator.exit_rates) / self.count
         self.jumps = operator.jumps.map(lambda rates: rates / self.count)
         self.multiply = self.jumps.matvec()
 
     def restrict(self, vector: Vector) -> Vector:
-        return vector if self.setting.inside is None else jnp.where(self.setting.inside, vector, 0)
+        return (
+            vector if self.setting.allowed is None else jnp.where(self.setting.allowed, vector, 0)
+        )
 
     def next_term(self, index: Array, term: Vector) -> Vector:
         return self.restrict(self.multiply(term, self.stay, 1 / (index + 1).astype(term.dtype)))
@@ -252,7 +254,7 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = substeps.poisson_terms(7.5) + jnp.where(substeps.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
-    slots = _stored_terms(vector.nbytes)
+    capacity = _stored_terms(vector.nbytes)
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
         _, total = substeps.add_terms(jnp.int32(0), terms, state[0], state[0])
@@ -272,7 +274,7 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
             return earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype)), flows
 
         earlier, flows = reverse_by_windows(
-            substeps.next_term, through_term, start, (seed / terms, flows), terms, slots
+            substeps.next_term, through_term, start, (seed / terms, flows), terms, capacity
         )
         return earlier, exponent, flows
 

@@ -13,7 +13,7 @@ from ..._jax.status import Status
 from ..._model.network import on_host
 from ..query import Query, relevant
 from .layout import group_index, plan
-from .run import Solution, latest_time, model_for, run
+from .run import TreeSolution, latest_time, model_for, run
 from .triangulate import Group, Tree, count_states
 from .widen import widen
 
@@ -28,7 +28,7 @@ _OFF = "`check=False` turns the check off"
 Marginals = dict[int, Float[np.ndarray, "time state"]]
 
 
-def check(query: Query, tree: Tree, solution: Solution, every: float | None) -> None:
+def check(query: Query, tree: Tree, solution: TreeSolution, every: float | None) -> None:
     """Warn if the solution is doubtful. A traced one cannot be looked at."""
     if is_traced((query, solution)) or concrete(solution.status) != Status.OK or _is_exact(tree):
         return
@@ -36,7 +36,7 @@ def check(query: Query, tree: Tree, solution: Solution, every: float | None) -> 
         warnings.warn(doubt, CTBNWarning, stacklevel=6)
 
 
-def _doubt(query: Query, tree: Tree, solution: Solution, every: float | None) -> str | None:
+def _doubt(query: Query, tree: Tree, solution: TreeSolution, every: float | None) -> str | None:
     sizes, latest = tree.structure.sizes, latest_time(query)
     if not latest:  # the start is held exactly
         return None
@@ -71,7 +71,10 @@ def _doubt(query: Query, tree: Tree, solution: Solution, every: float | None) ->
 
 
 def _disagreement(
-    query: Query, first: tuple[Tree, Solution], second: tuple[Tree, Solution], allowed: float
+    query: Query,
+    first: tuple[Tree, TreeSolution],
+    second: tuple[Tree, TreeSolution],
+    allowed: float,
 ) -> str | None:
     wide, structure = second[0], query.network.structure
     ours, theirs = _marginals(*first), _marginals(*second)
@@ -133,7 +136,7 @@ def _observed(query: Query) -> set[int]:
     return {query.network.structure.positions[v.name] for v in query.evidence.observed}
 
 
-def _marginals(tree: Tree, solution: Solution) -> Marginals:
+def _marginals(tree: Tree, solution: TreeSolution) -> Marginals:
     tables, sizes = np.asarray(solution.marginals), tree.structure.sizes
     return {
         v: tables[:, home]

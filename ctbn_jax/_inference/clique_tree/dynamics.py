@@ -19,7 +19,7 @@ from ..._model.schedule import Schedule
 from ..._model.stacked import flatten
 from .calibration import Tables
 from .layout import Layout, Messages
-from .steps import Steps
+from .steps import TreeSteps
 from .walk import walk
 
 Rates = Float[Array, "clique state move"]
@@ -59,7 +59,7 @@ def flat_tables(schedule: Schedule) -> tuple[Float[Array, "phase cell"], Float[A
     return rates, flatten([*map(normalised, schedule.networks[0].initial_stacks), 1.0])
 
 
-def own_motion(model: Model, step: Steps) -> Motion:
+def own_motion(model: Model, step: TreeSteps) -> Motion:
     """Before any message. A move that the step rules out has no rate."""
     cliques = model.layout.cliques
     rates, movers = model.rates[step.phase][cliques.cells], cliques.movers[:, None, :]

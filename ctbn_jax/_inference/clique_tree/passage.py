@@ -13,7 +13,7 @@ from ..asking import raise_if_failed
 from ..query import Query
 from .check import check
 from .dynamics import Model, Motion, as_matrix, recalculate
-from .run import Solution, run
+from .run import TreeSolution, run
 from .triangulate import Tree
 
 
@@ -45,16 +45,16 @@ def wait_in_clique(
         check(query, tree, solution, every)
     structure = tree.structure
     clique = tree.holding([structure.positions[v.name] for v in target.variables]) or 0
-    inside = target.mask(structure.select(tree.cliques[clique]))
+    allowed = target.mask(structure.select(tree.cliques[clique]))
     length = horizon - start if averaged and horizon is not None else jnp.zeros(())
     valid = jnp.all(query.schedule.changes <= start) & (length >= 0)
-    rates, initial = _process(model, solution, length, valid, clique, len(inside))
-    return first_passage(rates, initial, inside)
+    rates, initial = _process(model, solution, length, valid, clique, len(allowed))
+    return first_passage(rates, initial, allowed)
 
 
 @jax.jit(static_argnums=5)
 def _process(
-    model: Model, solution: Solution, length: Array, valid: Array, clique: int, size: int
+    model: Model, solution: TreeSolution, length: Array, valid: Array, clique: int, size: int
 ) -> tuple[Float[Array, "state state"], Float[Array, " state"]]:
     cliques, beliefs = model.layout.cliques, solution.marginals[0]
     own = Motion(model.rates[-1][cliques.cells], 0 * beliefs, jnp.int32(-1))

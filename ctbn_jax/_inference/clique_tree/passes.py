@@ -18,7 +18,7 @@ from ..._ctmc.underflow import ceiling, negligible
 from ..._jax.loops import batch_max
 from .calibration import Tables, absorb, calibrate, conditionals, on_separators, product_of
 from .dynamics import Model, Motion, own_motion, propagate, recalculate
-from .steps import Steps
+from .steps import TreeSteps
 
 
 class StepRecord(NamedTuple):
@@ -41,14 +41,16 @@ class StepRecord(NamedTuple):
 
 
 def forward(
-    model: Model, steps: Steps, floors: Float[Array, "step 2 clique state"] | None = None
+    model: Model, steps: TreeSteps, floors: Float[Array, "step 2 clique state"] | None = None
 ) -> StepRecord:
     """`floors` is added during each step and after it, wherever underflow could have struck."""
     cliques = model.layout.cliques
     initial = calibrate(cliques, model.start_factors().prod(-1)).beliefs
     eps = float(jnp.finfo(initial.dtype).eps)
 
-    def advance(start: Tables, motion: Motion, step: Steps, fresh: Array, floor: Any) -> StepRecord:
+    def advance(
+        start: Tables, motion: Motion, step: TreeSteps, fresh: Array, floor: Any
+    ) -> StepRecord:
         during, after = (None, 0) if floor is None else floor
         # A query at a cut is nudged past it, so that its time has a derivative from the right.
         nudged = ~step.is_cut & (step.since == 0)
@@ -96,12 +98,14 @@ def forward(
     return lax.scan(take, (initial, still), (steps, fresh, floors))[1]
 
 
-def backward(model: Model, steps: Steps, records: StepRecord) -> Float[Array, "step clique state"]:
+def backward(
+    model: Model, steps: TreeSteps, records: StepRecord
+) -> Float[Array, "step clique state"]:
     """The smoothed beliefs at each step from the first query on."""
     cliques = model.layout.cliques
     ones = jnp.ones_like(records.beliefs[0]) * cliques.real
 
-    def retreat(future: Array, motion: Motion, step: Steps, record: StepRecord) -> Any:
+    def retreat(future: Array, motion: Motion, step: TreeSteps, record: StepRecord) -> Any:
         possible = record.beliefs > 0
         own, shared = propagate(model, motion, future, step.until, focus=possible).vector.swapaxes(
             0, 1

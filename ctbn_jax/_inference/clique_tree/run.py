@@ -28,7 +28,7 @@ _TRACED_GRID = 200
 _MOST_GRID = 1_000_000
 
 
-class Solution(NamedTuple):
+class TreeSolution(NamedTuple):
     marginals: Float[Array, "time clique state"]
     log_evidence: Float[Array, ""]
     status: Int[Array, ""]
@@ -62,12 +62,12 @@ def model_for(query: Query, layout: Layout, marginalization: str, t_star: float 
     )
 
 
-def run(query: Query, model: Model, every: float | None, horizon: float | None) -> Solution:
+def run(query: Query, model: Model, every: float | None, horizon: float | None) -> TreeSolution:
     """The solution. Raises on any known failure but impossible evidence, which `infer` names."""
     grid, observed = _grid(query, every, horizon), bool(query.evidence.observed)
     merge = not is_traced((query.evidence, query.schedule.changes))
     count = count_steps(query, grid, merge)
-    _require_room(query, model.layout, count)
+    _require_capacity(query, model.layout, count)
     course = build_steps(query, _on_device(every), _on_device(horizon), count=count, merge=merge)
     solution = solve(model, course, observed=observed, smoothed=observed and not query.filtered)
     status, culprit = concrete(solution.status), concrete(solution.culprit)
@@ -107,7 +107,7 @@ def _grid(query: Query, every: float | None, horizon: float | None) -> int:
     return max(math.ceil(count), _TRACED_GRID * unknown) if math.isfinite(count) else 0
 
 
-def _require_room(query: Query, layout: Layout, steps: int) -> None:
+def _require_capacity(query: Query, layout: Layout, steps: int) -> None:
     count, width, moves = layout.cliques.targets.shape
     sizes = query.network.structure.sizes
     batches = zip(layout.batch_sizes, layout.batches, strict=True)
@@ -130,7 +130,7 @@ class _Checks(NamedTuple):
     """Whether the evidence is so unlikely that what underflowed could matter."""
 
 
-def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> Solution:
+def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> TreeSolution:
     solution, checks = _solve(model, course, smoothed)
     if not observed:
         return solution
@@ -138,7 +138,7 @@ def solve(model: Model, course: Course, *, observed: bool, smoothed: bool) -> So
 
 
 @kernel(static_argnums=2)
-def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Checks]:
+def _solve(model: Model, course: Course, smoothed: bool) -> tuple[TreeSolution, _Checks]:
     steps = course.steps
     records = forward(model, steps)
     marginals = (backward(model, steps, records) if smoothed else records.beliefs)[course.rows]
@@ -151,16 +151,16 @@ def _solve(model: Model, course: Course, smoothed: bool) -> tuple[Solution, _Che
     alive = jnp.cumsum(~jnp.isfinite(jnp.roll(records.log_share, 1).at[0].set(0))) == 0
     status = first_failure(
         (~course.valid, Status.INVALID_INPUT),
-        (~course.has_room | jnp.any(alive & ~records.finished), Status.STEP_LIMIT),
+        (~course.has_capacity | jnp.any(alive & ~records.finished), Status.STEP_LIMIT),
         (~whole, Status.UNDERFLOW),
     )
-    solution = Solution(marginals, log_share + course.log_gain, status, jnp.int32(-1))
+    solution = TreeSolution(marginals, log_share + course.log_gain, status, jnp.int32(-1))
     suspect = (status == Status.UNDERFLOW) | (rare & (status == Status.OK))
     return nan_on_failure(solution, status), _Checks(lax.stop_gradient(records.log_share), suspect)
 
 
 @kernel()
-def _check(model: Model, course: Course, checks: _Checks, solution: Solution) -> Solution:
+def _check(model: Model, course: Course, checks: _Checks, solution: TreeSolution) -> TreeSolution:
     status, culprit = check_underflow(*lax.stop_gradient((model, course.steps, checks.log_shares)))
     failed = checks.rare & (status != Status.OK)
     status = jnp.where(failed, status, solution.status)

@@ -18,7 +18,7 @@ from ..._jax.arrays import divide
 from ..query import Query, forced_states, timeline_of
 
 
-class Steps(NamedTuple):
+class TreeSteps(NamedTuple):
     """A step is a motion from the last cut (time passes, or `jumper` jumps), and then `weights`.
 
     Variables go by their positions in the network. One more row stands for no variable, and
@@ -45,13 +45,13 @@ class Steps(NamedTuple):
 
 
 class Course(NamedTuple):
-    steps: Steps
+    steps: TreeSteps
     rows: Int[Array, " time"]
     """The step of each query time."""
     log_gain: Float[Array, ""]
     """The log of what the weights were divided by."""
     valid: Bool[Array, ""]
-    has_room: Bool[Array, ""]
+    has_capacity: Bool[Array, ""]
     """Whether there were steps enough for the grid to reach the horizon."""
 
 
@@ -79,28 +79,28 @@ def build_steps(
     timeline, valid = timeline_of(
         eqx.tree_at(lambda q: q.times, query, jnp.append(query.times, horizon)),
     )
-    slots, forced = jnp.arange(len(timeline.time)), forced_states(query, timeline)
+    events, forced = jnp.arange(len(timeline.time)), forced_states(query, timeline)
     sudden = timeline.jumps | jnp.any(forced >= 0, 1)
 
     # A point of the grid goes before the events that it meets, or misses only by rounding.
     points = jnp.zeros(0) if every is None else every * jnp.arange(1, count + 1)
     slack = 4 * jnp.finfo(points.dtype).eps
-    ahead = jnp.minimum(jnp.searchsorted(timeline.time, points * (1 - slack)), len(slots) - 1)
+    ahead = jnp.minimum(jnp.searchsorted(timeline.time, points * (1 - slack)), len(events) - 1)
     met = lax.stop_gradient(timeline.time[ahead])
     points = jnp.where(met <= points * (1 + slack), met, points)
 
     # A jump or a forcing takes no time, so a cut of its own goes before it.
     jumps = jnp.nonzero(sudden, size=_possible_jumps(query), fill_value=-1)[0]
 
-    slot = jnp.concatenate([ahead, jumps, slots])
-    kind = np.repeat(np.arange(3), [len(ahead), len(jumps), len(slots)])
+    event = jnp.concatenate([ahead, jumps, events])
+    kind = np.repeat(np.arange(3), [len(ahead), len(jumps), len(events)])
     time = jnp.concatenate([points, timeline.time[jumps], timeline.time])
     used = jnp.concatenate([points < horizon, jumps >= 0, timeline.query != asked])
-    order = jnp.lexsort((3 * slot + kind, lax.stop_gradient(time), ~used))
-    slot, kind, time, used = slot[order], jnp.asarray(kind)[order], time[order], used[order]
-    entries = jax.tree.map(lambda column: column[slot], timeline)
+    order = jnp.lexsort((3 * event + kind, lax.stop_gradient(time), ~used))
+    event, kind, time, used = event[order], jnp.asarray(kind)[order], time[order], used[order]
+    entries = jax.tree.map(lambda column: column[event], timeline)
     asks = (kind == 2) & (entries.query >= 0)
-    jumping = (kind == 2) & sudden[slot]
+    jumping = (kind == 2) & sudden[event]
     joins = (jnp.diff(time, prepend=-1) == 0) & ~asks & ~jnp.roll(asks, 1) & ~jumping
     opens = used & ~(joins & merge)
     step = jnp.where(used, jnp.cumsum(opens) - 1, count)
@@ -120,9 +120,9 @@ def build_steps(
         .at[row, variable, own]
         .multiply(divide(weights, largest[:, None]), mode="drop", unique_indices=not merge)
     )
-    allowed = timeline.allowed[slot[first]] | ~active[:, None, None]
+    allowed = timeline.allowed[event[first]] | ~active[:, None, None]
     allowed = jnp.ones(shape, bool).at[:, np.array(observed, int), own].set(allowed)
-    forced = jnp.where((active & jumping[first])[:, None], forced[slot[first]], -1)
+    forced = jnp.where((active & jumping[first])[:, None], forced[event[first]], -1)
     forced = jnp.pad(forced, ((0, 0), (0, 1)), constant_values=-1)
     weights *= allowed | (forced < 0)[..., None]  # a forcing may break an interval
 
@@ -132,7 +132,7 @@ def build_steps(
     end = lax.cummin(jnp.where(is_cut, cuts, count), reverse=True)
     after = jnp.append(end[1:], count)
     valid &= latest <= horizon
-    steps = Steps(
+    steps = TreeSteps(
         active=active,
         is_cut=is_cut,
         since=jnp.where(valid & active, time - edges[before], 0),

@@ -20,12 +20,12 @@ from .calibration import Tables, calibrate, product_of
 from .dynamics import Model, jump, one_move, own_motion, pass_messages
 from .layout import Cliques
 from .passes import forward
-from .steps import Steps
+from .steps import TreeSteps
 
 
 @jax.jit
 def check_underflow(
-    model: Model, steps: Steps, log_shares: Float[Array, " step"]
+    model: Model, steps: TreeSteps, log_shares: Float[Array, " step"]
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The status, and the number of the first observation that failed, or -1."""
     during, before, after = _supports(model, steps)
@@ -67,11 +67,11 @@ def _consistent(cliques: Cliques, tables: Tables) -> Tables:
     return jnp.sign(calibrate(cliques, jnp.sign(tables), support=True).beliefs)
 
 
-def _supports(model: Model, steps: Steps) -> tuple[Bool[Array, "step clique state"], ...]:
+def _supports(model: Model, steps: TreeSteps) -> tuple[Bool[Array, "step clique state"], ...]:
     """The states that may hold during each step's motion, before its weights, and after them."""
     layout, cliques = model.layout, model.layout.cliques
 
-    def take(start: Tables, step: Steps) -> tuple[Tables, Any]:
+    def take(start: Tables, step: TreeSteps) -> tuple[Tables, Any]:
         motion = own_motion(model, step)
         rates = pass_messages(
             layout,

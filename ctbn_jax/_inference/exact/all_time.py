@@ -18,7 +18,7 @@ from ..._data.condition import Condition
 from ..._data.evidence import AnyEvidence
 from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel
-from ..._jax.undefined import no_slope
+from ..._jax.undefined import no_derivative
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType, first_passage, passage_through_changes
 from ..._model.schedule import Schedule
@@ -45,8 +45,8 @@ def infinite_horizon(
     """
     jumps, initial = start.jumps, start.distribution
     killing = jnp.broadcast_to(discount * jnp.where(discount >= 0, 1, jnp.nan), jumps.size)
-    inside, endless = (None, None) if concrete(discount) else _classify(jumps, initial, discount)
-    chain = Generator(jumps, killing, inside)
+    allowed, endless = (None, None) if concrete(discount) else _classify(jumps, initial, discount)
+    chain = Generator(jumps, killing, allowed)
     times = run_solve(start.engine, occupancy, jumps.size, chain, initial).value
     if endless is None:
         return with_counts(jumps, times), None
@@ -62,8 +62,8 @@ def unbounded(
     value: Array, infinite: Bool[Array, "..."], jumps: AbstractJumps, initial: Vector
 ) -> Array:
     """Infinity in some entries, which have no derivative. The others keep theirs."""
-    slope = no_slope(jumps.entries.sum() + initial.sum(), infinite)
-    return value + jnp.where(infinite, jnp.inf, 0) + slope
+    derivative = no_derivative(jumps.entries.sum() + initial.sum(), infinite)
+    return value + jnp.where(infinite, jnp.inf, 0) + derivative
 
 
 @kernel()
@@ -89,7 +89,7 @@ def _split(
     found = with_counts(jumps, guarded(TIMES, times, jumps, initial * (discount == 0), weights))
     # A jump that is barred from an endless state would, if opened, be made without end.
     barred = (jumps.exposure(1.0 * endless) > 0) & (jumps.entries == 0)
-    counts = found.counts + no_slope(jumps.entries, barred)
+    counts = found.counts + no_derivative(jumps.entries, barred)
     signs = lax.stop_gradient(jumps).map(jnp.sign)
     return found._replace(counts=counts), with_counts(signs, 1.0 * endless)
 

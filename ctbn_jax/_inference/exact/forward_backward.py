@@ -22,15 +22,15 @@ _MOST_STORED_ENTRIES = 2**23  # past this, smoothing recomputes the forward pass
 
 
 class SegmentRecord(NamedTuple):
-    """What happened in one slot."""
+    """What happened in one segment."""
 
-    log_share: Float[Array, "*slot"]
+    log_share: Float[Array, "*segment"]
     """The log of the share of the mass that survived."""
-    log_gain: Float[Array, "*slot"]
-    """The log of the scale of the slot's likelihoods and rates."""
-    error: Float[Array, "*slot"]
-    steps: Int[Array, "*slot"]
-    finished: Bool[Array, "*slot"]
+    log_gain: Float[Array, "*segment"]
+    """The log of the scale of the segment's likelihoods and rates."""
+    error: Float[Array, "*segment"]
+    steps: Int[Array, "*segment"]
+    finished: Bool[Array, "*segment"]
 
 
 class Passes(NamedTuple):
@@ -49,43 +49,43 @@ class Passes(NamedTuple):
     """The first observation that cannot hold, once the underflow check has found one; or -1."""
 
 
-def block_length(slots: int, size: int) -> int:
+def block_length(segments: int, size: int) -> int:
     """How many forward vectors smoothing holds at once, beside one checkpoint for each block."""
-    return slots if slots * size <= _MOST_STORED_ENTRIES else math.isqrt(slots - 1) + 1
+    return segments if segments * size <= _MOST_STORED_ENTRIES else math.isqrt(segments - 1) + 1
 
 
-def stored_vectors(slots: int, size: int) -> int:
-    length = block_length(slots, size)
-    return length + 2 * math.ceil(slots / length)
+def stored_vectors(segments: int, size: int) -> int:
+    length = block_length(segments, size)
+    return length + 2 * math.ceil(segments / length)
 
 
 def step_forward(
     process: AbstractProcess,
     propagator: AbstractPropagator,
-    slot: Timeline,
+    segment: Timeline,
     vector: Vector,
     steps: Int[Array, ""],
     floors: tuple[Vector, Vector] | None = None,
 ) -> tuple[Vector, SegmentRecord]:
-    """From the filtered distribution after the slot before to the one after this slot."""
+    """From the filtered distribution after the segment before to the one after this segment."""
     during, after = floors or (None, 0)
     moved = propagator.propagate(
-        process.generator(slot), vector, slot.duration, floor=during, steps_taken=steps
+        process.generator(segment), vector, segment.duration, floor=during, steps_taken=steps
     )
     mass = moved.vector.sum()
-    vector, log_gain = process.observe(slot, divide(moved.vector, mass))
+    vector, log_gain = process.observe(segment, divide(moved.vector, mass))
     vector = vector + after
     share = vector.sum()
     # Where nothing can be lost the share is exactly 1, whatever rounding says.
-    log_share = jnp.where(process.is_closed(slot), 0, moved.log_scale + jnp.log(mass))
-    log_share = log_share + jnp.where(slot.variable < 0, 0, jnp.log(share))
+    log_share = jnp.where(process.is_closed(segment), 0, moved.log_scale + jnp.log(mass))
+    log_share = log_share + jnp.where(segment.variable < 0, 0, jnp.log(share))
     return divide(vector, share), SegmentRecord(
         log_share, log_gain, moved.error, moved.steps, moved.finished
     )
 
 
 def forward_backward(process: AbstractProcess, propagator: AbstractPropagator) -> Passes:
-    timeline, valid, count = process.segments()
+    timeline, valid, count = process.padded_timeline()
     timeline = eqx.tree_at(lambda t: t.duration, timeline, jnp.where(valid, timeline.duration, 0))
     table = jnp.zeros(process.table_shape)
     if process.smooths is False:
@@ -122,10 +122,10 @@ def is_inaccurate(propagator: AbstractPropagator, error: Float[Array, ""]) -> Bo
     return jnp.array(False) if tolerance is None else ~(error <= tolerance)
 
 
-def _store(table: Array, slot: Timeline, row: Array) -> Array:
-    kept = lax.dynamic_index_in_dim(table, slot.query, keepdims=False)
+def _store(table: Array, segment: Timeline, row: Array) -> Array:
+    kept = lax.dynamic_index_in_dim(table, segment.query, keepdims=False)
     return lax.dynamic_update_index_in_dim(
-        table, jnp.where(slot.query < 0, kept, row), slot.query, 0
+        table, jnp.where(segment.query < 0, kept, row), segment.query, 0
     )
 
 
@@ -136,10 +136,14 @@ def _filter(
     table: Array,
     used: Array | None,
 ) -> tuple[Array, SegmentRecord]:
-    def step(carry: Any, slot: Timeline) -> tuple[Any, SegmentRecord]:
+    def step(carry: Any, segment: Timeline) -> tuple[Any, SegmentRecord]:
         vector, steps, table = carry
-        vector, record = step_forward(process, propagator, slot, vector, steps)
-        return (vector, steps + record.steps, _store(table, slot, process.reduce(vector))), record
+        vector, record = step_forward(process, propagator, segment, vector, steps)
+        return (
+            vector,
+            steps + record.steps,
+            _store(table, segment, process.reduce(vector)),
+        ), record
 
     (_, _, table), records = scan_first(
         step, (process.initial(), jnp.int32(0), table), timeline, used
@@ -159,12 +163,12 @@ def _smooth(
     blocks = -(-count // length)
     used = used if blocks == 1 else None
 
-    def forward(carry: Any, slot: Timeline) -> tuple[Any, tuple[Vector, SegmentRecord]]:
-        vector, record = step_forward(process, propagator, slot, *carry)
+    def forward(carry: Any, segment: Timeline) -> tuple[Any, tuple[Vector, SegmentRecord]]:
+        vector, record = step_forward(process, propagator, segment, *carry)
         return (vector, carry[1] + record.steps), (vector, record)
 
     def backward(carry: Any, inputs: Any) -> tuple[Any, tuple[SegmentRecord, Array]]:
-        (future, steps, table), (slot, following, filtered) = carry, inputs
+        (future, steps, table), (segment, following, filtered) = carry, inputs
         future, log_gain = process.observe(following, future, backward=True)
         moved = propagator.propagate(
             process.generator(following),
@@ -175,36 +179,38 @@ def _smooth(
             steps_taken=steps,
         )
         overlap = jnp.sum(filtered * moved.vector)
-        table = _store(table, slot, process.reduce(divide(filtered * moved.vector, overlap)))
+        table = _store(table, segment, process.reduce(divide(filtered * moved.vector, overlap)))
         record = SegmentRecord(moved.log_scale, log_gain, moved.error, moved.steps, moved.finished)
         return (moved.vector, steps + moved.steps, table), (record, overlap)
 
     def smooth_block(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        checkpoint, slots, following = inputs
-        _, (filtered, records) = scan_first(forward, checkpoint, slots, used)
+        checkpoint, segments, following = inputs
+        _, (filtered, records) = scan_first(forward, checkpoint, segments, used)
         if used is not None:  # a filter shares this kernel, and takes no step back
-            rows = jnp.where(slots.query < 0, len(table), slots.query)
+            rows = jnp.where(segments.query < 0, len(table), segments.query)
             carry = (*carry[:2], carry[2].at[rows].set(filtered, mode="drop"))
         steps_back = None if used is None else used * process.smooths
         carry, (back, overlap) = scan_first(
-            backward, carry, (slots, following, filtered), steps_back, reverse=True
+            backward, carry, (segments, following, filtered), steps_back, reverse=True
         )
         return carry, (records, back, overlap)
 
     def in_blocks(timeline: Timeline, first: int) -> Timeline:
-        padded = _slots(timeline, first + jnp.arange(blocks * length))
+        padded = _segments(timeline, first + jnp.arange(blocks * length))
         return jax.tree.map(lambda x: x.reshape(blocks, length, *x.shape[1:]), padded)
 
-    def skip_block(checkpoint: Any, slots: Timeline) -> tuple[Any, Any]:
-        later = lax.scan(lambda carry, slot: (forward(carry, slot)[0], None), checkpoint, slots)[0]
+    def skip_block(checkpoint: Any, segments: Timeline) -> tuple[Any, Any]:
+        later = lax.scan(
+            lambda carry, segment: (forward(carry, segment)[0], None), checkpoint, segments
+        )[0]
         return later, later
 
-    slots, start = in_blocks(timeline, 0), (process.initial(), jnp.int32(0))
+    segments, start = in_blocks(timeline, 0), (process.initial(), jnp.int32(0))
     checkpoints = jax.tree.map(lambda x: x[None], start)
     if blocks > 1:
-        later = lax.scan(skip_block, start, jax.tree.map(lambda x: x[:-1], slots))[1]
+        later = lax.scan(skip_block, start, jax.tree.map(lambda x: x[:-1], segments))[1]
         checkpoints = jax.tree.map(lambda *parts: jnp.concatenate(parts), checkpoints, later)
-    inputs = (checkpoints, slots, in_blocks(_needed_backward(process, timeline), 1))
+    inputs = (checkpoints, segments, in_blocks(_needed_backward(process, timeline), 1))
     carry = (jnp.ones(process.size), jnp.int32(0), table)
     (_, _, table), outputs = lax.scan(smooth_block, carry, inputs, reverse=True)
     records, back, overlap = jax.tree.map(lambda x: x.reshape(-1)[:count], outputs)
@@ -227,8 +233,8 @@ def _needed_backward(process: AbstractProcess, timeline: Timeline) -> Timeline:
     return eqx.tree_at(lambda t: t.duration, timeline, jnp.where(needed, timeline.duration, 0))
 
 
-def _slots(timeline: Timeline, indices: Int[Array, " slot"]) -> Timeline:
-    """These slots. Past the end, they take no time and do nothing."""
+def _segments(timeline: Timeline, indices: Int[Array, " segment"]) -> Timeline:
+    """These segments. Past the end, they take no time and do nothing."""
     return jax.tree.map(
         lambda x, fill: x.at[indices].get(mode="fill", fill_value=fill), timeline, IDLE
     )

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._ctmc.generator import AbstractJumps, Generator, Jumps, Vector
 from ..._ctmc.listed import ListedJumps
-from ..._ctmc.matvec import Rows
+from ..._ctmc.matvec import RowView
 from ..._data.timeline import Timeline, padded
 from ..._jax.arrays import all_concrete, divide, lookup, namespace, to_host
 from ..._jax.backend import placed_like, unfused
@@ -38,7 +38,7 @@ class Tilt(NamedTuple):
 
 
 class AbstractProcess(eqx.Module):
-    """All that the forward-backward algorithm needs. Most methods take one slot of a timeline."""
+    """All that the forward-backward algorithm needs. Most methods take one segment."""
 
     tilt: Tilt | None = eqx.field(default=None, kw_only=True)
 
@@ -56,8 +56,8 @@ class AbstractProcess(eqx.Module):
     def smooths(self) -> bool | Bool[Array, ""]: ...
 
     @abc.abstractmethod
-    def segments(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
-        """The timeline, whether all numbers are valid, and its length if it ends in spare slots."""
+    def padded_timeline(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
+        """The timeline, whether all numbers are valid, and its length if it is padded."""
 
     @abc.abstractmethod
     def initial(self, *, support: bool = False) -> Vector: ...
@@ -69,70 +69,70 @@ class AbstractProcess(eqx.Module):
     def plain_jumps(self, phase: Int[Array, ""]) -> AbstractJumps: ...
 
     @abc.abstractmethod
-    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None: ...
+    def _allowed(self, segment: Timeline) -> Bool[Array, " joint"] | None: ...
 
     @abc.abstractmethod
-    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+    def _force(self, segment: Timeline, vector: Vector, backward: bool) -> Vector:
         """At a change of the schedule, put variables in their states."""
 
     @abc.abstractmethod
-    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
-        """Those of the slot's variable in each joint state; None if nothing is ever observed."""
+    def _weights(self, segment: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+        """Those of the segment's variable in each joint state; None if nothing is ever observed."""
 
     @abc.abstractmethod
-    def _seen_jumps(self, slot: Timeline) -> AbstractJumps | None:
+    def _seen_jumps(self, segment: Timeline) -> AbstractJumps | None:
         """Those of the variable that is seen to jump; None if none ever is."""
 
-    def jumps(self, slot: Timeline) -> AbstractJumps:
-        plain = self.plain_jumps(slot.phase)
-        return plain if self.tilt is None else plain.map(lambda x: x + self._extra(slot).entries)
+    def jumps(self, segment: Timeline) -> AbstractJumps:
+        plain = self.plain_jumps(segment.phase)
+        return plain if self.tilt is None else plain.map(lambda x: x + self._extra(segment).entries)
 
-    def generator(self, slot: Timeline) -> Generator:
+    def generator(self, segment: Timeline) -> Generator:
         killing = None
         if self.tilt is not None:  # the weights leave the diagonal as it is
-            counted = slot.time <= self.tilt.until
-            killing = self.tilt.killing * counted - self._extra(slot).exit_rates()
-        return Generator(self.jumps(slot), killing, self._allowed(slot))
+            counted = segment.time <= self.tilt.until
+            killing = self.tilt.killing * counted - self._extra(segment).exit_rates()
+        return Generator(self.jumps(segment), killing, self._allowed(segment))
 
-    def is_closed(self, slot: Timeline) -> Bool[Array, ""]:
-        """Whether no probability can be lost over the slot's duration."""
-        return jnp.all(slot.allowed) & (self.tilt is None)
+    def is_closed(self, segment: Timeline) -> Bool[Array, ""]:
+        """Whether no probability can be lost over the segment's duration."""
+        return jnp.all(segment.allowed) & (self.tilt is None)
 
     def observe(
-        self, slot: Timeline, vector: Vector, *, backward: bool = False, support: bool = False
+        self, segment: Timeline, vector: Vector, *, backward: bool = False, support: bool = False
     ) -> tuple[Vector, Float[Array, ""]]:
-        """Apply the slot's instant, scaled never to add mass; and the log of that scale.
+        """Apply the segment's instant, scaled never to add mass; and the log of that scale.
 
         With `support`, every positive weight and rate counts as 1.
         """
-        vector = self._force(slot, vector, backward)
-        largest = lax.stop_gradient(slot.after.max())
+        vector = self._force(segment, vector, backward)
+        largest = lax.stop_gradient(segment.after.max())
         after = self._weights(
-            slot, jnp.sign(slot.after) if support else divide(slot.after, largest)
+            segment, jnp.sign(segment.after) if support else divide(segment.after, largest)
         )
         if after is None:
             return vector, jnp.zeros(())
-        if (jumps := self._seen_jumps(slot)) is None:
+        if (jumps := self._seen_jumps(segment)) is None:
             return vector * after, jnp.log(largest)
         fastest = lax.stop_gradient(jumps.exit_rates().max())
         jumps = jumps.map(jnp.sign if support else lambda rates: divide(rates, fastest))
-        before = self._weights(slot, slot.before)
+        before = self._weights(segment, segment.before)
         assert before is not None
         first, last = (after, before) if backward else (before, after)
         multiply = (jumps.transpose() if backward else jumps).matvec()
-        vector = last * jnp.where(slot.jumps, multiply(first * vector), first * vector)
-        return vector, jnp.log(largest) + jnp.log(jnp.where(slot.jumps, fastest, 1))
+        vector = last * jnp.where(segment.jumps, multiply(first * vector), first * vector)
+        return vector, jnp.log(largest) + jnp.log(jnp.where(segment.jumps, fastest, 1))
 
-    def _extra(self, slot: Timeline) -> AbstractJumps:
+    def _extra(self, segment: Timeline) -> AbstractJumps:
         assert self.tilt is not None
-        weights = self.tilt.weights * (slot.time <= self.tilt.until)
-        return self.plain_jumps(slot.phase).map(lambda rates: rates * weights)
+        weights = self.tilt.weights * (segment.time <= self.tilt.until)
+        return self.plain_jumps(segment.phase).map(lambda rates: rates * weights)
 
 
-def _is_due(slot: Timeline, changes: Float[Array, " change"]) -> Bool[Array, ""]:
-    """A change after the last event has a slot at that event, but has not happened."""
-    is_change = (slot.variable < 0) & (slot.query < 0) & (slot.phase >= 0)
-    return is_change & (changes[slot.phase] <= slot.time)
+def _is_due(segment: Timeline, changes: Float[Array, " change"]) -> Bool[Array, ""]:
+    """A change after the last event has a segment at that event, but has not happened."""
+    is_change = (segment.variable < 0) & (segment.query < 0) & (segment.phase >= 0)
+    return is_change & (changes[segment.phase] <= segment.time)
 
 
 @final
@@ -165,7 +165,7 @@ class JointProcess(AbstractProcess):
     def smooths(self) -> bool:
         return bool(self.query.evidence.observed) and not self.query.filtered
 
-    def segments(self) -> tuple[Timeline, Bool[Array, ""], None]:
+    def padded_timeline(self) -> tuple[Timeline, Bool[Array, ""], None]:
         return *timeline_of(self.query), None
 
     def initial(self, *, support: bool = False) -> Vector:
@@ -180,33 +180,33 @@ class JointProcess(AbstractProcess):
     def plain_jumps(self, phase: Int[Array, ""]) -> Jumps:
         return self.space.jumps(network_in_phase(self.query.schedule, phase))
 
-    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None:
+    def _allowed(self, segment: Timeline) -> Bool[Array, " joint"] | None:
         confined = sorted(set(self.query.evidence.intervals.variables))
-        return self._product({v: slot.allowed[v] for v in confined}) if confined else None
+        return self._product({v: segment.allowed[v] for v in confined}) if confined else None
 
-    def _seen_jumps(self, slot: Timeline) -> Jumps | None:
+    def _seen_jumps(self, segment: Timeline) -> Jumps | None:
         evidence = self.query.evidence
         movers = sorted(
             {*map(self._axis, evidence.intervals.variables + evidence.transitions.variables)}
         )
         if not movers:
             return None
-        everyone = self.jumps(slot)
+        everyone = self.jumps(segment)
         assert isinstance(everyone, Jumps)
         axes = jnp.array([self._axis(v) for v in range(len(evidence.observed))])
-        seen = (everyone.rates[a] * (slot.jumps & (axes[slot.variable] == a)) for a in movers)
+        seen = (everyone.rates[a] * (segment.jumps & (axes[segment.variable] == a)) for a in movers)
         return Jumps(self.sizes, tuple(everyone.families[axis] for axis in movers), tuple(seen))
 
-    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+    def _force(self, segment: Timeline, vector: Vector, backward: bool) -> Vector:
         schedule = self.query.schedule
         for variable, targets in zip(
             schedule.forced, lax.stop_gradient(schedule.targets), strict=True
         ):
             if variable not in self.kept:
                 continue
-            due = _is_due(slot, schedule.changes) & (targets[slot.phase].sum() > 0)
+            due = _is_due(segment, schedule.changes) & (targets[segment.phase].sum() > 0)
             table = around(vector, self.kept.index(variable), self.sizes)
-            target = targets[slot.phase][:, None]
+            target = targets[segment.phase][:, None]
             forced = (
                 (table * target).sum(1, keepdims=True)
                 if backward
@@ -219,14 +219,16 @@ class JointProcess(AbstractProcess):
         name = self.query.evidence.observed[observed].name
         return self.kept.index(self.query.network.structure.positions[name])
 
-    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+    def _weights(self, segment: Timeline, weights: Float[Array, " state"]) -> Vector | None:
         if not (count := len(self.query.evidence.observed)):
             return None
-        return self._product({v: jnp.where(slot.variable == v, weights, 1) for v in range(count)})
+        return self._product(
+            {v: jnp.where(segment.variable == v, weights, 1) for v in range(count)}
+        )
 
     def _product(self, factors: dict[int, Array]) -> Array:
         """Factors on the observed variables, multiplied out over the joint states."""
-        sizes, slow = self.sizes, Rows(self.sizes).slow
+        sizes, slow = self.sizes, RowView(self.sizes).slow
         # An outer product of two halves vectorises, and one with an axis for each would not.
         parts = sizes[:slow], sizes[slow:]
         halves = [jnp.ones(math.prod(part), bool) for part in parts]
@@ -270,7 +272,7 @@ class ListedProcess(AbstractProcess):
     def smooths(self) -> bool | Bool[Array, ""]:
         return False if self.is_smoothed is None else self.is_smoothed
 
-    def segments(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
+    def padded_timeline(self) -> tuple[Timeline, Bool[Array, ""], Int[Array, ""] | None]:
         return self.timeline, self.valid, self.count
 
     def initial(self, *, support: bool = False) -> Vector:
@@ -282,34 +284,36 @@ class ListedProcess(AbstractProcess):
     def plain_jumps(self, phase: Int[Array, ""]) -> ListedJumps:
         return self.graph.like(self.rates[0 if len(self.rates) == 1 else phase])
 
-    def _allowed(self, slot: Timeline) -> Bool[Array, " joint"] | None:
+    def _allowed(self, segment: Timeline) -> Bool[Array, " joint"] | None:
         if self.real is None or self.states is None:
             return None
-        each = lookup(slot.allowed, (jnp.arange(len(self.states))[:, None], self.states))
+        each = lookup(segment.allowed, (jnp.arange(len(self.states))[:, None], self.states))
         return self.real & each.all(0)
 
-    def _force(self, slot: Timeline, vector: Vector, backward: bool) -> Vector:
+    def _force(self, segment: Timeline, vector: Vector, backward: bool) -> Vector:
         if self.forcing is None:
             return vector
-        ends = self.forcing[1][slot.phase]
+        ends = self.forcing[1][segment.phase]
         forced = vector[ends] if backward else jnp.zeros_like(vector).at[ends].add(vector)
-        return jnp.where(_is_due(slot, self.forcing[0]), forced, vector)
+        return jnp.where(_is_due(segment, self.forcing[0]), forced, vector)
 
-    def _weights(self, slot: Timeline, weights: Float[Array, " state"]) -> Vector | None:
+    def _weights(self, segment: Timeline, weights: Float[Array, " state"]) -> Vector | None:
         if self.states is None:
             return None
-        return jnp.where(slot.variable < 0, 1, lookup(weights, self.states[slot.variable]))
+        return jnp.where(segment.variable < 0, 1, lookup(weights, self.states[segment.variable]))
 
-    def _seen_jumps(self, slot: Timeline) -> AbstractJumps | None:
+    def _seen_jumps(self, segment: Timeline) -> AbstractJumps | None:
         if self.movers is None:
             return None
-        return self.jumps(slot).map(lambda x: x * (slot.jumps & (self.movers == slot.variable)))
+        return self.jumps(segment).map(
+            lambda x: x * (segment.jumps & (self.movers == segment.variable))
+        )
 
 
 def listed_process(
-    query: Query, space: Listed, slots: int, *, skips: bool, general: bool
+    query: Query, space: Listed, segments: int, *, skips: bool, general: bool
 ) -> ListedProcess:
-    """With `slots` in all. One that `skips` the spare ones has no reverse-mode derivative.
+    """With `segments` in all. One that `skips` the spare ones has no reverse-mode derivative.
 
     A `general` one is ready for every kind of evidence, whatever this query has.
     """
@@ -331,11 +335,11 @@ def listed_process(
     confined = general or bool(evidence.intervals.variables)
     smoothed = bool(evidence.observed) and not query.filtered
     fields = {
-        "timeline": padded(timeline, slots, observed, width),
+        "timeline": padded(timeline, segments, observed, width),
         "valid": valid,
         "count": np.int32(len(timeline.time)) if skips else None,
         "is_smoothed": np.bool_(smoothed) if smoothed or (general and skips) else None,
-        "rows": slots if general else min(padded_length(len(query.times), 1), slots),
+        "rows": segments if general else min(padded_length(len(query.times), 1), segments),
         "rates": namespace(phases).stack([jumps.entries for jumps in phases]),
         "graph": phases[0].like(None),
         "start": placed_like(space.initial(query.network), given),

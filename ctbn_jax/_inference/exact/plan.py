@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ctmc.engine import FEWEST_SLOTS, Engine, Work
+from ..._ctmc.engine import FEWEST_SEGMENTS, Engine, Work
 from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._data.evidence import event_times
 from ..._jax.arrays import all_concrete, is_staged, is_traced
@@ -62,42 +62,42 @@ def plan_on_product(query: Query, engine: Engine) -> Plan:
 def _on_list(query: Query, engine: Engine, space: Listed, tilted: bool, share: bool) -> Plan | None:
     """None if the fused product would be quicker."""
     is_plain = not (is_traced(query) or is_staged())
-    count, skips = count_slots(query), is_plain and not tilted
-    slots = padded_length(count, *((FEWEST_SLOTS, 4) if skips else (_FEWEST_UNSKIPPED, 2)))
+    count, skips = count_segments(query), is_plain and not tilted
+    segments = padded_length(count, *((FEWEST_SEGMENTS, 4) if skips else (_FEWEST_UNSKIPPED, 2)))
     work = _work(query, space)
     propagator = engine.propagator(work, _TOO_LARGE, reports_error=True)
     if is_plain and share and space.count <= MOST_SMALL:
         shared = space.padded(shared=True)
         series = engine.shared_series(
-            work._replace(size=shared.size, degree=shared.shape[0]), slots
+            work._replace(size=shared.size, degree=shared.shape[0]), segments
         )
-        if series and block_length(slots, shared.size) == slots:
-            process = listed_process(query, shared, slots, skips=skips, general=True)
+        if series and block_length(segments, shared.size) == segments:
+            process = listed_process(query, shared, segments, skips=skips, general=True)
             return Plan(shared, process, series, small=True, shared=True)
     small = work.is_small(propagator) and space.count <= MOST_SMALL
     if small:
         space = space.padded(shared=False)
     elif not space.pruned:
         return None
-    if not (small and block_length(slots, space.size) == slots):
-        slots, skips = count, False
-    process = listed_process(query, space, slots, skips=skips, general=False)
+    if not (small and block_length(segments, space.size) == segments):
+        segments, skips = count, False
+    process = listed_process(query, space, segments, skips=skips, general=False)
     return Plan(space, process, propagator, small)
 
 
-def count_slots(query: Query) -> int:
+def count_segments(query: Query) -> int:
     return sum(map(len, (query.times, *event_times(query.evidence), query.schedule.changes)))
 
 
 def _work(query: Query, space: AbstractSpace) -> Work:
-    evidence, slots, size = query.evidence, count_slots(query), space.size
+    evidence, segments, size = query.evidence, count_segments(query), space.size
     is_list = isinstance(space, Listed)
     held = 2 * len(query.times) * (size if is_list else math.prod(sizes_of(query.variables)))
     if evidence.observed and not query.filtered:
-        held += size * stored_vectors(slots, size)
+        held += size * stored_vectors(segments, size)
     degree = space.shape[0] if is_list else sum(space.sizes)
     held += 6 * degree * size * is_list
-    work = Work(size, degree, slots, None, 0, held, f"{len(space.kept)} variables with ")
+    work = Work(size, degree, segments, None, 0, held, f"{len(space.kept)} variables with ")
     if (
         known := all_concrete((query.schedule.networks, query.times, event_times(evidence)))
     ) is None:

@@ -20,15 +20,17 @@ def check_underflow(
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The status, and the number of the first observation that cannot hold, or -1."""
     process, result = lax.stop_gradient((process, result))
-    timeline, _, count = process.segments()
+    timeline, _, count = process.padded_timeline()
     added = floor(result.table.dtype, process.size)
 
-    def step(carry: Any, slot: Timeline) -> tuple[Any, Any]:
+    def step(carry: Any, segment: Timeline) -> tuple[Any, Any]:
         vector, support, steps = carry
-        during = jnp.where(slot.duration > 0, process.generator(slot).closure(support), support)
-        support = process.observe(slot, during.astype(float), support=True)[0] > 0
+        during = jnp.where(
+            segment.duration > 0, process.generator(segment).closure(support), support
+        )
+        support = process.observe(segment, during.astype(float), support=True)[0] > 0
         floors = (added * during, added * support)
-        vector, record = step_forward(process, propagator, slot, vector, steps, floors)
+        vector, record = step_forward(process, propagator, segment, vector, steps, floors)
         return (vector, support, steps + record.steps), (record, support.any())
 
     support = process.initial(support=True) > 0

@@ -15,7 +15,7 @@ from ..._jax.random import lane_keys
 from ..sampling.problem import Problem, Scope
 from ..sampling.records import Record, Tracks
 from .blocks import Blocks
-from .evidence_times import EvidenceTimes, stops_of
+from .evidence_times import EvidenceTimes, evidence_times_of
 from .rao_teh import RaoTehUpdate
 from .sites import Site, sites_in_batches
 
@@ -42,11 +42,11 @@ class Sweeps(NamedTuple):
 
 
 class Chains:
-    def __init__(self, problem: Problem, scope: Scope, blocks: Blocks, stops: int) -> None:
+    def __init__(self, problem: Problem, scope: Scope, blocks: Blocks, evidence_times: int) -> None:
         self.problem, self.scope = problem, scope
         self.sites, self.real = sites_in_batches(scope, blocks)
-        find = functools.partial(stops_of, problem, scope, stops)
-        self.stops = jax.vmap(jax.vmap(find, out_axes=-1))(self.sites)
+        find = functools.partial(evidence_times_of, problem, scope, evidence_times)
+        self.evidence_times = jax.vmap(jax.vmap(find, out_axes=-1))(self.sites)
 
     def run(
         self,
@@ -102,9 +102,9 @@ class Chains:
         self, tracks: Tracks, key: PRNGKeyArray, chains: Int[Array, " chain"]
     ) -> tuple[Tracks, Array, Array]:
         def batch(tracks: Tracks, inputs: tuple[Site, EvidenceTimes, Array, Array]) -> Any:
-            sites, stops, real, numbers = inputs
+            sites, evidence_times, real, numbers = inputs
             own = lane_keys(key, chains * self.real.size + numbers)
-            new = RaoTehUpdate(self.problem, self.scope, sites, stops, tracks, own).run()
+            new = RaoTehUpdate(self.problem, self.scope, sites, evidence_times, tracks, own).run()
             count, variables = tracks.counts.shape
             taken = real & new.fits & new.found
             places = (
@@ -118,6 +118,6 @@ class Chains:
 
         real = self.real[..., None]
         numbers = np.arange(real.size, dtype=np.int32).reshape(real.shape)
-        batches: Any = (self.sites, self.stops, real, numbers)
+        batches: Any = (self.sites, self.evidence_times, real, numbers)
         tracks, (fits, found) = lax.scan(batch, tracks, batches)
         return tracks, fits.all((0, 1)), found.all((0, 1))

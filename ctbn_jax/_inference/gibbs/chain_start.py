@@ -22,12 +22,12 @@ from ..._jax.status import Status, first_failure
 from ..importance.clusters import Clusters, impossible_observation
 from ..importance.filters import run_filters
 from ..importance.method import LOOKAHEAD, MAX_STEPS
-from ..importance.particles import require_room_for_particles
+from ..importance.particles import require_memory_for_particles
 from ..query import Query
 from ..sampling.groups import group_keys
 from ..sampling.problem import Problem, Scope, flat_problem, until
 from ..sampling.rare import Raised
-from ..sampling.records import USUAL_ROOM, Tracks, grown, tracks_bytes
+from ..sampling.records import USUAL_CAPACITY, Tracks, grown, tracks_bytes
 
 _ATTEMPTS = ((32, LOOKAHEAD), (256, 4 * LOOKAHEAD))
 """The particles for each chain, and their look-ahead. Under `jit`, only the first is made."""
@@ -41,20 +41,20 @@ class Start(NamedTuple):
     """Whether the evidence calls for a rare event."""
 
 
-def last_slots(query: Query, problem: Problem) -> Int[Array, " run"]:
+def last_segments(query: Query, problem: Problem) -> Int[Array, " run"]:
     """Where each run ends: smoothing takes one, and filtering takes one for each query time."""
     if query.filtered and query.evidence.observed:
-        return jnp.argsort(problem.slots.query)[-len(query.times) :]
-    return jnp.array([len(problem.slots.time) - 1])
+        return jnp.argsort(problem.segments.query)[-len(query.times) :]
+    return jnp.array([len(problem.segments.time) - 1])
 
 
-def first_paths(query: Query, key: PRNGKeyArray, chains: int, room: int | None) -> Start:
+def first_paths(query: Query, key: PRNGKeyArray, chains: int, capacity: int | None) -> Start:
     def attempt(particles: int, lookahead: int) -> Start:
-        def draw(room: int) -> tuple[Start, Tracks]:
-            start = _search(query, key, chains, particles, lookahead, room)
+        def draw(capacity: int) -> tuple[Start, Tracks]:
+            start = _search(query, key, chains, particles, lookahead, capacity)
             return start, start.tracks
 
-        return grown(draw, room, USUAL_ROOM)
+        return grown(draw, capacity, USUAL_CAPACITY)
 
     start = attempt(*_ATTEMPTS[0])
     if concrete(start.status) == Status.NOT_CONVERGED and impossible_observation(query) < 0:
@@ -64,19 +64,19 @@ def first_paths(query: Query, key: PRNGKeyArray, chains: int, room: int | None) 
 
 @kernel(static_argnums=(2, 3, 4, 5))
 def _search(
-    query: Query, key: PRNGKeyArray, chains: int, particles: int, lookahead: int, room: int
+    query: Query, key: PRNGKeyArray, chains: int, particles: int, lookahead: int, capacity: int
 ) -> Start:
     scope = Scope(query)
     clusters = Clusters(scope, lookahead)
-    require_room_for_particles(query, clusters, chains, particles, tracks_bytes(scope, room))
+    require_memory_for_particles(query, clusters, chains, particles, tracks_bytes(scope, capacity))
     problem = flat_problem(query, scope)
-    blank = functools.partial(Tracks.starting, capacity=room)
+    blank = functools.partial(Tracks.starting, capacity=capacity)
 
     key = jax.random.fold_in(key, 0)  # the rounds of sweeps count from 1
 
     def search(last: Array) -> Any:
         part = until(problem, last)
-        raised = Raised(part, scope, np.ones(len(scope.kept), bool), part.slots.time.max())
+        raised = Raised(part, scope, np.ones(len(scope.kept), bool), part.segments.time.max())
         filter_key, pick_key = jax.random.split(jax.random.fold_in(key, last))
         settings = (particles, MAX_STEPS, len(query.times), False, blank)
         run = run_filters(part, clusters, raised, group_keys(filter_key, 0, chains), *settings)
@@ -88,15 +88,15 @@ def _search(
         tracks = jax.tree.map(lambda x: x[everyone, chosen], run.record)
         return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising
 
-    lasts = last_slots(query, problem)
+    lasts = last_segments(query, problem)
     runs = len(lasts)
     if query.filtered and query.evidence.observed:  # evidence after the last time must be possible
-        lasts = jnp.append(lasts, len(problem.slots.time) - 1)
+        lasts = jnp.append(lasts, len(problem.segments.time) - 1)
     tracks, found, finished, surprising = lax.map(search, lasts)
     tracks = jax.tree.map(lambda x: x[:runs], tracks)
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
-        (~finished.all() | (tracks.counts.max() > room), Status.STEP_LIMIT),
+        (~finished.all() | (tracks.counts.max() > capacity), Status.STEP_LIMIT),
         (~found[:runs].all() | ~found[-1].any(), Status.NOT_CONVERGED),
     )
     return Start(tracks, status, surprising.any())

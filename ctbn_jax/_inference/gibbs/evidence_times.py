@@ -1,4 +1,4 @@
-"""The slots of a timeline that concern one block: its own evidence, and changes of rates."""
+"""The segments of a timeline that concern one block: its own evidence, and changes of rates."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -28,35 +28,35 @@ class EvidenceTimes(NamedTuple):
     """The joint state that this leaves the block in."""
 
 
-def most_stops(query: Query, scope: Scope, blocks: Blocks) -> int:
+def most_evidence_times(query: Query, scope: Scope, blocks: Blocks) -> int:
     evidence = query.evidence
     rows = (*evidence.points.variables, *evidence.intervals.variables * 2)
     counts = Counter(int(scope.observed[row]) for row in (*rows, *evidence.transitions.variables))
     return len(query.schedule.changes) + max(sum(counts[v] for v in block) for block in blocks)
 
 
-def stops_of(problem: Problem, scope: Scope, count: int, site: Site) -> EvidenceTimes:
-    """`count` is at least the number of slots that concern the block."""
-    slots = problem.slots
-    changes = jnp.diff(slots.phase, append=slots.phase[-1]) != 0
-    concerns = changes | slots.forces | jnp.any(slots.variable[:, None] == site.members, -1)
+def evidence_times_of(problem: Problem, scope: Scope, count: int, site: Site) -> EvidenceTimes:
+    """`count` is at least the number of segments that concern the block."""
+    segments = problem.segments
+    changes = jnp.diff(segments.phase, append=segments.phase[-1]) != 0
+    concerns = changes | segments.forces | jnp.any(segments.variable[:, None] == site.members, -1)
     passed = jnp.cumsum(concerns[::-1])
     back = jnp.sum(passed < jnp.arange(count + 2)[:, None], -1)
     numbers = len(concerns) - 1 - back
-    mine = slots.variable[numbers, None] == site.members
+    mine = segments.variable[numbers, None] == site.members
     about, values = mine.any(-1), jnp.sum(site.values[:, None] * mine, -1)
     rows = jnp.asarray(allowed_rows(scope))[site.members]
     destinations = jnp.broadcast_to(jnp.arange(len(site.real))[:, None], values.shape)
-    if slots.forced is not None:
-        targets, own = slots.forced[numbers[:, None], site.members], site.values[:, None]
+    if segments.forced is not None:
+        targets, own = segments.forced[numbers[:, None], site.members], site.values[:, None]
         destinations += jnp.sum(jnp.where(targets < 0, 0, targets - own) * site.strides, -1)
     return EvidenceTimes(
-        jnp.where(numbers >= 0, slots.time[numbers], -1),
-        slots.phase[numbers].astype(jnp.int32),
-        jnp.where(about & slots.jumps[numbers], jnp.argmax(mine, -1), -1).astype(jnp.int32),
-        slots.allowed[numbers[:, None], rows, site.values[:, None]].all(-1),
-        jnp.where(about, slots.before[numbers, values], 1),
-        jnp.where(about, slots.after[numbers, values], 1),
-        slots.forces[numbers],
+        jnp.where(numbers >= 0, segments.time[numbers], -1),
+        segments.phase[numbers].astype(jnp.int32),
+        jnp.where(about & segments.jumps[numbers], jnp.argmax(mine, -1), -1).astype(jnp.int32),
+        segments.allowed[numbers[:, None], rows, site.values[:, None]].all(-1),
+        jnp.where(about, segments.before[numbers, values], 1),
+        jnp.where(about, segments.after[numbers, values], 1),
+        segments.forces[numbers],
         destinations,
     )

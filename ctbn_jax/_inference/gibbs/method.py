@@ -23,18 +23,18 @@ from ..._jax.status import Status, first_failure
 from ..._model.flat import flat_rates, rate_cells
 from ..._model.variable import as_name_lists
 from ..query import Query
-from ..sampling.draws import Draws, require_room_for_draws
+from ..sampling.draws import Draws, require_memory_for_draws
 from ..sampling.groups import optional_mesh, shared_out
 from ..sampling.problem import Problem, Scope, flat_problem, until
-from ..sampling.records import Tracks, room_for, tracks_bytes
+from ..sampling.records import Tracks, capacity_for, tracks_bytes
 from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 from .blocks import MOST_BLOCK_STATES, Blocks, choose_blocks, crosses, is_tied, known_ties
 from .chain import Chains, ChainState, Sweeps
-from .chain_start import Start, first_paths, last_slots
-from .evidence_times import most_stops
+from .chain_start import Start, first_paths, last_segments
+from .evidence_times import most_evidence_times
 
 _FEWEST_DRAWS = 4  # R-hat needs two in each half of a chain
-_MOST_ROOM = 2**16
+_MOST_CAPACITY = 2**16
 
 
 @final
@@ -68,7 +68,7 @@ class Gibbs(AbstractSampler):
         static=True, default=2_000_000, converter=whole("max_samples", 1, 2**40)
     )
     max_jumps: int | None = eqx.field(
-        static=True, default=None, converter=whole("max_jumps", 1, _MOST_ROOM, optional=True)
+        static=True, default=None, converter=whole("max_jumps", 1, _MOST_CAPACITY, optional=True)
     )
     devices: Mesh | None = eqx.field(static=True, default=None, converter=optional_mesh)
 
@@ -77,21 +77,21 @@ class Gibbs(AbstractSampler):
         blocks = choose_blocks(query, scope, self.blocks)
         paths = math.ceil(paths / self.chains)
         draws = max(math.ceil(self.samples / self.chains), paths, _FEWEST_DRAWS)
-        require_room_for_draws(query, self.chains * draws, 4 * len(scope.kept))
+        require_memory_for_draws(query, self.chains * draws, 4 * len(scope.kept))
         start = first_paths(query, key, self.chains, self.max_jumps)
         for number in itertools.count(1):
-            require_room_for_draws(query, number * self.chains * draws, 4 * len(scope.kept))
+            require_memory_for_draws(query, number * self.chains * draws, 4 * len(scope.kept))
             warmup = self.warmup if number == 1 else 0
             while True:
                 result, later = _sample(
                     query, start, key, number, warmup, blocks, draws, keep, paths, self.devices
                 )
                 # No random number depends on the room, so running again is the same chain.
-                room = start.tracks.capacity
+                capacity = start.tracks.capacity
                 short = concrete(result.status) == Status.STEP_LIMIT and not concrete(start.status)
-                if not short or self.max_jumps or room >= _MOST_ROOM:
+                if not short or self.max_jumps or capacity >= _MOST_CAPACITY:
                     break
-                start = start._replace(tracks=start.tracks.widened(_more_room(query, room)))
+                start = start._replace(tracks=start.tracks.widened(_more_capacity(query, capacity)))
             start = later
             yield result
 
@@ -148,13 +148,15 @@ class Gibbs(AbstractSampler):
             yield f"do not trust the answer or its standard errors: {rare}"
 
 
-def _more_room(query: Query, room: int) -> int:
+def _more_capacity(query: Query, capacity: int) -> int:
     """Each size compiles anew, so go straight to what the fastest rate would need."""
     cells = rate_cells(query.network.structure)
     kept = np.isin(cells.owners, Scope(query).kept)
     fastest = max(cells.exit_rates(flat_rates(net))[kept].max() for net in query.schedule.networks)
     ends = (query.times, *event_times(query.evidence))
-    return min(room_for(max(2 * room, fastest * np.concatenate(ends).max() / 2)), _MOST_ROOM)
+    return min(
+        capacity_for(max(2 * capacity, fastest * np.concatenate(ends).max() / 2)), _MOST_CAPACITY
+    )
 
 
 @kernel(static_argnums=(5, 6, 7, 8, 9))
@@ -175,12 +177,12 @@ def _sample(
     each = tracks_bytes(scope, start.tracks.capacity) * (32 + 2 * runs + 2 * paths)
     require_memory(chains * each, f"room for {start.tracks.capacity:,} jumps of each variable")
     problem = flat_problem(query, scope)
-    stops = most_stops(query, scope, blocks)
+    evidence_times = most_evidence_times(query, scope, blocks)
     separate = query.filtered and bool(query.evidence.observed)
 
     def run(inputs: tuple[Int[Array, ""], Tracks]) -> Any:
         last, tracks = inputs
-        times = problem.slots.time[last, None] if separate else query.times
+        times = problem.segments.time[last, None] if separate else query.times
         own = jax.random.fold_in(jax.random.fold_in(key, number), last)
         batch = (jnp.arange(chains), tracks, jnp.full(chains, start.status == Status.OK))
         return shared_out(on_device, mesh, batch, until(problem, last), times, warmup, own)
@@ -189,9 +191,9 @@ def _sample(
         batch: Any, problem: Problem, times: Array, warmup: Array, key: PRNGKeyArray
     ) -> ChainState:
         plan = Sweeps(times, warmup, draws, keep is Keep.STATISTICS, paths)
-        return Chains(problem, scope, blocks, stops).run(plan, key, *batch)
+        return Chains(problem, scope, blocks, evidence_times).run(plan, key, *batch)
 
-    lasts = last_slots(query, problem)
+    lasts = last_segments(query, problem)
     result = lax.map(run, (lasts, start.tracks))
     status = first_failure(
         (start.status != Status.OK, start.status),

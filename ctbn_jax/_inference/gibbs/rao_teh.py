@@ -66,24 +66,24 @@ class _Walk(NamedTuple):
     """For the next step. Drawn in place, they would be drawn again for each joint state."""
 
 
-def steps_allowed(site: Site, stops: int, capacity: int) -> int:
+def steps_allowed(site: Site, evidence_times: int, capacity: int) -> int:
     per_jump = site.rates.neighbours.shape[-1] + _DOMINANCE * site.members.shape[-1] + 1
-    return per_jump * capacity + 2 * stops
+    return per_jump * capacity + 2 * evidence_times
 
 
 class RaoTehUpdate:
-    """The site axis is first in `sites` and last in `stops`. `tracks` has a chain axis first."""
+    """The site axis is first in `sites` and last in `evidence_times`; `tracks` leads with chains."""
 
     def __init__(
         self,
         problem: Problem,
         scope: Scope,
         sites: Site,
-        stops: EvidenceTimes,
+        evidence_times: EvidenceTimes,
         tracks: Tracks,
         keys: PRNGKeyArray,
     ) -> None:
-        self.problem, self.scope, self.stops = problem, scope, stops
+        self.problem, self.scope, self.evidence_times = problem, scope, evidence_times
         self.tracks, self.keys, self.sites = tracks, keys, sites
         self.site: Site = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None], sites)
         self.lanes = keys.shape
@@ -91,9 +91,9 @@ class RaoTehUpdate:
 
     def run(self) -> Redrawn:
         site, tracks, lanes = self.site, self.tracks, self.lanes
-        room = steps_allowed(self.sites, len(self.stops.time), tracks.capacity)
+        capacity = steps_allowed(self.sites, len(self.evidence_times.time), tracks.capacity)
         pending = jnp.where(site.rates.is_neighbour, lookup(tracks.counts.ravel(), self.rows), 0)
-        end = jnp.broadcast_to(self.stops.time[0, :, None], lanes)
+        end = jnp.broadcast_to(self.evidence_times.time[0, :, None], lanes)
         first_uniform = uniform(at_step(self.keys, 0), (1,))
         start = _Walk(
             end,
@@ -119,9 +119,9 @@ class RaoTehUpdate:
             step, walk, notes = carry
             return step + 1, self._step_back(walk, step), note(notes, step, walk)
 
-        notes = [jnp.zeros((room, *x.shape), x.dtype) for x in (start.time, start.choice)]
+        notes = [jnp.zeros((capacity, *x.shape), x.dtype) for x in (start.time, start.choice)]
         steps, walk, (times, choices) = lax.while_loop(
-            lambda carry: batch_max(~carry[1].done.all()) & (carry[0] < room),
+            lambda carry: batch_max(~carry[1].done.all()) & (carry[0] < capacity),
             backward,
             (jnp.int32(0), start, notes),
         )
@@ -144,16 +144,16 @@ class RaoTehUpdate:
         return Redrawn(drawn, fits, largest(logs) > -jnp.inf)
 
     def _step_back(self, walk: _Walk, step: Array) -> _Walk:
-        site, problem, stops = self.site, self.problem, self.stops
+        site, problem, evidence_times = self.site, self.problem, self.evidence_times
         members, limits = len(site.members), jnp.finfo(walk.time.dtype)
-        phase = self._at(stops.phase, walk.stop) if len(problem.rates) > 1 else 0
-        cells = _cells(site.rates, walk.states) + phase * problem.leaving.shape[1]
-        leaving = _read(problem.leaving, cells) * site.rates.is_factor[:, None]
-        own, children = total(leaving[:members]), total(leaving[members:])
+        phase = self._at(evidence_times.phase, walk.stop) if len(problem.rates) > 1 else 0
+        cells = _cells(site.rates, walk.states) + phase * problem.exit_rates.shape[1]
+        exit_rates = _read(problem.exit_rates, cells) * site.rates.is_factor[:, None]
+        own, children = total(exit_rates[:members]), total(exit_rates[members:])
 
         # Ω may depend on anything but the block's own path. Where rates are slow it is raised, to
         # offer about one candidate between any two things that the block could be responding to.
-        stop_time = self._at(stops.time, walk.stop + 1)
+        stop_time = self._at(evidence_times.time, walk.stop + 1)
         outside = jnp.where(positions(walk.events) < members, 0, walk.events)
         landmark = jnp.maximum(largest(outside), stop_time)
         gap = jnp.maximum(walk.landmark - landmark, 4 * limits.tiny)
@@ -188,16 +188,23 @@ class RaoTehUpdate:
             is_candidate, (rates + still * (dominant - own)) / dominant, still * seen
         )
         message, forced = walk.message - (walk.time - time) * children, walk.forced
-        observed = still * self._at(stops.after, walk.stop + 1)[:, None]
+        observed = still * self._at(evidence_times.after, walk.stop + 1)[:, None]
         if self.scope.has_jumps:
-            mover, after = (self._at(x, walk.stop + 1) for x in (stops.mover, stops.after))
-            jumps = self._at(stops.before, walk.stop + 1) * rates * after[:, None]
+            mover, after = (
+                self._at(x, walk.stop + 1) for x in (evidence_times.mover, evidence_times.after)
+            )
+            jumps = self._at(evidence_times.before, walk.stop + 1) * rates * after[:, None]
             observed = jnp.where(mover >= 0, jumps * (site.movers == mover), observed)
             forced = jnp.where(is_stop & (mover >= 0), time, forced)
-            allowed = self._at(stops.allowed, walk.stop) | ((time == walk.time) & ~is_candidate)
+            allowed = self._at(evidence_times.allowed, walk.stop) | (
+                (time == walk.time) & ~is_candidate
+            )
             message = jnp.where(allowed, message, -jnp.inf)
         if self.scope.has_forcing:
-            forces, ends = (self._at(x, walk.stop + 1) for x in (stops.forces, stops.destinations))
+            forces, ends = (
+                self._at(x, walk.stop + 1)
+                for x in (evidence_times.forces, evidence_times.destinations)
+            )
             observed = jnp.where(forces, positions(rates) == ends, observed)
             forced = jnp.where(is_stop & forces, time, forced)
         matrix = jnp.where(is_stop, observed, matrix)
@@ -235,8 +242,10 @@ class RaoTehUpdate:
         return _read(self.problem.rates, cells * self.scope.width + targets)
 
     def _at(self, column: Array, stop: Int[Array, "site chain"]) -> Array:
-        *front, stops, sites = column.shape
-        first = np.arange(int(np.prod(front)), dtype=np.int32).reshape(*front, 1, 1) * stops
+        *front, evidence_times, sites = column.shape
+        first = (
+            np.arange(int(np.prod(front)), dtype=np.int32).reshape(*front, 1, 1) * evidence_times
+        )
         return _read(column, (first + stop) * sites + np.arange(sites, dtype=np.int32)[:, None])
 
 

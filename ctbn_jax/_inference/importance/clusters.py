@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import lookup, matmul
 from ..._model.structure import reachable
 from ..query import Query
-from ..sampling.problem import Addresses, Problem, Scope, Slots, allowed_rows, flat_problem
+from ..sampling.problem import Addresses, Problem, Scope, Segments, allowed_rows, flat_problem
 from ..sampling.short_axis import total
 
 Masks = Bool[Array, "cluster joint"]
@@ -99,26 +99,28 @@ class Clusters:
         logs = jnp.sum(factors, -1, where=self.strides[:, None] > 0)
         return jnp.where(self.real, logs, -jnp.inf)
 
-    def inside(self, slot: Slots) -> Masks:
+    def allowed(self, segment: Segments) -> Masks:
         """The joint states that the intervals in force allow."""
         rows = allowed_rows(self.scope)[self.owned][:, None]
-        return slot.allowed[rows, self.values].all(-1) & self.real
+        return segment.allowed[rows, self.values].all(-1) & self.real
 
-    def confines(self, slot: Slots) -> Bool[Array, ""]:
-        return jnp.any(self.inside(slot) != self.real)
+    def confines(self, segment: Segments) -> Bool[Array, ""]:
+        return jnp.any(self.allowed(segment) != self.real)
 
-    def instant(self, slot: Slots, rates: Matrices) -> Matrices:
-        """The weight of going from one joint state to another in the slot's instant."""
-        mine = self.owned == slot.variable
+    def instant(self, segment: Segments, rates: Matrices) -> Matrices:
+        """The weight of going from one joint state to another in the segment's instant."""
+        mine = self.owned == segment.variable
         values = jnp.sum(self.values * mine[:, None], -1)
         moved = rates * (values[:, :, None] != values[:, None, :])
         still = jnp.eye(self.size)
-        if slot.forced is not None:
-            targets = slot.forced[self.members][:, None]
+        if segment.forced is not None:
+            targets = segment.forced[self.members][:, None]
             shifts = jnp.where(targets < 0, 0, targets - self.values) * self.strides[:, None]
             still = jax.nn.one_hot(np.arange(self.size) + shifts.sum(-1), self.size)
-        matrix = slot.before[values][:, :, None] * jnp.where(slot.jumps, moved, still)
-        return jnp.where(mine.any(-1)[:, None, None], matrix * slot.after[values][:, None], still)
+        matrix = segment.before[values][:, :, None] * jnp.where(segment.jumps, moved, still)
+        return jnp.where(
+            mine.any(-1)[:, None, None], matrix * segment.after[values][:, None], still
+        )
 
     def first_impossible(self, problem: Problem) -> Int[Array, ""]:
         """The first observation that no path of its cluster can meet, or -1, by reachability."""
@@ -127,20 +129,20 @@ class Clusters:
         def reach(support: Masks, matrices: Matrices) -> Masks:
             return matmul(support[:, None].astype(float), matrices)[:, 0] > 0
 
-        def step(support: Masks, slot: Slots) -> tuple[Masks, Array]:
-            rates, inside = all_rates[slot.phase], self.inside(slot)
+        def step(support: Masks, segment: Segments) -> tuple[Masks, Array]:
+            rates, allowed = all_rates[segment.phase], self.allowed(segment)
 
             def grow(carry: tuple[Masks, Array]) -> tuple[Masks, Array]:
-                reached = (carry[0] | reach(carry[0], rates)) & inside
+                reached = (carry[0] | reach(carry[0], rates)) & allowed
                 return reached, jnp.any(reached != carry[0])
 
-            support &= inside | (slot.duration == 0)  # a forcing may have broken an interval
-            support = lax.while_loop(lambda c: c[1], grow, (support, slot.duration > 0))[0]
-            support = reach(support, jnp.sign(self.instant(slot, rates)))
+            support &= allowed | (segment.duration == 0)  # a forcing may have broken an interval
+            support = lax.while_loop(lambda c: c[1], grow, (support, segment.duration > 0))[0]
+            support = reach(support, jnp.sign(self.instant(segment, rates)))
             return support, support.any(-1).all()
 
-        possible = lax.scan(step, self.initial(problem) > -jnp.inf, problem.slots)[1]
-        return jnp.where(possible.all(), -1, problem.slots.observation[jnp.argmin(possible)])
+        possible = lax.scan(step, self.initial(problem) > -jnp.inf, problem.segments)[1]
+        return jnp.where(possible.all(), -1, problem.segments.observation[jnp.argmin(possible)])
 
     def _averaged(self, addresses: Addresses, table: Array) -> Array:
         """The table's row for each [cluster, joint state, member], over its outside parents."""

@@ -22,15 +22,15 @@ from ..._jax.log_weights import peak
 from ..._jax.random import systematic
 from ..._jax.status import Status, first_failure
 from ..query import Query
-from ..sampling.draws import Draws, normalised_weights, require_room_for_draws
+from ..sampling.draws import Draws, normalised_weights, require_memory_for_draws
 from ..sampling.groups import group_keys, optional_mesh, shared_out
 from ..sampling.problem import Problem, Scope, flat_problem
 from ..sampling.rare import Raised
-from ..sampling.records import USUAL_ROOM, Record, Tracks, grown, tracks_bytes
+from ..sampling.records import USUAL_CAPACITY, Record, Tracks, grown, tracks_bytes
 from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
 from .clusters import Clusters
 from .filters import run_filters
-from .particles import Filtered, require_room_for_particles
+from .particles import Filtered, require_memory_for_particles
 
 LOOKAHEAD, MAX_STEPS = 64, 200_000
 _LONG_EVIDENCE = 32
@@ -76,14 +76,14 @@ class Importance(AbstractSampler):
         size = math.ceil(max(self.samples, 2 * paths) / self.groups)
         settings = (self.groups, size, self.lookahead, self.max_steps, keep)
 
-        def draw(number: int, room: int) -> tuple[Draws, Any]:
-            draws = _sample(query, key, number, *settings, room, self.devices)
+        def draw(number: int, capacity: int) -> tuple[Draws, Any]:
+            draws = _sample(query, key, number, *settings, capacity, self.devices)
             return draws, draws.record
 
         for number in itertools.count():
-            require_room_for_draws(query, (number + 1) * self.groups * size)
+            require_memory_for_draws(query, (number + 1) * self.groups * size)
             if keep is Keep.PATHS:
-                yield grown(functools.partial(draw, number), self.max_jumps, USUAL_ROOM)
+                yield grown(functools.partial(draw, number), self.max_jumps, USUAL_CAPACITY)
             else:
                 yield draw(number, 0)[0]
 
@@ -144,7 +144,7 @@ def _sample(
     lookahead: int,
     max_steps: int,
     keep: Keep,
-    room: int,
+    capacity: int,
     mesh: Mesh | None,
 ) -> Draws:
     scope = Scope(query)
@@ -155,18 +155,18 @@ def _sample(
     record_bytes = {
         Keep.NOTHING: 0,
         Keep.STATISTICS: 8 * (scope.cells.count + scope.cells.entries),
-        Keep.PATHS: tracks_bytes(scope, room),
+        Keep.PATHS: tracks_bytes(scope, capacity),
     }
-    require_room_for_particles(query, clusters, groups, size, record_bytes[keep])
+    require_memory_for_particles(query, clusters, groups, size, record_bytes[keep])
     problem = flat_problem(query, scope)
     filtered = query.filtered and bool(query.evidence.observed)
 
     def raised_model(problem: Problem) -> Raised | None:
-        last = jnp.max(problem.slots.time, where=problem.slots.variable >= 0, initial=0)
+        last = jnp.max(problem.segments.time, where=problem.segments.variable >= 0, initial=0)
         return Raised(problem, scope, unsteered, last) if unsteered.any() else None
 
     def on_device(keys: PRNGKeyArray, problem: Problem) -> Filtered:
-        blank = functools.partial(_blank_record, scope, keep, room)
+        blank = functools.partial(_blank_record, scope, keep, capacity)
         settings = (size, max_steps, len(query.times), filtered, blank)
         return run_filters(problem, clusters, raised_model(problem), keys, *settings)
 
@@ -195,15 +195,19 @@ def _as_draws(run: Filtered) -> tuple[Draws, Array]:
     return Draws(run.states, log_weights, log_evidence, record=record), finished
 
 
-def _blank_record(scope: Scope, keep: Keep, room: int, state: Array) -> Record:
+def _blank_record(scope: Scope, keep: Keep, capacity: int, state: Array) -> Record:
     if keep is Keep.NOTHING:
         return None
-    return Counter.empty(scope.cells) if keep is Keep.STATISTICS else Tracks.starting(state, room)
+    return (
+        Counter.empty(scope.cells) if keep is Keep.STATISTICS else Tracks.starting(state, capacity)
+    )
 
 
 @jax.jit(static_argnums=2)
 def _resampled(draws: Draws, key: PRNGKeyArray, paths: int) -> Tracks:
-    luck, order = jax.random.split(jax.random.fold_in(key, 1))
+    offset_key, order = jax.random.split(jax.random.fold_in(key, 1))
     weights = normalised_weights(draws.log_weights).ravel()
-    chosen = jax.random.permutation(order, systematic(weights, paths, 1 - jax.random.uniform(luck)))
+    chosen = jax.random.permutation(
+        order, systematic(weights, paths, 1 - jax.random.uniform(offset_key))
+    )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[chosen], draws.record)

@@ -1,4 +1,4 @@
-"""One group of particles, steered by a guide, weighted and resampled (Fan, Xu and Shelton 2010)."""
+"""One group of particles, proposed, weighted and resampled (Fan, Xu and Shelton 2010)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from ..._jax.random import (
     uniforms_for_wait,
 )
 from ..query import Query
-from ..sampling.problem import Problem, Slots
+from ..sampling.problem import Problem, Segments
 from ..sampling.rare import Marks, Raised, balanced
 from ..sampling.records import Move, Record, Tracks, noted
 from ..sampling.short_axis import take, total
@@ -46,7 +46,7 @@ class Particles(NamedTuple):
     marks: Marks | None
 
 
-class _Lanes(NamedTuple):
+class _Streams(NamedTuple):
     """Random numbers belong to a position, so that a particle's copies go their own ways."""
 
     keys: PRNGKeyArray
@@ -58,7 +58,7 @@ class _Lanes(NamedTuple):
 
 class _Swarm(NamedTuple):
     particles: Particles
-    lanes: _Lanes
+    lanes: _Streams
     log_scale: Float[Array, ""]
 
 
@@ -75,11 +75,11 @@ class Filtered(NamedTuple):
 
 class ParticleFilter:
     def __init__(
-        self, problem: Problem, guide: Proposal, max_steps: int, raised: Raised | None
+        self, problem: Problem, proposal: Proposal, max_steps: int, raised: Raised | None
     ) -> None:
         self.raised = raised
-        self.problem, self.guide, self.scope = problem, guide, guide.clusters.scope
-        self.max_steps = min(max_steps + 128 * len(problem.slots.time), 2**31 - 1)
+        self.problem, self.proposal, self.scope = problem, proposal, proposal.clusters.scope
+        self.max_steps = min(max_steps + 128 * len(problem.segments.time), 2**31 - 1)
 
     def run(
         self,
@@ -89,15 +89,15 @@ class ParticleFilter:
         filtered: bool,
         blank_record: Callable[[Array], Record],
     ) -> Filtered:
-        """The states are those at the `times` query slots, in the order of the query."""
-        slots, guide, scope = self.problem.slots, self.guide, self.scope
+        """The states are those at the `times` query segments, in the order of the query."""
+        segments, proposal, scope = self.problem.segments, self.proposal, self.scope
         everyone = jnp.arange(count, dtype=jnp.int32)
         keys = lane_keys(key, everyone)
-        state, log_weight = jax.vmap(self._start, (0, None))(keys, guide.nudges())
+        state, log_weight = jax.vmap(self._start, (0, None))(keys, proposal.nudges())
         record = jax.vmap(blank_record)(state.astype(scope.state_type))
         marks = self.raised and jax.vmap(self.raised.start)(state)
         particles = Particles(state, log_weight, record, everyone, marks)
-        swarm = _Swarm(particles, _Lanes(keys, jnp.ones(count, jnp.int32)), jnp.zeros(()))
+        swarm = _Swarm(particles, _Streams(keys, jnp.ones(count, jnp.int32)), jnp.zeros(()))
 
         def log_weights_of(swarm: _Swarm) -> Array:
             logs, marks = swarm.particles.log_weight + swarm.log_scale, swarm.particles.marks
@@ -108,20 +108,20 @@ class ParticleFilter:
             return swarm.particles.state[:, scope.asked].astype(scope.state_type), extra
 
         def step(carry: Any, inputs: Any) -> tuple[Any, None]:
-            (swarm, kept), (slot, wait, after, rank) = carry, inputs
-            swarm = self._instant(self._stretch(swarm, slot, wait, after), slot, wait, after)
+            (swarm, kept), (segment, wait, after, rank) = carry, inputs
+            swarm = self._instant(self._substep(swarm, segment, wait, after), segment, wait, after)
             kept = jax.tree.map(lambda all, new: all.at[rank].set(new), kept, snapshot(swarm))
-            origin = jnp.where(slot.query < 0, swarm.particles.origin, everyone)
+            origin = jnp.where(segment.query < 0, swarm.particles.origin, everyone)
             return (swarm._replace(particles=swarm.particles._replace(origin=origin)), kept), None
 
-        # Slots that are not queries write to a spare last row.
-        asks = slots.query >= 0
+        # Segments that are not queries write to a spare last row.
+        asks = segments.query >= 0
         ranks = jnp.where(asks, jnp.cumsum(asks) - 1, times)
         kept = jax.tree.map(lambda x: jnp.zeros((times + 1, *x.shape), x.dtype), snapshot(swarm))
-        inputs = (slots, guide.waits, guide.after, ranks)
+        inputs = (segments, proposal.waits, proposal.after, ranks)
         (swarm, kept), _ = lax.scan(step, (swarm, kept), inputs)
         states, extra = jax.tree.map(lambda x: x[:-1], kept)
-        order = jnp.zeros(times + 1, jnp.int32).at[slots.query].set(ranks.astype(jnp.int32))[:-1]
+        order = jnp.zeros(times + 1, jnp.int32).at[segments.query].set(ranks.astype(jnp.int32))[:-1]
         last = swarm.particles
         log_weights = log_weights_of(swarm)[None]
         if filtered:
@@ -155,31 +155,33 @@ class ParticleFilter:
         inputs = (order, scope.sizes[order], *(column[order] for column in scope.initial))
         return lax.scan(draw, (jnp.zeros(len(kept), jnp.int32), jnp.zeros(())), inputs)[0]
 
-    def _stretch(self, swarm: _Swarm, slot: Slots, wait: Array, after: Logs) -> _Swarm:
+    def _substep(self, swarm: _Swarm, segment: Segments, wait: Array, after: Logs) -> _Swarm:
         """An interval wears the weights down as time passes, so it is crossed in stages."""
-        ladder = self.guide.ladder(slot, wait, after)
-        stages = jnp.ceil(self.guide.fastest * slot.duration / _JUMPS_PER_STAGE)
-        stages = jnp.where(self.guide.clusters.confines(slot), jnp.clip(stages, 1, _MOST_STAGES), 1)
-        stages = jnp.where(slot.duration > 0, stages, 0)
+        time_grid = self.proposal.time_grid(segment, wait, after)
+        stages = jnp.ceil(self.proposal.fastest * segment.duration / _JUMPS_PER_STAGE)
+        stages = jnp.where(
+            self.proposal.clusters.confines(segment), jnp.clip(stages, 1, _MOST_STAGES), 1
+        )
+        stages = jnp.where(segment.duration > 0, stages, 0)
 
         def stage(carry: tuple[Array, _Swarm]) -> tuple[Array, _Swarm]:
             done, swarm = carry
             due = done < stages
             start, stop = (
-                jnp.where(due, slot.duration * (1 - (done + k) / stages), 0) for k in (0, 1)
+                jnp.where(due, segment.duration * (1 - (done + k) / stages), 0) for k in (0, 1)
             )
             stop = jnp.where(done + 1 >= stages, 0, stop)
-            swarm = self._resampled(swarm, ladder.logs[ladder.span(start)], due)
+            swarm = self._resampled(swarm, time_grid.logs[time_grid.span(start)], due)
 
-            def is_running(remaining: Array, particles: Particles, lanes: _Lanes) -> Array:
+            def is_running(remaining: Array, particles: Particles, lanes: _Streams) -> Array:
                 alive = particles.log_weight > -jnp.inf
                 return (remaining > stop) & alive & (lanes.used < self.max_steps)
 
-            def advance(remaining: Array, particle: Particles, lane: _Lanes) -> Any:
+            def advance(remaining: Array, particle: Particles, lane: _Streams) -> Any:
                 running = is_running(remaining, particle, lane)
-                step = self._advance(slot, ladder, stop, running, remaining, particle, lane)
+                step = self._advance(segment, time_grid, stop, running, remaining, particle, lane)
                 later, move, gain = step
-                moved = self._moved(particle, slot, wait, move, gain)
+                moved = self._moved(particle, segment, wait, move, gain)
                 return later, moved, lane._replace(used=lane.used + running)
 
             _, particles, lanes = lax.while_loop(
@@ -194,89 +196,95 @@ class ParticleFilter:
 
     def _advance(
         self,
-        slot: Slots,
-        ladder: TimeGrid,
+        segment: Segments,
+        time_grid: TimeGrid,
         stop: Array,
         running: Array,
         remaining: Array,
         particle: Particles,
-        lane: _Lanes,
+        lane: _Streams,
     ) -> tuple[Array, Move, Array]:
         """To the next jump or the end of the span. The clock counts down, so it ends finest."""
-        span, cells = ladder.span(remaining), self.scope.rates.locate(particle.state)
-        rates = lookup(self.problem.rates[slot.phase], cells)
-        ratios = self.guide.ratios(ladder.logs, span, particle.state)
+        span, cells = time_grid.span(remaining), self.scope.rates.locate(particle.state)
+        rates = lookup(self.problem.rates[segment.phase], cells)
+        ratios = self.proposal.ratios(time_grid.logs, span, particle.state)
         steered = rates * ratios
         totals = total(steered, -1)
-        room = remaining - jnp.maximum(lookup(ladder.edges, span), stop)
+        capacity = remaining - jnp.maximum(lookup(time_grid.edges, span), stop)
         uniforms = lane.uniforms(2 + uniforms_for_wait())
         wait = exponential(uniforms[2:]) / total(totals)
-        jumped = running & (wait < room)
-        elapsed = jnp.where(running, jnp.minimum(wait, room), 0)
-        later = jnp.where(jumped, remaining - wait, jnp.maximum(lookup(ladder.edges, span), stop))
+        jumped = running & (wait < capacity)
+        elapsed = jnp.where(running, jnp.minimum(wait, capacity), 0)
+        later = jnp.where(
+            jumped, remaining - wait, jnp.maximum(lookup(time_grid.edges, span), stop)
+        )
         mover = categorical(totals, uniforms[:1])
         target = categorical(take(steered, mover), uniforms[1:2])
         gain = elapsed * total(total(steered - rates, -1)) - jnp.log(
             jnp.where(jumped, take(take(ratios, mover), target), 1)
         )
         # Rounding must not put a jump on the far side of an observation.
-        time = jnp.minimum(slot.time - later, slot.time * (1 - jnp.finfo(later.dtype).eps))
-        move = Move(cells, elapsed, jumped, time, mover, target, slot.time <= self.problem.horizon)
+        time = jnp.minimum(segment.time - later, segment.time * (1 - jnp.finfo(later.dtype).eps))
+        move = Move(
+            cells, elapsed, jumped, time, mover, target, segment.time <= self.problem.horizon
+        )
         return jnp.where(running, later, remaining), move, gain
 
-    def _instant(self, swarm: _Swarm, slot: Slots, wait: Array, after: Logs) -> _Swarm:
-        variable, after = jnp.maximum(slot.variable, 0), self.guide.merged(after)
+    def _instant(self, swarm: _Swarm, segment: Segments, wait: Array, after: Logs) -> _Swarm:
+        variable, after = jnp.maximum(segment.variable, 0), self.proposal.merged(after)
 
-        def jump(particle: Particles, lane: _Lanes) -> Particles:
+        def jump(particle: Particles, lane: _Streams) -> Particles:
             state, cells = particle.state, self.scope.rates.locate(particle.state)
-            rates = self.problem.rates[slot.phase, cells[variable]] * (slot.after > 0)
+            rates = self.problem.rates[segment.phase, cells[variable]] * (segment.after > 0)
             size = jnp.asarray(self.scope.sizes)[variable]
             ends = jax.vmap(state.at[variable].set)(
                 jnp.minimum(jnp.arange(len(rates), dtype=jnp.int32), size - 1)
             )
-            ahead = jax.vmap(self.guide.value, (None, 0))(after, ends)
+            ahead = jax.vmap(self.proposal.value, (None, 0))(after, ends)
             steered, log_total = tilt(rates[None], ahead)
             target = categorical(steered[0], lane.uniforms(1))
             possible = log_total[0] > -jnp.inf
-            gain = jnp.log(slot.before[state[variable]]) + log_total[0] - ahead[target]
-            gain = jnp.where(slot.jumps, jnp.where(possible, gain, -jnp.inf), 0)
+            gain = jnp.log(segment.before[state[variable]]) + log_total[0] - ahead[target]
+            gain = jnp.where(segment.jumps, jnp.where(possible, gain, -jnp.inf), 0)
             move = Move(
                 cells,
                 jnp.zeros(()),
-                slot.jumps & possible,
-                slot.time,
+                segment.jumps & possible,
+                segment.time,
                 variable,
                 target,
-                slot.time <= self.problem.horizon,
+                segment.time <= self.problem.horizon,
             )
-            return self._moved(particle, slot, wait, move, gain)
+            return self._moved(particle, segment, wait, move, gain)
 
         particles, lanes = swarm.particles, swarm.lanes
         if self.scope.has_jumps:
             particles = lax.cond(
-                batch_max(slot.jumps), jax.vmap(jump), lambda same, _: same, particles, lanes
+                batch_max(segment.jumps), jax.vmap(jump), lambda same, _: same, particles, lanes
             )
         if self.scope.has_forcing:
-            particles = self._forced(particles, slot)
-        gain = jnp.where(slot.variable < 0, 0, jnp.log(slot.after)[particles.state[:, variable]])
+            particles = self._forced(particles, segment)
+        gain = jnp.where(
+            segment.variable < 0, 0, jnp.log(segment.after)[particles.state[:, variable]]
+        )
         particles = particles._replace(log_weight=particles.log_weight + gain)
         if self.raised and particles.marks:
-            marks = self.raised.read(particles.marks, slot, particles.state[:, variable])
+            marks = self.raised.read(particles.marks, segment, particles.state[:, variable])
             particles = particles._replace(marks=marks)
         return _Swarm(particles, lanes._replace(used=lanes.used + 1), swarm.log_scale)
 
-    def _forced(self, particles: Particles, slot: Slots) -> Particles:
+    def _forced(self, particles: Particles, segment: Segments) -> Particles:
         """Being put in a state is part of a path, but it has no weight and is not counted."""
-        state, record = slot.after_forcing(particles.state), particles.record
+        state, record = segment.after_forcing(particles.state), particles.record
         if isinstance(record, Tracks):
             record = jax.vmap(Tracks.enter, (0, None, 0, 0))(
-                record, slot.time, particles.state, state
+                record, segment.time, particles.state, state
             )
         marks = self.raised and particles.marks and self.raised.enter(particles.marks, state)
         return particles._replace(state=state, record=record, marks=marks)
 
     def _moved(
-        self, particle: Particles, slot: Slots, wait: Array, move: Move, gain: Array
+        self, particle: Particles, segment: Segments, wait: Array, move: Move, gain: Array
     ) -> Particles:
         changes = move.jumped & (jnp.arange(len(particle.state)) == move.mover)
         return Particles(
@@ -284,14 +292,16 @@ class ParticleFilter:
             particle.log_weight + gain,
             noted(particle.record, move, self.scope),
             particle.origin,
-            self.raised and particle.marks and self.raised.note(particle.marks, move, slot, wait),
+            self.raised
+            and particle.marks
+            and self.raised.note(particle.marks, move, segment, wait),
         )
 
     def _resampled(self, swarm: _Swarm, logs: Logs, due: Bool[Array, ""]) -> _Swarm:
         """Resample by weight × h, if that has cost half of the effective size."""
         particles, lanes, log_scale = swarm
         count = len(lanes.used)
-        ahead = jax.vmap(self.guide.value, (None, 0))(logs, particles.state)
+        ahead = jax.vmap(self.proposal.value, (None, 0))(logs, particles.state)
         promise = particles.log_weight + ahead
         largest = peak(promise)[0]
         weights = jnp.exp(promise - largest)
@@ -312,12 +322,12 @@ class ParticleFilter:
         )
 
 
-def require_room_for_particles(
+def require_memory_for_particles(
     query: Query, clusters: Clusters, groups: int, size: int, record_bytes: int
 ) -> None:
-    scope, slots = clusters.scope, sum(map(len, (query.times, *event_times(query.evidence))))
+    scope, segments = clusters.scope, sum(map(len, (query.times, *event_times(query.evidence))))
     matrices = 8 + 2 * len(query.schedule.networks)
-    guide = 8 * clusters.conditioned()[0].real.size * (3 * slots + matrices * clusters.size)
-    require_memory(guide, f"looking ahead over {slots:,} events", "lower lookahead")
+    proposal = 8 * clusters.conditioned()[0].real.size * (3 * segments + matrices * clusters.size)
+    require_memory(proposal, f"looking ahead over {segments:,} events", "lower lookahead")
     each = 32 * clusters.homes.size * scope.width + 16 * len(query.times) + 3 * record_bytes
     require_memory(groups * size * each, f"moving {groups * size:,} particles", "take fewer")

@@ -19,18 +19,18 @@ from ..._ctmc.expm.rough import Logs, Transition, centred, euler_step
 from ..._jax.arrays import lookup
 from ..._jax.log_weights import tilt
 from ..._jax.loops import batch_max
-from ..sampling.problem import Problem, Slots
+from ..sampling.problem import Problem, Segments
 from ..sampling.short_axis import total
 from .clusters import Clusters
 
 _MOST_HALVINGS = 31
-_FINEST_SHARE = 1 / 128  # of the slot, or of the time between jumps
+_FINEST_SHARE = 1 / 128  # of the segment, or of the time between jumps
 _EULER_SQUARINGS = 6
 _MOST_LOG_RATIO = 60.0  # so that a steered rate is finite in float32
 
 
 class TimeGrid(NamedTuple):
-    """Span i of a slot is the time from `edges[i + 1]` to `edges[i]` before the slot's end."""
+    """Span i of a segment is the time from `edges[i + 1]` to `edges[i]` before its end."""
 
     edges: Float[Array, " span"]
     logs: Float[Array, "span cluster joint"]
@@ -40,20 +40,20 @@ class TimeGrid(NamedTuple):
 
 
 class Proposal:
-    """Once `merged`, `start` is log h at time 0, and `after[i]` is log h when slot i is over."""
+    """Once `merged`, `start` is log h at time 0, and `after[i]` is log h when segment i is over."""
 
     def __init__(self, problem: Problem, clusters: Clusters, filtered: bool) -> None:
-        self.clusters, self.slots = clusters, problem.slots
+        self.clusters, self.segments = clusters, problem.segments
         self.solved, self.copied = clusters.conditioned()
         self.rates, self.prior = self.solved.rates(problem), self.solved.initial(problem)
         self.fastest = self.rates.sum(-1).max()
-        times = self.slots.time
-        coming = lax.cummin(jnp.where(self.slots.variable >= 0, times, jnp.inf), reverse=True)
+        times = self.segments.time
+        coming = lax.cummin(jnp.where(self.segments.variable >= 0, times, jnp.inf), reverse=True)
         self.waits = coming - times
         self.start, self.after = self._look_ahead(filtered)
 
-    def ladder(self, slot: Slots, wait: Float[Array, ""], after: Logs) -> TimeGrid:
-        edges, logs = self._climb(slot, wait, self._before(slot, after))[0]
+    def time_grid(self, segment: Segments, wait: Float[Array, ""], after: Logs) -> TimeGrid:
+        edges, logs = self._fill(segment, wait, self._before(segment, after))[0]
         return TimeGrid(edges, self.merged(logs))
 
     def merged(self, logs: Logs) -> Logs:
@@ -90,21 +90,21 @@ class Proposal:
         blank = jnp.zeros((len(clusters.homes), clusters.scope.width))
         return blank.at[clusters.members].add(ratios)
 
-    def _before(self, slot: Slots, after: Logs) -> Logs:
-        return tilt(self.solved.instant(slot, self.rates[slot.phase]), after)[1]
+    def _before(self, segment: Segments, after: Logs) -> Logs:
+        return tilt(self.solved.instant(segment, self.rates[segment.phase]), after)[1]
 
-    def _climb(self, slot: Slots, wait: Array, logs: Logs) -> tuple[TimeGrid, Transition]:
-        """From h at the slot's end: h in the middle of each span, and the whole slot's matrix."""
-        duration, inside = slot.duration, self.solved.inside(slot)
+    def _fill(self, segment: Segments, wait: Array, logs: Logs) -> tuple[TimeGrid, Transition]:
+        """From h at the segment's end: h in the middle of each span, and the whole matrix."""
+        duration, allowed = segment.duration, self.solved.allowed(segment)
         finest = jnp.maximum(wait, jnp.minimum(duration, 1 / self.fastest) * _FINEST_SHARE)
         halvings = _doublings(duration / finest, _MOST_HALVINGS)
         finest = duration * jnp.exp2(-halvings.astype(duration.dtype))
         squarings = _EULER_SQUARINGS + _doublings(self.fastest * finest, 64)
-        steps = self.rates[slot.phase] * (finest * jnp.exp2(-1 - squarings.astype(finest.dtype)))
+        steps = self.rates[segment.phase] * (finest * jnp.exp2(-1 - squarings.astype(finest.dtype)))
         spans = jnp.zeros((_MOST_HALVINGS + 1, *logs.shape), logs.dtype)
-        logs = jnp.where(inside | (duration == 0), logs, -jnp.inf)
+        logs = jnp.where(allowed | (duration == 0), logs, -jnp.inf)
 
-        def climb(carry: Any) -> Any:
+        def fill(carry: Any) -> Any:
             # `matrix` covers half of the span numbered `span`, and `logs` is h at that span's end.
             span, matrix, logs, spans = carry
             due = (span >= 0) & (span <= halvings)
@@ -117,10 +117,10 @@ class Proposal:
             return span + 1, matrix, logs, spans
 
         last = halvings + 1
-        first = euler_step(steps, inside, duration == 0)
+        first = euler_step(steps, allowed, duration == 0)
         _, matrix, _, spans = lax.while_loop(
             lambda carry: batch_max((carry[0] <= last) & (duration > 0)),
-            climb,
+            fill,
             (-squarings, first, logs, spans),
         )
         edges = finest * jnp.exp2(jnp.arange(-1.0, _MOST_HALVINGS))
@@ -128,8 +128,8 @@ class Proposal:
         return TimeGrid(edges, spans), matrix
 
     def _look_ahead(self, filtered: bool) -> tuple[Logs, Logs]:
-        def through(slot: Slots, wait: Array) -> Transition:
-            return self._climb(slot, wait, jnp.zeros_like(self.prior))[1]
+        def through(segment: Segments, wait: Array) -> Transition:
+            return self._fill(segment, wait, jnp.zeros_like(self.prior))[1]
 
         def forward(logs: Logs, inputs: Any) -> tuple[Logs, Logs]:
             matrix = through(*inputs)
@@ -138,16 +138,18 @@ class Proposal:
             return centred(logs), logs
 
         def backward(after: Logs, inputs: Any) -> tuple[Logs, Logs]:
-            slot, wait, belief = inputs
+            segment, wait, belief = inputs
             if filtered:
                 after = after.at[0].set(
-                    jnp.where(slot.query < 0, after[0], _hedged(after[1], belief))
+                    jnp.where(segment.query < 0, after[0], _hedged(after[1], belief))
                 )
-            return through(slot, wait).back(self._before(slot, after)), after[0]
+            return through(segment, wait).back(self._before(segment, after)), after[0]
 
-        beliefs = lax.scan(forward, self.prior, (self.slots, self.waits))[1] if filtered else None
+        beliefs = (
+            lax.scan(forward, self.prior, (self.segments, self.waits))[1] if filtered else None
+        )
         end = jnp.zeros((1 + filtered, *self.prior.shape))
-        start, after = lax.scan(backward, end, (self.slots, self.waits, beliefs), reverse=True)
+        start, after = lax.scan(backward, end, (self.segments, self.waits, beliefs), reverse=True)
         return start[0], after
 
 

@@ -17,7 +17,7 @@ from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import as_times, concrete, to_device
 from ..._jax.backend import follows_device
-from ..._jax.undefined import no_slope
+from ..._jax.undefined import no_derivative
 from ..._model.cim import CIM, check_shape
 from ..._model.flat import rate_cells
 from ..._model.network import Network, on_host
@@ -206,7 +206,7 @@ def _signs(total: Array, unending: list[_Term]) -> tuple[Array, Bool[Array, ""],
     those is a gain, and any a loss."""
     endless = jnp.stack([jnp.any(table * mask > 0) for table, mask, _ in unending])
     amounts = jnp.stack([amount for _, _, amount in unending])
-    total += no_slope(amounts, endless).sum()
+    total += no_derivative(amounts, endless).sum()
     return total, jnp.any(endless & (amounts > 0)), jnp.any(endless & (amounts < 0))
 
 

@@ -46,7 +46,7 @@ class Draws(NamedTuple):
     rare_evidence: Bool[Array, ""] | None = None
 
 
-def require_room_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
+def require_memory_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
     times = len(query.times)
     each = times * len(query.variables) + 8 * (times if query.filtered else 1) + bytes_each
     what = f"keeping {samples:,} samples at {times:,} times"
@@ -203,11 +203,11 @@ def _pareto_k(weights: Float[Array, "group draw"]) -> Float[Array, ""]:
     excess = divide(largest[:-1] - largest[-1], largest[0])
     grid = 1 - jnp.sqrt(_PARETO_GRID / (jnp.arange(_PARETO_GRID) + 0.5))
     quartile = jnp.maximum(excess[3 * count // 4], _LEAST_QUARTILE * excess[0])
-    slopes = 1 / excess[0] + grid / (3 * quartile)
-    shapes = jnp.log1p(-slopes[:, None] * excess).mean(1)
-    slope = jnp.sum(slopes * jax.nn.softmax(count * (jnp.log(-slopes / shapes) - shapes)))
+    gradient = 1 / excess[0] + grid / (3 * quartile)
+    shapes = jnp.log1p(-gradient[:, None] * excess).mean(1)
+    derivative = jnp.sum(gradient * jax.nn.softmax(count * (jnp.log(-gradient / shapes) - shapes)))
     matters = jnp.sum(largest[:-1] - largest[-1]) > _LEAST_TAIL
-    return jnp.where(matters, jnp.log1p(-slope * excess).mean(), 0)
+    return jnp.where(matters, jnp.log1p(-derivative * excess).mean(), 0)
 
 
 def _halves(values: Array, axis: int) -> Array:

@@ -39,11 +39,11 @@ from ..._jax.tables import joint_strides
 from ..._model.state_space import Listed, space_for
 from ..asking import raise_if_failed
 from ..exact.joint_process import AbstractProcess, JointProcess, listed_process
-from ..exact.plan import count_slots
+from ..exact.plan import count_segments
 from ..method import AbstractMethod
 from ..query import Query, relevant
-from .problem import Problem, Scope, Slots, flat_problem
-from .records import USUAL_ROOM, Tracks, as_paths, grown, tracks_bytes
+from .problem import Problem, Scope, Segments, flat_problem
+from .records import USUAL_CAPACITY, Tracks, as_paths, grown, tracks_bytes
 
 _SUBSTEP = 32.0  # the fastest rate × the time; e³² is safe in float32
 _CHECKPOINT_BYTES = 2**28
@@ -64,17 +64,19 @@ class _Walkers(NamedTuple):
 
 
 class _Substep(BackwardSeries):
-    """One of the equal parts of a slot. The last part ends with the slot's instant."""
+    """One of the equal parts of a segment. The last part ends with the segment's instant."""
 
     def __init__(
-        self, process: AbstractProcess, slot: Timeline, parts: Array, later: Array
+        self, process: AbstractProcess, segment: Timeline, parts: Array, later: Array
     ) -> None:
-        self.process, self.slot, self.is_last = process, slot, later == 0
-        super().__init__(process.generator(slot), jnp.where(later >= 0, slot.duration / parts, 0))
-        self.end = slot.time - later * self.length
+        self.process, self.segment, self.is_last = process, segment, later == 0
+        super().__init__(
+            process.generator(segment), jnp.where(later >= 0, segment.duration / parts, 0)
+        )
+        self.end = segment.time - later * self.length
 
     def first_term(self, future: Vector) -> tuple[Vector, Float[Array, ""]]:
-        seen, log_gain = self.process.observe(self.slot, future, backward=True)
+        seen, log_gain = self.process.observe(self.segment, future, backward=True)
         term = jnp.where(self.is_last, seen, future)
         term = jnp.where(self.length > 0, self.generator.restrict(term), term)
         return divide(term, term.max()), jnp.where(self.is_last, log_gain, 0) + jnp.log(term.max())
@@ -95,14 +97,14 @@ def exact_paths(
 
     space, process, states = space_for(query.schedule, relevant(query)), JointProcess(query), None
     if isinstance(space, Listed) and space.pruned:
-        process = listed_process(query, space, count_slots(query), skips=False, general=False)
+        process = listed_process(query, space, count_segments(query), skips=False, general=False)
         states = space.listing.states.astype(np.int32)
 
-    def draw(room: int) -> tuple[tuple[Tracks, Array], Tracks]:
-        drawn = exact_tracks(query, process, states, key, log_evidence, paths, room, max_steps)
+    def draw(capacity: int) -> tuple[tuple[Tracks, Array], Tracks]:
+        drawn = exact_tracks(query, process, states, key, log_evidence, paths, capacity, max_steps)
         return drawn, drawn[0]
 
-    tracks, status = grown(draw, max_jumps, USUAL_ROOM)
+    tracks, status = grown(draw, max_jumps, USUAL_CAPACITY)
     message = (
         f"exact paths take a step for each unit of the fastest rate × the time, and max_steps is "
         f"{max_steps:,}; raise it, or use Importance()"
@@ -121,7 +123,7 @@ def exact_tracks(
     key: PRNGKeyArray,
     log_evidence: Array,
     paths: int,
-    room: int,
+    capacity: int,
     max_steps: int,
 ) -> tuple[Tracks, Int[Array, ""]]:
     """`query` asks about every variable. `log_evidence` is a check that nothing underflowed.
@@ -132,25 +134,26 @@ def exact_tracks(
     vector_bytes = process.size * float_type().itemsize
     checkpoints = min(max(_CHECKPOINT_BYTES // (3 * vector_bytes), 6), 64)
     require_memory(
-        vector_bytes * (3 * checkpoints + _WORKING_VECTORS) + 4 * paths * tracks_bytes(scope, room),
+        vector_bytes * (3 * checkpoints + _WORKING_VECTORS)
+        + 4 * paths * tracks_bytes(scope, capacity),
         f"drawing {paths:,} exact paths over {format_count(process.size)} joint states",
         "draw fewer, or use Importance() or Gibbs()",
     )
-    problem, timeline = flat_problem(query, scope), process.segments()[0]
+    problem, timeline = flat_problem(query, scope), process.padded_timeline()[0]
     work = lax.map(
-        lambda slot: process.generator(slot).exit_rates().max() * slot.duration, timeline
+        lambda segment: process.generator(segment).exit_rates().max() * segment.duration, timeline
     )
     affordable = problem.valid & (work.sum() <= max_steps) & jnp.isfinite(log_evidence)
     parts = jnp.maximum(jnp.ceil(jnp.where(affordable, work, 0) / _SUBSTEP), 1).astype(jnp.int32)
     ends = jnp.cumsum(parts)
     count = batch_max(ends[-1])
 
-    def substep(index: Array) -> tuple[_Substep, Slots]:
+    def substep(index: Array) -> tuple[_Substep, Segments]:
         number = count - 1 - index
         place = jnp.minimum(jnp.sum(ends <= number), len(ends) - 1)
-        slot, own = jax.tree.map(lambda column: column[place], (timeline, problem.slots))
+        segment, own = jax.tree.map(lambda column: column[place], (timeline, problem.segments))
         later = jnp.where(affordable, ends[place] - 1 - number, -1)
-        return _Substep(process, slot, parts[place], later), own
+        return _Substep(process, segment, parts[place], later), own
 
     def step_back(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         part, _ = substep(index)
@@ -158,7 +161,7 @@ def exact_tracks(
         return part.total(first)[1], carry[1] + log_scale - part.fastest
 
     def cross(index: Array, ahead: tuple[Vector, Array], carry: tuple[_Walkers, Array]) -> Any:
-        (part, slot), (walkers, found) = substep(index), carry
+        (part, segment), (walkers, found) = substep(index), carry
         first, log_scale = part.first_term(ahead[0])
         terms, total = part.total(first)
 
@@ -169,7 +172,7 @@ def exact_tracks(
                 state = joint[:, None] // joint_strides(scope.sizes) % scope.sizes
             else:
                 state = states[joint]
-            tracks = Tracks.starting(state.astype(scope.state_type), room)
+            tracks = Tracks.starting(state.astype(scope.state_type), capacity)
             log_total = jnp.log(weights.sum()) + ahead[1] + log_scale - part.fastest
             return walkers._replace(state=state, tracks=tracks, used=walkers.used + 1), log_total
 
@@ -177,7 +180,7 @@ def exact_tracks(
         walkers = walkers._replace(
             moving=jnp.zeros(paths, bool), remaining=jnp.full(paths, part.length)
         )
-        move = _Mover(problem, scope, states, part, slot)
+        move = _Mover(problem, scope, states, part, segment)
 
         def level(steps: Array, series: tuple[Vector, Vector], walkers: _Walkers) -> _Walkers:
             return jax.vmap(move.step, (None, None, 0))(steps, series, walkers)
@@ -195,7 +198,7 @@ def exact_tracks(
     walkers = _Walkers(
         lane_keys(key, jnp.arange(paths)),
         state,
-        Tracks.starting(state.astype(scope.state_type), room),
+        Tracks.starting(state.astype(scope.state_type), capacity),
         jnp.zeros(paths, bool),
         jnp.zeros(paths),
         jnp.zeros(paths, jnp.int32),
@@ -206,7 +209,7 @@ def exact_tracks(
     )
     slack = math.sqrt(jnp.finfo(found.dtype).eps) * (1 + jnp.abs(log_evidence) + work.sum() / 1e3)
     return walkers.tracks, first_failure(
-        (~affordable | (walkers.tracks.counts.max() > room), Status.STEP_LIMIT),
+        (~affordable | (walkers.tracks.counts.max() > capacity), Status.STEP_LIMIT),
         (~(jnp.abs(found - log_evidence) <= slack), Status.UNDERFLOW),
     )
 
@@ -216,7 +219,7 @@ class _Mover(NamedTuple):
     scope: Scope
     states: Int[Array, "joint variable"] | None
     part: _Substep
-    slot: Slots
+    segment: Segments
 
     def step(self, steps: Array, series: tuple[Vector, Vector], walker: _Walkers) -> _Walkers:
         """A moving path takes the step that leaves it `steps` more. Others may draw `steps`."""
@@ -238,14 +241,14 @@ class _Mover(NamedTuple):
         )
 
     def observed_jump(self, future: Vector, walker: _Walkers) -> _Walkers:
-        slot, moves = self.slot, self._moves(future, walker)[1] * self.slot.after
-        mover = jnp.maximum(slot.variable, 0)
+        segment, moves = self.segment, self._moves(future, walker)[1] * self.segment.after
+        mover = jnp.maximum(segment.variable, 0)
         target = categorical(moves[mover], walker.uniforms(1))
-        return self._jump(walker, slot.jumps & self.part.is_last, slot.time, mover, target)
+        return self._jump(walker, segment.jumps & self.part.is_last, segment.time, mover, target)
 
     def forced(self, walker: _Walkers) -> _Walkers:
-        state = jnp.where(self.part.is_last, self.slot.after_forcing(walker.state), walker.state)
-        tracks = walker.tracks.enter(self.slot.time, walker.state, state)
+        state = jnp.where(self.part.is_last, self.segment.after_forcing(walker.state), walker.state)
+        tracks = walker.tracks.enter(self.segment.time, walker.state, state)
         return walker._replace(state=state, tracks=tracks)
 
     def _moves(
@@ -268,7 +271,7 @@ class _Mover(NamedTuple):
                 .at[movers, self.states[ends, movers]]
                 .set(ends)
             )
-        rates = lookup(self.problem.rates[self.slot.phase], scope.rates.locate(state))
+        rates = lookup(self.problem.rates[self.segment.phase], scope.rates.locate(state))
         return here, rates * lookup(ahead, there)
 
     def _jump(

@@ -62,27 +62,27 @@ class Scope:
         return Addresses(cells.offsets[kept], families[:, used].astype(np.int32), strides[:, used])
 
 
-class Slots(NamedTuple):
+class Segments(NamedTuple):
     """A `Timeline` whose variables are the scope's, and whose states are padded to its width."""
 
-    time: Float[Array, "*slot"]
-    duration: Float[Array, "*slot"]
-    phase: Int[Array, "*slot"]
-    allowed: Bool[Array, "*slot observed+1 state"]
-    variable: Int[Array, "*slot"]
-    before: Float[Array, "*slot state"]
-    jumps: Bool[Array, "*slot"]
-    after: Float[Array, "*slot state"]
-    observation: Int[Array, "*slot"]
-    query: Int[Array, "*slot"]
-    forced: Int[Array, "*slot variable"] | None
-    """The state that the instant puts each variable in, or -1. None if no slot does that."""
+    time: Float[Array, "*segment"]
+    duration: Float[Array, "*segment"]
+    phase: Int[Array, "*segment"]
+    allowed: Bool[Array, "*segment observed+1 state"]
+    variable: Int[Array, "*segment"]
+    before: Float[Array, "*segment state"]
+    jumps: Bool[Array, "*segment"]
+    after: Float[Array, "*segment state"]
+    observation: Int[Array, "*segment"]
+    query: Int[Array, "*segment"]
+    forced: Int[Array, "*segment variable"] | None
+    """The state that the instant puts each variable in, or -1. None if no segment does that."""
 
     def after_forcing(self, state: Int[Array, "*lane variable"]) -> Int[Array, "*lane variable"]:
         return state if self.forced is None else jnp.where(self.forced < 0, state, self.forced)
 
     @property
-    def forces(self) -> Bool[Array, "*slot"]:
+    def forces(self) -> Bool[Array, "*segment"]:
         return jnp.zeros_like(self.jumps) if self.forced is None else (self.forced >= 0).any(-1)
 
 
@@ -90,9 +90,9 @@ class Problem(NamedTuple):
     """Every state axis is padded to the scope's width."""
 
     rates: Float[Array, "phase cell state"]
-    leaving: Float[Array, "phase cell"]
+    exit_rates: Float[Array, "phase cell"]
     initial: Float[Array, " initial_cell"]
-    slots: Slots
+    segments: Segments
     valid: Bool[Array, ""]
     horizon: Float[Array, ""]
     """The last query time. Statistics are counted up to it, though the evidence may go on."""
@@ -113,7 +113,7 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
     rates = jnp.stack([scope.cells.by_cell(own, scope.width) for own in phases])
     timeline, valid = timeline_of(query)
     about = timeline.variable[:, None] >= 0
-    slots = Slots(
+    segments = Segments(
         timeline.time,
         jnp.where(valid, timeline.duration, 0),
         timeline.phase,
@@ -127,41 +127,43 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
         forced_states(query, timeline)[:, np.array(scope.kept)] if scope.has_forcing else None,
     )
     if scope.has_forcing and scope.has_jumps:
-        slots = _jumps_before_forcing(slots)
+        segments = _jumps_before_forcing(segments)
     rates = jnp.where(valid, rates, 0)
     initial = flatten([normalised(stack) for stack in query.network.initial_stacks])
-    return Problem(rates, rates.sum(-1), initial, slots, valid, query.times.max())
+    return Problem(rates, rates.sum(-1), initial, segments, valid, query.times.max())
 
 
-def _jumps_before_forcing(slots: Slots) -> Slots:
+def _jumps_before_forcing(segments: Segments) -> Segments:
     """Tracks order jumps by time alone, so one observed at a forcing is put a rounding earlier."""
 
-    def ahead(marked: Bool[Array, " slot"]) -> Bool[Array, " slot"]:
-        """Whether this slot, or a later one of its instant, is marked."""
-        return lax.cummin(jnp.where(marked, slots.time, jnp.inf), reverse=True) == slots.time
+    def ahead(marked: Bool[Array, " segment"]) -> Bool[Array, " segment"]:
+        """Whether this segment, or a later one of its instant, is marked."""
+        return lax.cummin(jnp.where(marked, segments.time, jnp.inf), reverse=True) == segments.time
 
-    early = ahead(slots.jumps & ahead(slots.forces))
-    return slots._replace(time=jnp.where(early, jnp.nextafter(slots.time, 0), slots.time))
+    early = ahead(segments.jumps & ahead(segments.forces))
+    return segments._replace(time=jnp.where(early, jnp.nextafter(segments.time, 0), segments.time))
 
 
 def allowed_rows(scope: Scope) -> Int[np.ndarray, " variable+1"]:
-    """The row of `slots.allowed` for each variable, and for a spare one. The last allows all."""
+    """The row of `segments.allowed` for each variable, and for a spare one. The last allows all."""
     places = np.full(len(scope.kept) + 1, len(scope.observed), np.int32)
     places[scope.observed] = np.arange(len(scope.observed))
     return places
 
 
 def until(problem: Problem, last: Int[Array, ""]) -> Problem:
-    """The problem that ends with the slot `last`. Later slots take no time and do nothing."""
-    numbers = jnp.arange(len(problem.slots.time))
-    slots = jax.tree.map(lambda column: column[jnp.minimum(numbers, last)], problem.slots)
+    """The problem that ends with the segment `last`. Later segments take no time and do nothing."""
+    numbers = jnp.arange(len(problem.segments.time))
+    segments = jax.tree.map(lambda column: column[jnp.minimum(numbers, last)], problem.segments)
     late = numbers > last
     return problem._replace(
-        slots=slots._replace(
-            duration=jnp.where(late, 0, slots.duration),
-            variable=jnp.where(late, -1, slots.variable),
-            jumps=slots.jumps & ~late,
-            query=jnp.where(late, -1, slots.query),
-            forced=None if slots.forced is None else jnp.where(late[:, None], -1, slots.forced),
+        segments=segments._replace(
+            duration=jnp.where(late, 0, segments.duration),
+            variable=jnp.where(late, -1, segments.variable),
+            jumps=segments.jumps & ~late,
+            query=jnp.where(late, -1, segments.query),
+            forced=None
+            if segments.forced is None
+            else jnp.where(late[:, None], -1, segments.forced),
         )
     )

@@ -1,6 +1,6 @@
 """Rare explanations of the evidence: proposing them, and noticing when some may have been missed.
 
-A guide cannot steer what its clusters cut off. So a second filter runs on a *raised* model, where
+A proposal cannot steer what its clusters cut off. A second filter runs on a *raised* model, where
 about one rare event happens on each path (failure biasing), and the two are joined by the balance
 heuristic (Veach and Guibas 1995). That is unbiased, and no weight more than doubles.
 """
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, lookup
 from ..._model.flat import Cells, initial_cells
-from .problem import Addresses, Problem, Scope, Slots, allowed_rows
+from .problem import Addresses, Problem, Scope, Segments, allowed_rows
 from .records import Move
 from .short_axis import take, total
 
@@ -62,9 +62,11 @@ class Findings(NamedTuple):
 
     def overlooked(self, log_evidence: Array, effective: Array) -> Int[Array, ""]:
         """The place of a state that could explain the evidence and was hardly sampled, or -1."""
-        room = self.log_ceilings - log_evidence - jnp.log(_SLACK / effective)
-        room = jnp.where(self.surprising & (self.visits * effective < _FEWEST_VISITS), room, 0)
-        return jnp.where(room.max() > 0, room.argmax(), -1).astype(jnp.int32)
+        capacity = self.log_ceilings - log_evidence - jnp.log(_SLACK / effective)
+        capacity = jnp.where(
+            self.surprising & (self.visits * effective < _FEWEST_VISITS), capacity, 0
+        )
+        return jnp.where(capacity.max() > 0, capacity.argmax(), -1).astype(jnp.int32)
 
 
 class Raised:
@@ -87,13 +89,13 @@ class Raised:
         self.counted |= ~np.isin(np.arange(len(chosen)), scope.observed)
 
     def problem(self, raised: Bool[Array, ""]) -> Problem:
-        slots = self.true.slots
-        phases = jnp.where(raised, self._phase(slots), slots.phase)
+        segments = self.true.segments
+        phases = jnp.where(raised, self._phase(segments), segments.phase)
         return self.true._replace(
             rates=self.rates,
-            leaving=self.rates.sum(-1),
+            exit_rates=self.rates.sum(-1),
             initial=jnp.where(raised, self.initial, self.true.initial),
-            slots=slots._replace(phase=phases),
+            segments=segments._replace(phase=phases),
         )
 
     def start(self, state: Int[Array, " variable"]) -> Marks:
@@ -102,10 +104,10 @@ class Raised:
         rare = jnp.sum((true < RARE) & self.counted, dtype=true.dtype)
         return Marks(_log_ratio(raised, true).sum(), rare, jnp.zeros(()), _bit(state))
 
-    def note(self, marks: Marks, move: Move, slot: Slots, wait: Array) -> Marks:
-        """`wait` is the time from the slot's end to the next observation."""
-        phase, time = self._phase(slot), slot.time + wait
-        rates = lookup(self.rates[slot.phase % self.phases], move.cells)
+    def note(self, marks: Marks, move: Move, segment: Segments, wait: Array) -> Marks:
+        """`wait` is the time from the segment's end to the next observation."""
+        phase, time = self._phase(segment), segment.time + wait
+        rates = lookup(self.rates[segment.phase % self.phases], move.cells)
         rare = jnp.where((rates * time < RARE) & self.counted[:, None], rates, 0)
         true = take(take(rates, move.mover), move.target)
         raised = self.rates[phase, take(move.cells, move.mover), move.target]
@@ -121,10 +123,10 @@ class Raised:
     def enter(self, marks: Marks, state: Int[Array, "particle variable"]) -> Marks:
         return marks._replace(visited=marks.visited | _bit(state))
 
-    def read(self, marks: Marks, slot: Slots, state: Int[Array, " particle"]) -> Marks:
+    def read(self, marks: Marks, segment: Segments, state: Int[Array, " particle"]) -> Marks:
         """A reading that had to be badly wrong is a rare event too."""
-        least = slot.after.max() * RARE / len(self.true.slots.time)
-        return marks._replace(events=marks.events + (slot.after[state] < least))
+        least = segment.after.max() * RARE / len(self.true.segments.time)
+        return marks._replace(events=marks.events + (segment.after[state] < least))
 
     def findings(self, marks: Marks, log_weights: Float[Array, "group particle"]) -> Findings:
         """The first half of each group is from the true model."""
@@ -136,22 +138,24 @@ class Raised:
         events, due = (jnp.sum(weights * count, 1) for count in (marks.events, marks.due))
         return Findings(events, due, visits, jnp.broadcast_to(ceilings, visits.shape))
 
-    def _phase(self, slot: Slots) -> Int[Array, "..."]:
-        return slot.phase % self.phases + self.phases * (slot.time <= self.span).astype(jnp.int32)
+    def _phase(self, segment: Segments) -> Int[Array, "..."]:
+        return segment.phase % self.phases + self.phases * (segment.time <= self.span).astype(
+            jnp.int32
+        )
 
     def _log_ceilings(self) -> Float[Array, "variable state"]:
         """The chance of a state's likeliest route, times the most that the evidence can weigh."""
-        scope, slots, rates = self.scope, self.true.slots, self.true.rates.max(0)
+        scope, segments, rates = self.scope, self.true.segments, self.true.rates.max(0)
         count, states = len(scope.kept), np.arange(scope.width)
         cells, owners, needs = _families(scope, scope.initial)
         places = owners * scope.width + needs[:, 0] % scope.width
         start = jax.ops.segment_max(jnp.log(self.true.initial[cells]), places, count * scope.width)
-        if slots.forced is not None:
-            start = jnp.where((slots.forced[..., None] == states).any(0).ravel(), 0, start)
+        if segments.forced is not None:
+            start = jnp.where((segments.forced[..., None] == states).any(0).ravel(), 0, start)
         cells, owners, needs = _families(scope, scope.rates)
         steps = jnp.minimum(jnp.log(rates[cells] * self.span), 0)
-        lasting = (slots.duration > 0) & (slots.time <= self.span)
-        allowed = jnp.any(slots.allowed, 0, where=lasting[:, None, None]) | ~lasting.any()
+        lasting = (segments.duration > 0) & (segments.time <= self.span)
+        allowed = jnp.any(segments.allowed, 0, where=lasting[:, None, None]) | ~lasting.any()
         allowed = allowed[allowed_rows(scope)[:-1]] & (states < scope.sizes[:, None])
 
         def extend(carry: Any) -> Any:
@@ -162,7 +166,7 @@ class Raised:
 
         routes = lax.while_loop(lambda c: c[1], extend, (start.reshape(count, -1), jnp.array(True)))
         fastest = jax.ops.segment_max(rates[cells].sum(-1), owners, count)
-        weights = slots.after.max(-1) * jnp.where(slots.jumps, fastest[slots.variable], 1)
+        weights = segments.after.max(-1) * jnp.where(segments.jumps, fastest[segments.variable], 1)
         return jnp.where(allowed, routes[0], -jnp.inf) + jnp.log(weights).sum()
 
 

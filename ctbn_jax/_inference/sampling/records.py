@@ -18,7 +18,7 @@ from .problem import Problem, Scope
 
 Result = TypeVar("Result")
 
-USUAL_ROOM = 32
+USUAL_CAPACITY = 32
 _MOST_COMPARED = 64  # past this many times, bisection beats comparing with them all
 
 
@@ -103,9 +103,9 @@ class Tracks(NamedTuple):
             return stays, jnp.diff(starts, append=horizon), sources
 
         stays, lengths, sources = jax.vmap(own)(*map(jnp.asarray, scope.rates))
-        real, slots = self.times <= horizon, problem.slots
+        real, segments = self.times <= horizon, problem.segments
         if scope.has_forcing:  # being put in a state is not a jump
-            forcings = jnp.sort(jnp.where(slots.forces, slots.time, jnp.inf))
+            forcings = jnp.sort(jnp.where(segments.forces, segments.time, jnp.inf))
             real &= forcings[jnp.searchsorted(forcings, self.times)] != self.times
         entries = lookup(scope.cells.first_entries, sources) + self.states[:, 1:]
         return Counter.empty(scope.cells).stay(stays, lengths).jump(entries, real)
@@ -122,7 +122,7 @@ def noted(record: Record, move: Move, scope: Scope) -> Record:
     return record and record.jump(move.jumped, move.time, move.mover, move.target)
 
 
-def room_for(jumps: float) -> int:
+def capacity_for(jumps: float) -> int:
     """A capacity, rounded up so that similar problems share one compiled kernel."""
     return max(16, 2 ** math.ceil(math.log2(max(jumps, 1))))
 
@@ -132,13 +132,13 @@ def grown(draw: Callable[[int], tuple[Result, Tracks]], capacity: int | None, gu
 
     No random number depends on the room, so this does not favour short paths.
     """
-    room = capacity or guess
+    length = capacity or guess
     while True:
-        result, tracks = draw(room)
+        result, tracks = draw(length)
         counts = concrete(tracks.counts)
-        if capacity or counts is None or counts.max() <= room:
+        if capacity or counts is None or counts.max() <= length:
             return result
-        room = room_for(counts.max())
+        length = capacity_for(counts.max())
 
 
 def as_paths(query: Query, tracks: Tracks, status: Int[Array, ""]) -> Paths:

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Int
 from ..._errors import CTBNError, index_of, quoted
 from ..._model.variable import Variable, names_of
 from .grid import Grid, folded_name, is_header, is_missing, warn
-from .rows import Arrangement, Masks, require_room
+from .rows import Arrangement, Masks, require_capacity
 from .states import Names, Readings, discover, read_states, usual_spellings
 
 PYAGRUM = ("IdSample", "time", "var", "state")
@@ -35,7 +35,7 @@ def read_log(
     given = {variable.name: variable for variable in known or ()}
     masks = {}
     for name in chosen or log.names:
-        require_room(len(log.rows.order) * len(log.names) * getattr(given.get(name), "size", 2))
+        require_capacity(len(log.rows.order) * len(log.names) * getattr(given.get(name), "size", 2))
         variable, mask = log.read(
             name, given.get(name), states_left=layout == "pyagrum", carry=carry
         )

@@ -102,7 +102,7 @@ def arrange(
     return Arrangement(grid, names, subjects, times, order, in_order, heads)
 
 
-def require_room(needed: int) -> None:
+def require_capacity(needed: int) -> None:
     if needed > 2**26:  # a small table need not wait for JAX to start
         from ..._jax.memory import require_memory
 

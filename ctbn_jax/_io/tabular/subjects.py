@@ -10,7 +10,7 @@ from ..._errors import quoted
 from .columns import Coded, code_texts
 from .grid import Grid, tidy, warn
 from .numbers import read_numbers
-from .rows import require_room
+from .rows import require_capacity
 from .states import plain, usual_spellings
 
 _WHOLE = re.compile(r"-?\d+(?=[.,]0+$)")
@@ -91,5 +91,5 @@ def read_covariate(grid: Grid, index: int, decimal: str | None) -> Shaped[np.nda
         raise grid.error(unread, f"{text} in the column {name} is not a number, as others are")
     if len(numeric):
         warn(f"{grid.place(unread)}: {text} is not a number, so {name} is read as categories")
-    require_room(4 * max(map(len, texts)) * len(cells.codes))
+    require_capacity(4 * max(map(len, texts)) * len(cells.codes))
     return np.array(texts)[cells.codes]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import CTBNError, quoted
 from ..._model.variable import Variable, names_of, require_distinct
 from .grid import Grid, folded_name, is_missing, tidy, warn
-from .rows import Arrangement, Masks, require_room
+from .rows import Arrangement, Masks, require_capacity
 from .states import discover, plain, read_states
 
 
@@ -35,7 +35,7 @@ def read_wide(
         wanted = [v for v in known if chosen is None or v.name in chosen]
         located = _locate(grid, wanted, taken, covariates)
         found = [(v, read_states(v, grid.column(i).coded, grid)) for v, i in located.items()]
-    require_room(len(rows.order) * sum(variable.size for variable, _ in found))
+    require_capacity(len(rows.order) * sum(variable.size for variable, _ in found))
     masks = {variable: rows.masks(variable, readings) for variable, readings in found}
     if rows.heads is not None:
         repeats = np.delete(rows.order, rows.heads)

@@ -102,7 +102,7 @@ class Coordinates:
         sources = self.entries.sources[self.entries.chances]
         return np.bincount(sources + 1, values, self.count + 1)[1:]
 
-    def slopes(self, numbers: Numbers, expected: Expected) -> tuple[Point, Point]:
+    def gradient(self, numbers: Numbers, expected: Expected) -> tuple[Point, Point]:
         """The gradient, and the scale of each of its entries: about its complete-data variance."""
         score, exposure = self.of_live(expected.score), self.of_live(numbers.rates * expected.times)  # pyright: ignore[reportArgumentType]
         chances, uses = np.concatenate([numbers.errors, numbers.initial]), expected.uses

@@ -85,7 +85,7 @@ def fit(
     is_exact = declares(method, "_engine")
     if initial:  # the model's own is then only where the search begins
         net = annotated(net, net.log_hazard_ratios, unstated=())
-    climb = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
+    optimize = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
     chosen, levels = as_chosen(covariates), as_mapping(levels, "`levels`", "covariates to levels")
     new = [name for name in chosen if name not in net.covariates]
     for name in levels:
@@ -109,7 +109,7 @@ def fit(
                 template, table, observed=observed, exact_entry=exact_entry, initial=initial
             )
             data = pruned(data, template)  # a zero stays zero in a fit
-            gaps, solution = data.origin.gaps, _solve(entries, data, climb, method, prior)
+            gaps, solution = data.origin.gaps, _solve(entries, data, optimize, method, prior)
         else:
             if prior is not None or initial:
                 raise CTBNError(
@@ -123,7 +123,7 @@ def fit(
 
 
 def _solve(
-    entries: Entries, data: Dataset, climb: Any, method: Any, prior: tuple[float, float] | None
+    entries: Entries, data: Dataset, optimize: Any, method: Any, prior: tuple[float, float] | None
 ) -> Solution:
     gaps = data.origin.gaps
     coordinates = Coordinates(entries, gaps)
@@ -137,11 +137,11 @@ def _solve(
             "covariates and no fitted initial distribution"
         )
     # For complete paths, a step of EM is one of Newton's method.
-    climb = em if data.totals is not None else climb
+    optimize = em if data.totals is not None else optimize
     start = coordinates.from_values @ entries.start
-    found = maximise(quick, climb, start, mean_gap(gaps))
+    found = maximise(quick, optimize, start, mean_gap(gaps))
     if quick is not objective:
-        found = confirm(objective, climb, found)
+        found = confirm(objective, optimize, found)
     return at_maximum(objective, found, gaps)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .coordinates import Point
 from .information import ObservedInformation
 from .objective import Objective, Trial
-from .optimizers import Climb
+from .optimizers import Optimizer
 
 _GAIN = 1e-7
 """The fit has converged when Newton's method promises less log-likelihood than this."""
@@ -20,11 +20,11 @@ _TEMPERED = 1.0
 
 class Maximum(NamedTuple):
     trial: Trial
-    curvature: ObservedInformation
+    information: ObservedInformation
     converged: bool
 
 
-def maximise(objective: Objective, climb: Climb, start: Point, gap: float) -> Maximum:
+def maximise(objective: Objective, optimize: Optimizer, start: Point, gap: float) -> Maximum:
     """`gap` is the mean time between rows, which says what size of rate the data can see.
 
     The likelihood is flat wherever a rate is far too small or too large, and an optimiser can
@@ -41,52 +41,52 @@ def maximise(objective: Objective, climb: Climb, start: Point, gap: float) -> Ma
     safe = objective.at(moderate)
     others = (objective.attempt(point, safe.value) for point in (start, rescaled))
     first = max([*filter(None, others), safe], key=lambda trial: trial.value)
-    best = climb(objective, first)
+    best = optimize(objective, first)
     if first is not safe and np.abs(first.point - moderate).max(initial=0) > _PLAUSIBLE:
-        best = _better(best, climb(objective, safe))
-    found = _settle(objective, climb, best)
+        best = _better(best, optimize(objective, safe))
+    found = _settle(objective, optimize, best)
     for _ in range(_MOST_RESTARTS):
-        flat, point = found.curvature.flat, found.trial.point
+        flat, point = found.information.flat, found.trial.point
         shift = flat @ (flat.T @ ((moderate - point) * (found.trial.scale > 0)))
         if np.abs(shift).max(initial=0) < 1:
             break
         best = found.trial
         revived = objective.attempt(point + shift, found.trial.value - 500)
         for trial in filter(None, (revived, None if first is safe else safe)):
-            best = _better(best, climb(objective, trial))
+            best = _better(best, optimize(objective, trial))
         if best is found.trial:
             break
-        found, first = _settle(objective, climb, best), safe
+        found, first = _settle(objective, optimize, best), safe
     return found
 
 
-def confirm(objective: Objective, climb: Climb, found: Maximum) -> Maximum:
+def confirm(objective: Objective, optimize: Optimizer, found: Maximum) -> Maximum:
     """Check a maximum of the condensed data against the full data, and go on if they differ."""
     trial = objective.at(found.trial.point)
     error = trial.gradient - found.trial.gradient
     same_value = abs(trial.value - found.trial.value) < _GAIN_IN_ROUNDING
-    if same_value and error @ found.curvature.newton(error) < _GAIN / 100:
+    if same_value and error @ found.information.newton(error) < _GAIN / 100:
         return found._replace(trial=trial)
-    return _settle(objective, climb, climb(objective, trial))
+    return _settle(objective, optimize, optimize(objective, trial))
 
 
 def _better(held: Trial, rival: Trial) -> Trial:
     return rival if rival.value > held.value + _GAIN_IN_ROUNDING else held
 
 
-def _settle(objective: Objective, climb: Climb, trial: Trial) -> Maximum:
+def _settle(objective: Objective, optimize: Optimizer, trial: Trial) -> Maximum:
     """Newton's method, which also leaves saddles, such as two hidden states that start alike."""
-    curvature = ObservedInformation(objective, trial)
+    information = ObservedInformation(objective, trial)
     for _ in range(_MOST_ROUNDS):
-        step, upward = curvature.newton(trial.gradient), curvature.upward(trial.gradient)
+        step, upward = information.newton(trial.gradient), information.upward(trial.gradient)
         gain = step @ trial.gradient / 2
         if gain < _GAIN and upward is None:
-            return Maximum(trial, curvature, True)
+            return Maximum(trial, information, True)
         better = objective.search(trial, step if upward is None or gain > 0.01 else upward)
         if better is None:
-            return Maximum(trial, curvature, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]
-        better = climb(objective, better)
+            return Maximum(trial, information, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]
+        better = optimize(objective, better)
         moved, trial = np.abs(better.point - trial.point).max(), better
         if moved > 1e-3:
-            curvature = ObservedInformation(objective, trial)
-    return Maximum(trial, curvature, False)
+            information = ObservedInformation(objective, trial)
+    return Maximum(trial, information, False)

@@ -99,7 +99,7 @@ class _Sampler:
                 times[pattern] += spent
                 scores.append(own[coordinates.live] @ coordinates.design[pattern * live :][:live])
         expected = Expected(np.nan, score, times, np.zeros(len(coordinates.entries.rows)))
-        trial = Trial(point, np.nan, *coordinates.slopes(numbers, expected), numbers, expected)
+        trial = Trial(point, np.nan, *coordinates.gradient(numbers, expected), numbers, expected)
         doubts = [str(w.message) for w in caught if issubclass(w.category, CTBNWarning)]
         return _Iteration(trial, np.array(scores), doubts)
 

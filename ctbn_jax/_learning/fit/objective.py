@@ -43,28 +43,28 @@ class Objective:
         with np.errstate(over="ignore", invalid="ignore"):
             if (expected := self.expect(numbers, to_beat)) is None:
                 return None
-            gradient, scale = self.coordinates.slopes(numbers, expected)
+            gradient, scale = self.coordinates.gradient(numbers, expected)
         value = expected.log_likelihood
         usable = to_beat is None or (np.isfinite(value) and np.isfinite(gradient).all())
         return Trial(point, value, gradient, scale, numbers, expected) if usable else None
 
     def search(self, start: Trial, direction: Point) -> Trial | None:
         """A better point along a direction, trying the whole step first."""
-        slope, reach = start.gradient @ direction, self.coordinates.reach(direction)
-        if not (slope >= 0 and 0 < reach < np.inf):
+        derivative, reach = start.gradient @ direction, self.coordinates.reach(direction)
+        if not (derivative >= 0 and 0 < reach < np.inf):
             return None
         rounding = 4 * np.finfo(float).eps * abs(start.value)
         longest = LONGEST_STEP / reach
         first = length = min(1, longest)
         for _ in range(_MOST_HALVINGS):
-            needed = start.value + _SUFFICIENT * length * slope - rounding
+            needed = start.value + _SUFFICIENT * length * derivative - rounding
             trial = self.attempt(start.point + length * direction, needed)  # pyright: ignore[reportArgumentType]
             if trial is not None and trial.value >= needed:
                 break
             length /= 3
         else:
             return None
-        while first <= length < longest and trial.gradient @ direction > _STILL_STEEP * slope:
+        while first <= length < longest and trial.gradient @ direction > _STILL_STEEP * derivative:
             length = min(4 * length, longest)
             further = self.attempt(start.point + length * direction, trial.value)
             if further is None or further.value <= trial.value:

@@ -11,7 +11,7 @@ from scipy import sparse
 from .coordinates import Coordinates, Point
 from .objective import LONGEST_STEP, Objective, Trial
 
-Climb = Callable[[Objective, Trial], Trial]
+Optimizer = Callable[[Objective, Trial], Trial]
 
 _SLACK = 1e-9
 _MEMORY, _STEPS_PER_SCALING, _MOST_SCALINGS = 25, 30, 40

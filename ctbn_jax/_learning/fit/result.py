@@ -133,19 +133,19 @@ class Fit:
         def along(directions: Any) -> delta.Function:
             return lambda steps: at(values + directions @ steps)
 
-        slopes, bends = delta.differences(along(spread.axes), estimate, spread.axes.shape[1])
+        gradient, bends = delta.differences(along(spread.axes), estimate, spread.axes.shape[1])
         drifts = delta.differences(along(spread.flat), estimate, spread.flat.shape[1])[0]
         if (vanished := np.isneginf(values)).any():
             # No step in its log moves a rate of zero. Unequal rates keep changes from cancelling.
             opened = np.linspace(0, -1, len(values)) - math.log(mean_gap(self._gaps))
             drifts = [*drifts, delta.change(estimate, at(np.where(vanished, opened, values)))]
-        error, drift = (np.hypot.reduce(part, initial=0) for part in (slopes, drifts))
+        error, drift = (np.hypot.reduce(part, initial=0) for part in (gradient, drifts))
         noise = max(_CERTAIN, 100 * float(np.finfo(flat_rates(self.network).dtype).eps))
         size = np.where(np.isinf(estimate), 0, np.abs(estimate))
         known = drift <= _FLAT_SLOPE * error + noise * size
         if scale is None:
-            slopes = np.where(known, slopes, np.nan)
-            limits = delta.limits_without_scale(along(spread.axes), estimate, slopes, bends)
+            gradient = np.where(known, gradient, np.nan)
+            limits = delta.limits_without_scale(along(spread.axes), estimate, gradient, bends)
         else:
             estimate = np.clip(estimate, lowest, highest)
             certain = (scale == "logit") & (estimate > 1 - noise)

@@ -64,7 +64,7 @@ def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solu
 def at_maximum(objective: Objective, found: Maximum, gaps: Gaps) -> Solution:
     """A rate that tends to zero becomes zero, and one that the data never use keeps its start."""
     coordinates, trial = objective.coordinates, found.trial
-    entries, spread = coordinates.entries, found.curvature.spread(coordinates.to_values)
+    entries, spread = coordinates.entries, found.information.spread(coordinates.to_values)
     values = coordinates.to_values @ trial.point
     loose = np.isnan(spread.errors(sparse.eye_array(len(values), format="csr")))
     causes, vanishing = diagnose(coordinates, trial, gaps)

@@ -39,11 +39,11 @@ def subject_evidence(gaps: Gaps, net: Network, subject: int) -> BoundEvidence:
 def _columns(parts: list, ranks: tuple[int, ...], width: int) -> list:
     """Each variable's observations, filled up with one that says nothing, as arrays."""
     most = max(len(observations) for observations, _ in parts)
-    room = most and 1 << (most - 1).bit_length()
+    capacity = most and 1 << (most - 1).bit_length()
     listed = [
         (variable, observation)
         for variable, (own, filler) in enumerate(parts)
-        for observation in own + [filler] * (room - len(own) if filler else 0)
+        for observation in own + [filler] * (capacity - len(own) if filler else 0)
     ]
     columns = [np.zeros((len(listed), *[width] * rank)) for rank in ranks]
     for row, (_, observation) in enumerate(listed):

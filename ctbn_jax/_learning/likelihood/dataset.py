@@ -24,8 +24,8 @@ from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
 from .gaps import ExactEntries, Gaps, read_gaps
-from .origin import Origin, Rows
-from .packing import Packing, Steps, lane_limit, listed_states, pack, require_room
+from .origin import Origin, SourceRows
+from .packing import Packing, Steps, lane_limit, listed_states, pack, require_capacity
 from .statistics import Totals, count_totals, known_paths
 
 Observed = Literal["panel", "complete"]
@@ -75,7 +75,11 @@ class Dataset(eqx.Module):
         self.design = to_device(gaps.design, "a covariate")
         if not (hidden := gaps.hidden()):
             totals, *first_uses = count_totals(gaps)
-            self.origin, self.plan, self.steps = Origin(Rows(gaps, tuple(first_uses))), None, None
+            self.origin, self.plan, self.steps = (
+                Origin(SourceRows(gaps, tuple(first_uses))),
+                None,
+                None,
+            )
             self.totals = Totals(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
             return
         try:  # all the states serve any network, and every derivative
@@ -84,7 +88,12 @@ class Dataset(eqx.Module):
             if not (listed := listed_states(gaps, hidden, net)):
                 raise
             plan, steps = packed(gaps, hidden, listed=listed, counts_first=bool(initial))
-        self.origin, self.plan, self.steps, self.totals = Origin(Rows(gaps)), plan, steps, None
+        self.origin, self.plan, self.steps, self.totals = (
+            Origin(SourceRows(gaps)),
+            plan,
+            steps,
+            None,
+        )
 
 
 def pruned(data: Dataset, net: Network) -> Dataset:
@@ -112,7 +121,7 @@ def packed(
     """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
     size, varied = listed[0].size if listed else gaps.size(hidden), len(gaps.design) > 1
     cells = rate_cells(gaps.structure).entries if varied else 0
-    require_room(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
+    require_capacity(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
     if gaps.known:
         known_paths(gaps)
     own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES

@@ -89,21 +89,23 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
         elif not numbers.rates.max() <= fastest:
             return None
         inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps, weights)  # pyright: ignore[reportArgumentType]
-        result, slopes = jax.device_get(_with_gradient(plan, engine, *inputs))
+        result, gradient = jax.device_get(_with_gradient(plan, engine, *inputs))
         if result.needs_check:
             if to_beat is not None and np.sum(result.logs * weights) < to_beat:
                 return None
             if dense:
-                result, slopes = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
+                result, gradient = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
             else:
                 result = jax.device_get(check_underflow(plan, engine, numbers, steps, result))
         if to_beat is None:
             raise_if_failed(result, steps, gaps)
         elif any(map(np.any, (result.lost, result.lost_start, result.risky, ~result.finished))):
             return None
-        uses = np.concatenate([numbers.errors * slopes.errors, numbers.initial * slopes.initial])
-        total, times = float(np.sum(result.logs * weights)), np.maximum(-slopes.killing, 0)
-        return Expected(total, numbers.rates * slopes.rates, times, uses)
+        uses = np.concatenate(
+            [numbers.errors * gradient.errors, numbers.initial * gradient.initial]
+        )
+        total, times = float(np.sum(result.logs * weights)), np.maximum(-gradient.killing, 0)
+        return Expected(total, numbers.rates * gradient.rates, times, uses)
 
     return expect
 
@@ -120,5 +122,5 @@ def _with_gradient(
         result = forward(plan, engine, numbers, steps)
         return (result.logs * weights).sum(), result
 
-    slopes, result = jax.grad(total, has_aux=True)(numbers)
-    return result, slopes
+    gradient, result = jax.grad(total, has_aux=True)(numbers)
+    return result, gradient

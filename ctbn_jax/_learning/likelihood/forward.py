@@ -107,8 +107,8 @@ def _pull_back(
         logs = forward(plan, Dense(Logs()), numbers, steps._replace(duration=duration)).logs  # pyright: ignore[reportArgumentType]
         return jnp.sum(logs * cotangent.logs)
 
-    slopes, durations = with_zeros(jax.grad(total, (0, 1)), numbers, jnp.asarray(steps.duration))
-    return slopes, jax.tree.map(lambda _: None, steps)._replace(duration=durations)
+    gradient, durations = with_zeros(jax.grad(total, (0, 1)), numbers, jnp.asarray(steps.duration))
+    return gradient, jax.tree.map(lambda _: None, steps)._replace(duration=durations)
 
 
 _in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)

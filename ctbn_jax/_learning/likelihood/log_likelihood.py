@@ -15,7 +15,7 @@ from ..._jax.arrays import concrete, is_traced
 from ..._jax.backend import follows_device
 from ..._jax.kernels import kernel
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
-from ..._jax.undefined import unknown_slopes
+from ..._jax.undefined import unknown_derivatives
 from ..._model.flat import flat_rates, rate_cells, with_flat_rates
 from ..._model.initial import normalised
 from ..._model.network import Network, check_network, is_valid, rates_at
@@ -92,12 +92,12 @@ def _within_support(plan: Packing, numbers: Numbers, valid: Array) -> tuple[Numb
     """What was zero when the states were listed must stay so, and has no known derivative."""
     assert plan.listed and plan.support
     closed = plan.listed.own_rates() & ~np.frombuffer(plan.support.rates, bool)
-    rates, initial = unknown_slopes(numbers.rates, closed), numbers.initial  # pyright: ignore[reportArgumentType]
+    rates, initial = unknown_derivatives(numbers.rates, closed), numbers.initial  # pyright: ignore[reportArgumentType]
     valid &= ~jnp.any(closed & (numbers.rates != 0))
     if plan.support.initial is not None:
         closed = ~np.frombuffer(plan.support.initial, bool)
         valid &= ~jnp.any(closed & (initial != 0))
-        initial = unknown_slopes(initial, closed)  # pyright: ignore[reportArgumentType]
+        initial = unknown_derivatives(initial, closed)  # pyright: ignore[reportArgumentType]
     return numbers._replace(rates=rates, initial=initial), valid
 
 

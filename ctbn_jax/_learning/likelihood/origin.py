@@ -15,13 +15,13 @@ from .gaps import Gaps
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rows:
+class SourceRows:
     gaps: Gaps
     first_uses: tuple[Int[np.ndarray, " cell"], ...] = ()
     """Where nothing is hidden: the first row that needs each rate, and each initial probability."""
 
 
-_ROWS = weakref.WeakValueDictionary[int, Rows]()
+_ROWS = weakref.WeakValueDictionary[int, SourceRows]()
 _NUMBERS = itertools.count(1)
 
 
@@ -29,7 +29,7 @@ _NUMBERS = itertools.count(1)
 class _Held:
     """Keeps rows alive. All are equal, so `jit` may hand back that of an earlier call."""
 
-    rows: tuple[Rows, ...] = dataclasses.field(compare=False)
+    rows: tuple[SourceRows, ...] = dataclasses.field(compare=False)
 
 
 @final
@@ -37,11 +37,11 @@ class _Held:
 class Origin:
     """JAX sees only a number, by which the rows are found again on the way out."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: SourceRows) -> None:
         _ROWS[number := next(_NUMBERS)] = rows
         self._number: Any = np.array(number, np.uint32)
         self._held = _Held((rows,))
-        self.rows: Rows | None = rows
+        self.rows: SourceRows | None = rows
         """None in a dataset that is traced, or is a batch."""
 
     @property

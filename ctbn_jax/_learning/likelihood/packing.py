@@ -103,8 +103,8 @@ def nameless(structure: Structure, misread: bool) -> Structure:
 
 def lane_limit(entries: int) -> int:
     """The most lanes, if each holds this many numbers."""
-    most, room = settings().subject_lanes
-    return min(max(room // entries, 1), most)
+    most, capacity = settings().subject_lanes
+    return min(max(capacity // entries, 1), most)
 
 
 def listed_states(
@@ -124,7 +124,9 @@ def listed_states(
     return listed and (listed, support)
 
 
-def require_room(gaps: Gaps, hidden: Sequence[int], size: int, per_row: int, rows: int = 1) -> None:
+def require_capacity(
+    gaps: Gaps, hidden: Sequence[int], size: int, per_row: int, rows: int = 1
+) -> None:
     entries = len(gaps.first) * per_row + _WORKING_VECTORS * size * rows * lane_limit(size * rows)
     what = f"exact inference on {len(hidden)} variables with {format_count(size)} joint states"
     require_memory_on_both(entries * float_type().itemsize, what, _ADVICE)

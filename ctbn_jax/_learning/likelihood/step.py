@@ -31,7 +31,7 @@ class Numbers(NamedTuple):
 
 def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
     """The weight of each joint state at the opening row, were it the first of its chain."""
-    weights = readings(plan, arithmetic, numbers, step.opening, -1)
+    weights = emissions(plan, arithmetic, numbers, step.opening, -1)
     if not plan.prior:
         return weights
     structure = plan.structure
@@ -54,7 +54,7 @@ def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Ro
     return jnp.where(step.prior, arithmetic.times(weights, joint), weights)
 
 
-def readings(
+def emissions(
     plan: Packing, arithmetic: Plain, numbers: Numbers, masks: Sequence[Any], mover: Any
 ) -> Float[Array, "1 joint lane"]:
     """The probability of a row's cells in each joint state. An exact entry is never misread."""
@@ -77,7 +77,7 @@ def readings(
 def advance(
     plan: Packing, engine: LaneEngine, numbers: Numbers, step: Steps, rows: Rows
 ) -> tuple[Moved, Float[Array, "1 joint lane"]]:
-    """Carry distributions to just after the closing row, and give that row's `readings`.
+    """Carry distributions to just after the closing row, and give that row's `emissions`.
 
     Here `numbers` has the rates of each lane, or one row for all. No operation adds mass.
     """
@@ -86,10 +86,12 @@ def advance(
     log_gain = jnp.zeros(())
     if generator.killing is not None and plan.known:
         least = lax.stop_gradient(generator.killing.min(1))
-        generator = Generator(generator.jumps, generator.killing - least[:, None], generator.inside)
+        generator = Generator(
+            generator.jumps, generator.killing - least[:, None], generator.allowed
+        )
         log_gain -= least * step.duration
     moved = engine.move(generator, rows, step.duration)  # pyright: ignore[reportArgumentType]
-    weights = readings(plan, arithmetic, numbers, step.closing, step.mover)
+    weights = emissions(plan, arithmetic, numbers, step.closing, step.mover)
     if emitted is not None:
         largest = lax.stop_gradient(emitted.max(1))
         emitted = arithmetic.lift(divide(emitted.T, largest))
@@ -131,15 +133,15 @@ def processes(
     """The hidden variables' process in each lane, and the rate of the known jumps that close it."""
     if not (plan.known or plan.confined):
         return shared_process(plan, numbers.rates, numbers.killing), None
-    inside = None
+    allowed = None
     if plan.confined:
-        inside = readings(plan, Plain(), numbers, step.opening, -1)[0].T > 0
+        allowed = emissions(plan, Plain(), numbers, step.opening, -1)[0].T > 0
     rates, killing, axis = numbers.rates, numbers.killing, 0
     if len(rates) == 1:
         rates, killing, axis = rates[0], None if killing is None else killing[0], None
     each = jax.vmap(lambda *parts: _process(plan, *parts), (axis, axis, 1, 1))
     generator, emitted = each(rates, killing, step.before, step.after)
-    return Generator(generator.jumps, generator.killing, inside), emitted
+    return Generator(generator.jumps, generator.killing, allowed), emitted
 
 
 def shared_process(plan: Packing, rates: Array, killing: Array | None = None) -> Generator:

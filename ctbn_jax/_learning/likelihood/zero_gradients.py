@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     together: Bool[Array, " cell"]
     """The zeros to be tried next, all at once."""
     alone: Bool[Array, " cell"]
-    slopes: Float[Array, "pattern cell"]
+    derivatives: Float[Array, "pattern cell"]
     plain: tuple[Float[Array, "pattern cell"], Array]
     """The gradients with nothing opened, which the first round finds."""
     first: Bool[Array, ""]
@@ -36,7 +36,7 @@ def with_zeros(
     least, tolerance = float(limits.tiny) ** (2 / 3), float(limits.eps) ** (1 / 3)
 
     def attempt(search: _Search) -> _Search:
-        together, alone, slopes, plain, first = search
+        together, alone, derivatives, plain, first = search
         tried = jnp.where(together.any(), together, cells == alone.argmax()) & ~first
         opened = zero & tried
 
@@ -54,7 +54,7 @@ def with_zeros(
         return _Search(
             together & ~differ & (first | differ.any()) & usable,
             jnp.where(together.any(), alone | differ, alone & ~tried),
-            jnp.where(opened & ~differ.any(), fine, slopes),
+            jnp.where(opened & ~differ.any(), fine, derivatives),
             plain,
             jnp.array(False),
         )
@@ -62,8 +62,8 @@ def with_zeros(
     unknown = jnp.full_like(point, jnp.nan)
     start = _Search(zero.any(0), cells < 0, unknown, (unknown, other), jnp.array(True))
     end = lax.while_loop(lambda s: s.first | s.together.any() | s.alone.any(), attempt, start)
-    slopes = jnp.where(zero, end.slopes, end.plain[0])
-    return _as_numbers(slopes, numbers), end.plain[1]
+    derivatives = jnp.where(zero, end.derivatives, end.plain[0])
+    return _as_numbers(derivatives, numbers), end.plain[1]
 
 
 def _as_table(numbers: Numbers) -> Float[Array, "pattern cell"]:

@@ -99,7 +99,7 @@ def best_parents(
     max_parents: int,
 ) -> Parents:
     """Try each set of up to `exhaustive` candidates, and then climb from the best of them."""
-    room = max_parents - len(required)
+    capacity = max_parents - len(required)
     best, highest = (), score(required)
 
     def improve(options: Iterator[Parents]) -> bool:
@@ -110,9 +110,11 @@ def best_parents(
                 best, highest = option, value
         return best != before
 
-    for size in range(1, min(exhaustive, room, len(candidates)) + 1):
+    for size in range(1, min(exhaustive, capacity, len(candidates)) + 1):
         improve(itertools.combinations(candidates, size))
-    while improve(near for near in _neighbours(best, candidates) if exhaustive < len(near) <= room):
+    while improve(
+        near for near in _neighbours(best, candidates) if exhaustive < len(near) <= capacity
+    ):
         pass
     return tuple(sorted(required + best))
 
