@@ -151,6 +151,24 @@ def test_the_likelihood_of_partial_rows_and_exact_entries():
 
 
 @pytest.mark.slow
+def test_a_table_that_holds_some_whole_paths():
+    rows = {"id": [1] * 5, "time": [0, 0.5, 4, 20, 21]}
+    for name, off in {"X0": 1, "X9": 2, "X39": 3}.items():
+        rows[name] = ["off"] * off + ["on"] * (5 - off)
+    data = ctbn.Dataset(cascade(), rows, observed="complete")
+    stages, waits = np.array([1, 9, 30]), np.array([0.5, 3.5, 16])
+    expected = stats.gamma.logpdf(waits, stages, scale=0.5).sum()
+    assert_allclose(ctbn.log_likelihood(cascade(), data), expected, rtol=1e-10)
+    tied = [[f"X{i}=off->on" + f"|X{i - 1}=on" * (i > 0) for i in range(40)]]
+    fitted = ctbn.fit(cascade(40, 1.0), rows, observed="complete", tied=tied).network
+    assert_allclose(fitted.cims["X7"].rates[:, 0, 1], [0, 40 / 20], rtol=1e-5)
+    early = {name: column[:3] for name, column in rows.items()}
+    found = ctbn.predict(cascade(), early, observed="complete", ahead=[10.0])
+    assert_allclose(found.forecast["X39"][0, 0, 1], stats.poisson.sf(29, 20), rtol=1e-9)
+    assert list(found.sequence["X9"]) == list(found.sequence["X5"]) == ["off", "off", "on"]
+
+
+@pytest.mark.slow
 def test_a_rate_that_leaves_the_list_is_never_ignored():
     net = cascade()
     data = ctbn.Dataset(net, panel(40, STEPS), observed="panel")

@@ -72,7 +72,7 @@ def steps_allowed(site: Site, evidence_times: int, capacity: int) -> int:
 
 
 class RaoTehUpdate:
-    """The site axis is first in `sites` and last in `evidence_times`; `tracks` leads with chains."""
+    """Sites lie first in `sites` and last in `evidence_times`; `tracks` has chains first."""
 
     def __init__(
         self,

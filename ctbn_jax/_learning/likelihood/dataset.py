@@ -100,7 +100,8 @@ def pruned(data: Dataset, net: Network) -> Dataset:
     """The same data, carried over only the states that `net` can reach, if those are few."""
     if data.plan is None or data.origin.rows is None or all_concrete(net) is None:
         return data
-    gaps, hidden = data.origin.gaps, data.plan.hidden
+    gaps = data.origin.gaps
+    hidden = gaps.hidden()
     listed = listed_states(gaps, hidden, net)
     if (listed and listed[1]) == data.plan.support:
         return data
@@ -124,6 +125,8 @@ def packed(
     require_capacity(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
     if gaps.known:
         known_paths(gaps)
+        if listed:
+            gaps, hidden = dataclasses.replace(gaps, carries_all=True), listed[0].kept
     own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
     lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
     plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)

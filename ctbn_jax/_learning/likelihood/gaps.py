@@ -33,6 +33,8 @@ class Gaps:
     design: Float[np.ndarray, "pattern term"]
     patterns: Int[np.ndarray, " row"]
     """The covariate values in force from each row on."""
+    carries_all: bool = False
+    """Whether even a variable whose whole path is in the table counts as hidden."""
 
     @cached_property
     def masks(self) -> tuple[Bool[np.ndarray, "row state"], ...]:
@@ -64,7 +66,8 @@ class Gaps:
     @cached_property
     def known(self) -> tuple[int, ...]:
         """The variables whose whole paths are in the table."""
-        return tuple(np.flatnonzero(self.certain.all(0) & self.complete).tolist())
+        whole = self.certain.all(0) & (self.complete and not self.carries_all)
+        return tuple(np.flatnonzero(whole).tolist())
 
     def hidden(self, wanted: Iterable[int] = ()) -> tuple[int, ...]:
         """The other variables that bear on the data, or on those `wanted`."""

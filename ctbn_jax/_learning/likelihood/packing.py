@@ -110,8 +110,14 @@ def lane_limit(entries: int) -> int:
 def listed_states(
     gaps: Gaps, hidden: tuple[int, ...], net: Network
 ) -> tuple[Listed, Support] | None:
-    """The states that `net` can reach from the subjects' first rows, if those are few."""
-    if gaps.known or gaps.size(hidden) <= FEWEST_TO_PRUNE or (known := all_concrete(net)) is None:
+    """The states that `net` can reach from the subjects' first rows, if those are few.
+
+    They are states of the known variables too, which must then jump one at a time.
+    """
+    product, hidden = gaps.size(hidden), tuple(sorted(hidden + gaps.known))
+    if product <= FEWEST_TO_PRUNE or (known := all_concrete(net)) is None:
+        return None
+    if gaps.known and np.sum([*map(gaps.jumps, hidden)], 0).max() > 1:
         return None
     support = support_of(as_schedule(known))
     certain: np.ndarray = np.asarray(gaps.certain[:, list(hidden)].all(1))
@@ -121,7 +127,7 @@ def listed_states(
         seeds=tuple(map(tuple, np.unique(seeds, axis=0).tolist())),
     )
     listed = reachable_states(nameless(gaps.structure, False), hidden, support)
-    return listed and (listed, support)
+    return (listed, support) if listed and listed.size < product else None
 
 
 def require_capacity(

@@ -146,13 +146,14 @@ def predict_gaps(
 
     numbers, joint, forecasts = solve(network)
     posterior = named(
-        carried.marginal(joint, v) if v in hidden else gaps.masks[v].astype(float) for v in wanted
+        carried.marginal(joint, v) if v in carried.hidden else gaps.masks[v].astype(float)
+        for v in wanted
     )
     likeliest = None
     if sequence:
         states = carried.states(decoder.sequence(numbers)) if decoder else ()
         found = {v: gaps.masks[v].argmax(1) for v in wanted} | dict(
-            zip(hidden, states, strict=True)
+            zip(carried.hidden, states, strict=True)
         )
         likeliest = named(np.array(structure.variables[v].states)[found[v]] for v in wanted)
     limits = []
