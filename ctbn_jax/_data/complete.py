@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import CTBNError, CTBNWarning
+from .._errors import CTBNError, warn_caller
 from .._model.variable import sizes_of
 from .table import Table
 
@@ -101,11 +100,9 @@ def complete_gaps(table: Table) -> KnownGaps:
     before, after = states.take(rows, axis=1), states.take(rows + 1, axis=1)
     gaps = KnownGaps(rows, durations, before, after, sizes_of(table.variables))
     if len(crowded := rows[(before != after).sum(0) > 1]):
-        warnings.warn(
+        warn_caller(
             f"{table.place(crowded[0] + 1)}: more than one variable changes on "
             f"{len(crowded):,} row{'s, of which this is the first' * (len(crowded) > 1)}; each "
-            "change is counted against the states before its row",
-            CTBNWarning,
-            stacklevel=3,
+            "change is counted against the states before its row"
         )
     return gaps

@@ -4,13 +4,12 @@ import importlib.metadata
 import json
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNError, CTBNWarning, index_of, quoted
+from .._errors import CTBNError, index_of, quoted, warn_caller
 from .._model.cim import CIM, off_diagonal
 from .._model.initial import Initial, normalised
 from .._model.network import Network, check_network, on_host
@@ -88,11 +87,9 @@ def save_causal_hub(net: Network, path: PathLike, *, version: str | None = None)
         # An absorbing state gets -0.0, and must: with 0.0, causal-hub fails as it samples.
         np.einsum("cii->ci", rates)[:] = -rates.sum(-1)
         if np.abs(rates.cumsum(-1)[..., -1]).max() > _ROW_TOLERANCE:
-            warnings.warn(
+            warn_caller(
                 f"{path}: the rates of {name} are so large that rounding may make causal-hub "
-                "refuse them; use a shorter unit of time",
-                CTBNWarning,
-                stacklevel=2,
+                "refuse them; use a shorter unit of time"
             )
         cims.append({**entry, "parameters": rates.tolist(), "type": "catcim"})
         entry, table = _sorted_table(start.probabilities, start.variable, start.parents, 1)
@@ -176,11 +173,9 @@ def _read_table(
         orders.append([written.states.index(state) for state in members[-1].states])
     parents, sizes = members[:-own_axes], sizes_of(members)
     if list(names_of(parents)) != sorted(names_of(parents)):
-        warnings.warn(
+        warn_caller(
             f"{given.error('the parents are not sorted')}. They are read in the order written; "
-            "causal-hub itself would sort their names and not the table, and get another model",
-            CTBNWarning,
-            stacklevel=3,
+            "causal-hub itself would sort their names and not the table, and get another model"
         )
     table = fields["parameters"].numbers((math.prod(sizes[:-own_axes]), *sizes[-own_axes:]))
     return table.reshape(sizes)[np.ix_(*orders)], parents

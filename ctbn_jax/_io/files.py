@@ -5,11 +5,10 @@ import contextlib
 import os
 import secrets
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._errors import CTBNError, CTBNWarning
+from .._errors import CTBNError, warn_caller
 
 PathLike = str | os.PathLike[str]
 
@@ -46,7 +45,7 @@ def decode(content: bytes, path: PathLike) -> str:
     if encoding is None:
         with contextlib.suppress(UnicodeDecodeError):
             text = content.decode("cp1252")
-            warnings.warn(f"{path} is not UTF-8; read as Windows-1252", CTBNWarning, stacklevel=2)
+            warn_caller(f"{path} is not UTF-8; read as Windows-1252")
             return text
     raise CTBNError(f"{path}: this is not text in a known encoding; save it as UTF-8")
 

@@ -1,9 +1,8 @@
 """Saying what a conversion leaves behind."""
 
-import warnings
 from collections.abc import Sequence
 
-from .._errors import CTBNWarning, quoted
+from .._errors import quoted, warn_caller
 from .._model.network import Network
 
 
@@ -34,4 +33,4 @@ def beyond_rates(net: Network) -> list[str]:
 
 def report(holder: str, lost: Sequence[str]) -> None:
     if lost:
-        warnings.warn(f"{holder} cannot hold: {'; '.join(lost)}", CTBNWarning, stacklevel=3)
+        warn_caller(f"{holder} cannot hold: {'; '.join(lost)}")

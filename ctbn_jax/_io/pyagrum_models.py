@@ -1,11 +1,10 @@
 """To and from `pyagrum.ctbn.CTBN`, which has no file format of its own."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from .._errors import CTBNError, CTBNWarning, quoted
+from .._errors import CTBNError, quoted, warn_caller
 from .._model.cim import CIM, ROUNDING, off_diagonal, with_diagonal
 from .._model.initial import normalised
 from .._model.network import Network, check_network, on_host
@@ -63,11 +62,9 @@ def from_pyagrum(model: Any) -> Network:
         if not np.allclose(matrix, with_diagonal(matrix), rtol=ROUNDING, atol=0):
             unbalanced.append(name)
     if unbalanced:
-        warnings.warn(
+        warn_caller(
             f"the diagonal is not minus the rest of its row in {quoted(', '.join(unbalanced))}; "
-            "the rates off the diagonal are used, so pyAgrum's answers may differ",
-            CTBNWarning,
-            stacklevel=2,
+            "the rates off the diagonal are used, so pyAgrum's answers may differ"
         )
     return Network(cims)
 

@@ -4,12 +4,11 @@ import contextlib
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, final
 
-from .._errors import CTBNError, CTBNWarning
+from .._errors import CTBNError, warn_caller
 from .files import PathLike
 
 Convert = Callable[[IO[bytes], IO[bytes]], None]
@@ -30,7 +29,7 @@ class Draft:
                 length, self.saved = int(record["length"]), record["saved"]
         if self.saved is None and (folder / "progress.json").exists():
             message = f"{folder} is from a different run, or is damaged; starting afresh"
-            warnings.warn(message, CTBNWarning, stacklevel=2)
+            warn_caller(message)
             (folder / "progress.json").unlink()
         file.truncate(length)
         file.seek(length)

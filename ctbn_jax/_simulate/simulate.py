@@ -1,7 +1,6 @@
 """Drawing paths (paper §3.4): the public functions, and the checks on their input."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics
-from .._errors import CTBNError, CTBNWarning
+from .._errors import CTBNError, warn_caller
 from .._jax.arrays import as_key, as_times, as_whole, float_type, is_traced
 from .._jax.backend import follows_device, lanes_for
 from .._jax.devices import Devices, as_mesh
@@ -160,10 +159,8 @@ def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
     fastest = max(float(cells.exit_rates(flat_rates(net)).max()) for net in schedule.networks)
     spacing = float(np.spacing(float_type().type(horizon)))
     if fastest * spacing > 0.01:
-        warnings.warn(
+        warn_caller(
             f"near the horizon, {float_type()} times are {spacing:.2g} apart, and some stays last "
             f"about {1 / fastest:.2g}: jumps keep their order, but their times are rounded and may "
-            "coincide",
-            CTBNWarning,
-            stacklevel=5,
+            "coincide"
         )

@@ -1,13 +1,12 @@
 """Noticing that the tree is far off, by asking a better one: larger cliques, shorter segments."""
 
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import CTBNWarning, NumericalError, TooLargeError
+from ..._errors import NumericalError, TooLargeError, warn_caller
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status
 from ..._model.network import on_host
@@ -33,7 +32,7 @@ def check(query: Query, tree: Tree, solution: TreeSolution, every: float | None)
     if is_traced((query, solution)) or concrete(solution.status) != Status.OK or _is_exact(tree):
         return
     if doubt := _doubt(query, tree, solution, every):
-        warnings.warn(doubt, CTBNWarning, stacklevel=6)
+        warn_caller(doubt)
 
 
 def _doubt(query: Query, tree: Tree, solution: TreeSolution, every: float | None) -> str | None:

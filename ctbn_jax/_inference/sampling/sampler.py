@@ -5,7 +5,6 @@ import dataclasses
 import enum
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._data.diagnostics import Diagnostics
 from ..._data.paths import Paths
 from ..._data.statistics import Statistics
-from ..._errors import CTBNError, CTBNWarning, quoted
+from ..._errors import CTBNError, quoted, warn_caller
 from ..._jax.arrays import as_key, as_whole, concrete
 from ..._jax.status import Status, nan_on_failure, raise_on_failure
 from ..answer import Answer
@@ -165,7 +164,7 @@ def _raise_if_impossible(query: Query, culprit: int, labels: list[str] | None) -
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, CTBNWarning, stacklevel=8)
+    warn_caller(message)
 
 
 @jax.jit

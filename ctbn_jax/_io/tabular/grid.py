@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Int
 
-from ..._errors import CTBNError, CTBNWarning, index_of, quoted
+from ..._errors import CTBNError, index_of, quoted, warn_caller
 from .columns import CodedColumn, Column, code_texts
 
 MAX_BYTES = 2**30
@@ -103,7 +102,7 @@ def fullest(rows: Sequence[Sequence[str]]) -> int:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, CTBNWarning, stacklevel=4)
+    warn_caller(message)
 
 
 def check_cells(count: int, source: str, limit: int | None = None) -> None:

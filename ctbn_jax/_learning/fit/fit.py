@@ -1,6 +1,5 @@
 """Maximum likelihood, and conjugate posteriors, from a table of data."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._errors import CTBNError, CTBNWarning, index_of, quoted
+from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._inference.exact.method import EXACT
 from ..._inference.method import AbstractMethod, declares, method_name
 from ..._jax.arrays import as_numbers, is_traced
@@ -161,4 +160,4 @@ def _warn(result: Fit, has_prior: bool) -> None:
             named = ", ".join(map(repr, labels[:_MOST_NAMED]))
             messages.append(f"the data do not determine {named}{more}: {cause}")
     for message in messages:
-        warnings.warn(message, CTBNWarning, stacklevel=4)
+        warn_caller(message)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..._errors import CTBNError, CTBNWarning, error_context
+from ..._errors import CTBNError, CTBNWarning, error_context, warn_caller
 from ..._inference.queries.expected import expected_statistics
 from ..._jax.arrays import as_key
 from ..._model.flat import with_flat_rates
@@ -60,7 +60,7 @@ def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray 
         message = (
             f"the last iteration's sampling raised {len(doubts):,} doubts, such as: {doubts[0]}"
         )
-        warnings.warn(message, CTBNWarning, stacklevel=4)
+        warn_caller(message)
     to_values = coordinates.to_values
     values = to_values @ np.mean([step.trial.point for step in window], 0)
     require_in_range(coordinates, values)

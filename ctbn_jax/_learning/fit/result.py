@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..._errors import CTBNError, CTBNWarning, NumericalError, index_of
+from ..._errors import CTBNError, NumericalError, index_of, warn_caller
 from ..._jax import delta
 from ..._jax.arrays import as_key
 from ..._jax.delta import Scale
@@ -104,7 +103,7 @@ class Fit:
             return self._entries.network(np.log(np.maximum(rates, smallest)))
         if self.undetermined:
             message = "the draws do not show the uncertainty of what the data do not determine"
-            warnings.warn(message, CTBNWarning, stacklevel=2)
+            warn_caller(message)
         noise = np.asarray(jax.random.normal(key, (solution.spread.axes.shape[1], draws)), float)
         return self._entries.network(solution.values + (solution.spread.axes @ noise).T)
 

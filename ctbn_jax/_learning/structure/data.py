@@ -1,7 +1,6 @@
 """Complete paths for structure learning, and the network that they give once it has a graph."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jaxtyping import Int
 from ..._data.complete import KnownGaps, complete_gaps
 from ..._data.paths import Paths, fetch, paths_table
 from ..._data.table import Table
-from ..._errors import CTBNError, CTBNWarning, index_of, quoted
+from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._io.table_reader import read_table
 from ..._model.cim import CIM
 from ..._model.network import Network
@@ -80,10 +79,8 @@ def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:
             for v, parents, cell in unseen[:3]
         )
         more = f"; and {len(unseen) - 3:,} more" * (len(unseen) > 3)
-        warnings.warn(
+        warn_caller(
             f"no time was spent with {named}{more}. The data do not determine the rates out of "
-            "these, so each is set to that jump's rate over all the data, or to 0",
-            CTBNWarning,
-            stacklevel=3,
+            "these, so each is set to that jump's rate over all the data, or to 0"
         )
     return Network(cims, initial, time_unit=data.time_unit)

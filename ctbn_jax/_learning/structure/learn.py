@@ -3,11 +3,10 @@
 import dataclasses
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, final
 
-from ..._errors import CTBNError, CTBNWarning, TooLargeError, find, index_of, quoted
+from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
 from ..._io.document import MAX_PARENTS
 from ..._jax.memory import format_count
 from ..._model.network import Network
@@ -100,11 +99,9 @@ def learn(
         if progress is not None:
             progress(1)
     if too_large:
-        warnings.warn(
+        warn_caller(
             f"sets of parents with over {MAX_FAMILY_RATES:,} rates were not tried, for "
-            f"{quoted(', '.join(too_large))}",
-            CTBNWarning,
-            stacklevel=2,
+            f"{quoted(', '.join(too_large))}"
         )
     found = {name: tuple(names[p] for p in ps) for name, ps in zip(names, graph, strict=True)}
     return LearnedGraph(found, fitted_network(complete, graph), total, support, exhaustive)
