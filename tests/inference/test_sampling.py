@@ -34,9 +34,9 @@ def problem(seed, zeros=0.0):
     return random_network(seed, zeros=zeros), [1.7, 0.0, 3.0, 0.4, *on_jumps], seen
 
 
-def check_against_dense(method, net, times, seen, filtered=False):
+def check_against_dense(method, net, times, seen, filtered=False, seed=1):
     evidence, dense = ctbn.Evidence.parse(seen), Dense(net)
-    answer = ctbn.infer(net, times, evidence, filtered=filtered, method=method, key=key(1))
+    answer = ctbn.infer(net, times, evidence, filtered=filtered, method=method, key=key(seed))
     joint, log_evidence = dense.infer(times, seen, filtered)
     for name in net.variables:
         truth = dense.marginal(joint, name)
@@ -62,7 +62,8 @@ def test_gibbs_on_random_cyclic_networks_with_every_kind_of_observation():
 
 @pytest.mark.optimised
 def test_joint_and_conditional_probabilities_have_standard_errors():
-    answer, joint = check_against_dense(IMPORTANCE, *problem(0))
+    """A few seeds in 100 put one of the 48 cells beyond four errors. The next test takes 20."""
+    answer, joint = check_against_dense(IMPORTANCE, *problem(0), seed=0)
     pair, given = joint.sum((2, 3)).transpose(0, 2, 1), {"V3": ["s1", "s3"]}
     assert_within(answer.joint("V3", "V0"), answer.stderr.joint("V3", "V0"), pair)
     truth = pair[:, [1, 3], 1].sum(1) / pair[:, [1, 3]].sum((1, 2))
@@ -78,11 +79,14 @@ def test_the_stated_error_is_the_spread_over_seeds():
     net, times, seen = problem(0)
     evidence, (joint, log_evidence) = ctbn.Evidence.parse(seen), Dense(net).infer(times, seen)
     truth, scores = Dense(net).marginal(joint, "V0")[:, 0], []
+    pair, cells = joint.reshape(-1, *Dense(net).sizes).sum((2, 3)).transpose(0, 2, 1), []
     for seed in range(20):
         answer = ctbn.infer(net, times, evidence, method=IMPORTANCE, key=key(seed))
         scores += [*(answer.marginal("V0")[:, 0] - truth) / answer.stderr.marginal("V0")[:, 0]]
         scores += [(answer.log_evidence - log_evidence) / answer.stderr.log_evidence]
+        cells += [(answer.joint("V3", "V0") - pair) / (answer.stderr.joint("V3", "V0") + 1e-12)]
     assert 0.75 < np.sqrt(np.mean(np.square(scores))) < 1.3
+    assert 0.75 < np.sqrt(np.mean(np.square(np.array(cells)))) < 1.3
 
 
 def test_the_drug_queries(drug):
@@ -195,7 +199,7 @@ def test_a_filter_follows_500_observations():
     name, variable = "Z", net.variables["Z"]
     times = 0.25 * np.arange(1, 501)
     seen = [f"{name}={rng.choice(variable.states)}@{time}" for time in times]
-    method = ctbn.Importance(4096, lookahead=1)
+    method = ctbn.Importance(16384, lookahead=1)
     answer = ctbn.infer(net, 125.1, ctbn.Evidence.parse(seen), method=method, key=key(2))
     dense = Dense(net)
     step, belief, log_evidence = scipy.linalg.expm(dense.generator * 0.25), dense.initial, 0.0

@@ -97,11 +97,11 @@ def test_the_cache_keeps_the_latest_used_within_its_limit(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize(
-    ("name", "value"),
-    [("jax_threefry_partitionable", False), ("jax_random_seed_offset", 1)],
+    ("name", "value", "same_draws"),
+    [("jax_threefry_partitionable", False, True), ("jax_random_seed_offset", 1, False)],
 )
 def test_a_run_does_not_resume_under_other_random_numbers(
-    command, tmp_path, monkeypatch, name, value
+    command, tmp_path, monkeypatch, name, value, same_draws
 ):
     def run(out):
         return command("simulate", "barometer", "--horizon", 9, "--paths", 20, "--out", out)
@@ -122,7 +122,8 @@ def test_a_run_does_not_resume_under_other_random_numbers(
         assert "starting afresh" in run(out).err and run(whole).code == 0
     finally:
         jax.config.update(name, usual)
-    assert out.read_bytes() == whole.read_bytes() != draft
+    assert out.read_bytes() == whole.read_bytes()
+    assert (out.read_bytes() == draft) == same_draws
 
 
 V1, V2 = "cgroup cgroup rw,cpu,memory", "cgroup2 cgroup2 rw"

@@ -1,5 +1,6 @@
 import json
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -294,8 +295,8 @@ def test_a_fit_in_float32_is_computed_in_float64(float32, visits):
 
 
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:the last iteration")
 def test_monte_carlo_em_agrees_with_the_exact_fit():
+    warnings.filterwarnings("ignore", "the last iteration")  # a mark would lose to the module's
     net = random_network(0, (2, 2))
     table, fixed = complete_rows(net, 0, 30, 4), ["V0", "V1=s1->s0"]
     table["V1"] = ["" if row % 4 == 1 else cell for row, cell in enumerate(table["V1"])]

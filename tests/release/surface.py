@@ -21,7 +21,7 @@ PRIVATE = {
     "Network": "structure rate_stacks initial_stacks misclassification_stacks",
     "Observation": "read",
     "Parameters": "sources constants rate_groups",
-    "PhaseType": "race engine",
+    "PhaseType": "race chain engine",
     "Statistics": "structure time_stacks count_stacks",
 }
 """Members with no underscore that the docs and docstrings do not promise."""

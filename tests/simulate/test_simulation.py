@@ -386,7 +386,7 @@ def test_in_float32_a_jump_of_one_in_1e12_keeps_its_chance(float32, monkeypatch)
         ({"horizon": [1, 2]}, "one number"),
         ({"paths": 0}, "number of paths must be a whole number"),
         ({"paths": 2.5}, "number of paths must be a whole number"),
-        ({"max_events": 0}, "max_events must be"),
+        ({"max_events": 0}, "`max_events` must be"),
         ({"first_path": 2**32 - 99}, "first path's index"),
         ({"key": 0}, "jax.random.key"),
         ({"net": "drug"}, "expected a Network"),

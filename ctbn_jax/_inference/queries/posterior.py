@@ -34,6 +34,7 @@ def posterior_paths(
     `max_jumps` fixes the room for each variable's jumps. Left out, the room grows as needed; under
     `jit` it cannot, and is 32. A failure there makes every path incomplete.
 
+    >>> import jax
     >>> import ctbn_jax as ctbn
     >>> seen = ctbn.Evidence.parse("Barometer=rising@1")
     >>> net, key = ctbn.load("barometer"), jax.random.key(0)

@@ -57,10 +57,8 @@ def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray 
         point = maximisation(coordinates, window[-1].trial)
     axes, flat, assessed, converged = _assess(list(window))
     if doubts := window[-1].doubts:
-        message = (
-            f"the last iteration's sampling raised {len(doubts):,} doubts, such as: {doubts[0]}"
-        )
-        warn_caller(message)
+        count = "a doubt" if len(doubts) == 1 else f"{len(doubts):,} doubts, such as"
+        warn_caller(f"the last iteration's sampling raised {count}: {doubts[0]}")
     to_values = coordinates.to_values
     values = to_values @ np.mean([step.trial.point for step in window], 0)
     require_in_range(coordinates, values)
