@@ -15,14 +15,22 @@ jax.config.update("jax_enable_x64", True)
 os.environ["CTBN_CACHE"] = ""  # tests leave nothing in the user's cache
 gc.set_threshold(200_000, 50)  # JAX's caches hold millions of objects, which are slow to scan
 
-# Most of the tests' time goes to compiling kernels that then run once. These flags and the fixture
-# cut it to a third. Later versions of XLA drop flags, and abort on one that they do not know.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-        "--xla_cpu_multi_thread_eigen=false --xla_cpu_enable_concurrency_optimized_scheduler=false",
-    )
+
+def is_quick_tier(config: pytest.Config) -> bool:
+    """The default tests run with the compiler as users have it."""
+    return config.option.markexpr == "not slow"
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    # Slow tests mostly compile kernels that then run once. These flags and `compile_quickly` cut
+    # that to a third. Later versions of XLA drop flags, and abort on one that they do not know.
+    if not is_quick_tier(config) and jax.__version_info__ < (0, 11):
+        os.environ.setdefault(
+            "XLA_FLAGS",
+            "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+            "--xla_cpu_multi_thread_eigen=false "
+            "--xla_cpu_enable_concurrency_optimized_scheduler=false",
+        )
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -36,4 +44,5 @@ def release_kernels() -> None:
 
 @pytest.fixture(autouse=True)
 def compile_quickly(request: pytest.FixtureRequest) -> None:
-    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+    optimised = is_quick_tier(request.config) or "optimised" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimised)

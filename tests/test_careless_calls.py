@@ -67,6 +67,7 @@ def test_covariates_without_values_warn_once_at_the_callers_line(fitted, entry):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.slow
 def test_covariates_with_values_do_not_warn(fitted):
     def chance(net):
         return ctbn.infer(net.with_covariates(age=10, site="south"), 1.0).prob(X="b")
@@ -94,6 +95,7 @@ def test_misclassification_without_a_start_warns():
     assert eqx.tree_equal(stated, net) and hash(stated.structure) == hash(net.structure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", ["panel", "complete"])
 def test_a_dataset_keeps_its_own_rows_through_jit(observed):
     net = ctbn.from_dict({"variables": {"X": SWITCH | {"intensities": [[0, 1], [0, 0]]}}})

@@ -16,6 +16,7 @@ from experiments.settings import ROOT, read_settings
 SETTINGS = read_settings(ROOT / "configs" / "gpu" / "check.yaml")
 
 
+@pytest.mark.slow
 def test_a_job_that_hangs_or_fails_does_not_lose_the_others(tmp_path):
     ring = {"job": "marginals", "network": "ring 3"}
     jobs = {"hangs": ring | {"seconds": 0.01}, "fails": ring | {"network": "none"}, "works": ring}
@@ -32,6 +33,7 @@ def test_a_job_that_hangs_or_fails_does_not_lose_the_others(tmp_path):
     assert all(row["compile"] > 0 and row["speedup"] > 0 for row in rows[4:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS["jobs"])
 def test_each_job_gives_the_cpus_answer_with_an_accelerators_settings(name):
     job = dict(SETTINGS["jobs"][name])

@@ -38,6 +38,7 @@ def test_names_that_load_on_first_use_are_those_that_type_checkers_see():
     assert all(getattr(ctbn, name) is getattr(_api, name) for name in _api.__all__)
 
 
+@pytest.mark.slow
 def test_a_query_does_not_load_the_code_that_fits():
     script = "import sys, ctbn_jax as ctbn; ctbn.load, ctbn.infer; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -25,6 +25,7 @@ def test_query_as_json(command, flags, case):
     assert_allclose(printed["log_evidence"], expected["log_evidence"], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_tables_and_pictures(command, tmp_path):
     own = {"states": ["$a$<b>", "_\x1b[31m"], "intensities": [[0, 1], [1, 0]]}
     ctbn.save(ctbn.from_dict({"variables": {"X": own}}), tmp_path / "m.yaml")

@@ -11,6 +11,7 @@ QUERY = ("query", "barometer", "Barometer", "--at", "2", "--observe", "Barometer
 methods = pytest.mark.parametrize("method", ["importance", "gibbs"])
 
 
+@pytest.mark.slow
 @methods
 def test_a_precision_is_reached_and_the_json_is_complete(command, method):
     found = command(*QUERY, "--method", method, "--precision", 0.0025, "--json").json

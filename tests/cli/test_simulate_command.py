@@ -35,6 +35,7 @@ def by_hand(times, variable=ctbn.Variable("X", ["a", "b"]), horizon=2.0):  # noq
     return ctbn.Paths((variable,), start, times, flips * 0, flips, counts, done, np.array(horizon))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paths.csv", "paths.tsv", "paths.parquet"])
 def test_the_table_reads_back_to_the_statistics_of_the_same_paths(command, model, name):
     net, out = ctbn.load(model), model.with_name(name)
@@ -102,6 +103,7 @@ def test_names_stay_text(tmp_path):
         by_hand([], ctbn.Variable("time", ["a", "b"])).columns()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paths.csv", "paths.parquet"])
 def test_an_interrupted_run_keeps_the_old_file_and_resumes_to_the_same(
     command, model, monkeypatch, name
@@ -134,6 +136,7 @@ def test_an_interrupted_run_keeps_the_old_file_and_resumes_to_the_same(
         assert not list(out.parent.glob("*.partial"))
 
 
+@pytest.mark.slow
 def test_python_streams_a_schedule_and_resumes_a_run_that_had_drawn_every_path(
     tmp_path, monkeypatch
 ):
@@ -158,6 +161,7 @@ def test_python_streams_a_schedule_and_resumes_a_run_that_had_drawn_every_path(
     np.testing.assert_array_equal(total.counts["Barometer"], expected.counts["Barometer"])
 
 
+@pytest.mark.slow
 def test_a_limit_on_events_does_not_change_the_summary(command, model):
     plain, limited = (command("simulate", model, *RUN, *x) for x in ((), ("--max-events", 9)))
     assert plain.code == 0 and plain.out == limited.out

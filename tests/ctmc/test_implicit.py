@@ -14,6 +14,7 @@ IMPLICIT = ctbn.Exact("implicit")
 SEEN = ["V1=s0,s2@30", "V3=s1,s2,s3@60..60.001"]
 
 
+@pytest.mark.slow
 def test_stiff_random_networks_within_the_estimated_error(monkeypatch):
     monkeypatch.setattr(
         "ctbn_jax._ctmc.engine._MOST_DENSE", 0
@@ -27,6 +28,7 @@ def test_stiff_random_networks_within_the_estimated_error(monkeypatch):
         assert_allclose(answer.log_evidence, log_evidence, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_lasting_oscillation_is_resolved_or_refused():
     clock = ctbn.Variable("Clock", range(30))
     net = ctbn.Network([ctbn.CIM(clock, np.roll(np.eye(30), 1, 1))], {"Clock": "0"})
@@ -46,6 +48,7 @@ def test_evidence_rarer_than_its_absolute_error_is_refused(monkeypatch):
         ctbn.infer(net, 1.0, ctbn.Evidence.parse("X=a@25"), filtered=True, method=IMPLICIT)
 
 
+@pytest.mark.slow
 def test_gradient():
     net = random_network(0, zeros=0.1, decades=5)
 

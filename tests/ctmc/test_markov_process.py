@@ -22,6 +22,7 @@ def pressure():
     return ctbn.MarkovProcess(PRESSURE, "steady", states=["falling", "steady", "rising"])
 
 
+@pytest.mark.slow
 def test_example_2_1(pressure):
     assert_allclose(pressure.subsystem("falling").duration([1]).mean(), 1 / 0.21)
     assert_allclose(pressure.subsystem("falling").exit(), [0.2 / 0.21, 0.01 / 0.21])
@@ -43,6 +44,7 @@ def test_example_2_3(pressure):
     assert_allclose(from_falling.subsystem([2, 1]).entrance(), [1 / 21, 20 / 21])
 
 
+@pytest.mark.slow
 def test_example_2_4(pressure):
     times = np.array([10.0, 1.0, 5.0])
     for wait in (
@@ -71,6 +73,7 @@ def test_a_reducible_chain_has_the_limit_of_its_start():
     assert_allclose(still.stationary(), [0.2, 0.3, 0.5])
 
 
+@pytest.mark.slow
 def test_a_wait_that_may_never_end():
     wait = ctbn.MarkovProcess(FORK, [0.8, 0.2, 0]).passage(1)
     assert (wait.mean(), wait.variance()) == (np.inf, np.inf)
@@ -110,6 +113,7 @@ def test_a_tiny_rate_beside_a_large_one(failure):
     )
 
 
+@pytest.mark.slow
 def test_float32_is_accurate_or_says_that_it_cannot_be(float32):
     def pair(failure):
         return ctbn.MarkovProcess([[0, failure, 0], [1, 0, failure], [0, 1, 0]], [1, 0, 0])
@@ -121,6 +125,7 @@ def test_float32_is_accurate_or_says_that_it_cannot_be(float32):
         pair(1e-25).passage(2).mean()
 
 
+@pytest.mark.slow
 def test_elimination_in_blocks_keeps_every_entry():
     rng, size = np.random.default_rng(0), 70
     rates = 10 ** rng.uniform(-9, 3, (size, size)) * (rng.random((size, size)) < 0.08)

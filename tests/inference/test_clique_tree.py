@@ -37,6 +37,7 @@ def hub_network(seed):
     return ctbn.Network([cim(a, b), cim(b, a), cim(c, b, d), cim(d, c)], start)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["no_evidence", "evidence"])
 def test_figure_2_matches_an_independent_computation(name):
@@ -47,6 +48,7 @@ def test_figure_2_matches_an_independent_computation(name):
         assert_allclose(found, list(expected.values()), rtol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filtered", [False, True])
 def test_one_clique_is_exact_with_every_kind_of_observation(filtered):
     for seed in range(6):
@@ -60,6 +62,7 @@ def test_one_clique_is_exact_with_every_kind_of_observation(filtered):
         assert answer.approximate
 
 
+@pytest.mark.slow
 def test_cliques_are_exact_where_their_separator_is_seen_throughout():
     seen = ["B=0@0..0.6", "B=2@0.6..1.7", "B=2->1@1.7", "B=1@1.7..3", "A=1@2.5", "D=0,2@2.5"]
     seen += ["C=0->1@1.1", "A=0:0.3,1:2@0.4", "B=1@3"]
@@ -76,6 +79,7 @@ def test_cliques_are_exact_where_their_separator_is_seen_throughout():
         assert_allclose(answer.joint("D", "A"), across, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_query_leaves_the_other_answers_as_they_are():
     net, method = hub_network(0), ctbn.CliqueTree(every=0.7, horizon=3)
     seen = ctbn.Evidence.parse("B=0,1@0.2..0.9", "D=2@2", "A=1@2")
@@ -84,6 +88,7 @@ def test_a_query_leaves_the_other_answers_as_they_are():
     assert_allclose(joint(other)[0], joint(many)[0], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_drug_network_smoothed(drug):
     times, seen = np.arange(61) / 10, ctbn.Evidence.parse(PAPER_EVIDENCE)
     answer = ctbn.infer(drug, times, seen, method=ctbn.CliqueTree("occupancy", every=0.1))
@@ -92,6 +97,7 @@ def test_the_drug_network_smoothed(drug):
     assert_allclose(answer.log_evidence, exact.log_evidence, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_long_ring_follows_its_closed_form():
     net, times = ctbn.from_dict(networks.ring(100)), np.array([0.25, 1, 2])
     answer = ctbn.infer(net, times, method=ctbn.CliqueTree("occupancy", every=0.1))
@@ -100,6 +106,7 @@ def test_a_long_ring_follows_its_closed_form():
     assert answer.log_evidence == 0
 
 
+@pytest.mark.slow
 def test_cliques_of_very_different_sizes_and_separate_parts():
     """No message holds any approximation here, since each shared variable has no parent."""
     rng = np.random.default_rng(0)
@@ -118,6 +125,7 @@ def test_cliques_of_very_different_sizes_and_separate_parts():
         assert_allclose(answer.marginal(leaf.name), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_schedule_and_a_start_that_depends_on_a_pruned_variable():
     x, hidden = ctbn.Variable("X", ["a", "b"]), ctbn.Variable("H", range(2))
     start = {"H": [0.25, 0.75], "X": ctbn.Initial(x, [[1, 0], [0.2, 0.8]], hidden)}
@@ -156,6 +164,7 @@ def test_time_slices_converge_at_first_order():
     assert_allclose(coarse / fine, 2, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_command(command, drug):
     flags = ["--at", "0:6:0.1", "--filter", "--method", "clique-tree", "--every", 1]
     result = command(

@@ -36,6 +36,7 @@ def truth(surge):
     return dense.marginal(dense.infer([3.0], [SEEN])[0], "B")[0, 1]
 
 
+@pytest.mark.slow
 def test_a_common_cause_warns_and_the_advice_cures_it(surge, truth):
     with pytest.warns(ctbn.CTBNWarning, match="far off") as caught:
         assert ask(surge).prob(B="down") < 0.06
@@ -51,6 +52,7 @@ def test_no_warning_where_it_is_right_or_off_or_traced(surge):
     assert jax.eval_shape(lambda net: ask(net).prob(B="down"), surge).shape == ()
 
 
+@pytest.mark.slow
 def test_one_strong_witness_among_forty_weak_ones(surge, truth):
     """The network is far too large to solve, and no order of the variables favours A."""
     power, fans = surge.variables["Power"], [ctbn.Variable(f"F{i}", range(2)) for i in range(40)]

@@ -59,6 +59,7 @@ def test_triangulation_weighs_state_counts():
         assert states == [36, 36]
 
 
+@pytest.mark.slow
 def test_a_clique_too_large_is_refused_with_its_size():
     with pytest.raises(
         ctbn.TooLargeError, match=r"a clique of \d+ variables .* with [\d,]+ states"
@@ -92,6 +93,7 @@ def test_bad_settings_are_refused(settings, message):
         ctbn.CliqueTree(**settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seen", "culprit"),
     [
@@ -112,6 +114,7 @@ def test_evidence_that_only_the_approximation_rules_out_is_not_called_impossible
         ask(relay(), "C=failed@0.1")
 
 
+@pytest.mark.slow
 def test_a_long_interval_does_not_underflow():
     answer = ask(relay(1000.0), "A=ok@0..50")
     assert_allclose(answer.log_evidence, -50_000, rtol=1e-12)
@@ -129,6 +132,7 @@ def test_rates_past_the_limit_are_refused():
         ask(relay(1e25), "A=failed@1")
 
 
+@pytest.mark.slow
 def test_failure_under_jit_is_a_status_and_nan():
     method = ctbn.CliqueTree("linear", every=0.01)
     run = jax.jit(lambda time: ctbn.infer(relay(), time, variables="A", method=method))

@@ -24,6 +24,7 @@ def score(net, evidence, times, method):
     return answer.log_evidence + answer.prob(V0="s0", V3="s1").sum() + answer.prob(V5="s0").sum()
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_with_zero_and_stiff_rates():
     net, method = cyclic(), ctbn.CliqueTree(every=0.5, horizon=3)
     assert len(method.cliques(net)) > 1
@@ -51,6 +52,7 @@ def test_gradients_match_finite_differences_with_zero_and_stiff_rates():
     assert np.abs(differences).min() > 1e-5
 
 
+@pytest.mark.slow
 def test_new_rates_times_and_states_compile_nothing(caplog):
     def ask(seed, state, time, every):
         evidence = ctbn.Evidence.parse(f"V0={state}@{time}", "V2=s1@1")
@@ -63,6 +65,7 @@ def test_new_rates_times_and_states_compile_nothing(caplog):
     assert second.log_evidence != first.log_evidence and "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marginalization", ["subsystem", "occupancy"])
 def test_it_exports_for_cuda(marginalization):
     net, method = cyclic(), ctbn.CliqueTree(marginalization, every=0.5)
@@ -70,6 +73,7 @@ def test_it_exports_for_cuda(marginalization):
     assert exports_for_cuda(lambda *inputs: score(*inputs, method), net, evidence, jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64():
     def ask():
         seen = ctbn.Evidence.parse("Hungry=no@1", "Drowsy=yes@3")

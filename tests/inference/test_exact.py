@@ -21,6 +21,7 @@ def joint(answer):
     return answer.joint(*(v.name for v in answer.variables)).reshape(answer.times.size, -1)
 
 
+@pytest.mark.slow
 @engines
 @pytest.mark.parametrize("case", DRUG["queries"], ids=lambda c: f"{c['mode']} {c['observe']}")
 def test_drug_reference(drug, engine, case):
@@ -51,6 +52,7 @@ def test_random_cyclic_networks_with_every_kind_of_observation(engine, filtered)
         assert_allclose(answer.log_evidence, log_evidence, atol=1e-10)
 
 
+@pytest.mark.slow
 @engines
 def test_float32_under_jit_and_vmap(float32, engine):
     nets = [random_network(seed) for seed in range(3)]
@@ -70,6 +72,7 @@ def test_float32_under_jit_and_vmap(float32, engine):
         assert_allclose(answers.log_evidence[index], log_evidence, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_slow_fast_and_wide_variables_with_checkpointed_smoothing(monkeypatch):
     monkeypatch.setattr(sweep, "_MOST_STORED_ENTRIES", 0)
     net = random_network(0, sizes=(3, 2, 7, 1, 4, 5))
@@ -82,6 +85,7 @@ def test_slow_fast_and_wide_variables_with_checkpointed_smoothing(monkeypatch):
     assert_allclose(answer.log_evidence, log_evidence, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_error_bound_holds_for_every_entry_and_is_not_vacuous():
     net = ctbn.from_dict(networks.ring(6))
     answer = ctbn.infer(net, 0.3, method=ctbn.Exact("matrix-free", tolerance=1e-3))
@@ -110,6 +114,7 @@ def test_asking_what_an_answer_cannot_say(drug):
         answer.prob(Uptake="yes", given={"Uptake": "no"})
 
 
+@pytest.mark.slow
 def test_only_ancestors_are_solved_and_the_rest_of_the_start_is_summed_out():
     model = networks.chain(200)
     for index in range(199):  # the start runs against the arcs, so all 200 bear on X0
@@ -121,6 +126,7 @@ def test_only_ancestors_are_solved_and_the_rest_of_the_start_is_summed_out():
     assert_allclose(answer.prob(X0="up"), (1 + 0.998**199 * np.exp(-0.5)) / 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 @engines
 def test_a_schedule_changes_the_rates_and_keeps_the_state(engine):
     first, second = random_network(0), random_network(1)
@@ -134,6 +140,7 @@ def test_a_schedule_changes_the_rates_and_keeps_the_state(engine):
     assert_allclose(answer.log_evidence, log_evidence, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_second_dose_puts_a_variable_in_a_state(drug):
     def ask(time, evidence):
         schedule = ctbn.Schedule([drug] * 3, [time, 9.0], {"Uptake": ["yes", "no"]})
@@ -148,6 +155,7 @@ def test_a_second_dose_puts_a_variable_in_a_state(drug):
     assert_allclose([log_evidence, *taking], [np.log(1 - np.exp(-0.5)), 0, np.exp(-0.5)])
 
 
+@pytest.mark.slow
 def test_new_rates_times_and_observed_states_do_not_recompile():
     compiled = []
 
@@ -169,6 +177,7 @@ def test_new_rates_times_and_observed_states_do_not_recompile():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_bad_traced_input_gives_nan_and_a_status():
     net = random_network(0)
     seen = ctbn.Evidence.parse("V0=s0->s1@1", "V1=s0->s1@2").bind(net)
@@ -197,6 +206,7 @@ def test_a_user_can_add_a_method(drug):
     assert answer.approximate and answer.log_evidence is None
 
 
+@pytest.mark.slow
 def test_an_answer_of_any_method_can_be_read_after_vmap():
     net, times = ctbn.load("example-4.1"), jnp.array([[0.1, 0.3], [0.2, 0.0]])
     expected = Dense(net).infer(times.ravel())[0].reshape(2, 2, 2, 2).sum(-1)

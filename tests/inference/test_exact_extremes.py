@@ -39,6 +39,7 @@ def stiff_network(seed):
     return net.replace(ctbn.CIM(net.variables["V0"], rates, net.cims["V0"].parents))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [1e-7, 1.0, 1e6])
 def test_rates_from_1e_minus_6_to_1e6(time):
     for seed in range(2):
@@ -55,6 +56,7 @@ def test_rates_from_1e_minus_6_to_1e6(time):
         assert_allclose(answer.log_evidence, log_evidence, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_stiff_rates_in_float32_under_jit(float32):
     net = stiff_network(0)
     table = jax.jit(lambda net: ctbn.infer(net, 1e6).joint("V0", "V1", "V2"))(net)
@@ -67,6 +69,7 @@ def test_the_drug_network_after_a_million_hours(drug):
     )
 
 
+@pytest.mark.slow
 @engines
 @pytest.mark.parametrize(("double", "error"), [(True, 1e-12), (False, 2e-6)])
 def test_two_thousand_observations(engine, double, error):
@@ -83,6 +86,7 @@ def test_two_thousand_observations(engine, double, error):
     assert_allclose(float(answer.log_evidence), log_evidence, rtol=error)
 
 
+@pytest.mark.slow
 @engines
 def test_an_interval_far_less_likely_than_1e_minus_300(engine):
     # Staying in `a` is e^4000 times as likely for the strong type, which this is known not to be.
@@ -100,6 +104,7 @@ def test_an_interval_far_less_likely_than_1e_minus_300(engine):
     assert_allclose(answer.marginal("X")[:, :2], [slowest**2, slowest / slowest.sum()], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "count"), [("dense", 8), ("matrix-free", 12)])
 def test_a_whole_ring_flipped_in_a_moment(engine, count):
     net = ctbn.from_dict(networks.ring(count))
@@ -120,6 +125,7 @@ def test_a_whole_ring_flipped_in_a_moment(engine, count):
         assert_allclose(np.exp(answer.log_evidence), 1.3e-22, rtol=0.05)
 
 
+@pytest.mark.slow
 @engines
 def test_evidence_on_a_state_that_decayed_past_underflow(drug, engine):
     def ask(time, **options):
@@ -158,6 +164,7 @@ def test_impossible_evidence_names_the_first_observation_that_cannot_hold(seen, 
         ctbn.infer(net, 1.0, parse(seen))
 
 
+@pytest.mark.slow
 def test_one_impossible_member_of_a_batch_spoils_only_itself():
     net = single([[0, 1], [0, 0]], "a")
     bound = [parse("X=b@1", last).bind(net) for last in ("X=b@2", "X=a@2")]
@@ -167,6 +174,7 @@ def test_one_impossible_member_of_a_batch_spoils_only_itself():
     assert_allclose(answers.log_evidence, [np.log(1 - np.exp(-1)), np.nan])
 
 
+@pytest.mark.slow
 def test_the_step_limit_fails_loudly():
     net, method = single([[0, 1], [1, 0]], "a"), ctbn.Exact("matrix-free", max_steps=100)
     with pytest.raises(ctbn.NumericalError, match=r"at least 1e\+09 steps.*limit is 100"):

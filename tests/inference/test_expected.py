@@ -33,6 +33,7 @@ def jump_density(dense, seen, jump, time):
     return np.nan_to_num(np.exp(log_density - dense.infer([], seen)[1]))
 
 
+@pytest.mark.slow
 @engines
 def test_statistics_given_evidence_on_both_sides_of_the_horizon(engine):
     net, cuts = random_network(2, SIZES, zeros=0.1), [0, 0.3, 0.5, 0.7, 1.1, 1.4]
@@ -71,6 +72,7 @@ def test_the_gradient_of_the_log_evidence_is_counts_over_rate_less_time(engine):
         assert_allclose(slope, (log_evidence(1e-5) - log_evidence(-1e-5)) / 2e-5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_impossible_evidence_is_named():
     net = ctbn.what_if(random_network(0, SIZES), rates={"V1=s0->s1": 0})
     with pytest.raises(ctbn.ImpossibleEvidenceError, match="V1=s0->s1"):
@@ -79,6 +81,7 @@ def test_impossible_evidence_is_named():
     assert np.isnan(found.time["V0"]).all()
 
 
+@pytest.mark.slow
 def test_a_pruned_variable_is_not_passed_off_as_zero():
     found = ctbn.expected_statistics(ctbn.load("example-4.1"), 1e6, variables="Y")
     assert_allclose(found.time["Y"], np.array([2e6, 1e6]) / 3 + np.array([-1, 1]) * 11 / 90, 1e-12)
@@ -86,6 +89,7 @@ def test_a_pruned_variable_is_not_passed_off_as_zero():
     assert np.isnan(found.time["Z"]).all()
 
 
+@pytest.mark.slow
 def test_discounted_rewards():
     net, seen = ctbn.load("example-4.1"), ["Z=z2@0.5"]
     dense, rewards = Dense(net), {"Z=z1 & Y=y2": -2.0, "Z=z1->z2|Y=y1": 0.5}
@@ -107,6 +111,7 @@ def test_discounted_rewards():
     assert_allclose(ctbn.expected_reward(net, rewards, None, evidence, discount=0.3), total)
 
 
+@pytest.mark.slow
 def test_rewards_under_a_schedule():
     net = ctbn.what_if(ctbn.load("example-4.1"), rates={"Y": 0})
     plan = ctbn.what_if(net, rates={"Y=y1->y2": 2.0}, at=1.0, until=1.5)

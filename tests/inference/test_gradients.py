@@ -33,6 +33,7 @@ def random_direction(tree, rng):
     return jax.tree.map(lambda x: rng.random(np.shape(x)), tree)
 
 
+@pytest.mark.slow
 def test_drug_reference(drug):
     gradient = jax.grad(lambda net: ctbn.infer(net, 3.0).prob(Pain="yes"))(drug)
     for case in DRUG["derivatives_of_pain_yes_at_3"]["values"]:
@@ -46,6 +47,7 @@ def test_drug_reference(drug):
         assert not np.diagonal(cim.rates, axis1=-2, axis2=-1).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "filtered"), [("dense", False), ("dense", True), ("matrix-free", False)]
 )
@@ -88,6 +90,7 @@ def test_rates_starts_and_times_with_every_kind_of_observation(engine, filtered)
         assert_allclose(along(times(in_evidence), times(bound)), in_times, rtol=1e-6)
 
 
+@pytest.mark.slow
 @engines
 def test_zero_rates_zero_time_and_second_derivatives_under_vmap(engine):
     lamp = ctbn.Variable("X", ["a", "b"])
@@ -113,6 +116,7 @@ def test_zero_rates_zero_time_and_second_derivatives_under_vmap(engine):
     assert_allclose(derivatives(on)(points), derivatives(closed_form)(points), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_jacfwd_and_hessian_on_the_dense_engine():
     flat, unravel = ravel_pytree(random_network(0, sizes=(2, 2), zeros=0.2))
     seen = ["V0=s1@0.5..1", "V1=s0@2"]
@@ -128,6 +132,7 @@ def test_jacfwd_and_hessian_on_the_dense_engine():
     assert_allclose(direction @ hessian @ direction, 2 * half_second * 1e6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_adjoint_with_few_checkpoints_wide_variables_and_a_schedule(monkeypatch):
     monkeypatch.setattr(uniformization, "_SUBSTEP_CHECKPOINTS", 3)
     nets = [random_network(seed, sizes=(2, 3, 2, 7, 4), zeros=0.2) for seed in range(2)]
@@ -170,6 +175,7 @@ def test_reversal_visits_each_state_once_in_reverse(loop):
         )
 
 
+@pytest.mark.slow
 def test_a_failure_spoils_the_gradient(drug):
     seen = ctbn.Evidence.parse("Uptake=no@1", "Uptake=yes@2")
     gradient = jax.jit(

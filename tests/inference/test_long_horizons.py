@@ -33,6 +33,7 @@ def test_a_short_stay_keeps_its_digits_at_a_long_horizon(horizon):
     assert_allclose(found.counts["X"][1, 2], 1, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_with_evidence_all_along_it():
     """Never to enter s3 kills s2 at the rate 1, which is slower than the others are left."""
     rates, horizon = RATES * np.array([[10], [10], [1], [1]]), 1e13
@@ -52,16 +53,19 @@ def test_a_state_out_of_reach_that_would_explain_the_evidence_better():
     assert_allclose(found.time["X"], [1 / 6, horizon - 1 / 6, 0, 0], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_horizon_too_long_for_the_implicit_engine_is_an_error():
     with pytest.raises(ctbn.NumericalError, match="converge"):
         ctbn.expected_statistics(chain(np.diag([7.0, 0, 0], 1)), 1e9, method=ctbn.Exact("implicit"))
 
 
+@pytest.mark.slow
 def test_the_gradient_at_a_long_horizon():
     slopes = jax.grad(lambda net: ctbn.expected_reward(net, {"X=s0": 1}, 1e14))(chain())
     assert_allclose(slopes.cims["X"].rates[0, 1], -5 / 3 / 49, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", "matrix-free"])
 def test_all_time_is_finite_only_in_transient_states(engine):
     found = ctbn.expected_statistics(chain(), INF, method=ctbn.Exact(engine))
@@ -72,6 +76,7 @@ def test_all_time_is_finite_only_in_transient_states(engine):
     assert_allclose(found.time["X"], [1 / 7, INF, 0, 0])
 
 
+@pytest.mark.slow
 def test_all_time_with_evidence_and_a_change_of_rates():
     plan = ctbn.what_if(chain(), scale={"X=s1->s2": 0.5}, at=2.0)
     seen = ctbn.Evidence.parse("X=s1@1")
@@ -81,6 +86,7 @@ def test_all_time_with_evidence_and_a_change_of_rates():
     assert_allclose(ctbn.expected_reward(plan, {"X=s0": 1}, INF, seen), long.time["X"][0], 1e-12)
 
 
+@pytest.mark.slow
 def test_rewards_for_all_time():
     net, once = chain(), {"X=s0": 2.0, "X=s1->s2": -1.0}
     assert_allclose(ctbn.expected_reward(net, once, INF), 2 * VISITS[0, 0] - 1)
@@ -94,6 +100,7 @@ def test_rewards_for_all_time():
         ctbn.expected_statistics(net, INF, method=ctbn.Gibbs())
 
 
+@pytest.mark.slow
 def test_a_traced_discount_may_be_zero():
     def worth(discount):
         return ctbn.expected_reward(chain(), {"X=s0": 1}, discount=discount)
@@ -104,6 +111,7 @@ def test_a_traced_discount_may_be_zero():
     assert_allclose(slopes, [-(VISITS @ VISITS)[0, 0], -(later @ later)[0, 0], np.nan])
 
 
+@pytest.mark.slow
 def test_gradients_over_all_time_are_right_or_nan():
     def summary(net):
         found = ctbn.expected_statistics(net, INF)

@@ -131,6 +131,7 @@ def cells():
             yield pytest.param(row[0], name, offered, marks=marks, id=f"{row[0]}-{name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("feature", "name", "offered"), list(cells()))
 def test_each_cell_of_the_table(feature, name, offered):
     if not offered:
@@ -143,6 +144,7 @@ def test_each_cell_of_the_table(feature, name, offered):
     np.testing.assert_allclose(found, exact, atol=0.04 if is_sampled else 1e-7)
 
 
+@pytest.mark.slow
 def test_a_method_of_ones_own_gives_rewards_once_it_gives_statistics():
     class Marginals(ctbn.AbstractMethod):
         def answer(self, query, key):

@@ -55,6 +55,7 @@ def test_example_4_1():
         assert_allclose(answer.marginal("Z"), [z1, 1 - z1], atol=5e-9)
 
 
+@pytest.mark.slow
 def test_the_commands_match_the_reference(command):
     found = command("stationary", "drug", "Pain", "--json").json["marginals"]
     assert found == {"Pain": pytest.approx(DRUG["stationary_pain"], abs=1e-12)}
@@ -65,6 +66,7 @@ def test_the_commands_match_the_reference(command):
     assert_allclose(found["mean"], DRUG["first_time_pain_is_no"]["mean"], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @engines
 def test_random_networks_many_of_them_reducible(engine):
     method, means = ctbn.Exact(engine), []
@@ -170,6 +172,7 @@ def test_conditions():
     ]
 
 
+@pytest.mark.slow
 def test_the_passage_command(command, tmp_path):
     picture = tmp_path / "wait.svg"
     found = command(

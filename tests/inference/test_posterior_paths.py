@@ -10,6 +10,7 @@ import ctbn_jax as ctbn
 from ..oracle import Dense, random_network, random_observations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "inflation"),
     [
@@ -43,6 +44,7 @@ def test_paths_obey_the_evidence_and_follow_the_posterior(method, inflation):
         assert np.all(np.abs(values.mean(0) - truth) <= 4 * error)
 
 
+@pytest.mark.slow
 def test_exact_paths_over_many_stretches_outgrow_their_first_room():
     net = jax.tree.map(lambda x: 25 * x, random_network(1))
     evidence = ctbn.Evidence.parse(random_observations(1))

@@ -29,6 +29,7 @@ def check_slopes(function, seeds):
         assert_allclose(found, values @ [-25, 48, -36, 16, -3] / 12 / 3e-4, rtol=2e-6)
 
 
+@pytest.mark.slow
 @engines
 def test_long_run_and_passage(engine):
     method = ctbn.Exact(engine)
@@ -42,6 +43,7 @@ def test_long_run_and_passage(engine):
     check_slopes(mixture, [(0, 0, 1), (1, 0.2, 1), (4, 0.2, 3)])
 
 
+@pytest.mark.slow
 @engines
 def test_rewards_and_so_expected_statistics(engine):
     seen, rewards = ctbn.Evidence.parse("V1=s1@0.5"), {"V0=s1": 1.0, "V1=s0->*": 0.3}
@@ -53,6 +55,7 @@ def test_rewards_and_so_expected_statistics(engine):
     check_slopes(reward, [(0, 0, 1), (1, 0.2, 1), (4, 0.2, 3)])
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_function_that_builds_its_process():
     def summary(failure):
         pair = ctbn.MarkovProcess([[0, 2 * failure, 0], [1, 0, failure], [0, 1, 0]], [1, 0, 0])
@@ -63,6 +66,7 @@ def test_second_derivatives_of_a_function_that_builds_its_process():
     assert_allclose(found, 3 / failures**3 + 3 / failures**4, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_quantile():
     def median(rate):
         return ctbn.PhaseType([1.0], [[-rate]]).quantile(0.5)
@@ -70,6 +74,7 @@ def test_second_derivatives_of_a_quantile():
     assert_allclose(jax.jit(jax.hessian(median))(3.0), 2 * np.log(2) / 27, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_chance_of_ever_arriving_sees_a_closed_way():
     def chance(rate):
         rates = [[0, 1, 0, 0], [0, 0, 2, rate], [0, 0, 0, 0], [0, 0, 0, 0]]

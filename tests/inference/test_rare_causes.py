@@ -39,6 +39,7 @@ def check(net):
     return exact.prob(X0="bad")
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "truth"), [("cascade", 0.90908), ("cascade_gibbs", 0.909112)])
 def test_importance_finds_a_cause_past_its_look_ahead(name, truth):
@@ -52,6 +53,7 @@ def test_importance_finds_a_cause_that_was_there_from_the_start():
     assert 0.5 < check(net.replace(initial=start)) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_cause_that_seldom_reaches_the_evidence_is_named():
     """No particle runs the slow cascade in time, and yet that is the likeliest explanation."""
@@ -67,6 +69,7 @@ def test_a_cause_that_seldom_reaches_the_evidence_is_named():
     assert not answer.diagnostics.reliable
 
 
+@pytest.mark.slow
 def test_gibbs_says_that_a_cause_is_rare():
     with pytest.warns(ctbn.CTBNWarning) as caught:
         answer = ask(cascade(name="cascade_gibbs"), ctbn.Gibbs(640, warmup=10))
@@ -74,6 +77,7 @@ def test_gibbs_says_that_a_cause_is_rare():
     assert answer.diagnostics.r_hat > 1.1 and not answer.diagnostics.reliable
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_intervals_cover_on_a_torus_that_is_seen_whole_at_both_ends():
     steps = ((0, 1), (0, -1), (1, 0), (-1, 0))
@@ -96,6 +100,7 @@ def test_the_shape_of_a_known_tail_is_recovered(shape):
     assert jax.jit(_pareto_k)(weights / weights.sum()) == pytest.approx(shape, abs=0.15)
 
 
+@pytest.mark.slow
 def test_equal_weights_have_no_tail():
     assert _pareto_k(np.full((16, 10), 1 / 160)) == 0
 
@@ -110,6 +115,7 @@ def test_the_experiment_solves_a_cascade_by_its_fronts():
     assert honest_warnings.figures([run, None])[:3] == [2, 1, pytest.approx(0, abs=1e-10)]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_error_of_gibbs_allows_for_a_state_that_its_chains_never_entered():
     *_, case = hard_cases.cases("decades", 12, sizes=[2, 3, 2, 2, 3, 2, 2], span=[3e-5, 30])

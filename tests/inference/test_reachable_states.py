@@ -44,6 +44,7 @@ def test_every_kind_of_evidence():
         ctbn.infer(cascade(), 1.0, seen("X39=on@1", "X3=off@2"))
 
 
+@pytest.mark.slow
 def test_questions_about_all_time():
     net = cascade()
     wait = ctbn.passage(net, "X39=on", seen("X9=off->on@4"))
@@ -55,6 +56,7 @@ def test_questions_about_all_time():
     assert_allclose(ctbn.expected_reward(net, {"X39=off->on": 1}, discount=0.1), (2 / 2.1) ** 40)
 
 
+@pytest.mark.slow
 def test_expected_statistics():
     found = ctbn.expected_statistics(cascade(), 10.0)
     reached = stats.poisson.sf(19, 20)
@@ -62,6 +64,7 @@ def test_expected_statistics():
     assert_allclose(found.time["X19"][1, 0], reached / 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_hold_opens_states_that_the_rates_do_not():
     held = ctbn.Schedule([cascade()] * 2, [1.0], forcing={"X30": ["on"]})
     later = ctbn.infer(held, 3.0, variables=["X39"]).prob(X39="on")

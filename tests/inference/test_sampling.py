@@ -49,6 +49,7 @@ def check_against_dense(method, net, times, seen, filtered=False, seed=1):
     return answer, joint.reshape(-1, *dense.sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("filtered", [False, True])
 def test_importance_on_random_cyclic_networks_with_every_kind_of_observation(filtered):
@@ -56,10 +57,12 @@ def test_importance_on_random_cyclic_networks_with_every_kind_of_observation(fil
         check_against_dense(IMPORTANCE, *problem(seed, 0.15 * (seed % 2)), filtered)
 
 
+@pytest.mark.slow
 def test_gibbs_on_random_cyclic_networks_with_every_kind_of_observation():
     check_against_dense(GIBBS, *problem(1))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_joint_and_conditional_probabilities_have_standard_errors():
     """A few seeds in 100 put one of the 48 cells beyond four errors. The next test takes 20."""
@@ -74,6 +77,7 @@ def test_joint_and_conditional_probabilities_have_standard_errors():
         answer.prob(V0="s1", given={"V1": "s0"})
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_stated_error_is_the_spread_over_seeds():
     net, times, seen = problem(0)
@@ -89,6 +93,7 @@ def test_the_stated_error_is_the_spread_over_seeds():
     assert 0.75 < np.sqrt(np.mean(np.square(np.array(cells)))) < 1.3
 
 
+@pytest.mark.slow
 def test_the_drug_queries(drug):
     """Each query's evidence is padded, with readings that say nothing, to share one kernel."""
     blanks = {
@@ -110,6 +115,7 @@ def test_the_drug_queries(drug):
             assert_within(answer.log_evidence, answer.stderr.log_evidence, query["log_evidence"])
 
 
+@pytest.mark.slow
 @samplers
 def test_expected_statistics_up_to_a_horizon_inside_the_evidence(method):
     net, _, seen = problem(1)
@@ -131,6 +137,7 @@ def gated(opening=1e-6, step=1e-3):
     return ctbn.Network(cims, {"Gate": "shut", "Gauge": "0"})
 
 
+@pytest.mark.slow
 def test_evidence_that_needs_a_parent_to_change_and_then_three_jumps():
     seen, net = ["Gauge=3@2"], gated()
     # The filter must not spend all of its particles on what is likely just before the reading.
@@ -138,6 +145,7 @@ def test_evidence_that_needs_a_parent_to_change_and_then_three_jumps():
     assert answer.log_evidence < -34
 
 
+@pytest.mark.slow
 def test_gibbs_moves_tied_variables_together_under_a_schedule_while_filtering():
     """Both start in one state, which no move of a single variable could change."""
     a, b = ctbn.Variable("A", ["x", "y"]), ctbn.Variable("B", ["x", "y"])
@@ -168,6 +176,7 @@ def test_impossible_evidence_is_named_and_gives_no_numbers(method):
         ctbn.infer(net, times, ctbn.Evidence.parse(seen), method=method, key=key(0))
 
 
+@pytest.mark.slow
 def test_chains_that_have_not_mixed_say_so():
     """Each variable follows a parent so closely that none can move alone."""
     net, times, seen = problem(1)
@@ -184,6 +193,7 @@ def test_chains_that_have_not_mixed_say_so():
     assert answer.diagnostics.r_hat > 1.1 and not answer.diagnostics.reliable
 
 
+@pytest.mark.slow
 def test_particles_that_have_collapsed_say_so():
     net, times, seen = random_network(3, decades=7), *problem(0)[1:]
     net = jax.tree.map(lambda x: np.minimum(x, 30), net)
@@ -192,6 +202,7 @@ def test_particles_that_have_collapsed_say_so():
     assert not answer.diagnostics.reliable
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_filter_follows_500_observations():
     """With no look-ahead to the parent, it needs resampling to survive."""
@@ -230,6 +241,7 @@ def test_bad_settings_are_refused(drug, make, words, monkeypatch):
         ctbn.infer(drug, 1.0, method=make(), key=key(0))
 
 
+@pytest.mark.slow
 @samplers
 def test_a_missing_key_and_a_derivative_are_refused(drug, method):
     with pytest.raises(ctbn.CTBNError, match="needs one key"):

@@ -14,6 +14,7 @@ METHODS = [ctbn.Importance(2048), ctbn.Gibbs(2048, warmup=10)]
 samplers = pytest.mark.parametrize("method", METHODS, ids=["importance", "gibbs"])
 
 
+@pytest.mark.slow
 @samplers
 def test_a_batch_of_networks_in_float32(float32, method):
     """The last network cannot reach the observed state, and spoils only its own answer."""
@@ -37,6 +38,7 @@ def test_a_batch_of_networks_in_float32(float32, method):
     assert np.all(np.abs(values[:2] - truth) <= 4 * errors[:2]) and errors[:2].max() < 0.03
 
 
+@pytest.mark.slow
 @samplers
 def test_sampled_paths_export_for_cuda(method):
     def draw(net, key):
@@ -46,6 +48,7 @@ def test_sampled_paths_export_for_cuda(method):
     assert exports_for_cuda(draw, ctbn.load("barometer"), key(0))
 
 
+@pytest.mark.slow
 def test_a_precision_is_refused_under_jit():
     net, method = ctbn.load("barometer"), ctbn.Importance(precision=0.01)
     evidence = ctbn.Evidence.parse(SEEN)

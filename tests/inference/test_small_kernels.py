@@ -38,6 +38,7 @@ def test_further_questions_compile_nothing(drug, compiled):
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_another_network_of_like_size_compiles_nothing(compiled):
     def ask(net, times):
         name, variable = [*net.variables.items()][-1]

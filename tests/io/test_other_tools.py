@@ -64,6 +64,7 @@ def assert_drawn_from(net, table):
         assert (np.abs(np.asarray(statistics.counts[name]) - expected) <= 5 * expected**0.5).all()
 
 
+@pytest.mark.slow
 def test_causal_hub_samples_from_our_export(net, tmp_path):
     models = pytest.importorskip("causal_hub.models", reason="needs causal-hub")
     pandas = pytest.importorskip("pandas")
@@ -141,6 +142,7 @@ def test_bad_causal_hub_files(edited, edit, message):
         edited(edit)
 
 
+@pytest.mark.slow
 def test_pyagrum_samples_from_our_export(net, tmp_path):
     module = pytest.importorskip("pyagrum.ctbn", reason="needs pyAgrum")
     with pytest.warns(ctbn.CTBNWarning, match="the initial distribution"):

@@ -349,6 +349,7 @@ def test_decimals_round_as_pythons_float_does():
         assert right.mean() > 0.7
 
 
+@pytest.mark.slow
 def test_frames_and_parquet(read):
     pandas, polars = pytest.importorskip("pandas"), pytest.importorskip("polars")
     pytest.importorskip("pyarrow")

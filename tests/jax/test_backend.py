@@ -26,6 +26,7 @@ def cpu(monkeypatch):
     return jax.devices("cpu")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "work",
     [
@@ -44,6 +45,7 @@ def test_a_network_that_was_put_on_the_cpu_has_the_cpus_limit(cpu, work):
     work(jax.device_put(illness(), cpu))
 
 
+@pytest.mark.slow
 def test_devices_and_the_default_device_choose_the_settings(cpu, monkeypatch):
     monkeypatch.delenv("CTBN_GPU_MEMORY_GB")
     shapes, choose = [], stream._shape
@@ -81,6 +83,7 @@ def test_the_host_and_the_card_have_limits_of_their_own(accelerator, monkeypatch
         limits(CTBN_GPU_MEMORY_GB="lots")
 
 
+@pytest.mark.slow
 def test_arrays_on_the_host_are_held_to_its_limit_alone(accelerator, monkeypatch):
     paths = ctbn.simulate(illness(), KEY, horizon=1.0, paths=5)
     monkeypatch.setenv("CTBN_GPU_MEMORY_GB", "0")
@@ -92,6 +95,7 @@ def test_arrays_on_the_host_are_held_to_its_limit_alone(accelerator, monkeypatch
             work()
 
 
+@pytest.mark.slow
 def test_a_gradient_that_would_not_fit_is_refused_though_its_value_would(monkeypatch):
     monkeypatch.setenv("CTBN_MEMORY_GB", "40")
     net = ctbn.from_dict(networks.ring(28))
@@ -104,6 +108,7 @@ def test_a_gradient_that_would_not_fit_is_refused_though_its_value_would(monkeyp
         jax.eval_shape(jax.grad(up), net)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "expected"), [(None, "false"), ("true", "true")])
 def test_the_command_does_not_preallocate_unless_asked(given, expected):
     name = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -125,6 +130,7 @@ main(["query", "barometer", "Barometer", "--at", "1"])
     assert done.stdout.decode().split() == [expected], done.stderr
 
 
+@pytest.mark.slow
 def test_warnings_point_at_the_callers_line(float32):
     fast = illness(1e7)
     rows = {"id": [1, 1], "time": [0, 1], "X": ["a", "b"]}

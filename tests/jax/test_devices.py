@@ -77,6 +77,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_three_devices_draw_the_same_paths(tmp_path):
     finish([start(out := tmp_path / "out", 3)])
     results = pickle.loads(out.read_bytes())
@@ -86,6 +87,7 @@ def test_three_devices_draw_the_same_paths(tmp_path):
     np.testing.assert_equal(results["traced"], results["alone"])
 
 
+@pytest.mark.slow
 def test_two_hosts_each_get_the_whole_result(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -95,6 +97,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path, on_one_device):
         assert_same(pickle.loads((tmp_path / str(rank)).read_bytes()), on_one_device)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_an_accelerators_settings_give_the_same_results(accelerator):
     net, seen = random_network(5, (5, 3, 2, 4)), ["V0=s1@0.5", "V2=s0@1..2"]

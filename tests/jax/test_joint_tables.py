@@ -36,6 +36,7 @@ def summed(family, joint):
     return np.einsum(joint.reshape(SIZES), EVERY, family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
 def test_one_table(array):
     for family, table in zip(FAMILIES, TABLES, strict=True):

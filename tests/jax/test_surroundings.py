@@ -67,6 +67,7 @@ def test_a_reader_that_has_left_is_no_error():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_heals(tmp_path):
     line = "query barometer Barometer --at 1"
     first = in_shell(line, CTBN_CACHE=str(tmp_path))
@@ -96,6 +97,7 @@ def test_the_cache_keeps_the_latest_used_within_its_limit(tmp_path, monkeypatch,
     assert command("show", "barometer").refused("CTBN_CACHE_GB")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value", "same_draws"),
     [("jax_threefry_partitionable", False, True), ("jax_random_seed_offset", 1, False)],

@@ -50,6 +50,7 @@ def visits():
     return panel(illness(initial=[0.6, 0.4, 0]), 0, [4] * 60)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["panel", "death", "sex", "age", "misclassified", "censored"])
 def test_msm_on_the_heart_transplant_data(name, shared, tmp_path, command):
@@ -80,6 +81,7 @@ def test_msm_on_the_heart_transplant_data(name, shared, tmp_path, command):
             assert math.log(ours["low"]) == pytest.approx(math.log(theirs["low"]), 0.01, 0.001)
 
 
+@pytest.mark.slow
 def test_a_rate_on_the_boundary_is_named_and_the_saved_fit_answers_queries(run, tmp_path, command):
     out = tmp_path / "fit.yaml"
     outcome = run(
@@ -174,6 +176,7 @@ def test_ties_pool_the_data_and_survive_saving(run, tmp_path):
     assert column(again.rates) == pytest.approx([0.1, 0.1])
 
 
+@pytest.mark.slow
 def test_simulated_paths_are_fitted_and_scored_as_they_are():
     net = random_network(4)
     paths = ctbn.simulate(net, jax.random.key(0), horizon=3.0, paths=300)
@@ -243,6 +246,7 @@ def test_neither_the_unit_of_time_nor_a_far_start_changes_the_fit(visits):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_em_and_direct_optimisation_agree_by_themselves():
     net = illness(initial=[0.6, 0.4, 0], misclassification=ERRORS)
@@ -261,6 +265,7 @@ def test_em_and_direct_optimisation_agree_by_themselves():
     assert spent == pytest.approx(data.origin.gaps.durations.sum(), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_many_gaps_are_condensed_without_changing_the_fit():
     rng = np.random.default_rng(0)
@@ -294,6 +299,7 @@ def test_a_fit_in_float32_is_computed_in_float64(float32, visits):
     assert fit.log_likelihood == pytest.approx(slow_likelihood(fit.network, visits), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_monte_carlo_em_agrees_with_the_exact_fit():
     warnings.filterwarnings("ignore", "the last iteration")  # a mark would lose to the module's
@@ -315,6 +321,7 @@ def test_monte_carlo_em_agrees_with_the_exact_fit():
     assert column(ours, "se") == pytest.approx(column(theirs, "se"), 0.4)
 
 
+@pytest.mark.slow
 def test_the_command_prints_tables_and_draws_prevalence(run, visits, tmp_path):
     outcome = run(illness(), visits, "--observed=panel", "--plot", tmp_path / "fit.svg")
     assert outcome.code == 0 and "95% intervals" in outcome.out

@@ -69,6 +69,7 @@ def test_the_gradient_agrees_with_differences_of_the_oracle():
         assert gradient @ step == pytest.approx((ends[0] - ends[1]) / 2, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", "matrix-free"])
 def test_the_likelihood_and_its_gradient_export_for_cuda(engine):
     net = illness()
@@ -120,6 +121,7 @@ def test_a_state_that_underflows_early_and_matters_late():
     assert score(net, rows("a@0 a|b@1 a|b@2 a|b@3 a@4")) == pytest.approx(-1200, 1e-12)
 
 
+@pytest.mark.slow
 def test_under_jit_in_float32_underflow_is_mended_and_failure_is_marked(float32):
     net = one_variable(["a", "b"], [[0, 500], [0, 0]])
     both = jax.jit(jax.value_and_grad(ctbn.log_likelihood))

@@ -20,6 +20,7 @@ from ..learning_data import (
 from ..oracle import Dense, random_network
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observed", "engine"), [("panel", "dense"), ("panel", "matrix-free"), ("complete", "dense")]
 )
@@ -39,6 +40,7 @@ def test_posteriors_and_forecasts_agree_with_the_oracle(observed, engine):
             np.testing.assert_allclose(ours, dense.marginal(joint, name), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_likeliest_sequence_is_the_best_of_all_sequences():
     errors = np.array([[0.6, 0.4, 0], [0.3, 0.6, 0.1], [0, 0.2, 0.8]])
     net = illness(initial=[0.5, 0.5, 0], misclassification=errors)
@@ -83,6 +85,7 @@ def test_forecasts_use_the_last_covariates_and_carry_the_fits_uncertainty(tmp_pa
     assert "forecast" in command(*flags).out
 
 
+@pytest.mark.slow
 def test_an_exact_entry_is_the_true_state_and_tells_of_the_one_before():
     net, table = illness(initial="a", misclassification=ERRORS), rows("a@0 a@1 c@1.1")
     found = ctbn.predict(net, table, observed="panel", exact_entry="X=c", sequence=False)

@@ -172,6 +172,7 @@ def test_rates_that_the_data_cannot_give_are_named(float32):
     assert ctbn.learn({"id": [1, 1], "time": [0, 1], "A": ["a", "a"]}).parents == {"A": ()}
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_command(command, drug, tmp_path):
     data, out = tmp_path / "paths.csv", tmp_path / "learned.yaml"

@@ -22,6 +22,7 @@ def chain(rates):
     return ctbn.Network([ctbn.CIM(X, rates)], {"X": "s0"})
 
 
+@pytest.mark.slow
 def test_the_likelihood_in_logs():
     rows = {"id": [1, 1, 2, 2], "time": [0, 1000, 0, 1], "X": ["s0", "s0", "s0", "s2"]}
     data = ctbn.Dataset(chain(LINE), rows, observed="panel")
@@ -46,6 +47,7 @@ def test_the_likelihood_in_logs():
     assert_allclose(jax.grad(hurried)(1.0), right[0, 1] + right[1, 2], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_zero_probability_in_logs_under_jit():
     """The likelihood is conditional on the first row, which leaves s0 or s1 for one subject."""
     net = ctbn.from_dict(
@@ -58,6 +60,7 @@ def test_a_zero_probability_in_logs_under_jit():
     assert_allclose(slopes.initial["X"].probabilities[1], 2 * (from_s1 / from_s0 - 1), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_long_run_in_both_modes():
     def chance(rates):
         return ctbn.MarkovProcess(rates, [1, 0, 0]).stationary()[1]
@@ -70,6 +73,7 @@ def test_the_long_run_in_both_modes():
     assert_allclose(slopes, [right, [[0, 0, 0], [0, 0, 0], [1, 1, 0]]], atol=1e-15)
 
 
+@pytest.mark.slow
 def test_a_factor_does_not_take_the_nan_of_a_rate_that_it_leaves_at_zero():
     def chance(factor):
         net = ctbn.what_if(chain(FORK), scale={"X=*->s1": factor})
@@ -82,6 +86,7 @@ def test_a_factor_does_not_take_the_nan_of_a_rate_that_it_leaves_at_zero():
     assert_allclose(spread.stderr, 0.1 * np.hypot(3 / 16, 3 / 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["long run", "chance", "mean"])
 def test_networks_against_a_hundred_digits(kind):
     event, tally = "V0=s1 & V1=s2", {"jump": 0, "opened": 0, "false alarm": 0}

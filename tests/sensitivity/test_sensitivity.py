@@ -47,6 +47,7 @@ def test_the_command_matches_the_reference(command, tmp_path):
     assert "Uptake=yes-&gt;no" in picture.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["long_run", "mean_passage"])
 def test_each_derivative_is_right_and_each_jump_is_undefined(kind):
     target, tally = getattr(ctbn.Target, kind)("V0=s1 & V1=s2"), {"jump": 0, "opened": 0}
@@ -74,6 +75,7 @@ def test_each_derivative_is_right_and_each_jump_is_undefined(kind):
     assert min(tally.values()) > 0, tally
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", "matrix-free"])
 def test_derivatives_keep_their_digits_where_the_mean_is_1e20_repairs(engine):
     variable, failure = ctbn.Variable("Down", range(5)), 1e-5
@@ -101,6 +103,7 @@ def test_the_command_says_what_is_undefined(command, barometer, tmp_path):
     assert command(*arguments[:3], "--passage", "--json").json["value"] is None
 
 
+@pytest.mark.slow
 def test_the_command_sweeps_a_reward_and_bounds_it(command):
     found = command(
         "sensitivity",
@@ -121,12 +124,14 @@ def test_the_command_sweeps_a_reward_and_bounds_it(command):
     assert_allclose(list(found["intervals"]["delta"].values()), [20, 20, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_two_rates(barometer):
     values = {"Barometer=steady->falling": [0, 0.05, 2], "Barometer=rising->falling": [0.01, 1]}
     expected = [[mean_until_falling(a, b) for b in (0.01, 1)] for a in (0, 0.05, 2)]
     assert_allclose(ctbn.sweep(barometer, FALLS, values), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_intervals(barometer):
     """The mean falls with this one rate, so its quantiles are those of the rate."""
     spread = {"Barometer=steady->falling": 0.1}
@@ -165,6 +170,7 @@ def test_holding_a_variable_is_not_observing_it():
     assert_allclose(held.marginal(joint, "Y"), held.marginal(Dense(net).infer([1.0])[0], "Y"))
 
 
+@pytest.mark.slow
 def test_scheduled_changes_compose_and_have_a_gradient_in_their_time(barometer):
     def falling(at):
         slow = ctbn.what_if(barometer, scale={"Barometer": 0.5}, at=2.0)
@@ -178,6 +184,7 @@ def test_scheduled_changes_compose_and_have_a_gradient_in_their_time(barometer):
     assert np.isnan(both(4.0)[0])
 
 
+@pytest.mark.slow
 def test_a_second_dose_and_a_later_hold(drug):
     net = ctbn.Network([drug.cims["Uptake"]], {"Uptake": "yes"})
 
@@ -195,6 +202,7 @@ def test_a_second_dose_and_a_later_hold(drug):
     assert_allclose(hours(2.0, 1.5), course(0, 1.5))  # the later change overrules the dose
 
 
+@pytest.mark.slow
 def test_a_hold_can_end(barometer):
     plan = ctbn.what_if(barometer, hold={"Barometer": "rising"}, until=2.0)
     assert_allclose(ctbn.passage(plan, "Barometer=falling", after=2.0).mean(), 0.3 / 0.011)
@@ -222,6 +230,7 @@ def test_bad_input_is_named(barometer, attempt, words):
         attempt(barometer)
 
 
+@pytest.mark.slow
 def test_the_repairable_example(tmp_path):
     results = repairable.run(read_settings(ROOT / "configs" / "repairable.yaml"), tmp_path)
     assert results["relative error against the closed form"] < 1e-12

@@ -36,6 +36,7 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(tree))])
 
 
+@pytest.mark.slow
 def test_estimates_on_a_schedule_lie_within_their_standard_errors():
     nets = [random_network(seed, sizes=(2, 3), zeros=0.15) for seed in (0, 1)]
     schedule = ctbn.Schedule(nets, [0.4])

@@ -66,6 +66,7 @@ def assert_frequencies(paths, times, joint):
         assert scipy.stats.chi2.sf(misfit, common.sum()) > 1e-4
 
 
+@pytest.mark.slow
 @both_samplers
 @pytest.mark.parametrize(("seed", "zeros", "decades"), [(0, 0, 1), (1, 0.4, 2), (2, 0.8, 3)])
 def test_joint_frequencies_are_those_of_the_matrix_exponential(resize, seed, zeros, decades):
@@ -85,6 +86,7 @@ def test_frequencies_of_the_drug_network_agree_with_the_matrix_exponential(drug)
         assert (np.abs(seen - exact) <= 4.5 * np.sqrt(exact * (1 - exact) / count)).all()
 
 
+@pytest.mark.slow
 def test_a_large_ring_follows_its_closed_form():
     net = ctbn.from_dict(ring(200))
     paths = ctbn.simulate(net, KEY, horizon=2.0, paths=1500)
@@ -112,6 +114,7 @@ def test_the_wait_is_exponential_whichever_jump_ends_it_and_absorption_ends_the_
         assert scipy.stats.kstest(waits, "expon", (0, 0.5)).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @both_samplers
 def test_rates_from_1e_minus_6_to_1e6_are_recovered(resize):
     rates = np.zeros((4, 4))
@@ -144,6 +147,7 @@ def test_rounding_does_not_decide_between_equal_rates(x64):
     np.testing.assert_allclose(ours.thresholds, theirs.thresholds, atol=1e-13 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 @both_samplers
 def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
     net = resize(random_network(3))
@@ -190,6 +194,7 @@ def test_a_rare_long_path_is_kept_whole(rare, fast, count, after):
     np.testing.assert_array_equal((paths.states >= 0).sum(1), paths.num_events)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_path_that_outgrows_its_room_is_flagged_and_spoils_reductions():
     net = random_network(3)
     whole = ctbn.simulate(net, KEY, horizon=4.0, paths=50)
@@ -219,6 +224,7 @@ def test_under_jit_and_vmap_a_path_that_outgrows_its_room_is_flagged_and_spoils_
         results[0].at(1.0)
 
 
+@pytest.mark.slow
 def test_statistics_and_states_match_a_plain_replay():
     net = random_network(4, zeros=0.3)
     paths = ctbn.simulate(net, KEY, horizon=3.0, paths=600)
@@ -251,6 +257,7 @@ def test_statistics_and_states_match_a_plain_replay():
             np.testing.assert_array_equal(total.counts[name], counts[name].sum(0))
 
 
+@pytest.mark.slow
 def test_a_schedule_follows_the_product_of_its_exponentials_and_forcings():
     nets = [random_network(seed, zeros=0.3) for seed in (5, 6, 7, 8, 9)]
     forcing = {"V1": [None, None, "s2", "s0"], "V3": [None, None, "s1", None]}
@@ -285,6 +292,7 @@ def test_a_horizon_of_zero_gives_only_the_start():
     np.testing.assert_array_equal(paths.at(0.0), paths.initial)
 
 
+@pytest.mark.slow
 def test_other_small_models_horizons_and_counts_compile_nothing(caplog, drug):
     key, others = jax.random.key(5), [random_network(1, decades=2), ctbn.load("barometer"), drug]
     jax.clear_caches()
@@ -312,6 +320,7 @@ def test_a_large_initial_network_is_drawn_parents_first():
             assert scipy.stats.binomtest(own.sum(), len(own), chance).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @both_samplers
 def test_float32_frequencies(float32, resize):
     net = random_network(1, zeros=0.4, decades=2)
@@ -322,6 +331,7 @@ def test_float32_frequencies(float32, resize):
     assert_frequencies(paths, [0.0, 3.0], joint)
 
 
+@pytest.mark.slow
 def test_a_float32_clock_keeps_going(float32):
     # After one long wait come 200 stays, each a hundredth of the spacing of times.
     rates = np.zeros((4, 4))
