@@ -46,6 +46,7 @@ def test_a_common_cause_warns_and_the_advice_cures_it(surge, truth):
     assert_allclose(ask(surge, max_states=8).prob(B="down"), 0.9505, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_warning_where_it_is_right_or_off_or_traced(surge):
     ask(surge, "A=up@3")
     assert ask(surge, check=False).prob(B="down") < 0.06

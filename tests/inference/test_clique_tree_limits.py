@@ -108,6 +108,7 @@ def test_impossible_evidence_is_named(seen, culprit):
         ask(relay(), *seen)
 
 
+@pytest.mark.slow
 def test_evidence_that_only_the_approximation_rules_out_is_not_called_impossible():
     # At the start A works, so the linear message says that B never fails.
     with pytest.raises(ctbn.NumericalError, match="zero in the approximation"):
@@ -121,6 +122,7 @@ def test_a_long_interval_does_not_underflow():
     assert_allclose(answer.joint("A", "C"), [[1, 0], [0, 0]], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_rare_evidence_is_right_or_refused():
     assert_allclose(ask(relay(500.0), "A=ok@1.1").log_evidence, -550, rtol=1e-12)
     with pytest.raises(ctbn.NumericalError, match="underflows"):

@@ -46,6 +46,7 @@ def test_importance_finds_a_cause_past_its_look_ahead(name, truth):
     assert check(cascade(name=name)) == pytest.approx(truth, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_importance_finds_a_cause_that_was_there_from_the_start():
     net = cascade(lambda rates: np.where(rates == 1e-6, 0, rates) * 0.4)

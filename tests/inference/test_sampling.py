@@ -166,6 +166,7 @@ def test_gibbs_moves_tied_variables_together_under_a_schedule_while_filtering():
     assert (at_start.std(1) > 0).all()
 
 
+@pytest.mark.slow
 @samplers
 def test_impossible_evidence_is_named_and_gives_no_numbers(method):
     net, times, seen = problem(0)
