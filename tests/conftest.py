@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import ctbn_jax as ctbn
+from ctbn_jax._cli import output
 from ctbn_jax._cli.main import main
 from ctbn_jax._jax.backend import as_accelerator
 
@@ -28,8 +29,10 @@ class Outcome(NamedTuple):
 
 
 @pytest.fixture
-def command(capsys):
-    """Run `ctbn` in this process."""
+def command(capsys, monkeypatch):
+    """Run `ctbn` in this process. It shows no progress, so stderr is the same on a slow machine."""
+    monkeypatch.setattr(output, "_QUIET_SECONDS", 86400)
+    monkeypatch.setattr(output, "_QUIET_SECONDS_IN_A_LOG", 86400)
 
     def run(*arguments):
         try:

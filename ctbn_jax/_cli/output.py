@@ -17,6 +17,7 @@ from .._errors import CTBNError, index_of
 from .._text import format_table
 
 _QUIET_SECONDS = 3.0
+_QUIET_SECONDS_IN_A_LOG = 15.0
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -65,7 +66,7 @@ def working(label: str) -> Iterator[None]:
     done, start, terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
 
     def report() -> None:
-        wait, shown = _QUIET_SECONDS if terminal else 15, ""
+        wait, shown = _QUIET_SECONDS if terminal else _QUIET_SECONDS_IN_A_LOG, ""
         while not done.wait(wait):
             shown, wait = f"{label}: {time.monotonic() - start:.0f} s", 1 if terminal else 30
             print(shown, end="\r" if terminal else "\n", file=sys.stderr, flush=True)
