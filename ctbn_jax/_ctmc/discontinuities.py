@@ -1,17 +1,20 @@
-"""Derivatives of NaN in the zero rates whose opening, however little, makes an answer jump.
+"""Derivatives of NaN in the zeros whose opening, however little, makes an answer jump.
 
 Over all time, even the smallest rate is certain to act: it may join two closed classes, or lead
-into a trap. This goes by the graph of the states, and runs only when a derivative is taken.
+into a trap. So may the smallest chance to start elsewhere. This goes by the graph of the states,
+and runs only when a derivative is taken.
 """
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Num
 
 from .._jax.undefined import with_rules
 from .classes import Classes, closed_classes, largest_ahead
@@ -53,6 +56,22 @@ TIMES = Kind(
 """A total time jumps if it counts a closed class, or any state that comes after one."""
 
 
+class AbstractOrigin(eqx.Module):
+    """What a process's initial distribution was computed from.
+
+    A NaN in the derivative of that distribution would spread to all of those numbers on its way
+    back. So it is put on them directly.
+    """
+
+    numbers: eqx.AbstractVar[Float[Array, " number"]]
+
+    @abc.abstractmethod
+    def opened(
+        self, chosen: Bool[Array, " number"]
+    ) -> tuple[Bool[Array, " cell"], Bool[Array, " joint"]]:
+        """Were these zeros positive: the rates that would be, and the states to start from."""
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def guarded(
     kind: Kind,
@@ -61,64 +80,120 @@ def guarded(
     initial: Vector,
     weights: Vector,
     cells: Float[Array, " entry"] | None = None,
+    origin: AbstractOrigin | None = None,
 ) -> Vector:
     """`value`, which came from this process, with no derivative where it jumps.
 
-    Reverse mode knows how the states are weighted. Forward mode does not, and goes by `weights`.
-    Entries with the same number in `cells` are one rate, and those with 0 cannot be opened.
+    Reverse mode knows how the states are weighted, and opens one zero at a time. Forward mode goes
+    by `weights`, and opens all that have a tangent. Entries with the same number in `cells` are
+    one rate, and those with 0 cannot be opened.
     """
     return value
 
 
 @guarded.defjvp
 def _guarded_jvp(kind: Kind, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    jumps, initial, weights, cells = lax.stop_gradient(primals[1:])
+    jumps, initial, weights, cells, origin = lax.stop_gradient(primals[1:])
     cells = jumps.numbered().entries if cells is None else cells
-    cells = jnp.where(jumps.entries == 0, cells, 0)
-
-    size = len(initial)
+    zeros = _Zeros(kind, jumps, initial, jnp.where(jumps.entries == 0, cells, 0), origin)
+    numbers = tangents[2] if origin is None else tangents[5].numbers
+    parts = [tangents[0], tangents[1].entries, numbers]
+    ends = [len(initial), len(initial) + len(cells)]
 
     def forward(changes: Array) -> Array:
-        found = _jumping(kind, jumps, initial, weights, jnp.where(changes[size:] == 0, 0, cells))
-        return jnp.where(found.any(), jnp.nan, changes)
+        _, entries, numbers = jnp.split(changes != 0, ends)
+        return jnp.where(zeros.jump_together(weights, entries, numbers), jnp.nan, changes)
 
     def backward(changes: Array) -> Array:
-        found = _jumping(kind, jumps, initial, changes[:size], cells)
-        return jnp.where(jnp.pad(found, (size, 0)), jnp.nan, changes)
+        found = zeros.jump_alone(changes[: ends[0]])
+        return jnp.where(jnp.pad(found, (ends[0], 0)), jnp.nan, changes)
 
-    changes = jnp.concatenate([tangents[0], tangents[1].entries])
-    return guarded(kind, *primals), with_rules(changes, forward, backward)[:size]
+    changes = with_rules(jnp.concatenate(parts), forward, backward)
+    return guarded(kind, *primals), changes[: ends[0]]
 
 
-def _jumping(
-    kind: Kind,
-    jumps: AbstractJumps,
-    initial: Vector,
-    weights: Vector,
-    cells: Float[Array, " entry"],
-) -> Bool[Array, " entry"]:
-    classes = closed_classes(jumps)
-    marks = kind.marks(weights, classes)
+class _Zeros(NamedTuple):
+    """Those among a process's rates, and among the numbers of its origin or else of `initial`."""
 
-    def survey(jumps: AbstractJumps) -> tuple[Float[Array, "mark joint"], Bool[Array, " joint"]]:
-        ahead = lax.map(functools.partial(largest_ahead, jumps), marks)
-        return ahead, Generator(jumps).closure(initial > 0)
+    kind: Kind
+    jumps: AbstractJumps
+    initial: Vector
+    cells: Float[Array, " entry"]
+    origin: AbstractOrigin | None
 
-    if jumps.matrix is not None:  # a rate is then one edge, so all can be tried at once
-        ahead, reached = survey(jumps)
-        ahead = jnp.maximum(ahead[:, :, None], ahead[:, None])
-        found = kind.verdict(ahead, classes.recurrent[:, None]) & reached[:, None]
-        return found.reshape(-1) & (cells > 0)
+    def jump_together(
+        self, weights: Vector, entries: Bool[Array, " entry"], numbers: Bool[Array, " number"]
+    ) -> Bool[Array, ""]:
+        entries, start = entries & (self.cells > 0), self.initial > 0
+        if self.origin is None:
+            start |= numbers
+        elif len(numbers):
+            more, others = self._from_origin(numbers)
+            entries, start = entries | more, start | others
+        classes = closed_classes(self.jumps)
+        return self._is_jump(classes, self.kind.marks(weights, classes), entries, start)
 
-    def try_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, found = carry
-        opened = cells == left.max()
-        ahead, reached = survey(jumps.map(lambda rates: rates + opened))
-        jumped = jnp.any(kind.verdict(ahead, classes.recurrent) & reached)
-        return jnp.where(opened, 0, left), found | (opened & jumped)
+    def jump_alone(self, weights: Vector) -> Bool[Array, " entry+number"]:
+        jumps, start, classes = self.jumps, self.initial > 0, closed_classes(self.jumps)
+        marks, reached = self.kind.marks(weights, classes), Generator(jumps).closure(start)
+        is_jump, ahead = functools.partial(self._is_jump, classes, marks), _ahead(jumps, marks)
+        if jumps.matrix is None:
+            entries = _culprits(self.cells, lambda opened: is_jump(opened, start))
+        else:  # a rate is then one edge, so all can be tried at once
+            beyond = jnp.maximum(ahead[:, :, None], ahead[:, None])
+            edges = self.kind.verdict(beyond, classes.recurrent[:, None]) & reached[:, None]
+            entries = edges.reshape(-1) & (self.cells > 0)
 
-    # Often nothing would jump even if every rate were opened at once.
-    ahead, reached = survey(jumps.map(lambda rates: rates + (cells > 0)))
-    left = cells * jnp.any(kind.verdict(ahead, classes.recurrent) & reached)
-    start = (left, jnp.zeros(len(cells), bool))
-    return lax.while_loop(lambda carry: carry[0].any(), try_one, start)[1]
+        def through_start(chosen: Bool[Array, " number"]) -> Bool[Array, ""]:
+            opened, start = self._from_origin(chosen)
+            return jnp.any(start & ~reached) & is_jump(opened, start)
+
+        if self.origin is None:  # with no rate opened, only what lies ahead of a state counts
+            numbers = self.kind.verdict(ahead, classes.recurrent) & ~start
+        elif len(numbers := self.origin.numbers == 0):
+            numbers = _culprits(jnp.cumsum(numbers) * numbers, through_start)
+        return jnp.concatenate([entries, numbers])
+
+    def _from_origin(
+        self, chosen: Bool[Array, " number"]
+    ) -> tuple[Bool[Array, " entry"], Bool[Array, " joint"]]:
+        assert self.origin is not None
+        rates, start = self.origin.opened(chosen & (self.origin.numbers == 0))
+        return jnp.pad(rates, (1, 0))[self.cells.astype(int)], start
+
+    def _is_jump(
+        self,
+        classes: Classes,
+        marks: Float[Array, "mark joint"],
+        opened: Bool[Array, " entry"],
+        start: Bool[Array, " joint"],
+    ) -> Bool[Array, ""]:
+        jumps = self.jumps.map(lambda rates: rates + opened)
+        found = self.kind.verdict(_ahead(jumps, marks), classes.recurrent)
+        return jnp.any(found & Generator(jumps).closure(start))
+
+
+def _ahead(jumps: AbstractJumps, marks: Float[Array, "mark joint"]) -> Float[Array, "mark joint"]:
+    return lax.map(functools.partial(largest_ahead, jumps), marks)
+
+
+def _culprits(
+    labels: Num[Array, " zero"], is_jump: Callable[[Bool[Array, " zero"]], Bool[Array, ""]]
+) -> Bool[Array, " zero"]:
+    """The zeros that make a jump alone. Those of one label are one, and 0 labels no zero.
+
+    Opening more never undoes a jump, so a block of labels that makes none is cleared at once.
+    """
+
+    def try_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, width, found = carry
+        opened = left > jnp.maximum(left.max() - width, 0)
+        jumped, alone = is_jump(opened), width == 1
+        return (
+            jnp.where(opened & (alone | ~jumped), 0, left),
+            jnp.where(jumped, jnp.maximum(width // 2, 1), jnp.minimum(2 * width, left.max())),
+            found | (opened & jumped & alone),
+        )
+
+    start = (labels, labels.max(), jnp.zeros(len(labels), bool))
+    return lax.while_loop(lambda carry: carry[0].any(), try_block, start)[2]

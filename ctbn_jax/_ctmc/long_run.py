@@ -17,7 +17,7 @@ from .._jax.arrays import divide
 from .._jax.kernels import kernel
 from .._jax.status import Status, first_failure, nan_on_failure
 from .classes import closed_classes
-from .discontinuities import LIMIT, guarded
+from .discontinuities import LIMIT, AbstractOrigin, guarded
 from .generator import AbstractJumps, Generator, Vector
 from .krylov import embedded_step
 from .linear import Solver, death_rate, inflow
@@ -45,7 +45,9 @@ class Absorbed(NamedTuple):
 
 
 @kernel(static_argnums=0)
-def limit(solver: Solver, jumps: AbstractJumps, initial: Vector) -> Solved:
+def limit(
+    solver: Solver, jumps: AbstractJumps, initial: Vector, origin: AbstractOrigin | None = None
+) -> Solved:
     """The limit of initial exp(Q t): each closed class's own, times the chance to enter it."""
     given, jumps = jumps, solver.prepare(jumps)
     classes = closed_classes(jumps)
@@ -72,7 +74,8 @@ def limit(solver: Solver, jumps: AbstractJumps, initial: Vector) -> Solved:
     if solver.dense:
         visit_rates = _exact_visit_rates(solve, jumps, initial, visit_rates, jumps.exit_rates())
     solved = solve(jumps, initial, visit_rates)[0]
-    return solved._replace(value=guarded(LIMIT, solved.value, given, initial, 1.0 * states))
+    value = guarded(LIMIT, solved.value, given, initial, 1.0 * states, None, origin)
+    return solved._replace(value=value)
 
 
 @kernel(static_argnums=0)

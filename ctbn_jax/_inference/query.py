@@ -3,6 +3,7 @@
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -38,6 +39,12 @@ def relevant(query: Query) -> tuple[int, ...]:
     structure = query.network.structure
     named = (*query.variables, *query.evidence.observed)
     return reachable(structure.parents, (structure.positions[variable.name] for variable in named))
+
+
+def openable(query: Query) -> list[Array]:
+    """The arrays whose zeros rule states out: rates, initial probabilities and likelihoods."""
+    numbers = [net.rate_stacks for net in query.schedule.networks], query.network.initial_stacks
+    return [*jax.tree.leaves(numbers), query.evidence.points.likelihoods]
 
 
 def timeline_of(query: Query) -> tuple[Timeline, Bool[Array, ""]]:

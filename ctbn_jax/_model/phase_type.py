@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._ctmc.discontinuities import ENTRY, TIMES, guarded
+from .._ctmc.discontinuities import ENTRY, TIMES, AbstractOrigin, guarded
 from .._ctmc.engine import FEWER, FEWEST_SEGMENTS, Engine, quickly_solved, run_solve, work_of
 from .._ctmc.generator import AbstractJumps, Vector
 from .._ctmc.linear import as_jumps
@@ -72,7 +72,8 @@ class PhaseType(eqx.Module):
     chain: AbsorbingChain
     engine: Engine = eqx.field(static=True)
     cells: Float[Array, " entry"] | None
-    """Which of the process's rates each of the race's is, for `guarded`."""
+    """Which of the process's rates each of the chain's is, for `guarded`."""
+    _origin: AbstractOrigin | None
     _stages: tuple[stages.Stage, ...]
     """If the rates change during the wait. `chain` is then that of the last."""
 
@@ -93,7 +94,7 @@ class PhaseType(eqx.Module):
         target = np.arange(len(rates)) == len(matrix)
         rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
         self.chain, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
-        self.cells, self._stages = None, ()
+        self.cells, self._origin, self._stages = None, None, ()
 
     def cdf(self, times: Any) -> Float[Array, "*time"]:
         """P(T ≤ t)."""
@@ -110,7 +111,7 @@ class PhaseType(eqx.Module):
     def probability(self) -> Float[Array, ""]:
         """P(T < ∞)."""
         with quickly_solved(self.chain.jumps.size):
-            return _chance(self._absorbed(), self.chain, self.cells)
+            return _chance(self._absorbed(), self.chain, self.cells, self._origin)
 
     def mean(self) -> Float[Array, ""]:
         """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
@@ -123,7 +124,7 @@ class PhaseType(eqx.Module):
         if self._stages:
             return stages.moment(self._stages, int(order))
         with quickly_solved(self.chain.jumps.size):
-            return _total(self._absorbed(int(order)), self.chain, self.cells)
+            return _total(self._absorbed(int(order)), self.chain, self.cells, self._origin)
 
     def variance(self) -> Float[Array, ""]:
         second, mean = self.moment(2), self.mean()
@@ -206,6 +207,7 @@ def first_passage(
     initial: Vector,
     target: Bool[Any, "*sizes"],
     engine: Engine = _AUTO,
+    origin: AbstractOrigin | None = None,
 ) -> PhaseType:
     """The time until a process, given by its jumps or its matrix of rates, is in `target`.
 
@@ -214,7 +216,7 @@ def first_passage(
     jumps = jumps if isinstance(jumps, AbstractJumps) else as_jumps(off_diagonal(jumps))
     with quickly_solved(jumps.size):
         chain, cells = _chain(jumps, initial, target)
-    return unchecked(PhaseType, chain=chain, engine=engine, cells=cells, _stages=())
+    return unchecked(PhaseType, chain=chain, engine=engine, cells=cells, _origin=origin, _stages=())
 
 
 def passage_through_changes(
@@ -224,6 +226,7 @@ def passage_through_changes(
     initial: Vector,
     target: Bool[Any, "*sizes"],
     engine: Engine,
+    origin: AbstractOrigin | None,
 ) -> PhaseType:
     """`changes` count from the start of the wait, and those not after it have already happened."""
     listed, start = [], jnp.zeros(())
@@ -238,10 +241,15 @@ def passage_through_changes(
             moves = (wait.chain.target == 0) & (change > 0)
             ends = jnp.where(moves, forcing[number], jnp.arange(len(initial)))
             initial = sum_by(jnp.asarray(initial), ends, len(initial))
-    last = first_passage(phases[-1], initial, target, engine)
+    last = first_passage(phases[-1], initial, target, engine, origin)
     listed.append(stages.Stage(last, start, jnp.full((), jnp.inf), target))
     return unchecked(
-        PhaseType, chain=last.chain, engine=engine, cells=last.cells, _stages=tuple(listed)
+        PhaseType,
+        chain=last.chain,
+        engine=engine,
+        cells=last.cells,
+        _origin=origin,
+        _stages=tuple(listed),
     )
 
 
@@ -254,7 +262,7 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
     solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
     absorbed: Any = solved.value
     with quickly_solved(jumps.size):
-        states, status = _on_arrival(absorbed, wait.chain, wait.cells, solved.status)
+        states, status = _on_arrival(absorbed, wait.chain, wait.cells, wait._origin, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")
     raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
@@ -285,24 +293,35 @@ def _chain(
 
 
 @kernel()
-def _chance(absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+def _chance(
+    absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, origin: AbstractOrigin | None
+) -> Float[Array, ""]:
     jumps, initial, target = chain
-    return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells), target)
+    return share(guarded(ENTRY, absorbed.entry, jumps, initial, target, cells, origin), target)
 
 
 @kernel()
-def _total(absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None) -> Float[Array, ""]:
+def _total(
+    absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, origin: AbstractOrigin | None
+) -> Float[Array, ""]:
     jumps, initial, target = chain
-    times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells)
+    times = guarded(TIMES, absorbed.times, jumps, initial, 1 - target, cells, origin)
     return or_infinite(jnp.sum(times * (1 - target)), jnp.any(absorbed.possible & (target == 0)))
 
 
 @kernel()
 def _on_arrival(
-    absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, status: Array
+    absorbed: Absorbed,
+    chain: AbsorbingChain,
+    cells: Array | None,
+    origin: AbstractOrigin | None,
+    status: Array,
 ) -> tuple[Vector, Array]:
     jumps, initial, target = chain
-    entry = guarded(ENTRY, absorbed.entry, jumps, initial, target.cumsum() * target, cells) * target
+    entry = (
+        guarded(ENTRY, absorbed.entry, jumps, initial, target.cumsum() * target, cells, origin)
+        * target
+    )
     status = first_failure(
         (status != Status.OK, status),
         (~jnp.any(absorbed.possible & (target > 0)), Status.IMPOSSIBLE_EVIDENCE),

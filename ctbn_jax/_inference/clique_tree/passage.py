@@ -1,16 +1,21 @@
 """Passage times in the Markov process of one clique (paper §5.1)."""
 
+from typing import final
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..._ctmc.discontinuities import AbstractOrigin
 from ..._data.condition import Condition
 from ..._errors import CTBNError
-from ..._jax.arrays import concrete
+from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._model.phase_type import PhaseType, first_passage
+from ..._model.stacked import flatten
 from ..asking import raise_if_failed
-from ..query import Query
+from ..query import Query, openable
 from .check import check
 from .dynamics import Model, Motion, as_matrix, recalculate
 from .run import TreeSolution, run
@@ -49,7 +54,21 @@ def wait_in_clique(
     length = horizon - start if averaged and horizon is not None else jnp.zeros(())
     valid = jnp.all(query.schedule.changes <= start) & (length >= 0)
     rates, initial = _process(model, solution, length, valid, clique, len(allowed))
-    return first_passage(rates, initial, allowed)
+    origin = _Anywhere(flatten(openable(query)), len(allowed)) if is_traced(query) else None
+    return first_passage(rates, initial, allowed, origin=origin)
+
+
+@final
+class _Anywhere(AbstractOrigin):
+    """The tree cannot tell which states a zero would open, so each counts as opening them all."""
+
+    numbers: Float[Array, " number"]
+    size: int = eqx.field(static=True)
+
+    def opened(
+        self, chosen: Bool[Array, " number"]
+    ) -> tuple[Bool[Array, " cell"], Bool[Array, " joint"]]:
+        return jnp.zeros(self.size**2, bool), jnp.full(self.size, chosen.any())
 
 
 @jax.jit(static_argnums=5)

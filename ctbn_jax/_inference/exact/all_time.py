@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._ctmc.classes import closed_classes
-from ..._ctmc.discontinuities import TIMES, guarded
+from ..._ctmc.discontinuities import TIMES, AbstractOrigin, guarded
 from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import AbstractJumps, Generator, Vector
 from ..._ctmc.long_run import limit, occupancy
@@ -26,6 +26,7 @@ from ..._model.variable import names_of
 from ..answer import Answer
 from ..method import AbstractMethod
 from .filtered_start import FilteredStart, filtered_start
+from .origin import origin_of
 
 
 class Expectations(NamedTuple):
@@ -50,7 +51,7 @@ def infinite_horizon(
     times = run_solve(start.engine, occupancy, jumps.size, chain, initial).value
     if endless is None:
         return with_counts(jumps, times), None
-    return _split(jumps, initial, discount, times, endless, weights)
+    return _split(jumps, initial, discount, times, endless, weights, origin_of(start))
 
 
 @kernel()
@@ -83,10 +84,12 @@ def _split(
     times: Vector,
     endless: Bool[Array, " joint"],
     weights: Vector | None,
+    origin: AbstractOrigin | None,
 ) -> tuple[Expectations, Expectations]:
     weights = 1.0 * ~endless if weights is None else weights
-    # With a discount nothing jumps, so no state is to count as reached.
-    found = with_counts(jumps, guarded(TIMES, times, jumps, initial * (discount == 0), weights))
+    plain = discount == 0  # with a discount nothing jumps
+    checked = guarded(TIMES, times, jumps, initial, weights * plain, None, origin)
+    found = with_counts(jumps, jnp.where(plain, checked, times))
     # A jump that is barred from an endless state would, if opened, be made without end.
     barred = (jumps.exposure(1.0 * endless) > 0) & (jumps.entries == 0)
     counts = found.counts + no_derivative(jumps.entries, barred)
@@ -112,11 +115,19 @@ def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
         to_host(schedule.changes) - to_host(start.time) if len(schedule.changes) else np.zeros(0)
     )
     if (known := concrete(changes)) is not None and not (known > 0).any():
-        return first_passage(start.jumps, start.distribution, target, start.engine)
+        return first_passage(
+            start.jumps, start.distribution, target, start.engine, origin_of(start)
+        )
     forcing = space.forcing(schedule.forced, to_host(schedule.targets)) if schedule.forced else None
     phases = [*map(space.jumps, schedule.networks)]
     return passage_through_changes(
-        phases, changes, forcing, start.distribution, target, start.engine
+        phases,
+        changes,
+        forcing,
+        start.distribution,
+        target,
+        start.engine,
+        origin_of(start, condition),
     )
 
 
@@ -124,5 +135,6 @@ def exact_long_run(
     net: Network | Schedule, evidence: AnyEvidence, asked: Sequence[str], method: AbstractMethod
 ) -> Answer:
     start = filtered_start(net, asked, evidence, method, past_changes=True)
-    solved = run_solve(start.engine, limit, start.jumps.size, start.jumps, start.distribution)
+    problem = start.jumps, start.distribution, origin_of(start)
+    solved = run_solve(start.engine, limit, start.jumps.size, *problem)
     return start.answer(asked, solved.value, math.inf, solved.error, solved.status)

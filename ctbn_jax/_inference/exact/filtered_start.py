@@ -51,6 +51,7 @@ class FilteredStart(NamedTuple):
     engine: Engine
     schedule: Schedule
     evidence: BoundEvidence
+    is_time_given: bool
 
     def answer(
         self, asked: Collection[str], joint: Vector, time: Any, error: Array, status: Array
@@ -114,7 +115,17 @@ def filtered_start(
         distribution, status = _validated(distribution, valid, status)
     assert log_evidence is not None and error is not None  # exact inference gives both
     return FilteredStart(
-        space, jumps, distribution, time, log_evidence, error, status, engine, schedule, bound
+        space,
+        jumps,
+        distribution,
+        time,
+        log_evidence,
+        error,
+        status,
+        engine,
+        schedule,
+        bound,
+        after is not None,
     )
 
 

@@ -123,6 +123,13 @@ class AbstractProcess(eqx.Module):
         vector = last * jnp.where(segment.jumps, multiply(first * vector), first * vector)
         return vector, jnp.log(largest) + jnp.log(jnp.where(segment.jumps, fastest, 1))
 
+    def possible_states(
+        self, segment: Timeline, before: Bool[Array, " joint"]
+    ) -> tuple[Bool[Array, " joint"], Bool[Array, " joint"]]:
+        """Just before the segment's instant, and after it."""
+        during = jnp.where(segment.duration > 0, self.generator(segment).closure(before), before)
+        return during, self.observe(segment, during.astype(float), support=True)[0] > 0
+
     def _extra(self, segment: Timeline) -> AbstractJumps:
         assert self.tilt is not None
         weights = self.tilt.weights * (segment.time <= self.tilt.until)

@@ -25,10 +25,7 @@ def check_underflow(
 
     def step(carry: Any, segment: Timeline) -> tuple[Any, Any]:
         vector, support, steps = carry
-        during = jnp.where(
-            segment.duration > 0, process.generator(segment).closure(support), support
-        )
-        support = process.observe(segment, during.astype(float), support=True)[0] > 0
+        during, support = process.possible_states(segment, support)
         floors = (added * during, added * support)
         vector, record = step_forward(process, propagator, segment, vector, steps, floors)
         return (vector, support, steps + record.steps), (record, support.any())
