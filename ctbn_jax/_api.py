@@ -4,7 +4,7 @@ from ._data.diagnostics import Diagnostics
 from ._data.evidence import BoundEvidence, Evidence, Intervals, Points, Transitions
 from ._data.observation import Observation
 from ._data.paths import Paths
-from ._data.statistics import Statistics
+from ._data.statistics import RuleStatistics, Statistics
 from ._data.table import Table
 from ._errors import CTBNError, CTBNWarning, ImpossibleEvidenceError, NumericalError, TooLargeError
 from ._inference.answer import AbstractBelief, Answer, StandardErrors
@@ -41,10 +41,11 @@ from ._model.network import Network
 from ._model.parameters import Parameters
 from ._model.phase_type import PhaseType
 from ._model.process import MarkovProcess, Subsystem
+from ._model.rules import Rule, Rules
 from ._model.schedule import Schedule
 from ._model.variable import Variable
 from ._model.what_if import what_if
-from ._sensitivity.ranking import RateEffect, Sensitivity, sensitivity
+from ._sensitivity.ranking import ParameterEffect, RateEffect, Sensitivity, sensitivity
 from ._sensitivity.sweeps import sweep
 from ._sensitivity.target import Target
 from ._sensitivity.uncertainty import Uncertainty, uncertainty
@@ -77,6 +78,7 @@ __all__ = [
     "Network",
     "NumericalError",
     "Observation",
+    "ParameterEffect",
     "Parameters",
     "Paths",
     "PhaseType",
@@ -84,6 +86,9 @@ __all__ = [
     "Prediction",
     "Query",
     "RateEffect",
+    "Rule",
+    "RuleStatistics",
+    "Rules",
     "Schedule",
     "Sensitivity",
     "StandardErrors",

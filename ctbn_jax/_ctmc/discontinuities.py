@@ -65,6 +65,11 @@ class AbstractOrigin(eqx.Module):
 
     numbers: eqx.AbstractVar[Float[Array, " number"]]
 
+    @property
+    def shares_rates(self) -> bool:
+        """Whether one number may open several rates, which may make a jump only together."""
+        return False
+
     @abc.abstractmethod
     def opened(
         self, chosen: Bool[Array, " number"]
@@ -146,7 +151,8 @@ class _Zeros(NamedTuple):
 
         def through_start(chosen: Bool[Array, " number"]) -> Bool[Array, ""]:
             opened, start = self._from_origin(chosen)
-            return jnp.any(start & ~reached) & is_jump(opened, start)
+            is_new = jnp.any(start & ~reached) | bool(self.origin and self.origin.shares_rates)
+            return is_new & is_jump(opened, start)
 
         if self.origin is None:  # with no rate opened, only what lies ahead of a state counts
             numbers = self.kind.verdict(ahead, classes.recurrent) & ~start

@@ -118,16 +118,21 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
     if not isinstance(evidence, Evidence | None):
         raise CTBNError(f"evidence must come from Evidence.parse, not {quoted(evidence)}")
     structure = net.structure
+    known = (*structure.variables, *(own.variable for own in structure.derived))
+    places = {variable.name: place for place, variable in enumerate(known)}
     rows: list[tuple[int, Observation, Reading]] = []
     for seen in evidence.observations if evidence else ():
         with error_context(f"observation {quoted(seen.text)}"):
-            exact = find(seen.variable, structure.names)
-            index = structure.index(seen.variable.strip()) if exact is None else exact
-            rows.append((index, seen, seen.read(structure.variables[index])))
+            exact = seen.variable in places or find(seen.variable, list(places)) is not None
+            variable = structure.named(seen.variable if exact else seen.variable.strip())
+            reading = seen.read(variable)
+            if variable.name in structure.derived_by_name and reading.sources is not None:
+                reading = _one_way(reading)
+            rows.append((places[variable.name], seen, reading))
     _check_times_stay_apart([t for _, s, _ in rows for t in (s.time, s.end) if t is not None])
     rows.sort(key=lambda row: row[0])
     observed = {index: place for place, index in enumerate(dict.fromkeys(row[0] for row in rows))}
-    width = max((structure.sizes[index] for index in observed), default=1)
+    width = max((known[index].size for index in observed), default=1)
 
     def owners(kind: Sequence[Any]) -> tuple[int, ...]:
         return tuple(observed[index] for index, _, _ in kind)
@@ -145,7 +150,7 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
     intervals = [row for row in rows if row[1].end is not None]
     transitions = [row for row in rows if row[2].sources is not None]
     bound = BoundEvidence(
-        structure.select(observed),
+        tuple(known[index] for index in observed),
         Points(
             owners(points),
             times(seen.time for _, seen, _ in points),
@@ -165,6 +170,15 @@ def bind_with_labels(evidence: AnyEvidence, net: Network) -> tuple[BoundEvidence
         ),
     )
     return bound, [seen.text for _, seen, _ in points + intervals + transitions]
+
+
+def _one_way(jump: Reading) -> Reading:
+    """Any variable may make a derived one's jump, so only its two ends can say that it moved."""
+    assert jump.sources is not None
+    if jump.sources.all() and jump.weights.all():
+        raise CTBNError("the jump of a derived variable must be no->yes or yes->no")
+    sources = jump.weights == 0 if jump.sources.all() else jump.sources
+    return Reading(1.0 * ~sources, sources)
 
 
 def event_times(evidence: BoundEvidence) -> tuple[Float[Array, " event"], ...]:
@@ -189,7 +203,7 @@ def _check_bound(evidence: BoundEvidence, net: Network) -> None:
     if evidence.points.times.ndim != 1:
         raise CTBNError("this is a batch of evidence; map over it with jax.vmap")
     for variable in evidence.observed:
-        if net.structure.variables[net.structure.index(variable.name)] != variable:
+        if net.structure.named(variable.name) != variable:
             raise CTBNError(f"the evidence was bound to other states of {variable.name}")
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._errors import CTBNError, find, quoted
-from .._model.variable import Variable
+from .._errors import CTBNError, quoted
+from .._model.variable import Variable, find_state, parse_states, whole_names
 
 
 class Reading(NamedTuple):
@@ -41,7 +41,7 @@ class Observation:
         return cls(text, name, states, time, end)
 
     def read(self, variable: Variable) -> Reading:
-        if (mask := _whole_names(self.states, variable)) is not None:
+        if (mask := whole_names(self.states, variable)) is not None:
             return Reading(mask.astype(float))
         if "->" in self.states and not _is_noisy(self.states):
             reading = _transition(self.states, variable)
@@ -65,36 +65,11 @@ def parse_time(text: str, what: str = "time") -> float:
     return time + 0.0
 
 
-def parse_states(text: str, variable: Variable) -> Bool[np.ndarray, " state"]:
-    """A state, or several with commas between them. A state's exact name wins."""
-    mask = _whole_names(text, variable)
-    return variable.mask([part.strip() for part in text.split(",")]) if mask is None else mask
-
-
 def _number(text: str) -> float | None:
     try:
         return float(text)
     except ValueError:
         return None
-
-
-def _state(text: str, variable: Variable) -> int | None:
-    exact = find(text, variable.states)
-    return find(text.strip(), variable.states) if exact is None else exact
-
-
-def _whole_names(text: str, variable: Variable) -> Bool[np.ndarray, " state"] | None:
-    """Split at commas into names, which may hold commas themselves; the longest name wins."""
-    parts = text.split(",")
-    longest = 1 + max(state.count(",") for state in variable.states)
-    tails: dict[int, list[int]] = {len(parts): []}
-    for start in reversed(range(len(parts))):
-        for stop in range(min(len(parts), start + longest), start, -1):
-            state = _state(",".join(parts[start:stop]), variable)
-            if state is not None and stop in tails:
-                tails[start] = [state, *tails[stop]]
-                break
-    return np.isin(np.arange(variable.size), tails[0]) if 0 in tails else None
 
 
 def _is_noisy(text: str) -> bool:
@@ -104,7 +79,7 @@ def _is_noisy(text: str) -> bool:
 def _transition(text: str, variable: Variable) -> Reading:
     parts = text.split("->")
     splits = [("->".join(parts[:cut]), "->".join(parts[cut:])) for cut in range(1, len(parts))]
-    valid = [s for s in splits if all(_whole_names(side, variable) is not None for side in s)]
+    valid = [s for s in splits if all(whole_names(side, variable) is not None for side in s)]
     sources, targets = (parse_states(side, variable) for side in (valid or splits)[0])
     if (sources | targets).sum() == 1:
         raise CTBNError("a transition must change the state")
@@ -119,7 +94,7 @@ def _likelihoods(text: str, variable: Variable) -> Float[np.ndarray, " state"]:
         if not _is_noisy(part):  # the comma may be inside a name
             continue
         name, _, number = ",".join(pending).rpartition(":")
-        state, pending = _state(name, variable), []
+        state, pending = find_state(name, variable), []
         if state is None and "," in name:
             raise CTBNError(
                 "a noisy reading is STATE:LIKELIHOOD for each state, as in no:0.2,yes:0.9"

@@ -18,6 +18,7 @@ from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
+from .._model.terms import solving_structure
 from .._model.variable import Variable, names_of, sizes_of
 from .counting import count_events
 from .replay import Events, states_at
@@ -77,11 +78,12 @@ class Paths(eqx.Module):
             raise CTBNError(f"expected a Network, not {quoted(net)}")
         require_variables(self, net)
         require_complete(self)
+        structure = solving_structure(net.structure)
         if per_path:
-            cells = rate_cells(net.structure)
+            cells = rate_cells(structure)
             needed = 16 * len(self.num_events) * (cells.count + cells.entries)
             require_memory(needed, "a table of statistics for each path")
-        return _statistics(self, net.structure, per_path)
+        return _statistics(self, structure, per_path)
 
     def columns(
         self, *, first_id: int = 0, id: str = "id", time: str = "time"

@@ -2,10 +2,11 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
@@ -15,12 +16,23 @@ from .._model.structure import Structure
 from .diagnostics import Diagnostics
 
 
+class RuleStatistics(NamedTuple):
+    """For each of some rules. With no ratios and no rival, `counts / time` estimates its rate."""
+
+    time: Float[Array, "*batch rule"]
+    """The time for which it applied, multiplied by how many of its `per` held."""
+    counts: Float[Array, "*batch rule"]
+    """The jumps that it could have made. One that several rules could make counts for each."""
+
+
 @final
 class Statistics(eqx.Module):
     """For each variable and setting of its parents, the time in each state and the jumps made.
 
     They may be simulated, observed or expected. `counts[name] / time[name][..., None]` is the
     maximum-likelihood estimate of the rates. The statistics of two sets of paths add with `+`.
+
+    In a wide network, a variable with rules has no axes for its parents, and is in `rules` too.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -29,6 +41,7 @@ class Statistics(eqx.Module):
     stderr: "Statistics | None" = None
     """If a sampling method estimated them: the standard error of each. A sum has none."""
     diagnostics: Diagnostics | None = None
+    rule_totals: "RuleStatistics | None" = None
 
     @property
     def time(self) -> Mapping[str, Float[Array, "*parents state"]]:
@@ -46,16 +59,34 @@ class Statistics(eqx.Module):
             self.structure.positions, lambda i: cells.unstacked(self.count_stacks, i), "a variable"
         )
 
+    @property
+    def rules(self) -> Mapping[str, RuleStatistics]:
+        book, names = self.structure.rules, self.structure.names
+
+        def own(index: int) -> RuleStatistics:
+            assert book is not None
+            numbers = np.array(book.by_variable[index], int)
+            return jax.tree.map(lambda totals: totals[..., numbers], self.rule_totals)
+
+        ruled = {names[index]: index for index in (book.ruled if book else ())}
+        return View(ruled, own, "a variable with rules in a wide network")
+
     def __add__(self, other: "Statistics") -> "Statistics":
         if not isinstance(other, Statistics):
             return NotImplemented
         if other.structure != self.structure:
             raise CTBNError("these statistics are of different networks, and cannot be added")
-        stacks = ((part.time_stacks, part.count_stacks) for part in (self, other))
-        return Statistics(self.structure, *jax.tree.map(operator.add, *stacks))
+        parts = ((part.time_stacks, part.count_stacks, part.rule_totals) for part in (self, other))
+        time, counts, rules = jax.tree.map(operator.add, *parts)
+        return Statistics(self.structure, time, counts, rule_totals=rules)
 
 
 def from_flat(
     structure: Structure, time: Float[Any, "*batch cell"], counts: Float[Any, "*batch entry"]
 ) -> Statistics:
-    return Statistics(structure, *rate_cells(structure).stacks(time, counts))
+    """The totals of any rules come last in both."""
+    cells = rate_cells(structure)
+    rules = structure.rules and RuleStatistics(
+        time[..., cells.count :], counts[..., cells.entries :]
+    )
+    return Statistics(structure, *cells.stacks(time, counts), rule_totals=rules)

@@ -1,8 +1,9 @@
 """The result of inference, whatever the method."""
 
 import abc
+import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -18,7 +19,9 @@ from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.memory import format_count, require_memory_on_both
 from .._jax.status import Status
-from .._jax.tables import joint_strides, spread, sum_to
+from .._jax.tables import joint_index, joint_strides, spread, sum_to
+from .._model.cim import unchecked
+from .._model.condition import Condition, Derived, Evaluator
 from .._model.state_space import AbstractSpace, Listed
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
 from .query import Query
@@ -32,6 +35,32 @@ class AbstractBelief(eqx.Module):
     @abc.abstractmethod
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
         """The joint distribution of distinct variables, all among those of the query."""
+
+    def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
+        """A belief about these derived variables, and `others`."""
+        needed = tuple(
+            dict.fromkeys([*others, *(v for d in derived for v in d.definition.variables)])
+        )
+        table, size = self.table(needed), math.prod(sizes_of(needed))
+        what = f"a condition on {format_count(size)} joint states"
+        require_memory_on_both(8 * size * (2 + len(others) + len(derived)), what)
+        columns = [joint_index(sizes_of(needed), [needed.index(v)]) for v in others]
+        columns += [own.definition.mask(needed) for own in derived]
+        variables = (*others, *(own.variable for own in derived))
+        return ListedTable(variables, np.stack(columns, 1, dtype=np.int32), table.reshape(-1, size))  # pyright: ignore[reportArgumentType]
+
+
+def with_derived_states(belief: Any, derived: Sequence[Derived]) -> Any:
+    """For a belief that has `states`, with a last axis over its `variables`."""
+    states, places = to_host(belief.states), {v: i for i, v in enumerate(belief.variables)}
+    members = {index: v for own in derived for index, v in own.definition.members.items()}
+    at = Evaluator(lambda index: states[..., places[members[index]]])
+    more = [at.holds(own.definition)[..., None].astype(states.dtype) for own in derived]
+    return dataclasses.replace(
+        belief,
+        variables=(*belief.variables, *(own.variable for own in derived)),
+        states=namespace(states).concatenate([states, *more], -1),
+    )
 
 
 class AbstractSampledBelief(AbstractBelief):
@@ -80,6 +109,9 @@ class ListedTable(AbstractBelief):
             with quickly(probabilities.size <= _MOST_ON_HOST):
                 return _traced_sums(probabilities, groups, sizes)
         return from_host(sum_by(probabilities, groups, size).reshape(times, *sizes))
+
+    def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
+        return with_derived_states(self, derived)
 
 
 @kernel(static_argnums=2)
@@ -132,6 +164,7 @@ class Answer(eqx.Module):
     """How far a sampled answer can be trusted."""
     _log_evidence_error: Float[Array, ""] | None
     _by_name: _ByName = eqx.field(static=True, repr=False)
+    _derived: tuple[Derived, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -146,8 +179,9 @@ class Answer(eqx.Module):
         diagnostics: Diagnostics | None = None,
         log_evidence_error: Float[Array, ""] | None = None,
     ) -> None:
-        self.times, self.variables = query.times, query.variables
-        self._by_name = _ByName(zip(names_of(query.variables), query.variables, strict=True))
+        self.times, self._derived = query.times, query.derived
+        self.variables = (*query.variables, *(own.variable for own in query.derived))
+        self._by_name = _ByName(zip(names_of(self.variables), self.variables, strict=True))
         if not isinstance(belief, AbstractBelief):
             belief = JointTable(query.variables, _flat(belief, query.variables))
         self.belief = belief
@@ -213,6 +247,9 @@ class Answer(eqx.Module):
         leading = int(replicates)
 
         def of_one(belief: Any) -> Array:
+            if derived := [own for own in self._derived if own.variable in scope]:
+                others = [v for v in scope if all(v != own.variable for own in derived)]
+                belief = belief._with_derived(others, derived)
             return belief.replicates(scope) if replicates else belief.table(scope)
 
         tabulate = of_one
@@ -283,6 +320,18 @@ class StandardErrors(eqx.Module):
             tables, floor = divide(tables, _in_front(totals, tables)), floor / answer.prob(given)
         error = jackknife(figure(tables))
         return jnp.minimum(jnp.hypot(error, _in_front(floor, error)), 1)
+
+
+def with_condition(answer: Answer, condition: Condition) -> tuple[Answer, str]:
+    """With one more derived variable, and its name. The answer must be about all that decide it."""
+    name = "the condition"
+    while name in answer._by_name:
+        name += "'"
+    own = Derived(Variable(name, ["no", "yes"]), condition)
+    fields = {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}
+    fields["_derived"] = (*answer._derived, own)
+    fields["_by_name"] = _ByName(answer._by_name | {name: own.variable})
+    return unchecked(Answer, **fields), name
 
 
 def _as_code(value: Any) -> Int[Array, ""]:

@@ -13,10 +13,11 @@ from .._errors import CTBNError
 from .._jax.arrays import as_numbers, as_times, concrete, is_traced
 from .._jax.status import Status, raise_on_failure
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, as_schedule
+from .._model.schedule import Schedule, solvable
+from .._model.variable import as_list
 from .answer import Answer
 from .method import AbstractMethod, vetted
-from .query import Query
+from .query import Query, with_shared_jumps
 
 
 def ask(
@@ -42,23 +43,26 @@ def prepare_query(
     filtered: bool,
 ) -> tuple[Query, list[str] | None]:
     """Check all that is concrete. Also returns the observations' texts, for `raise_if_failed`."""
-    schedule = as_schedule(net)
+    schedule = solvable(net)
     warn_if_unset(*schedule.networks)
     structure = schedule.networks[0].structure
     flat = as_times(as_numbers(times, "the query times").reshape(-1), "the query times")
     if not flat.size:
         raise CTBNError("a query needs at least one time")
-    asked = sorted(structure.indices(variables))
+    variables = None if variables is None else as_list(variables)
+    asked, derived = sorted(structure.members(variables)), structure.derived_among(variables)
     bound, labels = bind_with_labels(evidence, schedule.networks[0])
     if not asked and not bound.observed:
         raise CTBNError("a query needs a variable to ask about, or evidence")
+    query = Query(schedule, flat, bound, structure.select(asked), bool(filtered), derived)
     if (bound.intervals.variables or bound.transitions.variables) and not is_traced(bound):
         nothing: Any = np.zeros(0)
-        clash = simultaneous_jumps(build_timeline(bound, nothing, nothing)).tolist()
+        timeline = with_shared_jumps(build_timeline(bound, nothing, nothing), query)
+        clash = simultaneous_jumps(timeline).tolist()
         if clash[0] >= 0:
             first, second = (describe_observation(bound, number, labels) for number in clash)
             raise CTBNError(f"{first} and {second} make two variables jump at one instant")
-    return Query(schedule, flat, bound, structure.select(asked), bool(filtered)), labels
+    return query, labels
 
 
 def raise_if_failed(

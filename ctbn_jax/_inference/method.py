@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._ctmc.engine import Engine
-from .._data.condition import Condition
 from .._data.evidence import AnyEvidence
 from .._data.paths import Paths
 from .._data.statistics import Statistics
 from .._errors import CTBNError, quoted
 from .._jax.status import Status, first_failure, nan_on_failure
+from .._model.condition import Condition
 from .._model.network import Network
 from .._model.phase_type import PhaseType
 from .._model.schedule import Schedule
@@ -103,10 +103,11 @@ def vetted(answer: Answer, method: AbstractMethod) -> Answer:
     if not isinstance(answer, Answer):
         raise CTBNError(f"{method_name(method)}.answer must return an Answer, not {quoted(answer)}")
     belief, log_evidence = answer.belief, answer.log_evidence
+    own = len(answer.variables) - len(answer._derived)
     if isinstance(belief, JointTable):
         numbers = [belief.probabilities]
     else:
-        numbers = [belief.table((variable,)) for variable in answer.variables]
+        numbers = [belief.table((variable,)) for variable in answer.variables[:own]]
     if log_evidence is not None:
         numbers.append(log_evidence := jnp.asarray(log_evidence, float))
     finite = jnp.array([jnp.isfinite(part).all() for part in numbers], bool).all()

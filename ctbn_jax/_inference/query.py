@@ -1,5 +1,6 @@
 """A question in the form that every method receives."""
 
+import dataclasses
 from typing import final
 
 import equinox as eqx
@@ -11,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._data.evidence import BoundEvidence, event_times
 from .._data.timeline import Timeline, build_timeline, is_valid_timeline
 from .._jax.arrays import namespace, to_host
-from .._model.network import Network
-from .._model.schedule import Schedule, is_valid_schedule
-from .._model.structure import reachable
-from .._model.variable import Variable
+from .._model.condition import Condition, Derived
+from .._model.network import Network, rate_leaves
+from .._model.schedule import Schedule, is_valid_schedule, solvable
+from .._model.variable import Variable, names_of
 
 
 @final
@@ -27,6 +28,8 @@ class Query(eqx.Module):
     variables: tuple[Variable, ...] = eqx.field(static=True)
     """Those that may be asked about, in the network's order."""
     filtered: bool = eqx.field(static=True)
+    derived: tuple[Derived, ...] = eqx.field(static=True, default=())
+    """Derived variables that may be asked about. Those that decide them are in `variables`."""
 
     @property
     def network(self) -> Network:
@@ -38,12 +41,26 @@ def relevant(query: Query) -> tuple[int, ...]:
     """The positions of the asked and observed variables and their ancestors. No others matter."""
     structure = query.network.structure
     named = (*query.variables, *query.evidence.observed)
-    return reachable(structure.parents, (structure.positions[variable.name] for variable in named))
+    return structure.ancestors(structure.members(names_of(named)))
+
+
+def observed_derived(query: Query) -> dict[int, Condition]:
+    """The definitions of the observed variables that are derived, by their places among those."""
+    derived, names = query.network.structure.derived_by_name, names_of(query.evidence.observed)
+    return {place: derived[name].definition for place, name in enumerate(names) if name in derived}
+
+
+def with_tables(query: Query) -> Query:
+    """For a method that cannot take a wide network's rules."""
+    return dataclasses.replace(query, schedule=solvable(query.schedule, tables=True))
 
 
 def openable(query: Query) -> list[Array]:
     """The arrays whose zeros rule states out: rates, initial probabilities and likelihoods."""
-    numbers = [net.rate_stacks for net in query.schedule.networks], query.network.initial_stacks
+    numbers = (
+        [rate_leaves(net)[:2] for net in query.schedule.networks],
+        query.network.initial_stacks,
+    )
     return [*jax.tree.leaves(numbers), query.evidence.points.likelihoods]
 
 
@@ -56,23 +73,35 @@ def timeline_of(query: Query) -> tuple[Timeline, Bool[Array, ""]]:
     timeline = build_timeline(evidence, times, xp.where(changes > horizon, horizon, changes))
     if query.schedule.forced:
         timeline = _without_forced_jumps(timeline, query)
+    timeline = with_shared_jumps(timeline, query)
     return timeline, is_valid_schedule(query.schedule) & is_valid_timeline(timeline, evidence)
+
+
+def with_shared_jumps(timeline: Timeline, query: Query) -> Timeline:
+    """Where a derived variable must have changed, any other jump of that instant is the cause."""
+    if not (derived := list(observed_derived(query))):
+        return timeline
+    xp, evidence = namespace(timeline), query.evidence
+    implied = timeline.observation < len(evidence.points.times) + len(evidence.intervals.ends)
+    spare = timeline.jumps & implied & xp.isin(timeline.variable, xp.array(derived))
+    # Each instant's count of jumps, from running totals at its first and last segments.
+    first, end = (xp.searchsorted(timeline.time, timeline.time, side) for side in ("left", "right"))
+    others, earlier = (xp.append(0, xp.cumsum(x)) for x in (timeline.jumps & ~spare, spare))
+    explained = (others[end] > others[first]) | (earlier[:-1] > earlier[first])
+    return eqx.tree_at(lambda own: own.jumps, timeline, timeline.jumps & ~(spare & explained))
 
 
 def _without_forced_jumps(timeline: Timeline, query: Query) -> Timeline:
     """A change of state that the schedule explains implies no jump of the process's own."""
     schedule, evidence, jumps = to_host(query.schedule), query.evidence, timeline.jumps
     implied = timeline.observation < len(evidence.points.times) + len(evidence.intervals.ends)
-    for variable, targets in zip(
-        query.network.structure.select(schedule.forced), schedule.targets, strict=True
-    ):
-        if variable in evidence.observed:
+    members = [query.network.structure.members(variable.name) for variable in evidence.observed]
+    for variable, targets in zip(schedule.forced, schedule.targets, strict=True):
+        for place in (place for place, own in enumerate(members) if variable in own):
             forced = namespace(timeline, schedule.targets).any(
                 (timeline.time[:, None] == schedule.changes) & (targets.sum(1) > 0), axis=1
             )
-            jumps = jumps & ~(
-                implied & forced & (timeline.variable == evidence.observed.index(variable))
-            )
+            jumps = jumps & ~(implied & forced & (timeline.variable == place))
     return eqx.tree_at(lambda timeline: timeline.jumps, timeline, jumps)
 
 

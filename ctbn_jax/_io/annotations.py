@@ -1,5 +1,6 @@
 """The keys of a model file that concern fitting: `fixed`, `tied` and `covariates`."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,7 +9,14 @@ import numpy as np
 from .._errors import index_of
 from .._jax.arrays import concrete
 from .._model.network import Network, annotated
-from .._model.rate_sets import RATE_KEYS, cells_of, parse_rates, rate_fields
+from .._model.rate_sets import (
+    RATE_KEYS,
+    cells_of,
+    find_parameter,
+    overlap,
+    parse_rates,
+    rate_fields,
+)
 from .._model.structure import Covariate, Effect, RateSet, Structure
 from .._model.variable import require_distinct
 from .place import Place
@@ -21,24 +29,38 @@ def read_annotations(net: Network, top: Mapping[str, Place]) -> Network:
     if not top:
         return net
     structure = net.structure
-    fixed = _rate_sets(structure, top["fixed"]) if "fixed" in top else ()
+    fixed, held = [], []
+    for item in top["fixed"].one_or_more() if "fixed" in top else ():
+        with item.error_context():
+            parameter = find_parameter(structure, item.value)
+        fixed += _rate_sets(structure, item) if parameter is None else ()
+        held += () if parameter is None else [parameter]
+    book = structure.rules and dataclasses.replace(structure.rules, fixed=tuple(held))
     tied = tuple(_rate_sets(structure, g) for g in top["tied"].items()) if "tied" in top else ()
     covariates, effects, values = [], [], []
     for name, place in top["covariates"].entries().items() if "covariates" in top else ():
         fields = place.fields(["effects"], ["levels"])
         name = Place(name, place.source, "covariates", place.line).text()
         covariates.append(Covariate(name, _levels(fields["levels"]) if "levels" in fields else ()))
-        taken: dict[str | None, set[int]] = {}
+        taken: dict[tuple[str | None, int], list[RateSet]] = {}
         for item in fields["effects"].items():
             effect, value = _effect(structure, covariates[-1], item)
-            cells = set(cells_of(structure, effect.rates).tolist())
-            if cells & taken.setdefault(effect.level, set()):
+            # Rules have one cell for a jump, which effects on different parents' states share.
+            cells = [(c, r) for r in effect.rates for c in cells_of(structure, [r]).tolist()]
+            if any(overlap(r, old) for c, r in cells for old in taken.get((effect.level, c), ())):
                 raise item.error("an earlier effect of this covariate acts on the same rate")
-            taken[effect.level] |= cells
+            for cell, rates in cells:
+                taken.setdefault((effect.level, cell), []).append(rates)
             effects.append(effect)
             values.append(value)
     return annotated(
-        net, values, fixed=fixed, tied=tied, covariates=tuple(covariates), effects=tuple(effects)
+        net,
+        values,
+        rules=book,
+        fixed=tuple(fixed),
+        tied=tied,
+        covariates=tuple(covariates),
+        effects=tuple(effects),
     )
 
 
@@ -56,13 +78,20 @@ def write_annotations(net: Network) -> dict[str, Any]:
         value = float(str(np.asarray(net.log_hazard_ratios)[number]))
         effect = {"level": level, "rates": listed(rates), "log_hazard_ratio": value}
         covariates[name]["effects"].append({k: v for k, v in effect.items() if v is not None})
-    parts = (listed(structure.fixed), [listed(group) for group in structure.tied], covariates)
+    names = list(structure.parameters)
+    held = [names[parameter] for parameter in (structure.rules.fixed if structure.rules else ())]
+    held = [f"${name}" if name in structure.positions else name for name in held]
+    parts = (
+        [*held, *listed(structure.fixed)],
+        [listed(group) for group in structure.tied],
+        covariates,
+    )
     return {key: part for key, part in zip(KEYS, parts, strict=True) if part}
 
 
 def _rate_sets(structure: Structure, place: Place) -> tuple[RateSet, ...]:
     found = []
-    for item in place.items() if place.is_list() else [place]:
+    for item in place.one_or_more():
         if isinstance(item.value, Mapping):
             rates: Any = {
                 key: {name: state.text() for name, state in field.entries().items()}

@@ -13,8 +13,9 @@ from .._errors import CTBNError, index_of, quoted, warn_caller
 from .._model.cim import CIM, off_diagonal
 from .._model.initial import Initial, normalised
 from .._model.network import Network, check_network, on_host
+from .._model.terms import MAX_PARENTS
 from .._model.variable import Variable, names_of, sizes_of
-from .document import MAX_PARENTS, read_document
+from .document import read_document
 from .files import PathLike, write_text
 from .losses import beyond_rates, report
 from .place import Place

@@ -10,7 +10,6 @@ import yaml
 from .._errors import CTBNError, quoted
 from .files import PathLike, decode, read_bytes
 
-MAX_PARENTS = 24
 MAX_BYTES = 16 * 2**20
 MAX_DEPTH = 32
 MAX_VALUES = 4_000_000

@@ -16,16 +16,17 @@ from .._model.cases import Case, case_owners
 from .._model.cim import CIM, check_intensities
 from .._model.initial import Initial, check_probabilities
 from .._model.network import Network
+from .._model.rules import PlacedError, Rules
+from .._model.terms import MAX_ENTRIES, MAX_PARENTS
 from .._model.variable import Variable, names_of, require_distinct, sizes_of
 from .annotations import KEYS, read_annotations
 from .causal_hub import from_causal_hub
-from .document import MAX_PARENTS, read_document
+from .document import read_document
 from .files import PathLike
 from .place import Place
+from .rule_keys import RULE_KEYS, place_of, read_rule_keys, read_transitions
 
 FORMAT = "ctbn/1"
-MAX_ENTRIES = 2**25
-"""In all the tables of one model, once their cases are written out."""
 
 
 def bundled_models() -> dict[str, Path]:
@@ -62,19 +63,27 @@ def from_dict(model: Mapping[str, Any]) -> Network:
 
 class _Reader:
     def __init__(self, root: Place) -> None:
-        self.entries = 0
+        self.root, self.entries = root, 0
         written = root.entries().get("format")
         if written and written.text() != FORMAT:
             raise written.error(
                 f"the format is {quoted(written.value)}, and only {FORMAT} can be read"
             )
-        self.top = root.fields(["format", "variables"], ["name", "time_unit", *KEYS])
+        self.top = root.fields(["format", "variables"], ["name", "time_unit", *KEYS, *RULE_KEYS])
         self.fields: dict[str, dict[str, Place]] = {}
         self.variables: dict[str, Variable] = {}
         for name, place in self.top["variables"].entries().items():
             fields = place.fields(
-                ["states", "intensities"], ["parents", "initial", "misclassification"]
+                ["states"],
+                ["intensities", "transitions", "parents", "initial", "misclassification"],
             )
+            if "intensities" not in fields and "transitions" not in fields:
+                raise place.error("the key 'intensities' is missing, or else 'transitions'")
+            for other in ("intensities", "parents") if "transitions" in fields else ():
+                if other in fields:
+                    raise fields[other].error(
+                        f"a variable with 'transitions' takes no {other!r}; its rules give them"
+                    )
             name = Place(name, root.source, "variables", place.line).text()
             states = [state.text() for state in fields["states"].items()]
             with fields["states"].error_context():
@@ -82,7 +91,7 @@ class _Reader:
             self.fields[name] = {
                 key: field
                 for key, field in fields.items()
-                if key == "intensities"
+                if key in ("intensities", "transitions")
                 or not field.is_blank()
                 or (key == "initial" and field.value in states)
             }
@@ -91,7 +100,10 @@ class _Reader:
         cims, initial, errors = [], {}, {}
         for name, fields in self.fields.items():
             variable = self.variables[name]
-            cims.append(self.cim(variable, fields))
+            if "transitions" in fields:
+                cims.append(Rules(variable, read_transitions(fields["transitions"])))
+            else:
+                cims.append(self.cim(variable, fields))
             if "initial" in fields:
                 initial[name] = self.initial(variable, fields["initial"])
             if "misclassification" in fields:
@@ -101,8 +113,13 @@ class _Reader:
             for key in ("name", "time_unit")
             if key in self.top and not self.top[key].is_blank()
         }
-        with self.top["variables"].error_context():
-            net = Network(cims, initial, misclassification=errors, **labels)
+        keys = read_rule_keys(self.top)
+        try:
+            net = Network(cims, initial, misclassification=errors, **labels, **keys)
+        except PlacedError as error:
+            raise place_of(self.root, error.keys).error(error.cause) from None
+        except CTBNError as error:
+            raise self.top["variables"].error(error) from None
         return read_annotations(net, self.top)
 
     def variable(self, name: str, place: Place) -> Variable:

@@ -12,12 +12,14 @@ from .._errors import CTBNError
 from .._model.cases import Cases, cases_to_write
 from .._model.cim import off_diagonal
 from .._model.initial import Initial
-from .._model.network import Network, check_network, on_host
+from .._model.network import Network, check_network, on_host, stored_cim
 from .._model.variable import Variable
 from .annotations import write_annotations
 from .document import MAX_BYTES
 from .files import PathLike, write_text
 from .model_reader import FORMAT, from_dict
+from .place import plain_numbers
+from .rule_keys import write_rule_keys, write_transitions
 
 
 def to_dict(net: Network) -> dict[str, Any]:
@@ -25,17 +27,23 @@ def to_dict(net: Network) -> dict[str, Any]:
     check_network(net)
     net = on_host(net)
     variables = {}
-    for name, cim in net.cims.items():
+    rules = net.rules
+    for index, name in enumerate(net.variables):
+        cim = stored_cim(net, index)
         fields: dict[str, Any] = {"states": list(cim.variables[0].states)}
         if cim.parents:
             fields["parents"] = [parent.name for parent in cim.parents]
         fields["initial"] = _initial(net.initial[name])
-        fields["intensities"] = _table(cim.rates, cim.cases, cim.parents, "matrix", _matrix)
+        if name in rules:
+            fields["transitions"] = write_transitions(rules[name])
+        else:
+            fields["intensities"] = _table(cim.rates, cim.cases, cim.parents, "matrix", _matrix)
         if name in net.misclassification:
-            fields["misclassification"] = _numbers(net.misclassification[name])
+            fields["misclassification"] = plain_numbers(net.misclassification[name])
         variables[name] = fields
     labels = {"name": net.name, "time_unit": net.time_unit}
     labels = {key: value for key, value in labels.items() if value is not None}
+    labels |= write_rule_keys(net)
     return {"format": FORMAT, **labels, "variables": variables, **write_annotations(net)}
 
 
@@ -69,13 +77,8 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_text)
 
 
-def _numbers(array: Any) -> Any:
-    """Each number in the fewest digits that read back the same, so float32's 0.1 stays 0.1."""
-    return np.asarray(array).astype(str).astype(float).tolist()
-
-
 def _matrix(rates: Any) -> list[list[float]]:
-    rows = _numbers(off_diagonal(rates) + 0.0)
+    rows = plain_numbers(off_diagonal(rates) + 0.0)
     for state, row in enumerate(rows):
         row[state] = float(f"{0 - sum(row):.12g}")
     return rows
@@ -85,7 +88,7 @@ def _initial(initial: Initial) -> Any:
     table = np.asarray(initial.probabilities)
     if not initial.parents and np.count_nonzero(table) == 1 and table.max() == 1:
         return initial.variable.states[int(table.argmax())]
-    return _table(table, initial.cases, initial.parents, "probabilities", _numbers)
+    return _table(table, initial.cases, initial.parents, "probabilities", plain_numbers)
 
 
 def _table(

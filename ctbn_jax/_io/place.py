@@ -36,6 +36,14 @@ class Place:
         listed = isinstance(self.value, Sequence) and not isinstance(self.value, str)
         return listed or getattr(self.value, "ndim", 0) > 0
 
+    def is_number(self) -> bool:
+        text = (
+            self.value.strip().replace("\N{MINUS SIGN}", "-")
+            if isinstance(self.value, str)
+            else "0"
+        )
+        return bool(_DECIMAL.fullmatch(text))
+
     def text(self) -> str:
         if self.value is None or self.is_list() or isinstance(self.value, Mapping):
             raise self.error("expected a name")
@@ -51,6 +59,9 @@ class Place:
             Place(item, self.source, f"{self.path}[{number}]", self.line)
             for number, item in enumerate(self.value, 1)
         ]
+
+    def one_or_more(self) -> list["Place"]:
+        return self.items() if self.is_list() else [self]
 
     def entries(self) -> dict[str, "Place"]:
         if not isinstance(self.value, Mapping):
@@ -104,3 +115,8 @@ class Place:
         if number == 0 and np.float64(match[1]) != 0:
             raise self.error(f"{quoted(text)} is too small to be told from zero")
         return number
+
+
+def plain_numbers(array: Any) -> Any:
+    """Each number in the fewest digits that read back the same, so float32's 0.1 stays 0.1."""
+    return np.asarray(array).astype(str).astype(float).tolist()

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .cim import off_diagonal
-from .network import Network, on_host, with_fields
+from .._jax.arrays import namespace, to_host
+from .network import Network, on_host, rate_numbers, tabled, with_fields
 from .stacked import StackLayout, Stacks, flatten
 from .structure import Graph, Structure
+from .terms import Terms, joined
 
 
 class Cells:
@@ -108,7 +109,7 @@ class Cells:
 
 @functools.lru_cache(maxsize=32)
 def rate_cells(structure: Structure) -> Cells:
-    return Cells(structure.sizes, structure.parents, structure.rate_layout)
+    return Cells(structure.sizes, structure.table_parents, structure.rate_layout)
 
 
 @functools.lru_cache(maxsize=32)
@@ -118,11 +119,44 @@ def initial_cells(structure: Structure) -> Cells:
 
 def flat_rates(net: Network) -> Float[Array, " entry"]:
     """The rate of each entry, and 0 from a state to itself. NumPy's, unless they are traced."""
-    stacks = on_host(net).rate_stacks
-    return flatten([*map(off_diagonal, stacks)]).astype(stacks[0].dtype)
+    return stored_rates(tabled(net))
+
+
+def stored_rates(net: Network) -> Float[Array, " entry"]:
+    """Those of the tables as they are stored, to which any rules add."""
+    return rate_numbers(net)[: net.structure.rate_layout.size]
+
+
+def rate_ceilings(net: Network) -> Float[Array, " entry"]:
+    """For each stored entry, the most that its rate can be. It is exact without rules."""
+    if net.structure.rules is None:
+        return stored_rates(net)
+    structure, numbers = net.structure, rate_numbers(net)
+    xp, first = namespace(numbers), structure.rate_layout.size
+    both = xp.concatenate([numbers, xp.maximum(numbers[first:], 1)])
+    return numbers[:first] + _ceiling_terms(structure).added_up(
+        both, to_host(net.rule_signs), first
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _ceiling_terms(structure: Structure) -> Terms:
+    """Their ratios are a second copy of the parameters."""
+    assert structure.rules is not None
+    first, parts = structure.rate_layout.size, []
+    for number, rule in enumerate(structure.rules.rules):
+        entries = structure.rate_layout.numbers(rule.variable)[
+            ..., rule.sources, rule.target
+        ].ravel()
+        ratios = [first + len(structure.parameters) + ratio for _, ratio in rule.ratios]
+        factors = np.tile([first + rule.rate, *ratios], (len(entries), 1))
+        multiples = np.full(len(entries), 1 if rule.per is None else len(rule.per))
+        parts.append(Terms(entries, multiples, factors, np.full(len(entries), number)))
+    return joined(parts)
 
 
 def with_flat_rates(net: Network, rates: Float[Any, " entry"]) -> Network:
+    assert net.structure.rules is None
     return with_fields(net, rate_stacks=net.structure.rate_layout.unflatten(rates))
 
 

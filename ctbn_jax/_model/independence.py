@@ -30,7 +30,7 @@ def independent(net: Network, first: Names, second: Names, given: Names = ()) ->
         raise CTBNError(f"{structure.names[repeated]} is in more than one of the three sets")
     # A trajectory is node v, and its start is node count + v.
     count = len(structure.names)
-    parents = [(*own, count + v) for v, own in enumerate(structure.parents)]
+    parents = [(*structure.all_parents(v), count + v) for v in range(count)]
     parents += [tuple(count + p for p in own) for own in structure.initial_parents]
     known = seen | {count + variable for variable in seen}
     links: list[set[int]] = [set() for _ in parents]
@@ -54,7 +54,8 @@ def markov_blanket(net: Network, variables: Names) -> tuple[str, ...]:
     check_network(net)
     structure = net.structure
     own, blanket = set(structure.indices(variables)), set()
-    for graph in (structure.parents, structure.initial_parents):
+    dynamics = [*map(structure.all_parents, range(len(structure.names)))]
+    for graph in (dynamics, structure.initial_parents):
         for family in ({child, *parents} for child, parents in enumerate(graph)):
             blanket |= family if family & own else set()
     return tuple(structure.names[variable] for variable in sorted(blanket - own))

@@ -1,24 +1,39 @@
 """The network (paper §3.2)."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError, quoted, warn_caller
-from .._jax.arrays import as_numbers, concrete, matmul, namespace, to_device, to_host
+from .._jax.arrays import (
+    as_numbers,
+    concrete,
+    from_host,
+    matmul,
+    namespace,
+    to_device,
+    to_host,
+)
+from .._jax.backend import placed_like
 from .._jax.undefined import scaled
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
+from .condition import Evaluator
+from .condition_reader import AnyCondition, read_condition
 from .covariates import design_row, effect_cells
 from .initial import Initial, check_probabilities
 from .rate_sets import carry_over
+from .rule_edits import Edit, with_slots
+from .rules import Binder, Rules, as_parameter, parents_of, written
 from .stacked import Stacks, View, flatten
 from .structure import Structure
-from .variable import Variable, as_list, as_mapping, names_of, require_distinct
+from .terms import as_tables, family_terms, is_wide, require_tables, traced_table
+from .variable import Variable, as_list, as_mapping, names_of, require_distinct, sizes_of
 
 _INITIAL = "variables to states, probabilities or an Initial, as in {'X': answer.marginal('X')}"
 _MATRICES = "variables to matrices"
@@ -32,6 +47,9 @@ class Network(eqx.Module):
     and `jax.grad` take a network as it is. `initial` maps a variable's name to a state, to
     probabilities or to an `Initial`; a variable left out starts uniform. `misclassification` maps
     a name to a matrix [true state, recorded state].
+
+    `Rules` may stand in place of a CIM. `parameters` names the numbers that rules share, `derived`
+    names conditions, and while the condition `terminal` holds no variable jumps.
 
     A fitted network may also hold the effects of covariates. Its rates are then those where each
     covariate is 0 or at its first level, and `with_covariates` gives the network at other values.
@@ -50,23 +68,33 @@ class Network(eqx.Module):
     initial_stacks: Stacks
     misclassification_stacks: Stacks
     log_hazard_ratios: Float[Array, " effect"] | None
+    parameter_values: Float[Array, " parameter"] | None
+    rule_signs: Float[Array, " rule"] | None
+    """Negative where a hold has turned a rule off. In a gradient they are zero."""
 
     def __init__(
         self,
-        cims: Iterable[CIM] | Mapping[str, CIM],
+        cims: Iterable[CIM | Rules] | Mapping[str, CIM | Rules],
         initial: Mapping[str, Any] | None = None,
         *,
         misclassification: Mapping[str, Any] | None = None,
         name: str | None = None,
         time_unit: str | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        derived: Mapping[str, AnyCondition] | None = None,
+        terminal: AnyCondition | None = None,
     ) -> None:
         initial = as_mapping(initial, "`initial`", _INITIAL)
         misclassification = as_mapping(misclassification, "`misclassification`", _MATRICES)
-        cims = as_list(cims.values() if isinstance(cims, Mapping) else cims)  # pyright: ignore[reportAssignmentType]
-        if not cims or not all(isinstance(c, CIM) and len(c.variables) == 1 for c in cims):
-            raise CTBNError("a network needs one CIM for each of its variables")
-        variables = tuple(cim.variables[0] for cim in cims)
+        parts = as_list(cims.values() if isinstance(cims, Mapping) else cims)
+        rules = {index: part for index, part in enumerate(parts) if isinstance(part, Rules)}
+        tables = [_blank_cim(part.variable) if isinstance(part, Rules) else part for part in parts]
+        if not tables or not all(isinstance(c, CIM) and len(c.variables) == 1 for c in tables):
+            raise CTBNError("a network needs one CIM for each of its variables, or its Rules")
+        variables = tuple(cim.variables[0] for cim in tables)
         require_distinct(names_of(variables), "the variables")
+        binder = Binder(variables, parameters, derived)
+        book = binder.book(rules, terminal)
         count = len(variables)
         blank = Structure(variables, (), (), (), (), (), None, None)
         given = {blank.index(key): value for key, value in initial.items()}
@@ -75,19 +103,26 @@ class Network(eqx.Module):
         errors = {index: _as_errors(variables[index], errors[index]) for index in sorted(errors)}
         self.structure = Structure(
             variables,
-            tuple(_locate(blank, cim.parents) for cim in cims),
-            tuple(cim.cases for cim in cims),
+            tuple(
+                parents_of(book, index) if book and index in rules else _locate(blank, cim.parents)
+                for index, cim in enumerate(tables)
+            ),
+            tuple(cim.cases for cim in tables),
             tuple(_locate(blank, start.parents) for start in starts),
             tuple(start.cases for start in starts),
             tuple(errors),
             name,
             time_unit,
+            rules=book,
+            derived=binder.derived,
             unstated=tuple(index for index in range(count) if given.get(index) is None),
         )
-        self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in cims])
+        self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in tables])
         self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
         self.misclassification_stacks = self.structure.misclassification_layout.stack(errors)
         self.log_hazard_ratios = None
+        self.parameter_values = book and to_device(binder.values, "the parameters")
+        self.rule_signs = book and to_device(np.ones(len(book.rules)), "the rules")
 
     @property
     def name(self) -> str | None:
@@ -103,18 +138,73 @@ class Network(eqx.Module):
 
     @property
     def cims(self) -> Mapping[str, CIM]:
+        """Rules and a terminal condition are written out, unless the table would be too large."""
         structure = self.structure
 
         def cim(index: int) -> CIM:
+            book = structure.rules
+            if not book or not (book.terminal or index in book.by_variable):
+                return stored_cim(self, index)
+            if (signs := concrete(self.rule_signs)) is not None and not signs.all():
+                raise CTBNError(
+                    "the gradient of a network with rules is in its `parameters`; for one in "
+                    "each rate, differentiate in net.as_tables()"
+                )
+            parents = structure.all_parents(index)
+            require_tables(structure, {index: parents})
+            shape = sizes_of(structure.select((*parents, index, index)))
+            rates = _added_up(self, family_terms(structure, index, parents, True), math.prod(shape))
             return unchecked(
                 CIM,
                 variables=structure.select([index]),
-                rates=structure.rate_layout.take(self.rate_stacks, index),
-                parents=structure.select(structure.parents[index]),
-                cases=structure.cases[index],
+                rates=from_host(rates.reshape((*rates.shape[:-1], *shape))),
+                parents=structure.select(parents),
+                cases=None,
             )
 
         return View(structure.positions, cim, "a variable")
+
+    @property
+    def parameters(self) -> Mapping[str, Float[Array, ""]]:
+        """The named ones, and then each number written in a rule, as `X: a->b if Y=on`."""
+        values = to_host(self.parameter_values)
+        return View(self.structure.parameters, lambda i: from_host(values[..., i]), "a parameter")
+
+    @property
+    def rules(self) -> Mapping[str, Rules]:
+        """Those of each variable that has rules in place of a table."""
+        structure, book = self.structure, self.structure.rules
+        values, signs = to_host(self.parameter_values), concrete(self.rule_signs)
+
+        def rules(index: int) -> Rules:
+            if book is None or signs is None:
+                raise CTBNError("under jit or vmap, the rules of a network cannot be read back")
+            own, numbers = structure.variables[index], book.by_variable[index]
+            return Rules(own, [written(book, n, own, values, signs[n] > 0) for n in numbers])
+
+        ruled = {structure.names[index]: index for index in (book.ruled if book else ())}
+        return View(ruled, rules, "a variable with rules")
+
+    @property
+    def derived(self) -> dict[str, str]:
+        """The condition of each derived variable."""
+        return {variable.name: str(definition) for variable, definition in self.structure.derived}
+
+    @property
+    def terminal(self) -> str | None:
+        return self.structure.terminal and str(self.structure.terminal)
+
+    def holds(
+        self, condition: AnyCondition, states: Int[Any, "*batch variable"]
+    ) -> Bool[Array, "*batch"]:
+        """Whether a condition holds in some joint states, such as those of `Paths.at`."""
+        states, event = to_host(states), read_condition(self.structure, condition)
+        check_shape(states, (*states.shape[:-1], len(self.variables)), "the states")
+        return from_host(Evaluator(lambda index: states[..., index]).holds(event))
+
+    def as_tables(self) -> "Network":
+        """The same process with a table for each variable, and no rules, parameters or terminal."""
+        return tabled(self, stops=True)
 
     @property
     def initial(self) -> Mapping[str, Initial]:
@@ -154,35 +244,134 @@ class Network(eqx.Module):
         """
         values = as_mapping(values, "the argument of with_covariates", "covariates to values")
         row = design_row(self.structure, {**values, **named})
-        rates = rates_at(self, row)
-        if (known := concrete(rates)) is not None and not np.isfinite(known).all():
-            raise CTBNError("a rate overflows at these values of the covariates")
         plain = annotated(self, None, covariates=(), effects=())
-        return with_fields(plain, rate_stacks=self.structure.rate_layout.unflatten(rates))
+        rates = rates_at(self, row)
+        plain = with_fields(plain, rate_stacks=self.structure.rate_layout.unflatten(rates))
+        edits = [
+            Edit(rates, jnp.exp(row[self.structure.terms.index((name, level))] * ratios[n]), True)
+            for ratios in [jnp.asarray(self.log_hazard_ratios if self.structure.effects else [])]
+            for n, (name, level, acted_on) in enumerate(self.structure.effects)
+            for rates in acted_on
+            if not self.structure.has_table(rates.variable)
+        ]
+        plain = with_fields(plain, **with_slots(plain.structure, *rate_leaves(plain)[1:], edits)[1])
+        if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():
+            raise CTBNError("a rate overflows at these values of the covariates")
+        return plain
 
     def replace(
         self,
-        *cims: CIM,
+        *cims: CIM | Rules,
         initial: Mapping[str, Any] | None = None,
         misclassification: Mapping[str, Any] | None = None,
     ) -> "Network":
         """A network with these parts in place of those of the same variables."""
-        for stray in (cim for cim in cims if not isinstance(cim, CIM)):
+        for stray in (cim for cim in cims if not isinstance(cim, CIM | Rules)):
             raise CTBNError(f"replace takes CIMs, one by one, not {quoted(stray)}")
         initial = as_mapping(initial, "`initial`", _INITIAL)
         misclassification = as_mapping(misclassification, "`misclassification`", _MATRICES)
-        own = on_host(self)
+        own, book = on_host(self), self.structure.rules
+        parts = {name: stored_cim(own, index) for name, index in self.structure.positions.items()}
+        new = {(c.variable if isinstance(c, Rules) else c.variables[0]).name: c for c in cims}
+        values: Any = own.parameter_values
         net = Network(
-            {**own.cims, **{cim.variables[0].name: cim for cim in cims}},
+            {**parts, **own.rules, **new},
             {**own.initial, **initial},
             misclassification={**own.misclassification, **misclassification},
             name=self.name,
             time_unit=self.time_unit,
+            parameters=book and {name: values[i] for i, name in enumerate(book.declared)},
+            derived=self.derived,
+            terminal=self.terminal,
         )
         unstated = {*self.structure.unstated} - {*self.structure.indices(initial)}
         parts = carry_over(self.structure, net.structure)
         unstated = tuple(sorted(unstated.union(net.structure.unstated)))
         return annotated(net, self.log_hazard_ratios, unstated=unstated, **parts)
+
+
+def stored_cim(net: Network, index: int) -> CIM:
+    """A variable's table as it was given."""
+    structure = net.structure
+    return unchecked(
+        CIM,
+        variables=structure.select([index]),
+        rates=structure.rate_layout.take(net.rate_stacks, index),
+        parents=structure.select(structure.table_parents[index]),
+        cases=structure.cases[index],
+    )
+
+
+def _blank_cim(variable: Variable) -> CIM:
+    rates = np.zeros((variable.size, variable.size))
+    return unchecked(CIM, variables=(variable,), rates=rates, parents=(), cases=None)
+
+
+def rate_leaves(net: Network) -> tuple[Any, ...]:
+    """All that a schedule may change."""
+    return net.rate_stacks, net.parameter_values, net.rule_signs
+
+
+def with_rate_leaves(net: Network, leaves: tuple[Any, ...]) -> Network:
+    return with_fields(net, rate_stacks=leaves[0], parameter_values=leaves[1], rule_signs=leaves[2])
+
+
+def rate_numbers(net: Network) -> Float[Array, "*batch number"]:
+    """The stored tables end to end, and then the parameters. NumPy's, unless they are traced."""
+    stacks, values, _ = to_host(rate_leaves(net))
+    batch = stacks[0].shape[: -1 - len(net.structure.rate_layout.shapes[0])]
+    parts = [off_diagonal(stack).reshape(*batch, -1) for stack in stacks]
+    return namespace(stacks, values).concatenate(parts + [values] * (values is not None), -1)
+
+
+def with_rate_numbers(net: Network, numbers: Float[Any, "*batch number"]) -> Network:
+    layout, signs = net.structure.rate_layout, to_host(net.rule_signs)
+    stacks, values = layout.unflatten(numbers), numbers[..., layout.size :]
+    if signs is None:
+        return with_fields(net, rate_stacks=stacks)
+    signs = namespace(signs).broadcast_to(signs, (*numbers.shape[:-1], signs.shape[-1]))
+    return with_rate_leaves(net, (stacks, values, signs))
+
+
+def _added_up(net: Network, terms: Any, count: int) -> Any:
+    return terms.added_up(rate_numbers(net), to_host(net.rule_signs), count)
+
+
+def tabled(net: Network, *, stops: bool = True) -> Network:
+    """With a table for every variable. Unless it `stops` by itself, the terminal stays apart."""
+    if net.structure.rules is None:
+        return net
+    structure, terms = as_tables(net.structure, stops)
+    stacks = structure.rate_layout.unflatten(_added_up(net, terms, structure.rate_layout.size))
+    stacks = tuple(placed_like(from_host(stack), net) for stack in stacks)
+    nothing = structure.rules and to_device([], "no parameters")
+    return with_rate_leaves(with_fields(net, structure=structure), (stacks, nothing, nothing))
+
+
+def beside_tables(net: Network) -> Network:
+    """The same process, in which each variable's rules add to a full table of zeros."""
+    own, book = on_host(net), net.structure.rules
+    assert book is not None
+    net = annotated(net, net.log_hazard_ratios, rules=dataclasses.replace(book, beside_tables=True))
+    layout, everyone = net.structure.rate_layout, range(len(net.variables))
+    tables = [
+        stored_cim(own, v).rates
+        if own.structure.has_table(v)
+        else np.zeros(layout.numbers(v).shape)
+        for v in everyone
+    ]
+    return with_fields(net, rate_stacks=placed_like(layout.stack(tables), net))
+
+
+def for_solving(net: Network) -> Network:
+    """What methods take: tables, unless the network is wide. Then blank tables must stay blank."""
+    structure = net.structure
+    if not is_wide(structure):
+        return tabled(net)
+    layout, stacks = structure.rate_layout, to_host(net.rate_stacks)
+    kept = [np.array([*map(structure.has_table, members)]) for members in layout.members]
+    stacks = (namespace(s).where(own, s.T, 0).T for own, s in zip(kept, stacks, strict=True))
+    return with_fields(net, rate_stacks=tuple(placed_like(from_host(s), net) for s in stacks))
 
 
 def with_fields(net: Network, **fields: Any) -> Network:
@@ -204,7 +393,10 @@ def on_host(net: Network) -> Network:
 
 def rates_of(net: Network, index: int) -> Float[Array, "*parents state state"]:
     """One variable's rates, ready for use in a kernel."""
-    return off_diagonal(net.structure.rate_layout.take(net.rate_stacks, index))
+    stored = off_diagonal(net.structure.rate_layout.take(net.rate_stacks, index))
+    if net.structure.rules is None:
+        return stored
+    return traced_table(net.structure, index, *map(jnp.asarray, (stored, *rate_leaves(net)[1:])))
 
 
 def warn_if_unset(*networks: Network) -> None:
@@ -233,7 +425,8 @@ def is_valid(net: Network) -> Bool[Array, ""]:
     """Are the numbers usable? A gradient step or `tree.map` may have spoiled them."""
     xp, net = namespace(net), on_host(net)
     rows = (*net.initial_stacks, *net.misclassification_stacks)
-    tables = (*map(off_diagonal, net.rate_stacks), *rows)
+    tables = [*map(off_diagonal, net.rate_stacks), *rows]
+    tables += [] if net.parameter_values is None else [net.parameter_values]
     checks = [xp.all((table >= 0) & xp.isfinite(table)) for table in tables]
     return xp.all(xp.stack(checks + [xp.all(row.sum(-1) > 0) for row in rows]))
 
@@ -253,8 +446,11 @@ def check_network(net: Network) -> None:
         for row, *_ in np.argwhere(~(np.isfinite(known) & (known >= 0))):
             index = members[row]
             variables = structure.select([index])
-            parents = structure.select(structure.parents[index])
+            parents = structure.select(structure.table_parents[index])
             check_intensities(known[row], variables, parents, f"{structure.names[index]}: ")
+    if (values := concrete(net.parameter_values)) is not None:
+        for bad in np.flatnonzero(~(np.isfinite(values) & (values >= 0))):
+            as_parameter(values[bad], f"the parameter {quoted(list(structure.parameters)[bad])}")
 
 
 def _locate(structure: Structure, variables: Iterable[Variable]) -> tuple[int, ...]:

@@ -15,11 +15,11 @@ from .._jax.arrays import is_traced, to_device
 from .cim import check_shape
 from .covariates import term_name
 from .initial import normalised
-from .network import Network, check_network, on_host, with_fields
+from .network import Network, check_network, on_host, with_fields, with_rate_numbers
 from .rate_sets import Rates, cells_of, describe_rates
 from .stacked import flatten
 from .structure import RateSet, Structure
-from .ties import Chosen, constrained, free_rates, shared_entries, with_effects
+from .ties import Chosen, constrained, free_parameters, free_rates, shared_entries, with_effects
 from .variable import as_list, describe_setting
 
 
@@ -33,13 +33,15 @@ class _Free(NamedTuple):
 class Parameters(eqx.Module):
     """A network's free numbers as one vector, any value of which gives a valid network.
 
-    The vector holds log rates, then log hazard ratios, then the log odds of misclassification
-    (against a correct reading), and with `initial` those of the initial distribution (against
-    the likeliest state). A zero stays zero, and rates that share a case share a parameter.
+    The vector holds the logs of the rates, of the rules' parameters and of the hazard ratios, then
+    the log odds of misclassification (against a correct reading), and with `initial` those of the
+    initial distribution (against the likeliest state). A zero stays zero, and rates that share a
+    case share a parameter.
 
     Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
-    `fixed` keep their values. Each group in `tied` shares one, which starts at their geometric
-    mean. `covariates` are names, each to act on every free rate with a coefficient of its own,
+    `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one, which
+    starts at their geometric mean.
+    `covariates` are names, each to act on every free rate with a coefficient of its own,
     or map a name to the rates it acts on; `levels` lists the levels of the categorical ones.
     All this adds to what the network's file says, and the networks that come out remember it.
 
@@ -59,6 +61,8 @@ class Parameters(eqx.Module):
     """The parameter behind each of the network's numbers, in the order of `parts`, or -1."""
     constants: Float[Array, " entry"]
     rate_groups: tuple[tuple[RateSet, ...], ...] = eqx.field(static=True)
+    of_rules: tuple[int, ...] = eqx.field(static=True)
+    """The free ones among the network's `parameters`, with the ratios last."""
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class Parameters(eqx.Module):
         constants = np.concatenate(
             [
                 rates,
+                flatten([host.parameter_values] if structure.rules else []),
                 flatten([host.log_hazard_ratios] if structure.effects else []),
                 flatten([*map(normalised, host.misclassification_stacks + host.initial_stacks)]),
             ]
@@ -89,6 +94,9 @@ class Parameters(eqx.Module):
         for group in groups:
             cells = cells_of(structure, group)
             free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))  # pyright: ignore[reportArgumentType]
+        self.of_rules, names = tuple(free_parameters(net)), list(structure.parameters)
+        for entry in (len(rates) + parameter for parameter in self.of_rules):
+            free.append(_Free(names[entry - len(rates)], np.log(constants[entry]), entry))
         for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
             label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
             free.append(_Free(label, constants[entry], entry))
@@ -124,9 +132,9 @@ def as_chosen(covariates: str | Iterable[str] | Chosen) -> Chosen:
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:
-    """Where the rates, effects, misclassification and initial probabilities lie among entries."""
+    """Where the `rate_numbers`, effects, misclassification and initial probabilities lie."""
     counts = (
-        structure.rate_layout.size,
+        structure.rate_layout.size + len(structure.parameters),
         len(structure.effects),
         structure.misclassification_layout.size,
         structure.initial_layout.size,
@@ -140,8 +148,7 @@ def assemble(template: Network, entries: Any) -> Network:
     structure = template.structure
     rates, effects, errors, starts = (entries[..., part] for part in parts(structure))
     return with_fields(
-        template,
-        rate_stacks=structure.rate_layout.unflatten(rates),
+        with_rate_numbers(template, rates),
         log_hazard_ratios=effects if structure.effects else None,
         misclassification_stacks=tuple(
             map(normalised, structure.misclassification_layout.unflatten(errors))

@@ -3,6 +3,7 @@
 A cell is one entry of the rate stacks, which are numbered as if laid end to end.
 """
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,9 +22,10 @@ RATE_KEYS = ("variable", "given", "from", "to")
 
 
 def cells_of(structure: Structure, sets: Iterable[RateSet]) -> Int[np.ndarray, " cell"]:
+    """Among the stored tables, so for a variable with rules it is only the jump that counts."""
     found = [np.zeros(0, int)]
     for variable, case, source, target in sets:
-        index = case_index((*case, source, target))
+        index = case_index((*case[: len(structure.table_parents[variable])], source, target))
         found.append(np.ravel(structure.rate_layout.numbers(variable)[index]))
     return np.unique(np.concatenate(found))
 
@@ -48,6 +50,27 @@ def parse_rates(structure: Structure, rates: Rates) -> RateSet:
     if source == target and source is not None:
         raise CTBNError("a transition must change the state")
     return RateSet(index, tuple(case), source, target)
+
+
+def overlap(first: RateSet, second: RateSet) -> bool:
+    pairs = zip(*((own.variable, *own.case, *own[2:]) for own in (first, second)), strict=False)
+    return all(a is None or b is None or a == b for a, b in pairs)
+
+
+def find_parameter(structure: Structure, name: object) -> int | None:
+    """The parameter that a name stands for, where it might also be that of some rates."""
+    if not isinstance(name, str) or not structure.parameters:
+        return None
+    found = structure.parameters.get(name, structure.parameters.get(name.removeprefix("$")))
+    if found is not None and name in structure.positions:
+        raise CTBNError(
+            f"{quoted(name)} is both a variable and a parameter; write ${name} for the parameter, "
+            f"or {name}=*->* for the variable's rates"
+        )
+    if found is None and "=" not in name and find(name.strip(), structure.names) is None:
+        known = [*structure.parameters, *structure.names]
+        found = index_of(name, known, "a parameter or a variable of the model")
+    return found
 
 
 def parse_all(structure: Structure, rates: Rates | Iterable[Rates]) -> tuple[RateSet, ...]:
@@ -85,7 +108,10 @@ def carry_over(old: Structure, new: Structure) -> dict[str, Any]:
     def moved(sets: Iterable[RateSet]) -> tuple[RateSet, ...]:
         return parse_all(new, [rate_fields(old, rates) for rates in sets])
 
+    fixed = [name for name, place in old.parameters.items() if place in old.rules.fixed]  # pyright: ignore[reportOptionalMemberAccess]
+    kept = tuple(new.parameters[name] for name in fixed if name in new.parameters)
     return {
+        "rules": new.rules and dataclasses.replace(new.rules, fixed=kept),
         "fixed": moved(old.fixed),
         "tied": tuple(map(moved, old.tied)),
         "covariates": old.covariates,

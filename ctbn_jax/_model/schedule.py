@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from .._errors import CTBNError
 from .._jax.arrays import all_concrete, as_times, concrete, namespace, to_device
 from .cim import check_shape, unchecked
-from .network import Network, check_network, is_valid
+from .network import (
+    Network,
+    check_network,
+    for_solving,
+    is_valid,
+    rate_leaves,
+    tabled,
+    with_rate_leaves,
+)
 from .variable import as_mapping
 
 
@@ -39,6 +48,10 @@ class Schedule(eqx.Module):
     ) -> None:
         self.networks = tuple(networks)
         self.changes = as_times(changes, "the times of changes")
+        for net in self.networks:
+            check_network(net)
+        if len({_dynamics(net) for net in self.networks}) > 1:  # only tables can then be swapped
+            self.networks = tuple(map(tabled, self.networks))
         self._check()
         structure, targets = self.networks[0].structure, {}
         for name, states in as_mapping(forcing, "`forcing`", "variables to states").items():
@@ -55,9 +68,15 @@ class Schedule(eqx.Module):
             check_network(net)
         if len({(net.structure.variables, net.structure.parents) for net in self.networks}) != 1:
             raise CTBNError("a schedule needs networks with the same variables, states and parents")
+        if len({(_dynamics(net), net.structure.derived) for net in self.networks}) > 1:
+            raise CTBNError("a schedule needs networks with the same rules and derived variables")
         check_shape(self.changes, (len(self.networks) - 1,), "the times of changes")
         if (known := concrete(self.changes)) is not None and (np.diff(known) < 0).any():
             raise CTBNError(f"the times of changes must be in order, not {known.tolist()}")
+
+
+def _dynamics(net: Network) -> Any:
+    return net.structure.rules and net.structure.rules.dynamics
 
 
 def as_schedule(model: Network | Schedule) -> Schedule:
@@ -76,14 +95,21 @@ def with_networks(schedule: Schedule, networks: Sequence[Network]) -> Schedule:
     return eqx.tree_at(lambda schedule: schedule.networks, schedule, tuple(networks))
 
 
+def solvable(model: Network | Schedule, *, tables: bool = False) -> Schedule:
+    """`as_schedule`, in the form that methods take. With `tables`, even a wide one has those."""
+    schedule = as_schedule(model)
+    if schedule.networks[0].structure.rules is None:
+        return schedule
+    return with_networks(schedule, [*map(tabled if tables else for_solving, schedule.networks)])
+
+
 def network_in_phase(schedule: Schedule, phase: Int[Array, ""]) -> Network:
     """The network in force after `phase` changes, which may be traced."""
     first = schedule.networks[0]
     if len(schedule.networks) == 1:
         return first
-    groups = zip(*(net.rate_stacks for net in schedule.networks), strict=True)
-    rates = tuple(jnp.stack(group)[phase] for group in groups)
-    return eqx.tree_at(lambda net: net.rate_stacks, first, rates)
+    phases = map(rate_leaves, schedule.networks)
+    return with_rate_leaves(first, jax.tree.map(lambda *own: jnp.stack(own)[phase], *phases))
 
 
 def is_valid_schedule(schedule: Schedule) -> Bool[Array, ""]:

@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from .cim import off_diagonal
+from .condition import Evaluator
 from .flat import Cells, initial_cells, rate_cells
+from .network import rate_leaves
 from .schedule import Schedule
 from .stacked import flatten
 from .structure import Structure, reachable
+from .terms import Terms, is_stopped, joined, terms_at
 
 _BLOCK = 2**22  # numbers held at once while states are expanded
 
@@ -30,6 +33,8 @@ class Support(NamedTuple):
     """Each variable and state that some change of a schedule puts it in."""
     seeds: tuple[tuple[int, ...], ...] = ()
     """Joint states to start from, whatever their initial probability."""
+    rules: tuple[bytes, bytes] | None = None
+    """The parameters that are not zero, and the rules that are on."""
 
 
 def support_of(schedule: Schedule) -> Support:
@@ -38,7 +43,11 @@ def support_of(schedule: Schedule) -> Support:
     pairs = zip(schedule.forced, schedule.targets, strict=True)
     forced = tuple((v, int(s)) for v, targets in pairs for s in np.flatnonzero(targets.any(0)))
     initial = flatten(schedule.networks[0].initial_stacks) != 0
-    return Support(np.any(rates, 0).tobytes(), initial.tobytes(), forced)
+    rules = None
+    if schedule.networks[0].structure.rules:
+        _, *numbers = zip(*map(rate_leaves, schedule.networks), strict=True)
+        rules = tuple(np.any(np.array(part) > 0, 0).tobytes() for part in numbers)
+    return Support(np.any(rates, 0).tobytes(), initial.tobytes(), forced, (), rules)  # pyright: ignore[reportArgumentType]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,6 +133,23 @@ def cells_in(cells: Cells, scope: Any, variables: Any, states: States) -> np.nda
     return cells.offsets[chosen] + sum(states[:, axes] * strides for axes, strides in members)
 
 
+def evaluator_at(kept: Sequence[int], states: States) -> Evaluator:
+    place = {variable: axis for axis, variable in enumerate(kept)}
+    return Evaluator(functools.cache(lambda variable: states[:, place[variable]].copy()))
+
+
+def terms_in(
+    structure: Structure,
+    kept: Sequence[int],
+    states: States,
+    entries: Iterable[Int[np.ndarray, "joint state"]],
+) -> Terms:
+    """Of the jumps out of some joint states. `entries` has those of each variable in turn."""
+    at = evaluator_at(kept, states)
+    stopped, pairs = is_stopped(structure, at), zip(kept, entries, strict=True)
+    return joined([terms_at(structure, variable, at, own, stopped) for variable, own in pairs])
+
+
 class _Moves:
     """A move puts one variable in one state."""
 
@@ -138,6 +164,7 @@ class _Moves:
         forced = set(support.forced if support else ())
         self.forced = np.array([pair in forced for pair in pairs])
         self.open = _unpacked(support and support.rates, structure.rate_layout.size)
+        self.rules = support and support.rules and [np.frombuffer(x, bool) for x in support.rules]
         kind = np.int64 if math.prod(sizes) < 2**62 else object
         self.strides = np.cumprod(np.array([1, *sizes[:0:-1]], kind))[::-1]
 
@@ -147,14 +174,28 @@ class _Moves:
         for block in np.split(states, range(length, len(states), length)):
             firsts = self.cells.first_entries[cells_in(self.cells, self.kept, self.kept, block)]
             rates = firsts[:, self.mover] + self.target.astype(np.int32)
-            possible = (self.open[rates] | self.forced) & (block[:, self.mover] != self.target)
+            is_open = self._open_by_rules(block) if self.rules else self.open[rates]
+            possible = (is_open | self.forced) & (block[:, self.mover] != self.target)
             rows, moves = np.nonzero(possible)
             yield block, rows, moves, rates[rows, moves]
+
+    def _open_by_rules(self, states: States) -> Bool[np.ndarray, "joint move"]:
+        assert self.rules
+        entries = np.arange(len(states) * len(self.mover)).reshape(len(states), -1)
+        columns = np.split(entries, np.flatnonzero(np.diff(self.mover)) + 1, 1)
+        terms = terms_in(self.structure, self.kept, states, columns)
+        positive, on = np.append(self.open, self.rules[0]).astype(float), self.rules[1]
+        return terms.added_up(positive, on, entries.size).reshape(entries.shape) > 0
 
     def least_reached(self, start: Int[np.ndarray, " variable"]) -> int:
         """By the jumps that no parent can stop. It spares most networks the search."""
         count, layout = 1, self.structure.rate_layout
-        stacks = layout.unflatten(self.open)
+        stacks, book = layout.unflatten(self.open.copy()), self.structure.rules
+        if self.structure.terminal:
+            return 1
+        for rule, on in zip(book.rules, self.rules[1], strict=True) if book and self.rules else ():
+            if on and not rule.gates and self.rules[0][list(rule.parameters)].all():  # pyright: ignore[reportOptionalSubscript]
+                layout.take(stacks, rule.variable)[..., rule.sources, rule.target] = True
         for variable, state in zip(self.kept, start.tolist(), strict=True):
             table = layout.take(stacks, variable)
             always = table.reshape(-1, *table.shape[-2:]).all(0)

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -21,23 +21,42 @@ from .._ctmc.elimination import BLOCK
 from .._ctmc.engine import solve_bytes
 from .._ctmc.generator import AbstractJumps, Jumps, Vector
 from .._ctmc.listed import ListedJumps
-from .._jax.arrays import all_concrete, float_type, is_staged, is_traced, namespace, sum_by
+from .._jax.arrays import (
+    all_concrete,
+    concrete,
+    float_type,
+    is_staged,
+    is_traced,
+    namespace,
+    sum_by,
+    to_host,
+)
 from .._jax.backend import placed_like
 from .._jax.factors import marginals
 from .._jax.kernels import kernel, quickly
 from .._jax.loops import padded_length
-from .._jax.memory import memory_limit
-from .._jax.tables import joint_index, joint_strides
+from .._jax.memory import format_count, memory_limit, require_memory
+from .._jax.tables import joint_index, joint_strides, sum_to
 from .._jax.undefined import unknown_derivatives
 from .cim import off_diagonal
-from .flat import Cells, rate_cells
+from .condition import Condition, Evaluator
+from .flat import Cells, rate_ceilings, rate_cells
 from .initial import normalised
 from .initial_joint import initial_joint
-from .network import Network, on_host, rates_of
+from .network import Network, on_host, rate_numbers, rates_of
 from .schedule import Schedule, is_valid_schedule
 from .stacked import flatten
-from .state_list import StateList, Support, cells_in, list_states, support_of
+from .state_list import (
+    StateList,
+    Support,
+    cells_in,
+    evaluator_at,
+    list_states,
+    support_of,
+    terms_in,
+)
 from .structure import Structure
+from .terms import Terms, is_stopped, table_size
 from .variable import Variable
 
 MOST_SMALL = 4096
@@ -45,6 +64,7 @@ MOST_SMALL = 4096
 FEWEST_TO_PRUNE = 1024
 _PRUNING_GAIN = 16  # a listed state costs as much as this many others
 _MOST_LISTED, _MOST_LISTED_CELLS = 2**20, 2**25
+_TABLE_COPIES = 6
 _FEWEST_MOVES, _STATE_UNIT, _MOST_SHARED = 8, 128, 1024
 
 
@@ -85,7 +105,15 @@ class AbstractSpace(abc.ABC):
         """The state that each change of a schedule puts each state in, from its `targets`."""
 
     @abc.abstractmethod
+    def where(self, condition: Condition, *, flat: bool = True) -> Bool[np.ndarray, "..."]:
+        """The states in which it holds; unless `flat`, in the form that `stopped` takes."""
+
+    @abc.abstractmethod
     def _cell_totals(self, vector: Vector) -> Float[Array, " cell"]: ...
+
+    @abc.abstractmethod
+    def _by_variable(self, times: Vector, counts: Array) -> Iterator[tuple[Evaluator, Any, Any]]:
+        """For each variable: some states, the time in each, and its jumps from there to each."""
 
     def at_time_zero(self, schedule: Schedule) -> tuple[AbstractJumps, Vector, Bool[Array, ""]]:
         """The last network's jumps, the initial distribution, and whether the numbers are valid."""
@@ -107,7 +135,25 @@ class AbstractSpace(abc.ABC):
     def totals(
         self, times: Vector, counts: Float[Array, " entry"]
     ) -> tuple[Float[Array, " cell"], Float[Array, " rate"]]:
-        """Summed for each of the network's cells and rates; NaN for a variable that is not kept."""
+        """Summed for each cell and rate, and then each rule; NaN for a variable not kept."""
+        found = self._table_totals(times, counts)
+        if not (book := self.structure.rules):
+            return found
+        xp = namespace(times, counts)
+        totals = [np.full(2, np.nan)] * len(book.rules)
+        for variable, (at, spent, made) in zip(
+            self.kept, self._by_variable(times, counts), strict=True
+        ):
+            stopped = is_stopped(self.structure, at)
+            for number in book.by_variable.get(variable, ()):
+                rule = book.rules[number]
+                multiples = rule.multiple(at, self.structure.variables[variable]) * ~stopped
+                parts = spent * multiples, made[:, rule.target] * (multiples > 0)
+                totals[number] = xp.stack([part.sum() for part in parts])
+        columns = xp.reshape(xp.asarray(totals, float_type()), (-1, 2)).T
+        return xp.append(found[0], columns[0]), xp.append(found[1], columns[1])
+
+    def _table_totals(self, times: Vector, counts: Array) -> tuple[Array, Array]:
         cells, numbers = rate_cells(self.structure), self.rate_numbers()
         counts = sum_by(counts, numbers + 1, cells.entries + 1)[1:]
         missing = np.where(np.isin(cells.owners, self.kept), 0, np.nan).astype(float_type())
@@ -129,22 +175,53 @@ class Product(AbstractSpace):
 
     @property
     def families(self) -> tuple[tuple[int, ...], ...]:
-        axis, parents = {v: place for place, v in enumerate(self.kept)}, self.structure.parents
-        return tuple(tuple(axis[v] for v in (*parents[own], own)) for own in self.kept)
+        return self._axes(self.structure.all_parents)
+
+    @property
+    def rule_entries(self) -> int:
+        """The numbers held, with copies, for the tables that wide rules are written out as."""
+        parents = self.structure.all_parents
+        kept = self.kept if self.structure.rules else ()
+        return _TABLE_COPIES * sum(table_size(self.structure, v, parents(v)) for v in kept)
+
+    def fits(self) -> bool:
+        if (needed := solve_bytes(self.size, False)) > memory_limit():
+            return False
+        return needed + self.rule_entries * float_type().itemsize <= memory_limit()
+
+    def require_tables(self) -> None:
+        what = f"writing the rules out over {format_count(self.size)} joint states"
+        require_memory(self.rule_entries * float_type().itemsize, what, "use a sampling method")
+
+    def _axes(self, parents: Callable[[int], Sequence[int]]) -> tuple[tuple[int, ...], ...]:
+        axis = {variable: place for place, variable in enumerate(self.kept)}
+        return tuple(tuple(axis[v] for v in (*parents(own), own)) for own in self.kept)
 
     def jumps(self, net: Network) -> Jumps:
+        if self.structure.rules:
+            return Jumps(self.sizes, self.families, tuple(rates_of(net, v) for v in self.kept))
         layout, stacks = net.structure.rate_layout, [*map(off_diagonal, net.rate_stacks)]
         return Jumps(self.sizes, self.families, tuple(layout.take(stacks, v) for v in self.kept))
+
+    def where(self, condition: Condition, *, flat: bool = True) -> Bool[np.ndarray, "..."]:
+        return (condition.mask if flat else condition.table)(self.variables)
 
     def initial(self, net: Network, *, support: bool = False) -> Vector:
         return initial_joint(net, self.kept, support=support)
 
     def fastest(self, net: Network) -> tuple[float, float]:
-        each = [float(rates_of(net, variable).sum(-1).max()) for variable in self.kept]
-        return max(each), sum(each)
+        cells, ceilings = rate_cells(self.structure), rate_ceilings(net)
+        each = [float(cells.table(ceilings, variable).sum(-1).max()) for variable in self.kept]
+        return 0 if self.structure.rules else max(each), sum(each)
 
     def rate_numbers(self) -> Int[np.ndarray, " entry"]:
-        return np.concatenate([self.structure.rate_layout.numbers(v).ravel() for v in self.kept])
+        structure, found = self.structure, []
+        for variable in self.kept:
+            numbers = structure.rate_layout.numbers(variable)
+            extra = structure.all_parents(variable)[numbers.ndim - 2 :]
+            copies = math.prod(structure.sizes[parent] for parent in extra)
+            found.append(np.repeat(numbers.reshape(-1, 1, *numbers.shape[-2:]), copies, 1).ravel())
+        return np.concatenate(found)
 
     def forcing(self, forced: Sequence[int], states_put: Any) -> Int[np.ndarray, "change joint"]:
         ends = np.tile(np.arange(self.size, dtype=np.int32), (len(states_put[0]), 1))
@@ -167,9 +244,16 @@ class Product(AbstractSpace):
 
     def _cell_totals(self, vector: Vector) -> Float[Array, " cell"]:
         cells = rate_cells(self.structure)
-        tables = dict(zip(self.kept, marginals(vector, self.families, self.sizes), strict=True))
+        families = self._axes(self.structure.table_parents.__getitem__)
+        tables = dict(zip(self.kept, marginals(vector, families, self.sizes), strict=True))
         pairs = zip(cells.order, cells.lengths, strict=True)
         return jnp.concatenate([tables.get(v, jnp.zeros(length)).ravel() for v, length in pairs])
+
+    def _by_variable(self, times: Vector, counts: Array) -> Iterator[tuple[Evaluator, Any, Any]]:
+        tables = Jumps(self.sizes, self.families, counts).rates
+        for family, made in zip(self.families, tables, strict=True):
+            at = Evaluator.over([self.kept[axis] for axis in family], made.shape[:-1], jnp)
+            yield at, sum_to(times, family, self.sizes).ravel(), made.reshape(-1, made.shape[-1])
 
 
 @final
@@ -207,8 +291,15 @@ class Listed(AbstractSpace):
         return dataclasses.replace(self, shape=(max(moves + -moves % 4, _FEWEST_MOVES), size))
 
     def states_of(self, variable: Variable) -> Int[np.ndarray, " joint"]:
+        """It may be derived."""
+        if derived := self.structure.derived_by_name.get(variable.name):
+            return self.where(derived.definition).astype(np.int32)
         axis = self.kept.index(self.structure.positions[variable.name])
         return np.pad(self.listing.states[:, axis].astype(np.int32), (0, self.size - self.count))
+
+    def where(self, condition: Condition, *, flat: bool = True) -> Bool[np.ndarray, "..."]:
+        states = np.pad(self.listing.states, ((0, self.size - self.count), (0, 0)))
+        return evaluator_at(self.kept, states).holds(condition)
 
     def movers(self) -> Int[np.ndarray, " entry"]:
         """The position in the network of the variable that each entry moves, or -1."""
@@ -225,19 +316,51 @@ class Listed(AbstractSpace):
         return ends
 
     def fastest(self, net: Network) -> tuple[float, float]:
-        rate = float(np.append(flatten(net.rate_stacks), 0)[self.listing.rates].sum(0).max())
+        if self.structure.rules:
+            rate = self.jumps(net).fastest()
+        else:
+            rate = float(np.append(flatten(net.rate_stacks), 0)[self.listing.rates].sum(0).max())
         return rate, rate
 
     def rate_numbers(self) -> Int[np.ndarray, " entry"]:
         return self._padded(self.listing.rates, -1)
 
     def jumps(self, net: Network) -> ListedJumps:
+        if self.structure.rules:
+            return self._with_entries(placed_like(self._from_rules(net), net))
         stacks, numbers, unknown = on_host(net).rate_stacks, self.rate_numbers(), None
         if self.pruned and is_traced(stacks):
             unknown = self.own_rates() & (flatten(all_concrete(stacks) or ()) == 0)
         with quickly(self.size <= MOST_SMALL):
             entries = (_traced_entries if is_traced(stacks) else _entries)(stacks, numbers, unknown)
         return self._with_entries(placed_like(entries, net))
+
+    def _from_rules(self, net: Network) -> Float[Array, " entry"]:
+        numbers, signs = rate_numbers(net), to_host(net.rule_signs)
+        if self.pruned and is_traced(numbers):
+            own = np.append(self.own_rates(), np.ones(len(self.structure.parameters), bool))
+            numbers = unknown_derivatives(numbers, own & (concrete(numbers) == 0))
+        with quickly(self.size <= MOST_SMALL):
+            return _listed_terms(self).added_up(numbers, signs, math.prod(self.shape))
+
+    def _entries_by_variable(self) -> Iterator[Int[np.ndarray, "joint state"]]:
+        """For each variable, the entry of its jump from each state to each of its own, or -1."""
+        listing = self.listing
+        order = np.argsort(listing.movers, axis=None)
+        ends = np.searchsorted(listing.movers.ravel()[order], np.arange(len(self.kept) + 1))
+        for axis, size in enumerate(self.sizes):
+            move, state = np.divmod(order[ends[axis] : ends[axis + 1]], self.count)
+            entries = np.full((self.count, size), -1, np.int32)
+            targets = listing.states[listing.neighbours[move, state], axis]
+            entries[state, targets] = move * self.size + state
+            yield entries
+
+    def _by_variable(self, times: Vector, counts: Array) -> Iterator[tuple[Evaluator, Any, Any]]:
+        at, counts = (
+            evaluator_at(self.kept, self.listing.states),
+            namespace(counts).append(counts, 0),
+        )
+        return ((at, times[: self.count], counts[own]) for own in self._entries_by_variable())
 
     def at_rates(self, rates: Float[Array, " rate"]) -> ListedJumps:
         """The jumps, from all of a network's rates."""
@@ -281,6 +404,12 @@ class Listed(AbstractSpace):
         whole = np.array(np.broadcast_to(fill, self.shape), np.int32)
         whole[: len(table), : self.count] = table
         return whole.reshape(-1)
+
+
+@functools.lru_cache(maxsize=4)
+def _listed_terms(space: Listed) -> Terms:
+    entries = space._entries_by_variable()
+    return terms_in(space.structure, space.kept, space.listing.states, entries)
 
 
 def _entries(stacks: Sequence[Any], numbers: Any, unknown: Any) -> Float[Array, " entry"]:
@@ -334,7 +463,7 @@ def space_for(schedule: Schedule, kept: tuple[int, ...], *, zeros: bool = False)
     if numbers is None or not is_valid_schedule(numbers):
         return product
     zeros = zeros or is_traced(schedule.networks)
-    fits = solve_bytes(product.size, False) <= memory_limit()
+    fits = product.fits()
     is_worth_trying = product.size > FEWEST_TO_PRUNE and not (zeros and fits)
     if is_worth_trying and (space := reachable_states(structure, kept, support_of(numbers))):
         return space

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from .._errors import CTBNError, index_of
+from .._errors import CTBNError, find, index_of
 from .cases import Case, Cases
+from .condition import Condition, Derived
+from .rule_book import RuleBook
 from .stacked import StackLayout
 from .variable import Variable, as_list, names_of, sizes_of
 
@@ -42,6 +44,7 @@ class Effect(NamedTuple):
 class Structure:
     variables: tuple[Variable, ...]
     parents: Graph
+    """As written. A terminal condition adds to them: see `all_parents`."""
     cases: tuple[Cases, ...]
     initial_parents: Graph
     initial_cases: tuple[Cases, ...]
@@ -52,6 +55,8 @@ class Structure:
     tied: tuple[tuple[RateSet, ...], ...] = ()
     covariates: tuple[Covariate, ...] = ()
     effects: tuple[Effect, ...] = ()
+    rules: RuleBook | None = None
+    derived: tuple[Derived, ...] = ()
     unstated: tuple[int, ...] = dataclasses.field(default=(), compare=False)
     """The variables that were given no initial distribution. It decides only a warning."""
 
@@ -105,6 +110,64 @@ class Structure:
                 children[parent].append(child)
         return tuple(map(tuple, children))
 
+    @property
+    def terminal(self) -> Condition | None:
+        return self.rules.terminal if self.rules else None
+
+    def all_parents(self, variable: int) -> tuple[int, ...]:
+        """All that its rates depend on: its parents, and then the terminal condition's."""
+        stoppers = self.terminal.members if self.terminal else ()
+        return tuple(
+            v for v in dict.fromkeys((*self.parents[variable], *stoppers)) if v != variable
+        )
+
+    def ancestors(self, variables: Iterable[int], *, initial: bool = False) -> tuple[int, ...]:
+        """These and all that bear on their jumps; with `initial`, on their start too."""
+        graph: Sequence[Sequence[int]] = self.parents
+        if initial:
+            graph = [a + b for a, b in zip(graph, self.initial_parents, strict=True)]
+        return reachable(graph, (*variables, *(self.terminal.members if self.terminal else ())))
+
+    def has_table(self, variable: int) -> bool:
+        return not self.rules or self.rules.beside_tables or variable not in self.rules.by_variable
+
+    @cached_property
+    def table_parents(self) -> Graph:
+        """Those of the stored tables. A variable with rules has a blank one, with none."""
+        return tuple(own if self.has_table(v) else () for v, own in enumerate(self.parents))
+
+    @cached_property
+    def parameters(self) -> dict[str, int]:
+        names = self.rules.names(self.variables) if self.rules else ()
+        return {name: number for number, name in enumerate(names)}
+
+    @cached_property
+    def derived_by_name(self) -> dict[str, Derived]:
+        return {own.variable.name: own for own in self.derived}
+
+    def named(self, name: str) -> Variable:
+        """A variable, which may be derived."""
+        if name in self.positions:
+            return self.variables[self.positions[name]]
+        known = (*self.variables, *(own.variable for own in self.derived))
+        return known[index_of(name, names_of(known), "a variable of the model")]
+
+    def members(self, names: str | Iterable[str] | None) -> tuple[int, ...]:
+        """As `indices`, but a derived variable stands for those that decide it."""
+        if names is None or not self.derived:
+            return self.indices(names)
+        found: list[int] = []
+        for name in (self.named(name).name for name in as_list(names)):
+            own = self.derived_by_name.get(name)
+            found += own.definition.members if own else [self.positions[name]]
+        return tuple(dict.fromkeys(found))
+
+    def derived_among(self, names: str | Iterable[str] | None) -> tuple[Derived, ...]:
+        if names is None or not self.derived:
+            return self.derived
+        wanted = {self.named(name).name for name in as_list(names)}
+        return tuple(own for own in self.derived if own.variable.name in wanted)
+
     @cached_property
     def initial_order(self) -> tuple[int, ...]:
         """The variables, each after its parents in the initial network."""
@@ -117,7 +180,7 @@ class Structure:
 
     @cached_property
     def rate_layout(self) -> StackLayout:
-        return StackLayout({i: self._shape(*p, i, i) for i, p in enumerate(self.parents)})
+        return StackLayout({i: self._shape(*p, i, i) for i, p in enumerate(self.table_parents)})
 
     @cached_property
     def initial_layout(self) -> StackLayout:
@@ -134,6 +197,8 @@ class Structure:
         """The position of a variable, or an error that suggests the nearest name."""
         if name in self.positions:
             return self.positions[name]
+        if find(name, list(self.derived_by_name)) is not None:
+            raise CTBNError(f"{name} is derived from other variables, and has no rates of its own")
         return index_of(name, self.names, "a variable of the model")
 
     def indices(self, names: str | Iterable[str] | None) -> tuple[int, ...]:

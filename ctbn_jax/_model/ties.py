@@ -1,6 +1,7 @@
 """Which of a network's rates are free, and which of those are one and the same."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,10 +10,12 @@ from .._errors import CTBNError, quoted
 from .cases import Case, Cases, case_index, cases_to_write
 from .cim import off_diagonal
 from .network import Network, annotated, on_host
-from .rate_sets import Rates, cells_of, describe_rates, parse_all
+from .rate_sets import Rates, cells_of, describe_rates, overlap, parse_all
 from .stacked import StackLayout, flatten
-from .structure import Covariate, Effect, RateSet
+from .structure import Covariate, Effect, RateSet, Structure
+from .terms import family_terms, require_tables
 from .variable import Variable, as_list, require_distinct
+from .what_if import named
 
 Chosen = Mapping[str, Rates | Iterable[Rates] | None]
 """The rates that each covariate acts on; None for all that are free."""
@@ -37,6 +40,8 @@ def free_rates(net: Network) -> tuple[list[tuple[RateSet, ...]], Float[np.ndarra
     rates = flatten(stacks).astype(float)
     owners, members = np.full(len(rates), -1), []
     for index, cases in enumerate(structure.cases):
+        if not structure.has_table(index):
+            continue
         parents = structure.select(structure.parents[index])
         for case, entry, cells in shared_entries(
             structure.rate_layout, stacks, index, cases, parents
@@ -62,14 +67,70 @@ def free_rates(net: Network) -> tuple[list[tuple[RateSet, ...]], Float[np.ndarra
     return [tuple(members[m] for m in g) for g in groups.values() if not held[g].any()], rates
 
 
+def free_parameters(net: Network) -> list[int]:
+    """Those of the rules that are positive, used and not fixed: the rates, and then the ratios."""
+    if not (book := net.structure.rules):
+        return []
+    values, signs = np.asarray(net.parameter_values), np.asarray(net.rule_signs)
+    live = [rule for rule, sign in zip(book.rules, signs, strict=True) if sign > 0]
+    free = {own for rule in live if values[rule.rate] for own in rule.parameters if values[own]}
+    free -= {*book.fixed, *(own for r in net.structure.fixed for own in _behind(net.structure, r))}
+    return sorted(free, key=lambda parameter: (parameter in book.ratios, parameter))
+
+
+def _behind(structure: Structure, rates: RateSet) -> set[int]:
+    """The parameters that some rates depend on."""
+    index, case, source, target = rates
+    if structure.has_table(index) or not (book := structure.rules):
+        return set()
+    if all(state is None for state in case):
+        own = (book.rules[number] for number in book.by_variable[index])
+        chosen = (r for r in own if target in (None, r.target) and source in (None, *r.sources))
+        return {parameter for rule in chosen for parameter in rule.parameters}
+    parents = structure.parents[index]
+    require_tables(structure, {index: parents})
+    wanted = np.zeros([structure.sizes[v] for v in (*parents, index, index)], bool)
+    wanted[case_index((*case, source, target))] = True
+    terms = family_terms(structure, index, parents, False)
+    factors = terms.factors[wanted.ravel()[terms.entries]]
+    return set((factors[factors >= 0] - structure.rate_layout.size).tolist())
+
+
+def _ruled_groups(structure: Structure, parameters: Collection[int]) -> list[tuple[RateSet, ...]]:
+    """The jumps whose rules have one of these parameters, joined where they share a rate."""
+    from scipy.sparse import coo_array, csgraph
+
+    links: dict[RateSet, list[int]] = {}
+    for rule in structure.rules.rules if structure.rules else ():
+        case = (None,) * len(structure.parents[rule.variable])
+        for source in rule.sources if any(p in parameters for p in rule.parameters) else ():
+            links.setdefault(RateSet(rule.variable, case, source, rule.target), []).append(
+                rule.rate
+            )
+    pairs = [(n, len(links) + rate) for n, own in enumerate(links.values()) for rate in own]
+    size, ends = len(links) + len(structure.parameters), np.array(pairs, int).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(pairs)), tuple(ends)), (size, size))
+    groups: dict[int, list[RateSet]] = {}
+    for jump, label in zip(links, csgraph.connected_components(graph)[1], strict=False):
+        groups.setdefault(label, []).append(jump)
+    return [*map(tuple, groups.values())]
+
+
 def constrained(
     net: Network, fixed: Rates | Iterable[Rates], tied: Iterable[Rates | Iterable[Rates]]
 ) -> Network:
     """The network with these rates fixed and tied too."""
     structure = net.structure
-    held = parse_all(structure, fixed)
+    chosen = named(structure, [fixed] if isinstance(fixed, str | Mapping) else fixed)
+    held, book = chosen.rates, structure.rules
+    if book:
+        book = dataclasses.replace(book, fixed=tuple(dict.fromkeys(book.fixed + chosen.parameters)))
     ties = tuple(parse_all(structure, tie) for tie in as_list(tied))
     rates = flatten([off_diagonal(stack) for stack in on_host(net).rate_stacks])
+    for part in (part for tie in (*structure.tied, *ties) for part in tie):
+        if not structure.has_table(part.variable):
+            name = structure.names[part.variable]
+            raise CTBNError(f"{name} has rules, which are tied by giving them one parameter")
     for tie in ties:
         for part in tie:
             if not rates[cells_of(structure, [part])].any():
@@ -79,6 +140,7 @@ def constrained(
     return annotated(
         net,
         net.log_hazard_ratios,
+        rules=book,
         fixed=tuple(dict.fromkeys(structure.fixed + held)),
         tied=tuple(dict.fromkeys(structure.tied + ties)),
     )
@@ -93,6 +155,10 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
     covariates, effects = dict(structure.covariates), list(structure.effects)
     groups = free_rates(net)[0] if chosen else []
     everything = free_rates(annotated(net, net.log_hazard_ratios, fixed=()))[0] if chosen else []
+    of_rules = []
+    if chosen and structure.rules:
+        groups += _ruled_groups(structure, set(free_parameters(net)))
+        of_rules = _ruled_groups(structure, range(len(structure.parameters)))
     for name, rates in chosen.items():
         if name in covariates and rates is None:
             continue
@@ -102,25 +168,36 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
             raise CTBNError(f"the covariate {quoted(name)} has only one level, {quoted(own[0])}")
         targets = groups
         if rates is not None:
-            wanted = cells_of(structure, parse_all(structure, rates))
+            selection = named(structure, [rates] if isinstance(rates, str | Mapping) else rates)
+            wanted = cells_of(structure, selection.rates)
             targets = [g for g in everything if np.isin(cells_of(structure, g), wanted).any()]
+            if selection.parameters:
+                targets += _ruled_groups(structure, selection.parameters)
+            targets += filter(None, (_narrowed(group, selection.rates) for group in of_rules))
         if not targets:
             raise CTBNError(f"the covariate {quoted(name)} has no positive, free rate to act on")
         for level in own[1:] or [None]:
             earlier = [
                 r for e in effects if (e.covariate, e.level) == (name, level) for r in e.rates
             ]
-            taken = cells_of(structure, earlier)
-            effects += [
-                Effect(name, level, group)
-                for group in targets
-                if not np.isin(cells_of(structure, group), taken).any()
-            ]
+            taken = cells_of(structure, [r for r in earlier if structure.has_table(r.variable)])
+            earlier = [rates for rates in earlier if not structure.has_table(rates.variable)]
+            for group in targets:
+                is_taken = np.isin(cells_of(structure, group), taken).any()
+                if not is_taken and not any(overlap(a, b) for a in group for b in earlier):
+                    effects.append(Effect(name, level, group))
+                    earlier += [] if structure.has_table(group[0].variable) else group
     values = np.zeros(len(effects))
     if structure.effects:
         values[: len(structure.effects)] = np.asarray(net.log_hazard_ratios)
     listed = tuple(Covariate(*pair) for pair in covariates.items())
     return annotated(net, values, covariates=listed, effects=tuple(effects))
+
+
+def _narrowed(jumps: Sequence[RateSet], wanted: Sequence[RateSet]) -> tuple[RateSet, ...]:
+    """Those jumps that are wanted, each in the states of its parents that are."""
+    found = (jump._replace(case=own.case) for jump in jumps for own in wanted if overlap(jump, own))
+    return tuple(dict.fromkeys(found))
 
 
 def _owners_of(

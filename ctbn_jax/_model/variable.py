@@ -8,7 +8,7 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import CTBNError, index_of, quoted
+from .._errors import CTBNError, find, index_of, quoted
 
 States = str | Sequence[str]
 """One state's name, or several that mean "any of these"."""
@@ -47,6 +47,31 @@ class Variable:
         mask = np.zeros(self.size, bool)
         mask[[self.index(str(state)) for state in as_list(states)]] = True
         return mask
+
+
+def parse_states(text: str, variable: Variable) -> Bool[np.ndarray, " state"]:
+    """A state, or several with commas between them. A state's exact name wins."""
+    mask = whole_names(text, variable)
+    return variable.mask([part.strip() for part in text.split(",")]) if mask is None else mask
+
+
+def find_state(text: str, variable: Variable) -> int | None:
+    exact = find(text, variable.states)
+    return find(text.strip(), variable.states) if exact is None else exact
+
+
+def whole_names(text: str, variable: Variable) -> Bool[np.ndarray, " state"] | None:
+    """Split at commas into names, which may hold commas themselves; the longest name wins."""
+    parts = text.split(",")
+    longest = 1 + max(state.count(",") for state in variable.states)
+    tails: dict[int, list[int]] = {len(parts): []}
+    for start in reversed(range(len(parts))):
+        for stop in range(min(len(parts), start + longest), start, -1):
+            state = find_state(",".join(parts[start:stop]), variable)
+            if state is not None and stop in tails:
+                tails[start] = [state, *tails[stop]]
+                break
+    return np.isin(np.arange(variable.size), tails[0]) if 0 in tails else None
 
 
 def as_variables(variables: Variable | Iterable[Variable]) -> tuple[Variable, ...]:

@@ -1,22 +1,25 @@
 """A network with some rates changed, or a variable held in a state, for all time or for a while."""
 
+import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._errors import CTBNError, quoted
-from .._jax.arrays import as_times, concrete
+from .._errors import CTBNError, index_of, quoted
+from .._jax.arrays import as_times, concrete, from_host, namespace, to_host
 from .._jax.undefined import scaled
 from .cim import check_shape, off_diagonal, unchecked
-from .network import Network, with_fields
-from .rate_sets import Rates, cells_of, parse_all
-from .schedule import Schedule, as_schedule, network_in_phase
-from .stacked import Stacks
-from .structure import Structure
+from .network import Network, rate_leaves, with_fields, with_rate_leaves
+from .rate_sets import Rates, cells_of, find_parameter, overlap, parse_all
+from .rule_edits import Edit, with_slots
+from .schedule import Schedule, as_schedule, network_in_phase, with_networks
+from .structure import RateSet, Structure
+from .variable import as_mapping
 
 Named = Rates | Iterable[Rates]
 """Some rates: one name, or several, as a tuple or with ` & ` between them."""
@@ -31,6 +34,7 @@ _Held = dict[int, Bool[np.ndarray, " state"]]
 def what_if(
     model: Network,
     *,
+    parameters: Mapping[str, Any] | None = None,
     rates: ByRate = (),
     scale: ByRate = (),
     hold: Mapping[str, str] | None = None,
@@ -43,6 +47,7 @@ def what_if(
 def what_if(
     model: Network | Schedule,
     *,
+    parameters: Mapping[str, Any] | None = None,
     rates: ByRate = (),
     scale: ByRate = (),
     hold: Mapping[str, str] | None = None,
@@ -54,17 +59,18 @@ def what_if(
 def what_if(
     model: Network | Schedule,
     *,
+    parameters: Mapping[str, Any] | None = None,
     rates: ByRate = (),
     scale: ByRate = (),
     hold: Mapping[str, str] | None = None,
     at: Any = None,
     until: Any = None,
 ) -> Network | Schedule:
-    """The model with `rates` set, then others multiplied by `scale`, and variables held.
+    """The model with `parameters` and `rates` set, then others multiplied by `scale`, and holds.
 
-    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. `hold`
-    maps a variable to a state that it is put in and keeps. That is an intervention: unlike an
-    observation, it says nothing about the variable's parents.
+    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates, and a
+    parameter goes by its name. `hold` maps a variable to a state that it is put in and keeps. That
+    is an intervention: unlike an observation, it says nothing about the variable's parents.
 
     With `at` or `until` the change lasts from the one to the other, and the result is a `Schedule`.
     If they are equal, a held variable is put in its state and let go at once. Values and times may
@@ -77,20 +83,18 @@ def what_if(
     """
     before = as_schedule(model)
     structure = before.networks[0].structure
-    edits: list[Any] = [
-        (named_cells(structure, name), _number(value, f"the {kind} for {quoted(name)}"), scales)
+    edits = [
+        (_parameter(structure, name), _number(value, f"the parameter {quoted(name)}"), False)
+        for name, value in as_mapping(parameters, "`parameters`", "names to numbers").items()
+    ]
+    edits += [
+        (named(structure, name), _number(value, f"the {kind} for {quoted(name)}"), scales)
         for kind, scales, changes in (("rate", False, rates), ("factor", True, scale))
         for name, value in pairs_of(changes)
     ]
     held = _read_held(structure, hold)
-    for variable in held:
-        cells = structure.rate_layout.numbers(variable)
-        edits.append((np.isin(np.arange(structure.rate_layout.size), cells), 0.0, False))
-    edits = [(structure.rate_layout.unflatten(cells), *rest) for cells, *rest in edits]
-    networks = tuple(
-        with_fields(_started_in(net, held), rate_stacks=_edited(net.rate_stacks, edits))
-        for net in before.networks
-    )
+    unchanged, networks = zip(*(_changed(net, edits, held) for net in before.networks), strict=True)
+    before = with_networks(before, unchanged)
     forcing = zip(before.forced, before.targets, strict=True)
     after = _schedule(networks, before.changes, {v: rows for v, rows in forcing if v not in held})
     if at is None and until is None:
@@ -112,18 +116,73 @@ def pairs_of(values: ByRate) -> list[tuple[Named, Any]]:
     return list(pairs)
 
 
-def named_cells(structure: Structure, name: Named) -> Bool[np.ndarray, " cell"]:
+class Selection(NamedTuple):
+    """What a name stands for."""
+
+    rates: tuple[RateSet, ...] = ()
+    parameters: tuple[int, ...] = ()
+
+    def overlaps(self, other: "Selection") -> bool:
+        pairs = itertools.product(self.rates, other.rates)
+        return any(itertools.starmap(overlap, pairs)) or bool(
+            {*self.parameters} & {*other.parameters}
+        )
+
+
+def named(structure: Structure, name: Named) -> Selection:
+    parts: Any = [name] if isinstance(name, str | Mapping) else list(name)
+    if isinstance(name, str) and name not in structure.parameters:
+        # A state's name may hold the sign too, so each part must start with a known name.
+        known = structure.positions | structure.parameters
+        if all(p in known or p.partition("=")[0].strip() in known for p in name.split(" & ")):
+            parts = name.split(" & ")
+    found = [find_parameter(structure, part) for part in parts]
+    rest = [part for part, place in zip(parts, found, strict=True) if place is None]
+    return Selection(
+        parse_all(structure, rest), tuple(place for place in found if place is not None)
+    )
+
+
+def named_cells(structure: Structure, rates: Iterable[RateSet]) -> Bool[np.ndarray, " cell"]:
     """True at these rates, among all the entries of the rate stacks laid end to end."""
-    if isinstance(name, str):
-        parts = name.split(" & ")
-        # A state's name may hold the sign too, so each part must start with a variable.
-        if all(part.partition("=")[0].strip() in structure.positions for part in parts):
-            name = parts
     cells = np.zeros(structure.rate_layout.size, bool)
-    cells[cells_of(structure, parse_all(structure, name))] = True
+    cells[cells_of(structure, rates)] = True
     for stack in structure.rate_layout.unflatten(cells):
         stack[...] = off_diagonal(stack)
     return cells
+
+
+def _parameter(structure: Structure, name: str) -> Selection:
+    name = name if name in structure.parameters else str(name).removeprefix("$")
+    return Selection((), (index_of(name, list(structure.parameters), "a parameter of the model"),))
+
+
+def _changed(net: Network, edits: list[Any], held: _Held) -> tuple[Network, Network]:
+    """The network before and after. Rules gain parameters for the edits, idle in the first."""
+    structure, book = net.structure, net.structure.rules
+    stacks, values, signs = rate_leaves(net)
+    of_rules = [
+        Edit(rates, value, scales)
+        for chosen, value, scales in edits
+        for rates in chosen.rates
+        if not structure.has_table(rates.variable)
+    ]
+    stopped = [RateSet(v, (None,) * len(structure.parents[v]), None, None) for v in held]
+    masked = []
+    for chosen, value, scales in [*edits, (Selection(tuple(stopped)), 0.0, False)]:
+        cells = named_cells(structure, [r for r in chosen.rates if structure.has_table(r.variable)])
+        parameters = book and np.isin(np.arange(len(values)), chosen.parameters)
+        if cells.any() or chosen.parameters:
+            masked.append(((structure.rate_layout.unflatten(cells), parameters), value, scales))
+    stacks, edited = _edited((stacks, values), masked) if masked else (stacks, values)
+    before = with_fields(net, **with_slots(structure, values, signs, of_rules)[0])
+    after = with_fields(
+        net, rate_stacks=stacks, **with_slots(structure, edited, signs, of_rules)[1]
+    )
+    if (book := after.structure.rules) and held:
+        off, signs = np.array([r.variable in held for r in book.rules]), to_host(after.rule_signs)
+        after = with_fields(after, rule_signs=from_host(namespace(signs).where(off, -1, signs)))
+    return before, _started_in(after, held)
 
 
 def _number(value: Any, what: str) -> Float[Array, ""]:
@@ -147,13 +206,13 @@ def _started_in(net: Network, held: _Held) -> Network:
 
 
 @jax.jit
-def _edited(stacks: Stacks, edits: list[Any]) -> Stacks:
+def _edited(numbers: Any, edits: list[Any]) -> Any:
+    def edit(value: Array, scales: Array, mask: Array, old: Array) -> Array:
+        return jnp.where(mask, scaled(jnp.where(scales, old, 1), value), old)
+
     for masks, value, scales in edits:
-        stacks = tuple(
-            jnp.where(mask, scaled(jnp.where(scales, stack, 1), value), stack)
-            for mask, stack in zip(masks, stacks, strict=True)
-        )
-    return stacks
+        numbers = jax.tree.map(functools.partial(edit, value, scales), masks, numbers)
+    return numbers
 
 
 @jax.jit
@@ -171,9 +230,8 @@ def _spliced(
     networks = [(after if start is None else before).networks[0]]
     for is_active, phase in zip(active, jnp.cumsum(~is_new), strict=True):
         old, new = (network_in_phase(side, phase) for side in (before, after))
-        pairs = zip(old.rate_stacks, new.rate_stacks, strict=True)
-        stacks = tuple(jnp.where(is_active, changed, plain) for plain, changed in pairs)
-        networks.append(with_fields(old, rate_stacks=stacks))
+        choose = functools.partial(jnp.where, is_active)
+        networks.append(with_rate_leaves(old, jax.tree.map(choose, *map(rate_leaves, (new, old)))))
     targets = {
         variable: jnp.pad(rows, ((len(cuts), 0), (0, 0)))[order]
         for variable, rows in zip(before.forced, before.targets, strict=True)

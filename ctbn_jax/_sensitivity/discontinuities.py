@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool
 from .._ctmc.classes import Classes, closed_classes, largest_ahead
 from .._ctmc.generator import AbstractJumps, Generator, Vector
 from .._ctmc.passage_time import AbsorbingChain
-from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._inference.exact.all_time import wait_for
 from .._inference.exact.filtered_start import filtered_start, structure_of
 from .._inference.exact.method import Exact
 from .._jax.kernels import kernel
+from .._model.condition_reader import AnyCondition, read_condition
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.variable import names_of
@@ -38,7 +38,7 @@ def long_run_discontinuities(
     start = filtered_start(
         net, names_of(event.variables), evidence, method, past_changes=True, zeros=True
     )
-    classes, holds = _classes(start.jumps), event.over(start.space)
+    classes, holds = _classes(start.jumps), start.space.where(event)
 
     def joins_classes(opened: Network | Schedule) -> bool:
         new = filtered_start(

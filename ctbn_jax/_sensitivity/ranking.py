@@ -2,26 +2,29 @@
 
 import dataclasses
 import math
-from typing import Literal, NamedTuple, final
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple, final
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import CTBNError, NumericalError, index_of
 from .._jax.arrays import float_type, is_traced
 from .._jax.backend import follows_device
 from .._jax.kernels import reverse_only
 from .._model.cim import off_diagonal
-from .._model.flat import flat_rates
-from .._model.network import Network, on_host
+from .._model.flat import rate_cells, stored_rates
+from .._model.network import Network, beside_tables, rate_numbers, tabled
 from .._model.rate_sets import describe_rates, rate_fields
-from .._model.schedule import Schedule, as_schedule
+from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import RateSet, Structure
+from .._model.terms import is_wide, table_size
 from .._model.what_if import what_if
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
+_MOST_LISTED = 2**16  # entries of the tables that rules stand for
 
 
 class RateEffect(NamedTuple):
@@ -40,6 +43,15 @@ class RateEffect(NamedTuple):
     """derivative × rate / value: the target's change in percent, for one percent of the rate."""
 
 
+class ParameterEffect(NamedTuple):
+    """How a target depends on one parameter of the rules. The rest is as for `RateEffect`."""
+
+    name: str
+    value: float
+    derivative: float | None
+    elasticity: float | None
+
+
 @final
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
@@ -47,6 +59,10 @@ class Sensitivity:
     value: float
     rates: tuple[RateEffect, ...]
     """The largest effect first. Those with no derivative come last."""
+    parameters: tuple[ParameterEffect, ...] = ()
+    """In the same order."""
+    stderr: "Sensitivity | None" = None
+    """If it was simulated: the same, with the standard error in place of each estimate."""
 
 
 @follows_device
@@ -55,12 +71,18 @@ def sensitivity(
     target: AnyTarget,
     *,
     by: Literal["elasticity", "derivative"] = "elasticity",
+    samples: int | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Sensitivity:
-    """Rank every rate by its effect on a target, from one gradient.
+    """Rank every rate and parameter by its effect on a target, from one gradient.
 
     `target` is a `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
     number. The diagonal follows each changed rate. Inside `jit`, use `jax.grad(target)` instead.
     In a schedule, a rate changes in every phase at once, in proportion to its value in each.
+
+    With `samples` and a `key`, a probability and its derivatives are estimated from that many
+    simulated paths, for a network of any size. The rates of a variable with rules are then left
+    out, as they are where all the tables would have over 65,536 entries.
 
     >>> import ctbn_jax as ctbn
     >>> found = sensitivity(ctbn.load("barometer"), ctbn.Target.mean_passage("Barometer=falling"))
@@ -71,39 +93,114 @@ def sensitivity(
     is_ours = isinstance(target, str | Target)
     schedule, target = as_schedule(net), as_target(target)
     require_known(net, "sensitivity")
+    if samples is not None:
+        return _ranked(*_simulated(net, target, samples, key), by)
+    if key is not None:
+        raise CTBNError("a key is for simulation, which needs `samples` too")
+    networks = [*map(_beside_tables, schedule.networks)]
+    model = with_networks(schedule, networks) if isinstance(net, Schedule) else networks[0]
     with reverse_only(is_ours):
-        value, gradient = jax.value_and_grad(target)(net)
-    value, structure = float(value), schedule.networks[0].structure
+        value, gradient = jax.value_and_grad(target)(model)
+    value, structure = float(value), networks[0].structure
     if math.isnan(value):
         raise NumericalError(f"{target.description} is not a number")
-    jumps = target._discontinuities(net) if math.isfinite(value) else None
-
-    phases = [on_host(own).cims for own in schedule.networks]
-    partials = [
-        on_host(own).cims
-        for own in (gradient.networks if isinstance(gradient, Schedule) else [gradient])
-    ]
-    typical = max(float(flat_rates(own).max()) for own in schedule.networks) or 1.0
-
-    def is_undefined(derivative: float, chosen: RateSet) -> bool:
-        opened = [(rate_fields(structure, chosen), typical)]
-        return math.isnan(derivative) or bool(jumps and jumps(what_if(net, rates=opened)))
-
-    effects = []
-    for index, name in enumerate(structure.names):
-        rates, derivatives = _over_phases(
-            *(np.stack([cims[name].rates for cims in part]) for part in (phases, partials))
-        )
-        for cell in np.argwhere(off_diagonal(np.ones(rates.shape))).tolist():
-            rate, derivative = float(rates[tuple(cell)]), float(derivatives[tuple(cell)]) + 0.0
-            chosen = RateSet(index, tuple(cell[:-2]), *cell[-2:])
-            if math.isinf(value) or (rate == 0 and is_undefined(derivative, chosen)):
-                derivative = None
-            effects.append(_effect(structure, chosen, rate, derivative, value))
+    gradients = gradient.networks if isinstance(gradient, Schedule) else [gradient]
+    numbers = np.stack([*map(rate_numbers, networks)])
+    if structure.rules and structure.rules.beside_tables:
+        tables = [stored_rates(tabled(own, stops=False)) for own in schedule.networks]
+        numbers[:, : len(tables[0])] = tables
+    numbers, derivatives = _over_phases(numbers, np.stack([*map(rate_numbers, gradients)]))
+    if math.isinf(value):
+        derivatives[:] = np.nan
+    elif len(schedule.changes):
+        _mark_jumps(net, target, structure, numbers, derivatives)
+    found = _effects(structure, target.description, value, numbers, derivatives)
+    for effect in (*found.rates, *found.parameters):
+        if math.isfinite(value) and not _is_explained(effect):
+            raise gradient_failure(target, effect.name)
     # Faster rates do not bring a schedule's changes forward, so there the degree is unknown.
-    _check(target, effects, None if len(schedule.changes) else target._degree)
-    effects.sort(key=lambda e: _importance(e, by), reverse=True)
-    return Sensitivity(target.description, value, tuple(effects))
+    if all(map(structure.has_table, range(len(structure.names)))) and not len(schedule.changes):
+        _check(target, found.rates)
+    return _ranked(found, None, by)
+
+
+def _beside_tables(net: Network) -> Network:
+    """With a table of zeros beside each variable's rules, if those tables are small."""
+    structure, book = net.structure, net.structure.rules
+    if not book or not book.ruled or is_wide(structure):
+        return net
+    if sum(table_size(structure, v, structure.parents[v]) for v in book.ruled) > _MOST_LISTED:
+        return net
+    return beside_tables(net)
+
+
+def _simulated(
+    net: Network | Schedule, target: Target, samples: int, key: Any
+) -> tuple[Sensitivity, Sensitivity]:
+    """The estimates, and their standard errors."""
+    if target._event is None or not isinstance(net, Network):
+        raise CTBNError(
+            "simulation gives the sensitivity of a probability at a time, with no observations or "
+            "schedule; in Python, likelihood_ratio_gradient takes any function of a path"
+        )
+    structure, found = net.structure, probability_gradient(net, *target._event, samples, key)
+    numbers, value = rate_numbers(net), found.value
+    estimates = _effects(structure, target.description, value, numbers, found.gradient)
+    errors = _effects(structure, target.description, value, numbers, found.stderr)
+    return estimates, dataclasses.replace(errors, value=found.value_stderr)
+
+
+def _effects(
+    structure: Structure, description: str, value: float, numbers: Any, derivatives: Any
+) -> Sensitivity:
+    """From the `rate_numbers`, and the derivatives in them."""
+    cells, rates = rate_cells(structure), []
+
+    def figures(place: int) -> tuple[float, float | None, float | None]:
+        number, derivative = float(numbers[place]), float(derivatives[place]) + 0.0
+        if math.isnan(derivative):
+            return number, None, None
+        return number, derivative, None if value == 0 else derivative * number / value + 0.0
+
+    for place, chosen in _listed_rates(structure):
+        fields = rate_fields(structure, chosen)
+        names = fields["variable"], fields.get("given", {}), fields["from"], fields["to"]
+        rates.append(RateEffect(describe_rates(structure, [chosen]), *names, *figures(place)))
+    places = structure.parameters.items()
+    parameters = (ParameterEffect(name, *figures(cells.entries + n)) for name, n in places)
+    return Sensitivity(description, value, tuple(rates), tuple(parameters))
+
+
+def _listed_rates(structure: Structure) -> Iterator[tuple[int, RateSet]]:
+    for index in filter(structure.has_table, range(len(structure.names))):
+        places = rate_cells(structure).numbers(index)
+        for cell in np.argwhere(off_diagonal(np.ones(places.shape))).tolist():
+            yield places[tuple(cell)], RateSet(index, tuple(cell[:-2]), *cell[-2:])
+
+
+def _mark_jumps(net: Any, target: Target, structure: Structure, numbers: Any, found: Any) -> None:
+    """A zero opens in all the phases at once, which may make a jump where none alone does."""
+    if (jumps := target._discontinuities(net)) is None:
+        return
+    first, typical = rate_cells(structure).entries, float(numbers.max()) or 1.0
+    for place, chosen in _listed_rates(structure):
+        opened = [(rate_fields(structure, chosen), typical)]
+        if numbers[place] == 0 and jumps(what_if(net, rates=opened)):
+            found[place] = np.nan
+    for name, place in structure.parameters.items():
+        if numbers[first + place] == 0 and jumps(what_if(net, parameters={name: typical})):
+            found[first + place] = np.nan
+
+
+def _ranked(found: Sensitivity, errors: Sensitivity | None, by: str) -> Sensitivity:
+    lists: list[dict[str, Any]] = [{}, {}]
+    for kind in ("rates", "parameters"):
+        keys = [_importance(effect, by) for effect in getattr(found, kind)]
+        order = sorted(range(len(keys)), key=keys.__getitem__, reverse=True)
+        for source, own in zip(filter(None, (found, errors)), lists, strict=False):
+            own[kind] = tuple(getattr(source, kind)[place] for place in order)
+    errors = errors and dataclasses.replace(errors, **lists[1])
+    return dataclasses.replace(found, **lists[0], stderr=errors)
 
 
 def require_known(net: Network | Schedule, what: str) -> None:
@@ -132,26 +229,13 @@ def _over_phases(
     return first, np.sum(np.where(ratios > 0, derivatives, 0) * ratios, 0)
 
 
-def _effect(
-    structure: Structure, chosen: RateSet, rate: float, derivative: float | None, value: float
-) -> RateEffect:
-    fields = rate_fields(structure, chosen)
-    return RateEffect(
-        describe_rates(structure, [chosen]),
-        fields["variable"],
-        fields.get("given", {}),
-        fields["from"],
-        fields["to"],
-        rate,
-        derivative,
-        None if derivative is None or value == 0 else derivative * rate / value + 0.0,
-    )
+def _is_explained(effect: RateEffect | ParameterEffect) -> bool:
+    """Only a zero may lack a derivative."""
+    return effect[-3] == 0 if effect.derivative is None else math.isfinite(effect.derivative)
 
 
-def _check(target: Target, effects: list[RateEffect], degree: int | None) -> None:
-    for effect in effects:
-        if effect.derivative is not None and not math.isfinite(effect.derivative):
-            raise gradient_failure(target, effect.name)
+def _check(target: Target, effects: Iterable[RateEffect]) -> None:
+    degree = target._degree
     # By Euler's theorem the elasticities sum to the degree. Cancellation would break that.
     elasticities = [effect.elasticity for effect in effects if effect.elasticity is not None]
     if degree is not None and elasticities:
@@ -163,7 +247,7 @@ def _check(target: Target, effects: list[RateEffect], degree: int | None) -> Non
             )
 
 
-def _importance(effect: RateEffect, by: str) -> tuple[float, ...]:
+def _importance(effect: RateEffect | ParameterEffect, by: str) -> tuple[float, ...]:
     if effect.derivative is None:
         return (-1.0,)
     sizes = abs(effect.elasticity or 0), abs(effect.derivative)

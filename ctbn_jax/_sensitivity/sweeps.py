@@ -1,5 +1,6 @@
 """A target at many settings of some rates, in one `vmap`."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -17,7 +18,7 @@ from .._jax.memory import format_count, memory_limit, require_memory
 from .._model.network import Network
 from .._model.schedule import Schedule
 from .._model.structure import Structure
-from .._model.what_if import ByRate, named_cells, pairs_of, what_if
+from .._model.what_if import ByRate, Selection, named, pairs_of, what_if
 from .target import AnyTarget, Target, as_target
 
 _LARGEST_DENSE = 2048
@@ -35,9 +36,9 @@ def sweep(
 ) -> Float[Array, "*values"]:
     """The target at every combination of values of some rates, with one axis for each, in order.
 
-    `values` maps names of rates, as `what_if` takes them, to lists of values; with `scale`, to
-    lists of factors. The settings are spread over `devices`, by default all of JAX's. In a
-    schedule, a value holds in every phase.
+    `values` maps names of rates or parameters, as `what_if` takes them, to lists of values; with
+    `scale`, to lists of factors. The settings are spread over `devices`, by default all of JAX's.
+    In a schedule, a value holds in every phase.
 
     >>> import ctbn_jax as ctbn
     >>> wait = ctbn.Target.mean_passage("Barometer=falling")
@@ -51,8 +52,8 @@ def sweep(
     axes = [as_times(listed, f"the values for {quoted(name)}") for name, listed in pairs]
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes):
         raise CTBNError("a sweep needs at least one rate, and a list of values for each")
-    uses = np.sum([named_cells(structure, name) for name in names], axis=0)
-    if not scale and uses.max() > 1:
+    both = itertools.combinations([named(structure, name) for name in names], 2)
+    if not scale and any(itertools.starmap(Selection.overlaps, both)):
         raise CTBNError("a sweep cannot set one rate along two of its axes")
     shape = tuple(map(len, axes))
     count = math.prod(shape)

@@ -1,19 +1,20 @@
 """The numbers whose sensitivity can be asked for."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Literal, final
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._ctmc.engine import quickly_solved
 from .._ctmc.passage_time import share
-from .._data.condition import AnyCondition, read_condition
 from .._data.evidence import AnyEvidence
 from .._data.observation import parse_time
 from .._errors import CTBNError, error_context, quoted
-from .._inference.answer import Answer
+from .._inference.answer import Answer, with_condition
 from .._inference.exact.filtered_start import structure_of
 from .._inference.exact.method import EXACT, Exact
 from .._inference.infer import infer
@@ -22,13 +23,15 @@ from .._inference.queries.all_time import passage, stationary
 from .._inference.queries.rewards import expected_reward
 from .._jax.arrays import as_numbers
 from .._model.cim import check_shape
+from .._model.condition_reader import AnyCondition, read_condition
 from .._model.network import Network
 from .._model.schedule import Schedule
-from .._model.variable import names_of
+from .._model.variable import names_of, sizes_of
 from .._model.what_if import ByRate
 from .discontinuities import Discontinuity, long_run_discontinuities, passage_discontinuities
 
 Function = Callable[[Any], Float[Array, ""]]
+_MOST_TABLED = 2**12
 
 
 @final
@@ -47,6 +50,8 @@ class Target:
     _degree: int | None = None
     """If scaling all rates by c scales the target by a power of c, that power."""
     _is_sampled: bool = False
+    _event: tuple[AnyCondition, Any] | None = None
+    """If it is the probability of a condition at a time, with no evidence: those two."""
 
     def __call__(self, net: Any) -> Float[Array, ""]:
         value = jnp.asarray(self.function(net))
@@ -77,6 +82,7 @@ class Target:
             f"P({_text(condition)} at {when})",
             "unit",
             _is_sampled=key is not None,
+            _event=(condition, at) if evidence is None else None,
         )
 
     @staticmethod
@@ -155,9 +161,14 @@ def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answe
     def chance(net: Any) -> Float[Array, ""]:
         event = read_condition(structure_of(net), condition)
         names = names_of(event.variables)
-        joint = ask(net, names).joint(*names)
+        answer, holds = ask(net, names), np.array([False, True])
+        if math.prod(sizes_of(event.variables)) > _MOST_TABLED:
+            answer, name = with_condition(answer, event)
+            joint = answer.marginal(name)
+        else:
+            joint, holds = answer.joint(*names), event.table(event.variables)
         with quickly_solved(joint.size):
-            return share(joint, event.table(event.variables))
+            return share(joint, holds)
 
     return chance
 

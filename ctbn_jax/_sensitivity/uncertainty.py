@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import CTBNError, quoted
 from .._jax.arrays import as_key, as_numbers, as_times, float_type, matmul
@@ -17,11 +17,11 @@ from .._jax.delta import Scale, limits_on_scale
 from .._jax.devices import Devices
 from .._jax.memory import format_count, require_memory
 from .._jax.undefined import scaled
-from .._model.flat import flat_rates, rate_cells, with_flat_rates
-from .._model.network import Network, check_network
+from .._model.flat import rate_cells
+from .._model.network import Network, check_network, rate_numbers, with_rate_numbers
 from .._model.rate_sets import cells_of
-from .._model.ties import free_rates
-from .._model.what_if import ByRate, named_cells, pairs_of
+from .._model.ties import free_parameters, free_rates
+from .._model.what_if import ByRate, named, pairs_of, what_if
 from .ranking import gradient_failure, require_known
 from .sweeps import at_each
 from .target import AnyTarget, as_target
@@ -55,8 +55,8 @@ def uncertainty(
 ) -> Uncertainty:
     """An interval on a target, if the logs of the rates are normal around the network's.
 
-    `spread` is their standard deviation: one number for each free rate on its own, or a mapping
-    from names of rates, each of which moves as one, in the order of any `correlation` matrix.
+    `spread` is their standard deviation: one number for each free rate and parameter on its own,
+    or a mapping from names, each of which moves as one, in the order of any `correlation` matrix.
 
     The interval is by the delta method, symmetric in the log odds of a probability and in the log
     of a time. With `draws` and a `key`, it lies between quantiles of that many draws instead.
@@ -72,15 +72,14 @@ def uncertainty(
     target = as_target(target)
     if not 0 < level < 1:
         raise CTBNError(f"the level must be between 0 and 1, not {level}")
-    owners, deviations = _groups(net, spread)
+    moved, deviations = _groups(net, spread)
     if correlation is not None and not isinstance(spread, Mapping | list | tuple):
         raise CTBNError("a correlation needs the spread as a mapping, which gives the rates' order")
     mixing = None if correlation is None else _square_root(correlation, len(deviations))
 
     def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
         shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
-        factors = jnp.exp(jnp.append(shifts, 0)[owners])
-        return target(with_flat_rates(net, scaled(flat_rates(net), factors)))
+        return target(moved(jnp.exp(shifts)))
 
     if draws is None:
         value, gradient = jax.value_and_grad(at)(jnp.zeros(len(deviations)))
@@ -104,26 +103,32 @@ def uncertainty(
     return Uncertainty(value, stderr, float(low), float(high), values)
 
 
-def _groups(net: Network, spread: Any) -> tuple[Int[np.ndarray, " cell"], Float[Array, " group"]]:
-    """The group of each rate, or -1, and each group's standard deviation."""
-    structure = net.structure
-    owners = np.full(rate_cells(structure).entries, -1)
+def _groups(net: Network, spread: Any) -> tuple[Callable[[Array], Network], Float[Array, " group"]]:
+    """The network from a factor for each group of rates, and each group's standard deviation."""
+    structure, numbers, names = net.structure, rate_numbers(net), []
+    owners = np.full(len(numbers), -1)
     if np.isscalar(spread) or getattr(spread, "ndim", None) == 0:
-        groups = free_rates(net)[0]
+        groups: list[Any] = [cells_of(structure, group) for group in free_rates(net)[0]]
+        groups += [rate_cells(structure).entries + own for own in free_parameters(net)]
         for number, group in enumerate(groups):
-            owners[cells_of(structure, group)] = number
+            owners[group] = number
         deviations = [spread] * len(groups)
     else:
-        for number, (name, _) in enumerate(pairs := pairs_of(spread)):
-            cells = named_cells(structure, name)
-            if (owners[cells] >= 0).any():
+        names, deviations = ([pair[side] for pair in pairs_of(spread)] for side in (0, 1))
+        chosen = [named(structure, name) for name in names]
+        for number, name in enumerate(names):
+            if any(map(chosen[number].overlaps, chosen[:number])):
                 raise CTBNError(f"some of the rates {quoted(name)} are given a spread twice")
-            owners[cells] = number
-        deviations = [deviation for _, deviation in pairs]
+
+    def moved(factors: Float[Array, " group"]) -> Network:
+        if names:
+            return what_if(net, scale=list(zip(names, factors, strict=True)))
+        return with_rate_numbers(net, scaled(numbers, jnp.append(factors, 1)[owners]))
+
     deviations = as_times(deviations, "the spreads")
     if deviations.ndim != 1 or not deviations.size:
         raise CTBNError("a spread is one number, for each of at least one free rate")
-    return owners, deviations
+    return moved, deviations
 
 
 def _square_root(correlation: Any, size: int) -> Float[Array, "group group"]:

@@ -17,9 +17,9 @@ from .._jax.arrays import as_key, as_times, as_whole, float_type, is_traced
 from .._jax.backend import follows_device, lanes_for
 from .._jax.devices import Devices, as_mesh
 from .._jax.memory import require_memory, require_memory_on_both
-from .._model.flat import flat_rates, rate_cells
+from .._model.flat import rate_ceilings, rate_cells
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, as_schedule
+from .._model.schedule import Schedule, solvable
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import make_tables
@@ -114,7 +114,7 @@ def prepare(
     net: Network | Schedule, key: Any, horizon: Any, paths: Any, first_path: Any
 ) -> tuple[Simulation, int, Any]:
     """The plan, the number of paths and the first index, checked as far as they are known."""
-    schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
+    schedule, horizon = solvable(net), as_times(horizon, "the horizon")
     warn_if_unset(*schedule.networks)
     if horizon.ndim:
         raise CTBNError("the horizon must be one number; for several, use jax.vmap")
@@ -156,7 +156,7 @@ def _beside(plan: Simulation, result: Any) -> Any:
 
 def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
     cells = rate_cells(schedule.networks[0].structure)
-    fastest = max(float(cells.exit_rates(flat_rates(net)).max()) for net in schedule.networks)
+    fastest = max(float(cells.exit_rates(rate_ceilings(net)).max()) for net in schedule.networks)
     spacing = float(np.spacing(float_type().type(horizon)))
     if fastest * spacing > 0.01:
         warn_caller(

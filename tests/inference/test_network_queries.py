@@ -9,7 +9,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
-from ctbn_jax._data.condition import read_condition
+from ctbn_jax._model.condition_reader import read_condition
 from experiments.networks import chain
 
 from .. import long_run_oracle as exact

@@ -8,10 +8,10 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from ..._data.condition import Condition
 from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import is_traced
+from ..._model.condition import Condition
 from ..._model.marginalize import Marginalization, check_marginalization
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType
@@ -21,7 +21,7 @@ from ..answer import Answer
 from ..asking import prepare_query
 from ..exact.filtered_start import start_time
 from ..method import AbstractMethod
-from ..query import Query
+from ..query import Query, observed_derived, with_tables
 from .belief import TreeBelief
 from .check import check
 from .passage import wait_in_clique
@@ -95,10 +95,11 @@ class CliqueTree(AbstractMethod):
         [('Eating', 'Stomach', 'Hungry'), ('Stomach', 'Uptake', 'Concentration')]
         """
         query, _ = prepare_query(net, 0.0, None, variables, False)
-        tree, _ = plan_for(query, self.together, self.max_states)
+        tree, _ = plan_for(_for_tree(query), self.together, self.max_states)
         return [tuple(tree.structure.names[v] for v in clique) for clique in tree.cliques]
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        query = _for_tree(query)
         tree, layout = plan_for(query, self.together, self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
         solution = run(query, model, self.every, self.horizon)
@@ -125,9 +126,19 @@ class CliqueTree(AbstractMethod):
             bind_with_labels(evidence, as_schedule(net).networks[0])[0],
         )
         query, _ = prepare_query(net, start_time(bound, after), evidence, names, True)
+        query = _for_tree(query)
         tree, layout = plan_for(query, (*self.together, names), self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
         return wait_in_clique(query, target, tree, model, self.every, self.horizon, self.check)
+
+
+def _for_tree(query: Query) -> Query:
+    for place in observed_derived(query):
+        raise CTBNError(
+            f"the clique tree cannot observe {query.evidence.observed[place].name}, which is "
+            "derived; use `Exact()`, `Importance()` or `Gibbs()`"
+        )
+    return with_tables(query)
 
 
 def _time(value: Any, what: str) -> float | None:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._ctmc.discontinuities import AbstractOrigin
-from ..._data.condition import Condition
 from ..._errors import CTBNError
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status, first_failure, nan_on_failure
+from ..._model.condition import Condition
 from ..._model.phase_type import PhaseType, first_passage
 from ..._model.stacked import flatten
 from ..asking import raise_if_failed

@@ -14,11 +14,11 @@ from ..._ctmc.discontinuities import TIMES, AbstractOrigin, guarded
 from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import AbstractJumps, Generator, Vector
 from ..._ctmc.long_run import limit, occupancy
-from ..._data.condition import Condition
 from ..._data.evidence import AnyEvidence
 from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel
 from ..._jax.undefined import no_derivative
+from ..._model.condition import Condition
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType, first_passage, passage_through_changes
 from ..._model.schedule import Schedule
@@ -109,7 +109,7 @@ def exact_passage(
 
 
 def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
-    target = condition.over(start.space, flat=False)
+    target = start.space.where(condition, flat=False)
     space, schedule = start.space, start.schedule
     changes: Any = (
         to_host(schedule.changes) - to_host(start.time) if len(schedule.changes) else np.zeros(0)

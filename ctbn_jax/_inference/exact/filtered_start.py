@@ -27,10 +27,17 @@ from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._jax.tables import sum_to
 from ..._model.cim import check_shape
 from ..._model.network import Network, warn_if_unset
-from ..._model.schedule import Schedule, as_schedule
-from ..._model.state_space import MOST_SMALL, AbstractSpace, Listed, space_for, too_many_reached
-from ..._model.structure import Structure, reachable
-from ..._model.variable import Variable, names_of, sizes_of
+from ..._model.schedule import Schedule, as_schedule, solvable
+from ..._model.state_space import (
+    MOST_SMALL,
+    AbstractSpace,
+    Listed,
+    Product,
+    space_for,
+    too_many_reached,
+)
+from ..._model.structure import Structure
+from ..._model.variable import Variable, as_list, names_of, sizes_of
 from ..answer import Answer, ListedTable, belief_over
 from ..asking import ask
 from ..method import AbstractMethod
@@ -52,6 +59,8 @@ class FilteredStart(NamedTuple):
     schedule: Schedule
     evidence: BoundEvidence
     is_time_given: bool
+    given: Schedule
+    """As `schedule`, but with the parameters that it was computed from."""
 
     def answer(
         self, asked: Collection[str], joint: Vector, time: Any, error: Array, status: Array
@@ -61,14 +70,18 @@ class FilteredStart(NamedTuple):
             self.space.variables,
             to_host((self.status, self.error, error)),
         )
-        variables = tuple(v for v in scope if v.name in asked)
+        structure = self.space.structure
+        variables = structure.select(sorted(structure.members(asked)))
+        derived = structure.derived_among(asked)
         status = namespace(first, status).where(first != Status.OK, first, status)
         if isinstance(self.space, Listed):
             table = to_host(joint)[None]
         else:
             table = _summed(joint, scope, variables)
         return Answer(
-            Query(self.schedule, to_device(time, "the time"), self.evidence, variables, False),
+            Query(
+                self.schedule, to_device(time, "the time"), self.evidence, variables, False, derived
+            ),
             belief_over(self.space, table, variables),
             self.log_evidence,
             approximate=False,
@@ -91,14 +104,16 @@ def filtered_start(
 
     With `zeros`, the states are those that a derivative in the rates would take.
     """
-    engine, schedule = engine_of(method), as_schedule(model)
+    engine, schedule = engine_of(method), solvable(model)
     structure = schedule.networks[0].structure
-    kept = reachable(structure.parents, map(structure.index, names))
+    kept = structure.ancestors(structure.members(names))
     space = _space(schedule, kept, zeros)
     if isinstance(space, Listed) or space.size <= 2**24:
         engine.solver(space.size)
     else:
         engine.solver(space.size, f"{too_many_reached(schedule, kept)}; {FEWER}")
+    if isinstance(space, Product):
+        space.require_tables()
     bound = bind_with_labels(evidence, schedule.networks[0])[0]
     jumps, distribution, valid = space.at_time_zero(schedule)
     time = log_evidence = error = to_device(0.0, "0")
@@ -126,6 +141,7 @@ def filtered_start(
         schedule,
         bound,
         after is not None,
+        as_schedule(model),
     )
 
 
@@ -185,6 +201,7 @@ def structure_of(model: Network | Schedule) -> Structure:
 
 def asked_names(structure: Structure, variables: str | Iterable[str] | None) -> tuple[str, ...]:
     """Their exact names. None is all of them."""
-    if not (found := names_of(structure.select(structure.indices(variables)))):
+    names = (*structure.names, *structure.derived_by_name) if variables is None else variables
+    if not (found := tuple(dict.fromkeys(structure.named(n).name for n in as_list(names)))):
         raise CTBNError("at least one variable must be asked about")
     return found

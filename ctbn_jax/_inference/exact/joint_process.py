@@ -18,10 +18,11 @@ from ..._jax.arrays import all_concrete, divide, lookup, namespace, to_host
 from ..._jax.backend import placed_like, unfused
 from ..._jax.loops import padded_length
 from ..._jax.tables import around, over_joint, sum_to
+from ..._model.condition import Evaluator
 from ..._model.schedule import network_in_phase
 from ..._model.state_space import Listed, Product
 from ..._model.variable import sizes_of
-from ..query import Query, relevant, timeline_of
+from ..query import Query, observed_derived, relevant, timeline_of
 
 _FEWEST_OBSERVED, _NARROWEST = 16, 8
 
@@ -193,15 +194,14 @@ class JointProcess(AbstractProcess):
 
     def _seen_jumps(self, segment: Timeline) -> Jumps | None:
         evidence = self.query.evidence
-        movers = sorted(
-            {*map(self._axis, evidence.intervals.variables + evidence.transitions.variables)}
-        )
-        if not movers:
+        observed = set(evidence.intervals.variables + evidence.transitions.variables)
+        if not (movers := sorted({axis for own in observed for axis in self._axes(own)})):
             return None
         everyone = self.jumps(segment)
         assert isinstance(everyone, Jumps)
-        axes = jnp.array([self._axis(v) for v in range(len(evidence.observed))])
-        seen = (everyone.rates[a] * (segment.jumps & (axes[segment.variable] == a)) for a in movers)
+        moves = np.array([np.isin(movers, self._axes(v)) for v in range(len(evidence.observed))])
+        moves = segment.jumps & jnp.asarray(moves)[segment.variable]
+        seen = (everyone.rates[axis] * moves[place] for place, axis in enumerate(movers))
         return Jumps(self.sizes, tuple(everyone.families[axis] for axis in movers), tuple(seen))
 
     def _force(self, segment: Timeline, vector: Vector, backward: bool) -> Vector:
@@ -222,9 +222,10 @@ class JointProcess(AbstractProcess):
             vector = jnp.where(due, forced, table).reshape(-1)
         return vector
 
-    def _axis(self, observed: int) -> int:
+    def _axes(self, observed: int) -> list[int]:
+        """An observed variable's own axis or, if it is derived, those that decide it."""
         name = self.query.evidence.observed[observed].name
-        return self.kept.index(self.query.network.structure.positions[name])
+        return [*map(self.kept.index, self.query.network.structure.members(name))]
 
     def _weights(self, segment: Timeline, weights: Float[Array, " state"]) -> Vector | None:
         if not (count := len(self.query.evidence.observed)):
@@ -239,11 +240,16 @@ class JointProcess(AbstractProcess):
         # An outer product of two halves vectorises, and one with an axis for each would not.
         parts = sizes[:slow], sizes[slow:]
         halves = [jnp.ones(math.prod(part), bool) for part in parts]
-        for observed, factor in factors.items():
-            axis = self._axis(observed)
+        derived = {v: own for v, own in observed_derived(self.query).items() if v in factors}
+        for observed, factor in ((v, own) for v, own in factors.items() if v not in derived):
+            (axis,) = self._axes(observed)
             half, place = (0, axis) if axis < slow else (1, axis - slow)
             halves[half] = halves[half] * over_joint(factor[: sizes[axis]], [place], parts[half])
-        return unfused(jnp.outer, *halves).reshape(-1)
+        product = unfused(jnp.outer, *halves).reshape(-1)
+        for observed, definition in derived.items():
+            holds = Evaluator.over(self.kept, sizes, jnp).holds(definition)
+            product = product * jnp.where(holds, factors[observed][1], factors[observed][0])
+        return product
 
 
 @final
@@ -265,6 +271,8 @@ class ListedProcess(AbstractProcess):
     """The states that are not padding, if any interval confines the process."""
     movers: Int[Array, " entry"] | None
     """The observed variable that each entry moves, if any is seen to jump."""
+    derived: Bool[Array, " observed"] | None
+    """With `movers`: which are derived, so that any entry may move them."""
     forcing: tuple[Float[Array, " change"], Int[Array, "change joint"]] | None
 
     @property
@@ -310,11 +318,10 @@ class ListedProcess(AbstractProcess):
         return jnp.where(segment.variable < 0, 1, lookup(weights, self.states[segment.variable]))
 
     def _seen_jumps(self, segment: Timeline) -> AbstractJumps | None:
-        if self.movers is None:
+        if self.movers is None or self.derived is None:
             return None
-        return self.jumps(segment).map(
-            lambda x: x * (segment.jumps & (self.movers == segment.variable))
-        )
+        moves = (self.movers == segment.variable) | self.derived[segment.variable]
+        return self.jumps(segment).map(lambda rates: rates * (segment.jumps & moves))
 
 
 def listed_process(
@@ -333,13 +340,15 @@ def listed_process(
             padded_length(observed, _FEWEST_OBSERVED),
             padded_length(width, _NARROWEST),
         )
+    confined = general or bool(evidence.intervals.variables)
     states = np.zeros((observed, space.size), np.int32)
     place = np.full(len(space.structure.variables) + 1, -1, np.int32)
     for number, variable in enumerate(evidence.observed):
         states[number] = space.states_of(variable)
-        place[space.structure.positions[variable.name]] = number
+        if variable.name in space.structure.positions:
+            place[space.structure.positions[variable.name]] = number
+    moves = confined or evidence.transitions.variables
     phases = [space.jumps(net) for net in schedule.networks]
-    confined = general or bool(evidence.intervals.variables)
     smoothed = bool(evidence.observed) and not query.filtered
     fields = {
         "timeline": padded(timeline, segments, observed, width),
@@ -353,7 +362,8 @@ def listed_process(
         "possible": space.initial(query.network, support=True) > 0,
         "states": states if observed else None,
         "real": np.arange(space.size) < space.count if confined else None,
-        "movers": place[space.movers()] if confined or evidence.transitions.variables else None,
+        "movers": place[space.movers()] if moves else None,
+        "derived": np.isin(np.arange(observed), list(observed_derived(query))) if moves else None,
         "forcing": (
             schedule.changes,
             space.forcing(schedule.forced, all_concrete(schedule.targets)),

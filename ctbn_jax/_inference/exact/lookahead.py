@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.evidence import Intervals
-from ..._model.network import on_host, rates_of
+from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.structure import reachable
 from ..query import Query
 
 
 def with_implied_intervals(query: Query) -> Query | None:
     """The query with those intervals added, or None if there are none. Nothing may be traced."""
-    evidence, networks = jax.device_get(query.evidence), list(map(on_host, query.schedule.networks))
+    evidence, cells = jax.device_get(query.evidence), rate_cells(query.network.structure)
+    ceilings = sum(map(rate_ceilings, query.schedule.networks))
     points, intervals, transitions = evidence.points, evidence.intervals, evidence.transitions
     sources = []
     for variable in evidence.observed:
-        index = query.network.structure.index(variable.name)
-        rates = sum(
-            rates_of(net, index).reshape(-1, variable.size, variable.size).sum(0)
-            for net in networks
-        )
+        rates = np.ones((variable.size, variable.size))  # a derived variable may do anything
+        if (index := query.network.structure.positions.get(variable.name)) is not None:
+            rates = cells.table(ceilings, index).reshape(-1, *rates.shape).sum(0)
         sources.append([np.flatnonzero(column).tolist() for column in np.transpose(rates)])
     ends: dict[tuple[int, tuple[int, ...]], float] = {}
     for owners, times, weights in (

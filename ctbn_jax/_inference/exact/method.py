@@ -7,13 +7,13 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..._ctmc.engine import ENGINES, Engine
-from ..._data.condition import Condition
 from ..._data.evidence import AnyEvidence
 from ..._data.paths import Paths
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, index_of
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status
+from ..._model.condition import Condition
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType
 from ..._model.schedule import Schedule

@@ -1,5 +1,6 @@
 """Where a question about all the future could set out from, were some zeros of the model opened."""
 
+import dataclasses
 from typing import Any, final
 
 import equinox as eqx
@@ -9,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._ctmc.discontinuities import AbstractOrigin
-from ..._ctmc.engine import solve_bytes
 from ..._ctmc.generator import Generator
-from ..._data.condition import Condition
 from ..._jax.arrays import float_type, is_traced, to_host
-from ..._jax.memory import memory_limit
 from ..._jax.tables import unflattened
+from ..._model.condition import Condition
+from ..._model.flat import rate_cells
+from ..._model.schedule import solvable
 from ..._model.state_space import Listed, Product
 from ..query import Query, openable, relevant
 from .filtered_start import FilteredStart, start_time
@@ -35,10 +36,15 @@ class Origin(AbstractOrigin):
     stages: tuple[Bool[Array, "*sizes"], Int[Array, "change joint"] | None] | None = None
     """If a wait goes through changes: its target, and what `Product.forcing` gives."""
 
+    @property
+    def shares_rates(self) -> bool:
+        return self.query is not None and self.query.network.structure.rules is not None
+
     def opened(
         self, chosen: Bool[Array, " number"]
     ) -> tuple[Bool[Array, " cell"], Bool[Array, " joint"]]:
         query = self._with_ones(chosen)
+        query = dataclasses.replace(query, schedule=solvable(query.schedule))
         process, structure = JointProcess(query), query.network.structure
         possible = lax.scan(
             lambda before, segment: (process.possible_states(segment, before)[1], None),
@@ -50,7 +56,9 @@ class Origin(AbstractOrigin):
         rates = space.jumps(query.schedule.networks[-1]).entries > 0
         if self.codes is None:
             return rates, possible
-        by_number = jnp.zeros(structure.rate_layout.size, bool).at[space.rate_numbers()].set(rates)
+        by_number = (
+            jnp.zeros(rate_cells(structure).entries, bool).at[space.rate_numbers()].max(rates)
+        )
         return by_number, jnp.append(possible, False)[self.codes]
 
     def _with_ones(self, chosen: Bool[Array, " number"]) -> Query:
@@ -84,7 +92,7 @@ def origin_of(start: FilteredStart, target: Condition | None = None) -> Origin |
     """None if nothing is traced. With a `target`, it leads on to the last stage of the wait."""
     if not is_traced((start.schedule, start.evidence, start.time)):
         return None
-    space, schedule = start.space, start.schedule
+    space, schedule = start.space, start.given
     query = Query(schedule, start.time.reshape(1), start.evidence, space.variables, True)
     inputs: list[Any] = openable(query)
     # The time counts as a zero where it is that of the last observation, and can move on its own.
@@ -92,8 +100,7 @@ def origin_of(start: FilteredStart, target: Condition | None = None) -> Origin |
     inputs.append(query.times - latest if start.is_time_given else None)
     traced = tuple(place for place, part in enumerate(inputs) if is_traced(part))
     # Where the product does not fit, no zero has a derivative anyway.
-    size = Product(space.structure, relevant(query)).size
-    if not traced or solve_bytes(size, False) > memory_limit():
+    if not traced or not Product(space.structure, relevant(query)).fits():
         return Origin(jnp.zeros(0))
     product, codes, stages = Product(space.structure, space.kept), None, None
     if isinstance(space, Listed):
@@ -101,7 +108,7 @@ def origin_of(start: FilteredStart, target: Condition | None = None) -> Origin |
     if target is not None:
         targets = to_host(schedule.targets)
         forcing = product.forcing(schedule.forced, targets) if schedule.forced else None
-        stages = target.over(product, flat=False), forcing
+        stages = product.where(target, flat=False), forcing
     numbers = jnp.concatenate([inputs[place].ravel() for place in traced])
     return Origin(numbers, lax.stop_gradient(query), traced, codes, stages)  # pyright: ignore[reportArgumentType]
 

@@ -56,6 +56,7 @@ def plan_on_product(query: Query, engine: Engine) -> Plan:
     if space.size > 2**24:
         advice = f"{too_many_reached(query.schedule, space.kept)}; {advice}"
     propagator = engine.propagator(_work(query, space), advice, reports_error=True)
+    space.require_tables()
     return Plan(space, JointProcess(query), propagator)
 
 

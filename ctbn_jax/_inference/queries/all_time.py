@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..._data.condition import AnyCondition, read_condition
 from ..._data.evidence import AnyEvidence
 from ..._jax.backend import follows_device
+from ..._model.condition_reader import AnyCondition, read_condition
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType, arrival_states
 from ..._model.schedule import Schedule

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._data.condition import Condition
 from ..._data.evidence import AnyEvidence
 from ..._jax.memory import format_count, require_memory_on_both
 from ..._model.cim import CIM
-from ..._model.network import Network, on_host, warn_if_unset
+from ..._model.condition import Condition
+from ..._model.network import annotated, warn_if_unset
 from ..._model.schedule import Schedule, with_networks
 from ..._model.variable import Variable, sizes_of
 from ..method import AbstractMethod
@@ -32,21 +32,16 @@ def from_statistics(
     first, timers = schedule.networks[0], {}
     for number, (condition, _) in enumerate(states):
         name, sizes = f"reward {number}", sizes_of(condition.variables)
-        while name in first.variables:
+        while name in first.variables or name in first.derived:
             name += "'"
         what = f"a reward on {format_count(math.prod(sizes))} joint states"
         require_memory_on_both(64 * math.prod(sizes), what)
         timers[name] = CIM(
             Variable(name, ["on", "off"]), np.zeros((*sizes, 2, 2)), condition.variables
         )
-    networks = [
-        Network(
-            {**net.cims, **timers},
-            {**net.initial, **dict.fromkeys(timers, "on")},
-            misclassification=net.misclassification,
-        )
-        for net in map(on_host, schedule.networks)
-    ]
+    start = dict.fromkeys(timers, "on")
+    plain = (annotated(net, None, covariates=(), effects=()) for net in schedule.networks)
+    networks = [net.replace(*timers.values()).replace(initial=start) for net in plain]
     warn_if_unset(*schedule.networks)
     asked = (*timers, *(name for name, _, _ in jumps))
     query, labels = horizon_query(with_networks(schedule, networks), horizon, evidence, asked)

@@ -12,20 +12,21 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import Vector
 from ..._ctmc.long_run import limit
-from ..._data.condition import Condition, read_condition
 from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import as_times, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.undefined import no_derivative
 from ..._model.cim import CIM, check_shape
+from ..._model.condition import Condition, Is, all_of
+from ..._model.condition_reader import read_condition
 from ..._model.flat import rate_cells
 from ..._model.network import Network, on_host
-from ..._model.schedule import Schedule, as_schedule, with_networks
+from ..._model.schedule import Schedule, solvable, with_networks
 from ..._model.state_space import AbstractSpace
 from ..._model.structure import Structure
 from ..._model.variable import Variable
-from ..._model.what_if import ByRate, named_cells, pairs_of
+from ..._model.what_if import ByRate, named, named_cells, pairs_of
 from ..exact.all_time import Expectations, infinite_horizon, unbounded, with_counts
 from ..exact.expectations import expectations
 from ..exact.filtered_start import FilteredStart, filtered_start
@@ -49,7 +50,7 @@ class _Rewards(NamedTuple):
         return (*conditioned, *(name for name, _, _ in self.jumps))
 
     def terms(self, space: AbstractSpace, found: Expectations) -> list[_Term]:
-        terms = [(found.times, event.over(space), amount) for event, amount in self.states]
+        terms = [(found.times, space.where(event), amount) for event, amount in self.states]
         return terms + [(found.counts, space.entries_of(v, mask), x) for v, mask, x in self.jumps]
 
     def total(self, space: AbstractSpace, found: Expectations) -> Float[Array, ""]:
@@ -81,7 +82,12 @@ def expected_reward(
     >>> round(float(expected_reward(ctbn.load("barometer"), costs, discount=0.1)), 2)
     5.31
     """
-    schedule = as_schedule(net)
+    schedule = solvable(net)
+    is_plain = horizon is None and evidence is None and not len(schedule.changes)
+    if _needs_tables(
+        schedule.networks[0].structure, rewards, discount is not None and not is_plain
+    ):
+        net = schedule = solvable(net, tables=True)
     listed = _read(schedule.networks[0].structure, rewards)
     if discount is not None:
         discount = as_times(discount, "the discount")
@@ -90,7 +96,7 @@ def expected_reward(
         raise CTBNError("an expected reward needs a horizon, which may be infinite, or a discount")
     if horizon is not None and not is_endless(horizon):
         return _until(schedule, listed, horizon, evidence, discount, method, key)
-    start = filtered_start(schedule, listed.names, evidence, method, past_changes=True)
+    start = filtered_start(net, listed.names, evidence, method, past_changes=True)
     later = _from_then_on(start, listed, to_device(0.0, "0") if discount is None else discount)
     if (
         not len(schedule.changes)
@@ -99,6 +105,19 @@ def expected_reward(
         return later
     earlier = _until(schedule, listed, start.time, evidence, discount, method)
     return earlier + (later if discount is None else jnp.exp(-discount * start.time) * later)
+
+
+def _needs_tables(structure: Structure, rewards: ByRate, has_clock: bool) -> bool:
+    """Wide rules cannot follow a discount's clock, nor count jumps by the states of parents."""
+    if structure.rules is None or has_clock:
+        return has_clock
+    jumps = (name for name, _ in pairs_of(rewards) if _is_jump(name))
+    sets = (own for name in jumps for own in named(structure, name).rates)
+    return any(state is not None for own in sets for state in own.case)
+
+
+def _is_jump(name: Any) -> bool:
+    return (isinstance(name, Mapping) and "variable" in name) or "->" in str(name)
 
 
 def _from_then_on(start: FilteredStart, rewards: _Rewards, discount: Array) -> Float[Array, ""]:
@@ -150,7 +169,8 @@ def _with_clock(
 ) -> tuple[Schedule, _Rewards]:
     """To discount is to count only until an independent exponential clock rings."""
     name = "discount clock"
-    while name in schedule.networks[0].variables:
+    first = schedule.networks[0]
+    while name in first.variables or name in first.derived:
         name += "'"
     clock, running = Variable(name, ["running", "rung"]), (True, False)
     counted = {mover for mover, _, _ in rewards.jumps}
@@ -162,13 +182,15 @@ def _with_clock(
 
     ticking = CIM(clock, discount * np.array([[0, 1], [0, 0]]))
     networks = [
-        Network([*map(follow, net.cims.values()), ticking], {name: "running", **net.initial})
+        Network(
+            [*map(follow, net.cims.values()), ticking],
+            {name: "running", **net.initial},
+            derived=net.derived,
+        )
         for net in map(on_host, schedule.networks)
     ]
-    states = [
-        (Condition(tuple((*terms, (clock, running)) for terms in c.alternatives), c.needed), amount)
-        for c, amount in rewards.states
-    ]
+    runs = Is(len(first.variables), clock, running)
+    states = [(all_of([condition, runs]), amount) for condition, amount in rewards.states]
     jumps = [(mover, np.multiply.outer(running, mask), x) for mover, mask, x in rewards.jumps]
     return with_networks(schedule, networks), _Rewards(states, jumps)
 
@@ -183,9 +205,11 @@ def _read(structure: Structure, rewards: ByRate) -> _Rewards:
         try:
             listed.states.append((read_condition(structure, name), amount))  # pyright: ignore[reportArgumentType]
         except CTBNError:
-            if not (isinstance(name, Mapping) and "variable" in name) and "->" not in str(name):
+            if not _is_jump(name):
                 raise
-            chosen = named_cells(structure, name)
+            if (selection := named(structure, name)).parameters:
+                raise CTBNError(f"{quoted(name)} is a parameter, not a condition or jump") from None
+            chosen = named_cells(structure, selection.rates)
             masks = (
                 (own, layout.table(chosen, index)) for index, own in enumerate(structure.names)
             )

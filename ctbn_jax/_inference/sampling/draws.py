@@ -5,6 +5,7 @@ group, the spread between groups measures it, so every standard error is a jackk
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -18,8 +19,9 @@ from ..._jax.arrays import divide
 from ..._jax.kernels import kernel
 from ..._jax.log_weights import peak
 from ..._jax.memory import format_count, require_memory, require_memory_on_both
+from ..._model.condition import Derived
 from ..._model.variable import Variable, names_of, sizes_of
-from ..answer import AbstractSampledBelief
+from ..answer import AbstractSampledBelief, with_derived_states
 from ..query import Query
 from .rare import Findings
 from .records import Record
@@ -85,6 +87,9 @@ class SampledBelief(AbstractSampledBelief):
 
     def replicates(self, variables: tuple[Variable, ...]) -> Float[Array, "group time *states"]:
         return self._tables(variables)[1]
+
+    def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
+        return with_derived_states(self, derived)
 
     def _tables(self, variables: tuple[Variable, ...]) -> tuple[Array, Array]:
         size = math.prod(sizes_of(variables))

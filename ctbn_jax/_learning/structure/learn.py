@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, final
 
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
-from ..._io.document import MAX_PARENTS
 from ..._jax.memory import format_count
 from ..._model.network import Network
+from ..._model.terms import MAX_PARENTS
 from ..._model.variable import as_list, names_of
 from ..likelihood.dataset import check_options
 from .data import as_complete, fitted_network

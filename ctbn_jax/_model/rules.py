@@ -1,0 +1,223 @@
+"""Rates as rules, as users write them, and their binding to a network's variables."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, final
+
+import numpy as np
+
+from .._errors import CTBNError, index_of, quoted
+from .._jax.arrays import as_numbers, check_range, concrete
+from .condition import Condition, Derived
+from .condition_reader import AnyCondition, ConditionReader, UndefinedError
+from .rule_book import BoundRule, RuleBook
+from .variable import States, Variable, as_list, as_mapping, require_distinct
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rule:
+    """One way for a variable to jump from `source`, which may be several states, to `target`.
+
+    It adds rate × [`when` holds] × (how many of `per` hold) × (the `ratios` whose conditions hold).
+    The rate and each ratio is a number, which may be traced, or the name of a parameter.
+    """
+
+    source: States
+    target: str
+    rate: Any
+    _: dataclasses.KW_ONLY
+    when: AnyCondition | None = None
+    per: Iterable[AnyCondition] | str | None = None
+    ratios: Mapping[str, Any] | None = None
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Rules:
+    """A variable's rules, which a `Network` takes in place of its CIM.
+
+    Its parents are the variables that the rules name. A jump with no rule never happens.
+
+    >>> import ctbn_jax as ctbn
+    >>> a, b = Variable("A", ["up", "down"]), Variable("B", ["up", "down"])
+    >>> wear = Rule("up", "down", "wear", ratios={"A=down": 3})
+    >>> net = ctbn.Network([Rules(a, [Rule("up", "down", "wear")]), Rules(b, [wear])],
+    ...                    parameters={"wear": 0.5})
+    >>> net.cims["B"].rates[:, 0, 1].tolist()
+    [0.5, 1.5]
+    """
+
+    variable: Variable
+    transitions: tuple[Rule, ...]
+
+    def __init__(self, variable: Variable, transitions: Rule | Iterable[Rule]) -> None:
+        listed = tuple(as_list(transitions))
+        if not isinstance(variable, Variable) or not all(isinstance(r, Rule) for r in listed):
+            raise CTBNError("Rules takes a Variable, and a list of Rule")
+        object.__setattr__(self, "variable", variable)
+        object.__setattr__(self, "transitions", listed)
+
+
+class PlacedError(CTBNError):
+    """A fault at `keys` of the model, were it laid out as a file. A reader adds the line."""
+
+    keys: tuple[str | int, ...] = ()
+    cause = ""
+
+
+@contextlib.contextmanager
+def _at(*keys: str | int) -> Iterator[None]:
+    try:
+        yield
+    except CTBNError as error:
+        path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)
+        placed = PlacedError(f"{path[1:]}: {error}")
+        placed.keys, placed.cause = keys, str(error)
+        raise placed from None
+
+
+class Binder:
+    """Checks the names in a network's rules, and gathers their numbers."""
+
+    def __init__(self, variables: Sequence[Variable], parameters: Any, derived: Any) -> None:
+        self.variables = variables
+        parameters = as_mapping(parameters, "`parameters`", "names to numbers")
+        self.positions = {str(name): number for number, name in enumerate(parameters)}
+        self.values = []
+        for name, value in parameters.items():
+            with _at("parameters", str(name)):
+                if not str(name).strip() or is_number(str(name)):
+                    raise CTBNError("a parameter's name must not be blank, or a number")
+                self.values.append(as_parameter(value, "the parameter"))
+        self._define(as_mapping(derived, "`derived`", "names to conditions"))
+
+    def book(self, rules: Mapping[int, Rules], terminal: Any) -> RuleBook | None:
+        bound = [
+            self._bind(index, rule, ("variables", own.variable.name, "transitions", number))
+            for index, own in rules.items()
+            for number, rule in enumerate(own.transitions)
+        ]
+        with _at("terminal"):
+            terminal = None if terminal is None else self.reader.read(terminal)
+        if not rules and not self.positions and terminal is None:
+            return None
+        return RuleBook(tuple(rules), tuple(bound), tuple(self.positions), terminal)
+
+    def _define(self, texts: Mapping[str, Any]) -> None:
+        """Each in turn, after those that it turns out to use."""
+        names, taken, own = list(texts), {v.name for v in self.variables}, []
+        for name in names:
+            with _at("derived", str(name)):
+                if name in taken:
+                    raise CTBNError("a variable has this name already")
+                own.append(Variable(name, ["no", "yes"]))
+        self.reader = ConditionReader(self.variables, [Derived(v, None) for v in own])  # pyright: ignore[reportArgumentType]
+        definitions, pending = self.reader.definitions, {}
+        for first in range(len(names)):
+            pending[first] = None
+            while pending:
+                with _at("derived", names[number := next(reversed(pending))]):
+                    try:
+                        definitions[number] = self.reader.read(texts[names[number]])
+                        del pending[number]
+                    except UndefinedError as needed:
+                        if (used := needed.args[0]) in pending:
+                            cycle = [*pending, used][list(pending).index(used) :]
+                            listed = " -> ".join(names[member] for member in cycle)
+                            raise CTBNError(f"derived variables make a cycle: {listed}") from None
+                        pending[used] = None
+        self.derived = tuple(map(Derived, own, definitions))
+
+    def _bind(self, index: int, rule: Rule, keys: tuple[str | int, ...]) -> BoundRule:
+        variable = self.variables[index]
+
+        def condition(given: Any, *key: str | int) -> Condition:
+            with _at(*keys, *key):
+                return self.reader.read(given)
+
+        def parameter(given: Any, *key: str) -> int:
+            with _at(*keys, *key):
+                return self._parameter(given)
+
+        with _at(*keys, "to"):
+            target = variable.index(str(rule.target))
+        with _at(*keys, "from"):
+            sources = [variable.index(str(state)) for state in as_list(rule.source)]
+            require_distinct((variable.states[state] for state in sources), "these states")
+            if not sources or target in sources:
+                raise CTBNError("a transition must change the state")
+        with _at(*keys, "ratios"):
+            ratios = as_mapping(rule.ratios, "the ratios", "conditions to numbers")
+        per = [rule.per] if isinstance(rule.per, Mapping) else as_list(rule.per)
+        return BoundRule(
+            index,
+            tuple(sources),
+            target,
+            parameter(rule.rate, "rate"),
+            None if rule.when is None else condition(rule.when, "when"),
+            None if rule.per is None else tuple(condition(c, "per", n) for n, c in enumerate(per)),
+            tuple(
+                (condition(text, "ratios", text), parameter(value, "ratios", text))
+                for text, value in ratios.items()
+            ),
+        )
+
+    def _parameter(self, given: Any) -> int:
+        if not isinstance(given, str):
+            self.values.append(as_parameter(given, "it"))
+            return len(self.values) - 1
+        if given in self.positions:
+            return self.positions[given]
+        return index_of(given, list(self.positions), "a number, or a parameter of the model")
+
+
+def is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def as_parameter(value: Any, what: str) -> Any:
+    number = as_numbers(value, what)
+    if number.ndim:
+        raise CTBNError(f"{what} must be one number, not {quoted(value)}")
+    if (known := concrete(number)) is not None:
+        if not 0 <= known < math.inf:
+            raise CTBNError(f"{what} is {'negative' if known < 0 else 'not finite'} ({known:g})")
+        check_range(np.atleast_1d(known), what)
+    return number
+
+
+def parents_of(book: RuleBook, variable: int) -> tuple[int, ...]:
+    """Those that its rules name, in the network's order."""
+    rules = (book.rules[number] for number in book.by_variable[variable])
+    named = {member for rule in rules for own in rule.conditions() for member in own.members}
+    return tuple(sorted(named - {variable}))
+
+
+def written(book: RuleBook, number: int, variable: Variable, values: Any, on: bool) -> Rule:
+    """The inverse of binding. A rule that a hold has turned off gets a rate of 0."""
+    rule, ratios = book.rules[number], {}
+
+    def value(parameter: int) -> Any:
+        return book.declared[parameter] if parameter < len(book.declared) else values[parameter]
+
+    for condition, parameter in rule.ratios:
+        text = str(condition)
+        while text in ratios:
+            text = f"({text})"
+        ratios[text] = value(parameter)
+    sources = [variable.states[state] for state in rule.sources]
+    return Rule(
+        sources if sources[1:] else sources[0],
+        variable.states[rule.target],
+        value(rule.rate) if on else 0.0,
+        when=rule.when and str(rule.when),
+        per=None if rule.per is None else [*map(str, rule.per)],
+        ratios=ratios or None,
+    )
