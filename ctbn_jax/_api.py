@@ -18,6 +18,7 @@ from ._inference.queries.all_time import arrival, passage, stationary
 from ._inference.queries.expected import expected_statistics
 from ._inference.queries.posterior import posterior_paths
 from ._inference.queries.rewards import expected_reward
+from ._inference.queries.simulated import simulate_marginals
 from ._inference.query import Query
 from ._io.model_reader import from_dict, load
 from ._io.model_writer import save, to_dict
@@ -34,6 +35,7 @@ from ._learning.predict.predict import Prediction, predict
 from ._learning.structure.learn import LearnedGraph, learn
 from ._model.amalgamate import amalgamate
 from ._model.cim import CIM
+from ._model.graphs import from_graph
 from ._model.independence import independent, markov_blanket
 from ._model.initial import Initial
 from ._model.marginalize import marginalize
@@ -46,6 +48,7 @@ from ._model.schedule import Schedule
 from ._model.variable import Variable
 from ._model.what_if import what_if
 from ._sensitivity.ranking import ParameterEffect, RateEffect, Sensitivity, sensitivity
+from ._sensitivity.screen import Screen, screen
 from ._sensitivity.sweeps import sweep
 from ._sensitivity.target import Target
 from ._sensitivity.uncertainty import Uncertainty, uncertainty
@@ -90,6 +93,7 @@ __all__ = [
     "RuleStatistics",
     "Rules",
     "Schedule",
+    "Screen",
     "Sensitivity",
     "StandardErrors",
     "Statistics",
@@ -107,6 +111,7 @@ __all__ = [
     "expected_statistics",
     "fit",
     "from_dict",
+    "from_graph",
     "independent",
     "infer",
     "learn",
@@ -122,8 +127,10 @@ __all__ = [
     "save",
     "save_paths",
     "save_table",
+    "screen",
     "sensitivity",
     "simulate",
+    "simulate_marginals",
     "simulate_statistics",
     "simulate_to_file",
     "stationary",

@@ -80,8 +80,11 @@ class Paths(eqx.Module):
         require_complete(self)
         structure = solving_structure(net.structure)
         if per_path:
-            cells = rate_cells(structure)
-            needed = 16 * len(self.num_events) * (cells.count + cells.entries)
+            cells, rules = (
+                rate_cells(structure),
+                len(structure.rules.rules) if structure.rules else 0,
+            )
+            needed = 16 * len(self.num_events) * (cells.count + cells.entries + 2 * rules)
             require_memory(needed, "a table of statistics for each path")
         return _statistics(self, structure, per_path)
 
@@ -135,7 +138,7 @@ def require_complete(paths: Paths) -> None:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _statistics(paths: Paths, structure: Structure, per_path: bool) -> Statistics:
-    time, counts = count_events(as_events(paths), rate_cells(structure), 0, np.inf, per_path)
+    time, counts = count_events(as_events(paths), structure, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
     mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
     return from_flat(structure, time * mark, counts * mark)

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.backend import lanes_for
 
@@ -21,6 +22,41 @@ class Events(NamedTuple):
     num_events: Int[Array, " path"]
     horizon: Float[Array, ""]
     paths: Any
+
+
+def event_of(
+    record: Events, paths: Int[Array, " lane"], number: Any
+) -> tuple[Bool[Array, " lane"], Array, Array, Array]:
+    """Whether each path has an event of this number; and its time, mover and state, or else 0."""
+    happens = number < record.num_events[paths]
+    down, column = jnp.divmod(number, np.int32(record.times.shape[1]))
+    place = jnp.where(happens, record.first_rows[paths] + down * record.stride, 0), column
+    time, *jump = (
+        array.at[place].get(mode="clip", wrap_negative_indices=False)
+        for array in (record.times, record.movers, record.states)
+    )
+    mover, state = (jnp.where(happens, part, 0).astype(jnp.int32) for part in jump)
+    return happens, time, mover, state
+
+
+Position = tuple[Int[Array, "lane variable"], Int[Array, " lane"]]
+"""Each lane's state, and the number of its next event."""
+
+
+def advanced_to(
+    record: Events, paths: Int[Array, " lane"], start: Position, end: Array
+) -> Position:
+    """After the events up to the time `end`, and at it."""
+    lane = np.arange(len(paths), dtype=np.int32)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        states, numbers, _ = carry
+        happens, time, mover, state = event_of(record, paths, numbers)
+        due = happens & (time <= end)
+        mover = jnp.where(due, mover, states.shape[1])
+        return states.at[lane, mover].set(state, mode="drop"), numbers + due, due.any()
+
+    return lax.while_loop(lambda carry: carry[2], step, (*start, jnp.array(True)))[:2]
 
 
 def states_at(

@@ -70,8 +70,10 @@ class AbstractSampledBelief(AbstractBelief):
     """The probability that one effective sample stands for."""
 
     @abc.abstractmethod
-    def replicates(self, variables: tuple[Variable, ...]) -> Float[Array, "group time *states"]:
-        """The table with each group left out in turn."""
+    def replicates(
+        self, variables: tuple[Variable, ...]
+    ) -> Float[Array, "group time *states"] | None:
+        """The table with each group left out in turn; None if each sample is independent."""
 
 
 @final
@@ -179,8 +181,8 @@ class Answer(eqx.Module):
         diagnostics: Diagnostics | None = None,
         log_evidence_error: Float[Array, ""] | None = None,
     ) -> None:
-        self.times, self._derived = query.times, query.derived
-        self.variables = (*query.variables, *(own.variable for own in query.derived))
+        self.times, self._derived = query.times, query._derived
+        self.variables = (*query.variables, *(own.variable for own in query._derived))
         self._by_name = _ByName(zip(names_of(self.variables), self.variables, strict=True))
         if not isinstance(belief, AbstractBelief):
             belief = JointTable(query.variables, _flat(belief, query.variables))
@@ -314,8 +316,12 @@ class StandardErrors(eqx.Module):
     ) -> Array:
         answer, belief = self._answer, self._answer.belief
         assert isinstance(belief, AbstractSampledBelief)
-        tables, totals = answer._conditional(names, given, replicates=True)
         floor = belief.resolution.reshape(answer.times.shape)
+        if answer.diagnostics is None and belief.replicates(()) is None:
+            share = figure(to_host(answer.joint(*names, given=given)))
+            floor = _in_front(to_host(floor), share)
+            return from_host((abs(share * (1 - share)) * floor + floor**2) ** 0.5)
+        tables, totals = answer._conditional(names, given, replicates=True)
         if given:
             tables, floor = divide(tables, _in_front(totals, tables)), floor / answer.prob(given)
         error = jackknife(figure(tables))

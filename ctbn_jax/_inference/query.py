@@ -28,7 +28,7 @@ class Query(eqx.Module):
     variables: tuple[Variable, ...] = eqx.field(static=True)
     """Those that may be asked about, in the network's order."""
     filtered: bool = eqx.field(static=True)
-    derived: tuple[Derived, ...] = eqx.field(static=True, default=())
+    _derived: tuple[Derived, ...] = eqx.field(static=True, default=())
     """Derived variables that may be asked about. Those that decide them are in `variables`."""
 
     @property

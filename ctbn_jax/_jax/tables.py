@@ -130,3 +130,12 @@ def _gaps(axes: Collection[int], sizes: Sequence[int]) -> list[tuple[int, int, i
             views.append((math.prod(left[:place]), left[place], math.prod(left[place + 1 :])))
             left[place] = 1
     return views
+
+
+def members_by_group(groups: Int[np.ndarray, " member"], count: int) -> Int[np.ndarray, "group n"]:
+    """On the host: the members of each group, and then -1."""
+    order = np.argsort(groups, kind="stable")
+    places = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    table = np.full((count, places.max(initial=0) + 1), -1, np.int32)
+    table[groups[order], places] = order
+    return table

@@ -39,10 +39,11 @@ class Parameters(eqx.Module):
     case share a parameter.
 
     Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
-    `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one, which
-    starts at their geometric mean.
-    `covariates` are names, each to act on every free rate with a coefficient of its own,
-    or map a name to the rates it acts on; `levels` lists the levels of the categorical ones.
+    `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one,
+    which starts at their geometric mean. `covariates` are names, each to act on every free rate
+    with a coefficient of its own, or map a name to the rates it acts on; `levels` lists the levels
+    of the categorical ones.
+
     All this adds to what the network's file says, and the networks that come out remember it.
 
     >>> import ctbn_jax as ctbn

@@ -49,6 +49,8 @@ class RuleBook:
     """The named parameters. After them comes one for each number written in a rule."""
     terminal: Condition | None
     fixed: tuple[int, ...] = ()
+    added: tuple[int, ...] = ()
+    """Ratios that stand for a change of some rates, and are neither ranked nor fitted."""
     beside_tables: bool = False
     """Whether rules add to tables of zeros, which give a derivative in each rate."""
 

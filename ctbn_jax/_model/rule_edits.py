@@ -56,7 +56,9 @@ def with_slots(
                 numbers[index].append(len(rules))
                 when = all_of(given) if given else None
                 rules.append(BoundRule(index, starts, end, slot(0.0, value), when, None, ()))
-    book = dataclasses.replace(structure.rules, rules=tuple(rules))
+    ratios = (len(values) + number for number, (idle, _) in enumerate(added) if idle)
+    book = structure.rules
+    book = dataclasses.replace(book, rules=tuple(rules), added=(*book.added, *ratios))
     shared_fields = {
         "structure": dataclasses.replace(structure, rules=book),
         "rule_signs": _appended(signs, np.ones(len(rules) - len(signs))),

@@ -74,7 +74,11 @@ def free_parameters(net: Network) -> list[int]:
     values, signs = np.asarray(net.parameter_values), np.asarray(net.rule_signs)
     live = [rule for rule, sign in zip(book.rules, signs, strict=True) if sign > 0]
     free = {own for rule in live if values[rule.rate] for own in rule.parameters if values[own]}
-    free -= {*book.fixed, *(own for r in net.structure.fixed for own in _behind(net.structure, r))}
+    free -= {
+        *book.fixed,
+        *book.added,
+        *(own for r in net.structure.fixed for own in _behind(net.structure, r)),
+    }
     return sorted(free, key=lambda parameter: (parameter in book.ratios, parameter))
 
 

@@ -21,6 +21,7 @@ from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import RateSet, Structure
 from .._model.terms import is_wide, table_size
 from .._model.what_if import what_if
+from .._simulate.summaries import probability_gradient
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
@@ -166,7 +167,8 @@ def _effects(
         fields = rate_fields(structure, chosen)
         names = fields["variable"], fields.get("given", {}), fields["from"], fields["to"]
         rates.append(RateEffect(describe_rates(structure, [chosen]), *names, *figures(place)))
-    places = structure.parameters.items()
+    added = set(structure.rules.added if structure.rules else ())
+    places = ((name, n) for name, n in structure.parameters.items() if n not in added)
     parameters = (ParameterEffect(name, *figures(cells.entries + n)) for name, n in places)
     return Sensitivity(description, value, tuple(rates), tuple(parameters))
 

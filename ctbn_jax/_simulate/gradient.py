@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._data.counting import count_events
 from .._data.paths import Paths, as_events, require_complete, require_variables
 from .._errors import CTBNError
 from .._jax.arrays import as_numbers, concrete, divide, float_type
 from .._jax.backend import follows_device, lanes_for
 from .._model.cim import check_shape
-from .._model.flat import flat_initial, flat_rates, initial_cells, rate_cells, with_flat_rates
-from .._model.network import Network, warn_if_unset, with_fields
+from .._model.flat import flat_initial, initial_cells, rate_cells
+from .._model.network import Network, rate_numbers, warn_if_unset, with_fields, with_rate_numbers
 from .._model.schedule import Schedule, as_schedule, network_in_phase, with_networks
+from .scores import score_size, scorer
 
 Model = TypeVar("Model", Network, Schedule)
 
@@ -37,7 +37,7 @@ class GradientEstimate(eqx.Module, Generic[Model]):
 
 @follows_device
 def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> GradientEstimate[Model]:
-    """∂ E[value] / ∂ every rate and initial probability, from paths simulated from `net`.
+    """∂ E[value] / ∂ every rate, parameter and initial probability, from paths drawn from `net`.
 
     `values` has one number for each path, which may be any function of it. The estimate for a
     rate q is the sample covariance of the value with the score, jumps ÷ q − time at risk. That is
@@ -75,23 +75,24 @@ def _estimate(schedule: Schedule, paths: Paths, values: Array) -> tuple[Any, ...
     bounds = jnp.hstack([0, schedule.changes, jnp.inf])
 
     def in_phase(phase: Array) -> tuple[Array, Array]:
-        rates = flat_rates(network_in_phase(schedule, phase))
-        window = bounds[phase], bounds[phase + 1]
-        return _covariance(
-            lambda part: _rate_scores(first, rates, part, window), rates, paths, centred
-        )
+        net = network_in_phase(schedule, phase)
+        numbers, score = rate_numbers(net), scorer(net)
+
+        def scores(part: Paths) -> tuple[Array, Array]:
+            lanes = jnp.arange(len(part.initial), dtype=jnp.int32)
+            ends = jnp.full(len(lanes), bounds[phase + 1])
+            found = score(as_events(part), lanes, bounds[phase], ends)
+            return divide(found.jumps - found.exposure, numbers), found.jumps
+
+        return _covariance(scores, numbers, paths, centred, score_size(net.structure))
 
     by_phase = lax.map(in_phase, jnp.arange(len(schedule.networks)))
     chances = flat_initial(first)
-    of_start = _covariance(lambda part: _start_scores(first, part), chances, paths, centred)
+    of_start = _covariance(
+        lambda part: _start_scores(first, part), chances, paths, centred, len(chances)
+    )
     models = [_shaped(schedule, *pair) for pair in zip(by_phase, of_start, strict=True)]
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values)), *models
-
-
-def _rate_scores(net: Network, rates: Array, paths: Paths, window: Any) -> tuple[Array, Array]:
-    cells = rate_cells(net.structure)
-    time, counts = count_events(as_events(paths), cells, *window, per_path=True)
-    return divide(counts, rates) - time[:, cells.sources], counts
 
 
 def _start_scores(net: Network, paths: Paths) -> tuple[Array, Array]:
@@ -105,11 +106,11 @@ def _start_scores(net: Network, paths: Paths) -> tuple[Array, Array]:
 
 
 def _covariance(
-    scores: Any, parameters: Array, paths: Paths, centred: Array
+    scores: Any, parameters: Array, paths: Paths, centred: Array, held: int
 ) -> tuple[Array, Array]:
     """The estimate and its standard error, from the scores of a few paths at a time."""
     count = len(centred)
-    lanes = lanes_for(count, len(parameters))
+    lanes = lanes_for(count, held)
 
     def add_chunk(chunk: Array, sums: Array) -> Array:
         rows = chunk * lanes + jnp.arange(lanes)
@@ -130,7 +131,9 @@ def _shaped(schedule: Schedule, rates: Float[Array, "phase entry"], start: Array
     """The schedule with these numbers for its own. What has no effect on a path gets 0."""
     structure, cells = schedule.networks[0].structure, rate_cells(schedule.networks[0].structure)
     rates = rates.at[:, cells.first_entries + cells.own_states].set(0)
-    networks = [*map(with_flat_rates, jax.tree.map(jnp.zeros_like, schedule.networks), rates)]
+    blank = [v for v in range(len(structure.sizes)) if not structure.has_table(v)]
+    rates = rates.at[:, np.flatnonzero(np.isin(cells.owners, blank)[cells.sources])].set(0)
+    networks = [*map(with_rate_numbers, jax.tree.map(jnp.zeros_like, schedule.networks), rates)]
     networks[0] = with_fields(networks[0], initial_stacks=structure.initial_layout.unflatten(start))
     unknown = schedule.changes * jnp.nan
     return eqx.tree_at(lambda s: s.changes, with_networks(schedule, networks), unknown)

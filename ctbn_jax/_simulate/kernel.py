@@ -14,11 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._jax.arrays import is_traced, without_derivative
 from .._jax.random import lane_keys
-from .._model.flat import flat_initial, flat_rates
+from .._model.flat import flat_initial, rate_ceilings
+from .._model.network import rate_numbers
+from .._model.options import options_of
 from .._model.schedule import Schedule
 from .joint_sampler import fits_joint_table, joint_sampler
 from .lanes import Sampler, draw_events
 from .log import STEPS, Log, Shape, blank_log, concatenate, pack_jumps, rows_for, state_bits
+from .rule_sampler import RuleSampler
 from .start import InitialSampler, initial_sampler
 from .tree_sampler import tree_sampler
 
@@ -56,7 +59,7 @@ def _traced_tables(schedule: Schedule, horizon: Float[Array, ""]) -> Tables:
 def _tables(schedule: Schedule, horizon: Any) -> Tables:
     xp: Any = jnp if is_traced(horizon) else np
     structure, changes = schedule.networks[0].structure, schedule.changes
-    rates = xp.stack([flat_rates(net) for net in schedule.networks])
+    rates = xp.stack([rate_ceilings(net) for net in schedule.networks])
     probabilities = flat_initial(schedule.networks[0])
     initial = initial_sampler(structure, probabilities)
 
@@ -66,7 +69,11 @@ def _tables(schedule: Schedule, horizon: Any) -> Tables:
             return joint_sampler(structure, rates, len(initial.sizes))
         return tree_sampler(structure, rates)
 
-    if xp is jnp:
+    if structure.rules:
+        phases = map(options_of(structure).numbers_of, schedule.networks)
+        samplers = RuleSampler(structure, jax.tree.map(lambda *own: xp.stack(own), *phases))
+        rates = xp.hstack([rates, xp.stack([*map(rate_numbers, schedule.networks)])])
+    elif xp is jnp:
         samplers = lax.map(sampler, rates)
     else:
         samplers = jax.tree.map(lambda *phases: np.stack(phases), *map(sampler, rates))

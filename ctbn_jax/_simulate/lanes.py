@@ -18,9 +18,10 @@ from .._jax.loops import batch_max
 from .._jax.random import at_step
 from .joint_sampler import JointSampler
 from .log import STEPS, Log, Shape
+from .rule_sampler import RuleSampler
 from .tree_sampler import TreeSampler
 
-Sampler = JointSampler | TreeSampler
+Sampler = JointSampler | TreeSampler | RuleSampler
 """Each has `enter(states) -> position` and `advance(position, keys) -> position, waits,
 jumps`. `entry_cost` is the cost of `enter` in steps, and `footprint` the numbers of a
 position that should stay in the cache."""

@@ -22,7 +22,6 @@ from .._jax.devices import replicate, rows_on_host, sharded
 from .._jax.kernels import kernel
 from .._jax.memory import format_count, require_memory, require_memory_on_both
 from .._jax.random import seed_of
-from .._model.flat import rate_cells
 from .._model.structure import Structure
 from .kernel import Tables, draw_batch
 from .log import STEPS, Shape, event_at, rows_for, unpack_jumps
@@ -53,6 +52,7 @@ class Part(NamedTuple):
     counts: np.ndarray
     record: Any
     statistics: Any
+    reduced: Any
 
 
 class _Outcome(NamedTuple):
@@ -64,6 +64,7 @@ class _Outcome(NamedTuple):
     counts: Any
     events: Any
     sums: Any
+    reduced: Any
 
 
 def stream(
@@ -74,6 +75,7 @@ def stream(
     *,
     events: bool = False,
     statistics: bool = False,
+    reducer: Any = None,
     held: int = 1,
     allowed: int | None = None,
 ) -> Iterator[list[Part]]:
@@ -81,11 +83,12 @@ def stream(
 
     Every host of the mesh must take them all. A list is emptied when the next is asked for, and
     the next is faster if none of its parts is still held. The caller keeps `held` paths in memory.
-    A path may have `allowed` events whatever its pace.
+    A path may have `allowed` events whatever its pace. A `reducer` is a pytree with a `structure`,
+    and is called on the device with each part's events.
     """
     horizon, end = plan.tables.bounds[-1], first + count
     # JAX cannot put a typed key on the devices of other hosts.
-    shared = replicate((plan.tables, seed_of(plan.key)), mesh)
+    shared = replicate((plan.tables, seed_of(plan.key), reducer), mesh)
     counted = plan.structure if statistics else None
 
     width, blocks_a_round, used = 0, np.inf, None
@@ -176,7 +179,9 @@ def _shape(plan: Simulation, paths: int, width: int, events: bool = False) -> Sh
 def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -> Any:
     """With the statistics of the families in `counted`, if that is given."""
 
-    def run(batch: Any, tables: Tables, seed: jax.Array) -> tuple[jax.Array, _Outcome]:
+    def run(
+        batch: Any, tables: Tables, seed: jax.Array, reducer: Any
+    ) -> tuple[jax.Array, _Outcome]:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         used, first, wanted = (x[0] for x in batch)
         initial, log = draw_batch(tables, key, first, wanted, MOST_EVENTS, shape, used)
@@ -185,18 +190,19 @@ def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -
         )
         movers, states = unpack_jumps(log.jumps, tables.bits)
         arrays = movers, states, log.first_rows, log.stride
-        sums = ()
-        if counted is not None:
-            own = initial[:, : len(counted.sizes)]
-            record = Events(own, log.times, *arrays, log.counts, tables.bounds[-1], finished)
-            sums = count_events(record, rate_cells(counted), 0, np.inf, per_path=False)
+
+        def record(structure: Structure) -> Events:
+            own = initial[:, : len(structure.sizes)]
+            return Events(own, log.times, *arrays, log.counts, tables.bounds[-1], finished)
+
         outcome = _Outcome(
             finished,
             log.blocks_used,
             event_at(log, 0, log.counts[0] - 1)[0],
             log.counts,
             (initial, *arrays) if events else (),
-            sums,
+            () if counted is None else count_events(record(counted), counted, per_path=False),
+            reducer and reducer(record(reducer.structure)),
         )
         return jax.tree.map(lambda x: x[None], (log.times, outcome))
 
@@ -218,4 +224,4 @@ def _as_part(plan: Simulation, outcome: _Outcome, times: Any, horizon: Any) -> P
     if outcome.sums:
         time, jumps = (sums.astype(np.float64) for sums in outcome.sums)
         statistics = from_flat(structure, time, jumps)
-    return Part(counts, record, statistics)
+    return Part(counts, record, statistics, outcome.reduced)

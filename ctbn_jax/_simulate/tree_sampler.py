@@ -54,10 +54,7 @@ class TreeSampler(eqx.Module):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        """The tree's levels, and the branches of each node."""
-        count = self.sizes.shape[-1]
-        levels = max(1, math.ceil(math.log(count, MOST_UNROLLED) - 1e-9))
-        return levels, next(b for b in range(1, count + 1) if b**levels >= count)
+        return tree_shape(self.sizes.shape[-1])
 
     @property
     def entry_cost(self) -> int:
@@ -73,7 +70,7 @@ class TreeSampler(eqx.Module):
         sums, terms = [], lookup(self.exit_rates, cells)
         for _ in range(levels):
             sums.append(jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % branches))))
-            terms = _add(sums[-1].reshape(len(cells), -1, branches))
+            terms = add_up(sums[-1].reshape(len(cells), -1, branches))
         return Position(cells, tuple(sums))
 
     def advance(
@@ -93,12 +90,12 @@ class TreeSampler(eqx.Module):
     def _jump(self, position: Position, uniforms: Float[Array, "variate lane"]) -> Any:
         (_, branches), lanes = self._shape, uniforms.shape[-1]
         lane = np.arange(lanes, dtype=np.int32)[:, None]
-        total, each = _add(position.sums[-1]), uniforms_for_choice(branches)
+        total, each = add_up(position.sums[-1]), uniforms_for_choice(branches)
         mover = jnp.zeros(lanes, jnp.int32)
         for sums in reversed(position.sums):
             nodes = len(sums) // lanes
             weights = sums if nodes == 1 else lookup(sums, lane[:, 0] * nodes + mover)
-            mover, uniforms = unfused(_descend, mover, weights, uniforms[:each]), uniforms[each:]
+            mover, uniforms = unfused(descend, mover, weights, uniforms[:each]), uniforms[each:]
         reached, strides = (lookup(table, mover) for table in self.reach)
         places = lane * len(self.sizes) + reached
         old = lookup(position.cells, places)
@@ -110,7 +107,7 @@ class TreeSampler(eqx.Module):
             flat = sums.ravel().at[lane * (sums.size // lanes) + nodes].set(terms, **IN_RANGE)
             updated.append(flat.reshape(sums.shape))
             nodes = lax.div(nodes, np.int32(branches))
-            terms = _add(lookup(updated[-1], lane * (len(sums) // lanes) + nodes))
+            terms = add_up(lookup(updated[-1], lane * (len(sums) // lanes) + nodes))
         position = Position(position.cells.at[places].set(new, **IN_RANGE), tuple(updated))
         return position, (total, pack_jumps(mover, target, self.bits))
 
@@ -132,12 +129,18 @@ def tree_sampler(structure: Structure, rates: Float[Any, " entry"]) -> TreeSampl
     return TreeSampler(rates, cells.exit_rates(rates), *tables, widest=max(structure.sizes))
 
 
-def _descend(
+def tree_shape(count: int) -> tuple[int, int]:
+    """The levels of a tree with this many leaves, and the branches of each node."""
+    levels = max(1, math.ceil(math.log(count, MOST_UNROLLED) - 1e-9))
+    return levels, next(b for b in range(1, count + 1) if b**levels >= count)
+
+
+def descend(
     node: Int[Array, " lane"], weights: Float[Array, "lane branch"], uniforms: Array
 ) -> Array:
     return node * weights.shape[1] + categorical(weights.T, uniforms)
 
 
-def _add(terms: Float[Array, "... branch"]) -> Array:
+def add_up(terms: Float[Array, "... branch"]) -> Array:
     """The order of `sum`, and so its rounding, would depend on the number of lanes."""
     return functools.reduce(jnp.add, jnp.moveaxis(terms, -1, 0))

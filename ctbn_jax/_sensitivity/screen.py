@@ -1,0 +1,84 @@
+"""A target under each of many interventions, such as knocking out each gene in turn."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import CTBNError
+from .._jax.arrays import as_key, as_whole
+from .._jax.backend import follows_device
+from .._jax.devices import Devices
+from .._jax.memory import require_memory_on_both
+from .._model.condition_reader import read_condition
+from .._model.network import Network, check_network
+from .._model.what_if import what_if
+from .._simulate.summaries import Run, binomial_error, frequencies
+from .ranking import require_known
+from .sweeps import at_each
+from .target import AnyTarget, as_target
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Screen:
+    description: str
+    holds: tuple[dict[str, str], ...]
+    """The first is empty: the network as it is."""
+    values: Float[np.ndarray, " hold"]
+    stderr: Float[np.ndarray, " hold"] | None
+    """None unless the values were simulated."""
+
+
+@follows_device
+def screen(
+    net: Network,
+    target: AnyTarget,
+    holds: Iterable[Mapping[str, str]] | None = None,
+    *,
+    samples: int | None = None,
+    key: PRNGKeyArray | None = None,
+    devices: Devices | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Screen:
+    """The target under each of `holds`, as `what_if` takes them; by default, of every state.
+
+    A hold changes only numbers, so all of them share one compilation. With `samples` and a `key`,
+    a probability is estimated from that many paths for each, and `progress` counts the paths.
+
+    >>> import ctbn_jax as ctbn
+    >>> found = screen(ctbn.load("example-4.1"), "Z=z1@9", [{"Y": "y1"}, {"Y": "y2"}])
+    >>> found.values.round(2).tolist()
+    [0.71, 0.83, 0.44]
+    """
+    check_network(net)
+    require_known(net, "screen")
+    target = as_target(target)
+    if holds is None:
+        holds = [{name: s} for name, variable in net.variables.items() for s in variable.states]
+    listed = [holds] if isinstance(holds, Mapping | str) else list(holds)
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(net))
+    require_memory_on_both(3 * size * len(listed), f"a screen over {len(listed):,} holds")
+    networks = [what_if(net, hold=hold) for hold in ({}, *listed)]  # pyright: ignore[reportArgumentType]
+    named = tuple({name: str(state) for name, state in hold.items()} for hold in ({}, *listed))  # pyright: ignore[reportAttributeAccessIssue]
+    if samples is None:
+        if key is not None:
+            raise CTBNError("a key is for simulation, which needs `samples` too")
+        batch = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *networks)
+
+        def at(point: Float[Array, " 1"]) -> Float[Array, ""]:
+            return target(jax.tree.map(lambda leaf: leaf[point[0]], batch))
+
+        values = at_each(at, jnp.arange(len(named))[:, None], net.structure, target, devices)
+        return Screen(target.description, named, np.asarray(values), None)
+    if target._event is None:
+        raise CTBNError("simulation screens a probability at a time, with no observations")
+    samples = as_whole(samples, "`samples`", 1, 2**32)
+    run = Run(as_key(key, "simulation"), samples, devices=devices, progress=progress)
+    condition, time = read_condition(net.structure, target._event[0]), target._event[1]
+    values = np.array([frequencies(own, [condition], time, run)[0, 0] for own in networks])
+    return Screen(target.description, named, values, binomial_error(values, samples))
