@@ -1,15 +1,18 @@
 """Translate a model, or a table of data, to another format. What is left behind is reported.
 
-A model is read from our YAML or JSON, from causal-hub's JSON, or by its bundled name. A table is
-read as every command reads one, so it may be an event log or a pyAgrum trajectory file.
+A model is read from our YAML or JSON, from MaBoSS's .bnd, BoolNet's .bnet or causal-hub's JSON, or
+by its bundled name. A table is read as every command reads one, so it may be an event log or a
+pyAgrum trajectory file.
 
 The end of OUT's name chooses the format, unless --to does:
   .yaml .yml .json   a model file           .dot .gv    the graph alone, for Graphviz
   .causal-hub.json   a model for causal-hub .csv .tsv   a table with a column per variable
+  .bnd               a model for MaBoSS, with its .cfg beside it
 
 examples:
   ctbn convert drug drug.causal-hub.json
   ctbn convert drug.causal-hub.json drug.yaml
+  ctbn convert cell.bnd cell.yaml --config mutant.cfg
   ctbn convert trajectories.csv paths.csv
 """
 
@@ -32,9 +35,11 @@ _ENDINGS = {
     "causal-hub": (".causal-hub.json",),
     "ctbn": (".yaml", ".yml", ".json"),
     "dot": (".dot", ".gv"),
+    "maboss": (".bnd",),
     "table": (".csv", ".tsv"),
 }
 _TABLE_ENDINGS = (*_ENDINGS["table"], ".xlsx", ".parquet", ".csv.gz")
+_BOOLEAN_ENDINGS = (".bnd", ".bnet")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--causal-hub-version",
         metavar="VERSION",
         help="the causal-hub that will read OUT (default: the one installed, or 0.0.4)",
+    )
+    parser.add_argument(
+        "--config",
+        metavar="FILE",
+        action="append",
+        help="for a .bnd or .bnet: MaBoSS's settings (default: a .bnd's own .cfg); repeatable",
     )
     parser.add_argument("--model", help="for a table: its variables, states and time unit")
     parser.add_argument(
@@ -65,7 +76,14 @@ def run(arguments: argparse.Namespace) -> None:
         raise CTBNError(f"{out}: the name must end in one of {endings}, unless --to is given")
     if arguments.causal_hub_version is not None and kind != "causal-hub":
         raise CTBNError(f"--causal-hub-version is for causal-hub's format, and {out} is not in it")
-    shared.check_out(arguments.out, arguments.data)
+    if arguments.config and not arguments.data.lower().endswith(_BOOLEAN_ENDINGS):
+        raise CTBNError(f"--config is for a .bnd or .bnet file, and {arguments.data} is neither")
+    inputs = [arguments.data, *(arguments.config or ())]
+    if arguments.data.lower().endswith(".bnd"):
+        inputs.append(_config_of(arguments.data))
+    shared.check_out(arguments.out, *inputs)
+    if kind == "maboss":
+        shared.check_out(_config_of(arguments.out), *inputs)
     with warnings.catch_warnings(record=True) as caught:
         counts = _convert_table(arguments) if kind == "table" else _convert_model(arguments, kind)
     for warning in caught:
@@ -78,6 +96,10 @@ def run(arguments: argparse.Namespace) -> None:
         print(printable(f"wrote {arguments.out}: {summary}"))
 
 
+def _config_of(path: str) -> str:
+    return str(Path(path).with_suffix(".cfg"))
+
+
 def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     from .. import formats
 
@@ -86,16 +108,24 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
             f"{arguments.data}: a table converts only to .csv or .tsv; `ctbn learn` makes a model "
             "from one"
         )
-    net = ctbn.load(arguments.data)
+    if not arguments.config:
+        net = ctbn.load(arguments.data)
+    elif arguments.data.lower().endswith(".bnd"):
+        net = formats.load_maboss(arguments.data, arguments.config)
+    else:
+        net = formats.load_boolnet(arguments.data, arguments.config)
+    graph = formats.to_dot(net)
     if kind == "dot":
-        write_text(arguments.out, formats.to_dot(net))
+        write_text(arguments.out, graph)
         message = f"{arguments.out}: DOT cannot hold: states, rates, or anything but the graph"
         warn_caller(message)
     elif kind == "causal-hub":
         formats.save_causal_hub(net, arguments.out, version=arguments.causal_hub_version)
+    elif kind == "maboss":
+        formats.save_maboss(net, arguments.out)
     else:
         ctbn.save(net, arguments.out)
-    arcs = sum(len(cim.parents) for cim in net.cims.values())
+    arcs = sum("->" in line and "[" not in line for line in graph.splitlines())
     return {"variables": len(net.variables), "arcs": arcs}
 
 
@@ -103,7 +133,7 @@ def _is_model(source: str) -> bool:
     if not Path(source).exists():
         with contextlib.suppress(CTBNError):
             return ctbn.load(source) is not None  # a bundled one
-    return source.lower().endswith(_ENDINGS["ctbn"])
+    return source.lower().endswith((*_ENDINGS["ctbn"], *_BOOLEAN_ENDINGS))
 
 
 def _convert_table(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -6,13 +6,22 @@ from .._errors import quoted, warn_caller
 from .._model.network import Network
 
 
-def beyond_rates(net: Network) -> list[str]:
-    """What a network holds, and no other tool's model does."""
+def beyond_rates(net: Network, *, holds_rules: bool = False) -> list[str]:
+    """What a network holds, and another tool's model does not."""
     structure, lost = net.structure, []
 
     def listed(variables: Sequence[int]) -> str:
         return quoted(", ".join(structure.names[index] for index in variables))
 
+    book = structure.rules
+    if book and book.ruled and not holds_rules:
+        lost.append(f"the rules of {listed(book.ruled)} (they are written out as tables)")
+    if book and book.declared and not holds_rules:
+        lost.append(f"the parameters {quoted(', '.join(book.declared))} (their values are used)")
+    if structure.terminal is not None and not holds_rules:
+        lost.append("the terminal condition (it is written into every table)")
+    if structure.derived:
+        lost.append(f"the derived variables {quoted(', '.join(net.derived))} as variables")
     if structure.covariates:
         lost.append(
             f"the effects of the covariates {quoted(', '.join(net.covariates))} (the rates are "
@@ -26,7 +35,7 @@ def beyond_rates(net: Network) -> list[str]:
         lost.append(f"which parent configurations share a matrix in {listed(shared)}")
     if structure.tied:
         lost.append("which rates are tied")
-    if structure.fixed:
+    if structure.fixed or (book and book.fixed):
         lost.append("which rates are fixed")
     return lost
 

@@ -1,0 +1,1 @@
+"""Boolean networks, in the files of MaBoSS and BoolNet."""
