@@ -85,7 +85,7 @@ NAME: /[\w.]+/
 
 _CHAINS = ("and", "or", "xor", "sum", "product")
 _LISTS = ("bnd", "cfg", "bnet", "node", "short", "entry", "rule", "group", "joint", "outcome")
-_ENDS = (";", "}", "{", "\n")
+_ENDS = (";", "}", "\n")
 
 
 @dataclasses.dataclass(slots=True, eq=False)
@@ -112,7 +112,7 @@ class Tree:
 class Fault(CTBNError):
     """An error at a line of a file whose name the caller knows."""
 
-    def __init__(self, line: int, cause: object) -> None:
+    def __init__(self, line: int | None, cause: object) -> None:
         super().__init__(f"line {line}: {cause}")
 
 
@@ -128,37 +128,44 @@ def parse(path: PathLike, language: Language) -> Sequence[Tree]:
 def _statements(text: str, language: Language) -> Sequence[Tree]:
     parser = _parser(_BOOLNET if language == "bnet" else _MABOSS).parse_interactive(text, language)
     opened: list[Any] = []
-    token: Any = None
+    before = last = None
     try:
         for token in parser.iter_parse():
+            before, last = last, token
             _match_brackets(token, opened)
         if opened:
             raise _unclosed(opened[-1])
-        return parser.feed_eof(token).parts
-    except lark.UnexpectedToken as error:
-        if error.token.type == "$END" or error.token == "\n":
-            raise Fault(token.line, f"something is missing after {quoted(token)}") from None
-        found, line, ends = str(error.token), error.line, "SEMICOLON" in error.expected
-        position = error.pos_in_stream
+        return parser.feed_eof(last).parts
     except lark.UnexpectedCharacters as error:
-        found, line, ends, position = error.char, error.line, False, error.pos_in_stream
-    cause = f"did not expect {quoted(found)}" + (f" after {quoted(token)}" if token else "")
-    if language == "bnet" and found in "[=":
-        cause += "; BoolNet's time delays have no meaning in continuous time"
-    elif found == "/" and language != "bnet" and text.startswith("/*", position):
-        cause = "the comment is never closed"
-    elif found == "#" or (found == "{" and token in ("division", "death", "[")):
-        cause += "; PopMaBoSS's populations of cells cannot be read"
-    elif ends and not (opened and opened[-1] == "(") and (line > token.line or found == "}"):
-        line, cause = token.line, f"a ';' is missing after {quoted(token)}"
-    raise Fault(line, cause)
+        if language != "bnet" and text.startswith("/*", error.pos_in_stream):
+            raise Fault(error.line, "the comment is never closed") from None
+        raise Fault(error.line, _unexpected(error.char, last, language)) from None
+    except lark.UnexpectedToken as error:
+        found, is_end = error.token, error.token.type == "$END"
+        before = last if is_end else before
+        if before is not None:
+            is_new_line = is_end or found in ("\n", "}") or error.line != before.line
+            if is_new_line and "SEMICOLON" in error.expected and "(" not in opened:
+                raise Fault(before.line, f"a ';' is missing after {quoted(before)}") from None
+            if is_end or found == "\n":
+                raise Fault(before.line, f"something is missing after {quoted(before)}") from None
+        raise Fault(error.line, _unexpected(found, before, language)) from None
+
+
+def _unexpected(found: str, before: str | None, language: Language) -> str:
+    cause = f"did not expect {quoted(found)}"
+    if before and before != "\n":
+        cause += f" after {quoted(before)}"
+    if language == "bnet":
+        is_delay = found in ("[", "=")
+        return cause + is_delay * "; BoolNet's time delays have no meaning in continuous time"
+    is_population = found == "#" or (found == "{" and before in ("division", "death", "["))
+    return cause + is_population * "; PopMaBoSS's populations of cells cannot be read"
 
 
 def _match_brackets(token: Any, opened: list[Any]) -> None:
     """The parser would notice an unclosed bracket later, and not say where it opened."""
-    if token in _ENDS and opened and opened[-1] != "{":
-        raise _unclosed(opened[-1]) if token != "{" else Fault(token.line, "did not expect '{'")
-    if token.type == "_NODE" and opened:
+    if opened and (token.type == "_NODE" or (token in _ENDS and opened[-1] != "{")):
         raise _unclosed(opened[-1])
     if token in ("(", "[", "{"):
         opened.append(token)
