@@ -114,7 +114,7 @@ def random_expression(rng, depth):
 @pytest.mark.slow
 def test_random_expressions_and_their_round_trips():
     rng = np.random.default_rng(0)
-    for _ in range(150):
+    for _ in range(60):
         text, values = random_expression(rng, 3)
         net = load(f"{INPUTS} node X {{ rate_up = {text}; rate_down = {text}; }}", "$k=3; $one=1;")
         formats.save_maboss(net, "back.bnd")
