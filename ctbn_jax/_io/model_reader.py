@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import CTBNError, index_of, quoted
+from .._errors import CTBNError, index_of, quoted, warn_caller
 from .._jax.arrays import concrete, is_traced
 from .._jax.memory import format_count
 from .._model.cases import Case, case_owners
@@ -35,7 +35,9 @@ def bundled_models() -> dict[str, Path]:
 
 
 def load(source: PathLike) -> Network:
-    """Read a network from a model file, ours or causal-hub's, or a bundled one by its name.
+    """Read a network from a model file, or a bundled one by its name.
+
+    The file may be ours or causal-hub's, or a `.bnd` of MaBoSS or a `.bnet` of BoolNet.
 
     >>> list(load("drug").variables)[:3]
     ['Eating', 'Stomach', 'Hungry']
@@ -46,9 +48,23 @@ def load(source: PathLike) -> Network:
             source = bundled[source]
         elif not Path(source).exists() and not Path(source).suffix[1:].isalpha():
             index_of(source, list(bundled), "a file or a bundled model")
+    if (suffix := Path(source).suffix.lower()) in (".bnd", ".bnet"):
+        return load_boolean(source, "bnd" if suffix == ".bnd" else "bnet", None)
     root = Place(document := read_document(source), str(source))
     is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
     return from_causal_hub(root) if is_foreign else _Reader(root).network()
+
+
+def load_boolean(
+    path: PathLike, language: Literal["bnd", "bnet"], config: PathLike | Sequence[PathLike] | None
+) -> Network:
+    from .boolean.reader import read_network  # only these files need the parser
+
+    model, notes = read_network(path, language, config)
+    net = _Reader(Place({"format": FORMAT, **model}, str(path))).network()
+    for note in notes:
+        warn_caller(note)
+    return net
 
 
 def from_dict(model: Mapping[str, Any]) -> Network:

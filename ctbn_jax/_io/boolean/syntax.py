@@ -103,7 +103,7 @@ class Tree:
         return self.words[0]
 
     def walk(self) -> Iterator["Tree"]:
-        pending = [self]
+        pending: list[Tree] = [self]
         while pending:
             yield (tree := pending.pop())
             pending.extend(reversed(tree.parts))
@@ -167,7 +167,7 @@ def _match_brackets(token: Any, opened: list[Any]) -> None:
     """The parser would notice an unclosed bracket later, and not say where it opened."""
     if opened and (token.type == "_NODE" or (token in _ENDS and opened[-1] != "{")):
         raise _unclosed(opened[-1])
-    if token in ("(", "[", "{"):
+    if token.value in ("(", "[", "{"):
         opened.append(token)
         if len(opened) > MAX_BRACKETS:
             raise Fault(token.line, f"brackets nest deeper than the limit of {MAX_BRACKETS:,}")

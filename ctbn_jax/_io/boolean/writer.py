@@ -59,9 +59,8 @@ class _Writer:
         self.net, self.model, structure = net, model, net.structure
         for variable in structure.variables:
             if variable.size != 2:
-                raise CTBNError(
-                    f"MaBoSS's nodes have two states, and {quoted(variable.name)} has {variable.size}"
-                )
+                found = f"{quoted(variable.name)} has {variable.size}"
+                raise CTBNError(f"MaBoSS's nodes have two states, and {found}")
         self.reader = ConditionReader(structure.variables, structure.derived)
         self.names = _identifiers(structure.names)
         self.parameters = _identifiers(model.get("parameters", {}))
