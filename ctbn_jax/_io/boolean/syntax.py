@@ -165,13 +165,13 @@ def _unexpected(found: str, before: str | None, language: Language) -> str:
 
 def _match_brackets(token: Any, opened: list[Any]) -> None:
     """The parser would notice an unclosed bracket later, and not say where it opened."""
-    if opened and (token.type == "_NODE" or (token in _ENDS and opened[-1] != "{")):
+    if opened and (token.type == "_NODE" or (token.value in _ENDS and opened[-1] != "{")):
         raise _unclosed(opened[-1])
     if token.value in ("(", "[", "{"):
         opened.append(token)
         if len(opened) > MAX_BRACKETS:
             raise Fault(token.line, f"brackets nest deeper than the limit of {MAX_BRACKETS:,}")
-    elif token in (")", "]", "}") and opened:
+    elif token.value in (")", "]", "}") and opened:
         opened.pop()
 
 
