@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,14 +30,26 @@ CONDITIONS = """conditions:
   Concentration=medium,high            in one of these states
   'Pain=no & Drowsy=no'                both at once
   'Pain=no | Drowsy=no'                either
-  '2 of A=down | B=down | C=down'      at least two of these"""
+  '2 of A=down | B=down | C=down'      at least two of these
+  'Pain!=no & not (A=up | B=up)'       any other state, negation and brackets"""
 
 
-def add_model(parser: argparse.ArgumentParser, *, covariate_values: bool = True) -> None:
+def add_model(
+    parser: argparse.ArgumentParser, *, covariate_values: bool = True, hold: bool = False
+) -> None:
     """Commands that read covariates from a table have a `--covariate` of their own."""
     parser.add_argument(
-        "model", metavar="MODEL", help="a model file, or a bundled model such as drug"
+        "model", metavar="MODEL", help="a model file, .bnd or .bnet, or a bundled one such as drug"
     )
+    add_set(parser)
+    if hold:
+        parser.add_argument(
+            "--hold",
+            metavar="VAR=STATE",
+            action="append",
+            default=[],
+            help="put a variable in a state and keep it there; repeatable",
+        )
     if covariate_values:
         parser.add_argument(
             "--covariate",
@@ -48,14 +61,49 @@ def add_model(parser: argparse.ArgumentParser, *, covariate_values: bool = True)
         )
 
 
-def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "ctbn.Network":
-    """The model at the given covariate values. With `keep_effects` and no values, as it is."""
+def add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="the value of one of the model's parameters; repeatable",
+    )
 
-    net, texts = ctbn.load(arguments.model), getattr(arguments, "covariate_values", None)
+
+def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "ctbn.Network":
+    """The model with its flags applied. With `keep_effects`, it need not be given covariates."""
+    net = with_parameters(ctbn.load(arguments.model), arguments)
+    net = _at_covariates(net, getattr(arguments, "covariate_values", None), keep_effects)
+    if not (texts := getattr(arguments, "hold", None)):
+        return net
+    with error_context("--hold"):
+        return ctbn.what_if(net, hold=read_holds(texts, net))
+
+
+def with_parameters(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Network":
+    if not (texts := getattr(arguments, "set", None)):
+        return net
+    with error_context("--set"):
+        names = list(net.parameters)
+        texts = [
+            text if text.partition("=")[0] in names else text.removeprefix("$") for text in texts
+        ]
+        values = _assignments(texts, names, "a parameter of the model")
+        return ctbn.what_if(net, parameters={n: read_number(v) for n, v in values.items()})
+
+
+def read_holds(texts: list[str], net: "ctbn.Network") -> dict[str, str]:
+    return _assignments(texts, [*net.variables, *net.derived], "a variable of the model")
+
+
+def _at_covariates(
+    net: "ctbn.Network", texts: list[str] | None, keep_effects: bool
+) -> "ctbn.Network":
     if texts is None or (not texts and (keep_effects or not net.covariates)):
         return net
     with error_context("--covariate"):
-        values = _covariate_values(texts, list(net.covariates))
+        values = _assignments(texts, list(net.covariates), "a covariate of the model")
         unset = {n: (levels or ["0"])[0] for n, levels in net.covariates.items() if n not in values}
         net = net.with_covariates(values | unset)
     if unset:
@@ -64,10 +112,10 @@ def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> 
     return net
 
 
-def _covariate_values(texts: list[str], names: list[str]) -> dict[str, str]:
+def _assignments(texts: list[str], names: list[str], what: str) -> dict[str, str]:
     values = {}
     for text in texts:
-        name, value = split_name(text, names, "a covariate of the model")
+        name, value = split_name(text, names, what)
         if not value:
             raise CTBNError(f"expected NAME=VALUE, not {quoted(text)}")
         if name in values:
@@ -122,13 +170,23 @@ def add_observations(parser: argparse.ArgumentParser) -> None:
 
 
 def all_of(conditions: Sequence[str]) -> str:
-    if len(conditions) > 1 and any("|" in text for text in conditions):
-        raise CTBNError("a condition with alternatives must be written as one argument")
-    return " & ".join(conditions)
+    several = len(conditions) > 1
+    return " & ".join(f"({text})" if several and "|" in text else text for text in conditions)
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {what} to a .png, .svg or .pdf file")
+
+
+def whole(text: str) -> int:
+    """Also from `1e6`."""
+    with contextlib.suppress(ValueError, OverflowError):
+        value = int(text) if text.isdecimal() else float(text)
+        if value >= 0 and value == int(value):
+            return int(value)
+    raise argparse.ArgumentTypeError(
+        f"must be a whole number that is not negative, not {text[:40]!r}"
+    )
 
 
 def read_number(text: str) -> float:

@@ -57,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="for a .bnd or .bnet: MaBoSS's settings (default: a .bnd's own .cfg); repeatable",
     )
+    shared.add_set(parser)
     parser.add_argument("--model", help="for a table: its variables, states and time unit")
     parser.add_argument(
         "--covariate",
@@ -114,9 +115,9 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
         net = formats.load_maboss(arguments.data, arguments.config)
     else:
         net = formats.load_boolnet(arguments.data, arguments.config)
-    graph = formats.to_dot(net)
+    net = shared.with_parameters(net, arguments)
     if kind == "dot":
-        write_text(arguments.out, graph)
+        write_text(arguments.out, formats.to_dot(net))
         message = f"{arguments.out}: DOT cannot hold: states, rates, or anything but the graph"
         warn_caller(message)
     elif kind == "causal-hub":
@@ -125,8 +126,7 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
         formats.save_maboss(net, arguments.out)
     else:
         ctbn.save(net, arguments.out)
-    arcs = sum("->" in line and "[" not in line for line in graph.splitlines())
-    return {"variables": len(net.variables), "arcs": arcs}
+    return {"variables": len(net.variables), "arcs": sum(map(len, net.parents.values()))}
 
 
 def _is_model(source: str) -> bool:

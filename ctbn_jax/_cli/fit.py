@@ -17,7 +17,7 @@ from . import arguments as shared
 from . import data_flags, method_flags
 from .output import print_json, working
 
-_TABLES = ("rates", "hazard_ratios", "misclassification", "initial")
+_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial")
 _SAMPLES = 1024
 
 
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_plot(parser, "observed against fitted prevalence")
     add = parser.add_argument_group("what is fitted").add_argument
     many: dict[str, Any] = {"action": "append", "default": []}
-    add("--fix", metavar="RATES", help="keep these rates as they are; repeatable", **many)
+    add("--fix", metavar="RATES", help="keep these rates, or a parameter; repeatable", **many)
     add("--tie", metavar="RATES", help="one value for all, as in 'A=a->b & B=a->b'", **many)
     add("--effect", metavar=("COLUMN", "RATES"), nargs=2, help="a covariate on these rates", **many)
     add(
@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
         summary = ("log_likelihood", "converged", "aic", "bic", *_TABLES)
         document = {name: getattr(result, name) for name in summary}
         if arguments.draws:
-            document["rates"] = _with_draws(result, key, arguments.draws)
+            document |= _with_draws(result, key, arguments.draws)
         print_json(document)
     else:
         print(result.summary())
@@ -111,13 +111,17 @@ def _method(arguments: argparse.Namespace) -> Any:
     return (ctbn.Gibbs if arguments.method == "gibbs" else ctbn.Importance)(samples)
 
 
-def _with_draws(result: "ctbn.Fit", key: Any, draws: int) -> list[dict[str, Any]]:
+def _with_draws(result: "ctbn.Fit", key: Any, draws: int) -> dict[str, Any]:
     import jax
+    import numpy as np
 
     nets, rows = jax.device_get(result.sample(key, draws)), []
     for row in result.rates:
         cim = nets.cims[row["variable"]]
-        given = [parent.index(row["given"][parent.name]) for parent in cim.parents]
+        # Parents that a terminal condition adds come last. A rate is largest where it fails.
+        given = [p.index(row["given"][p.name]) for p in cim.parents if p.name in row["given"]]
         ends = [cim.variables[0].index(row[end]) for end in ("from", "to")]
-        rows.append(row | {"draws": cim.rates[(slice(None), *given, *ends)]})
-    return rows
+        rates = np.asarray(cim.rates)[(slice(None), *given, ..., *ends)]
+        rows.append(row | {"draws": rates.reshape(draws, -1).max(1)})
+    named = [row | {"draws": nets.parameters[row["name"]]} for row in result.parameters]
+    return {"rates": rows, "parameters": named}

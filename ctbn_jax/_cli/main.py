@@ -18,6 +18,7 @@ COMMANDS = {
     "stationary": "the long-run probabilities of variables",
     "passage": "when a set of states is first reached",
     "sensitivity": "which rates an answer depends on most",
+    "screen": "an answer with each variable held in each state in turn",
     "simulate": "draw paths, and summarise them or write them as a table",
     "score": "the log-likelihood of a table of data",
     "fit": "estimate a model's rates from a table of data",

@@ -14,7 +14,10 @@ from typing import Any, TextIO
 import ctbn_jax as ctbn
 
 from .._errors import CTBNError, index_of
-from .._text import format_table
+from .._text import format_table, number
+
+Columns = dict[str, dict[str, Any]]
+"""For each variable and state, a number at each time."""
 
 _QUIET_SECONDS = 3.0
 _QUIET_SECONDS_IN_A_LOG = 15.0
@@ -30,12 +33,43 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], indent: st
 
 
 def marginals(answer: "ctbn.Answer", names: Sequence[str]) -> dict[str, dict[str, float]]:
-    known = [variable.name for variable in answer.variables]
-    variables = (answer.variables[index_of(name, known, "a variable")] for name in names)
     return {
         v.name: dict(zip(v.states, answer.marginal(v.name).tolist(), strict=True))
-        for v in variables
+        for v in _variables(answer, names)
     }
+
+
+def columns(answer: "ctbn.Answer", source: Any, names: Sequence[str]) -> Columns:
+    """`source` is the answer, or its standard errors."""
+    import numpy as np
+
+    return {
+        v.name: dict(zip(v.states, np.asarray(source.marginal(v.name)).T, strict=True))
+        for v in _variables(answer, names)
+    }
+
+
+def _variables(answer: "ctbn.Answer", names: Sequence[str]) -> Iterator["ctbn.Variable"]:
+    known = [variable.name for variable in answer.variables]
+    return (answer.variables[index_of(name, known, "a variable")] for name in names)
+
+
+def print_marginals(times: Sequence[float], marginals: Columns, errors: Columns | None) -> None:
+    header = ["time"]
+    table: list[Sequence[Any]] = [times]
+    for name, states in marginals.items():
+        for state, column in states.items():
+            header.append(f"{name}={state}")
+            table.append(column if errors is None else [*map(figure, column, errors[name][state])])
+    print_table(header, list(zip(*table, strict=True)))
+
+
+def figure(value: Any, error: Any) -> str:
+    """With an error, to the decimal place of that error's second digit."""
+    if not error:
+        return number(value)
+    places = min(max(1 - int(f"{error:.1e}".partition("e")[2]), 0), 10)
+    return f"{value:.{places}f} ± {error:.{places}f}"
 
 
 def marginal_rows(found: dict[str, dict[str, float]]) -> list[list[Any]]:

@@ -21,7 +21,7 @@ from .output import marginal_rows, marginals, print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser)
+    shared.add_model(parser, hold=True)
     parser.add_argument(
         "conditions", metavar="VAR=STATES", nargs="+", help="the condition; several must all hold"
     )
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
     with error_context(arguments.model), working("solving"):
         for name in arguments.arrival:
-            index_of(name, list(net.variables), "a variable of the model")
+            index_of(name, [*net.variables, *net.derived], "a variable of the model")
         wait = ctbn.passage(net, target, evidence, **options)
         mean = float(wait.mean())
         last = max((seen.end or seen.time for seen in evidence.observations), default=0.0)

@@ -13,13 +13,9 @@ from typing import Any, NamedTuple
 import ctbn_jax as ctbn
 
 from .._errors import error_context
-from .._text import number
 from . import arguments as shared
 from . import method_flags
-from .output import print_json, print_table, working
-
-Columns = dict[str, dict[str, Any]]
-"""For each variable and state, a number at each time."""
+from .output import Columns, columns, figure, print_json, print_marginals, working
 
 
 class _Method(NamedTuple):
@@ -43,7 +39,7 @@ _METHODS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser)
+    shared.add_model(parser, hold=True)
     parser.add_argument("variables", metavar="VAR", nargs="+", help="the variables to ask about")
     shared.add_times(parser)
     shared.add_observations(parser)
@@ -57,7 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import numpy as np
 
     flags = {
         name: dict.fromkeys(method.borrowed) | method_flags.defaults_of(*method.flags)
@@ -69,13 +64,6 @@ def run(arguments: argparse.Namespace) -> None:
     net = shared.load_model(arguments)
     key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
 
-    def columns(source: Any) -> Columns:
-        variables = (net.variables[name] for name in arguments.variables)
-        return {
-            v.name: dict(zip(v.states, np.asarray(source.marginal(v.name)).T, strict=True))
-            for v in variables
-        }
-
     with error_context(arguments.model), working("computing"):
         answer = ctbn.infer(
             net,
@@ -86,8 +74,10 @@ def run(arguments: argparse.Namespace) -> None:
             method=method,
             key=key,
         )
-        marginals = columns(answer)
-        errors = None if answer.stderr is None else columns(answer.stderr)
+        marginals = columns(answer, answer, arguments.variables)
+        errors = (
+            None if answer.stderr is None else columns(answer, answer.stderr, arguments.variables)
+        )
     if arguments.plot:
         from .. import plot
 
@@ -98,10 +88,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(_document(answer, times, marginals, errors))
         return
-    _print_marginals(times, marginals, errors)
+    print_marginals(times, marginals, errors)
     if evidence.observations and answer.log_evidence is not None:
         error = answer.stderr and answer.stderr.log_evidence
-        print(f"\nlog-evidence: {_figure(answer.log_evidence, error)}")
+        print(f"\nlog-evidence: {figure(answer.log_evidence, error)}")
     if answer.diagnostics is not None:
         print(f"\n{_describe_run(answer)}")
     elif answer.approximate:
@@ -123,26 +113,6 @@ def _document(
         document["log_evidence_stderr"] = answer.stderr.log_evidence
         document["diagnostics"] = dataclasses.asdict(run) | {"reliable": run.reliable}
     return document
-
-
-def _print_marginals(times: Sequence[float], marginals: Columns, errors: Columns | None) -> None:
-    header = ["time"]
-    columns: list[Sequence[Any]] = [times]
-    for name, states in marginals.items():
-        for state, column in states.items():
-            header.append(f"{name}={state}")
-            columns.append(
-                column if errors is None else [*map(_figure, column, errors[name][state])]
-            )
-    print_table(header, list(zip(*columns, strict=True)))
-
-
-def _figure(value: Any, error: Any) -> str:
-    """With an error, to the decimal place of that error's second digit."""
-    if not error:
-        return number(value)
-    places = min(max(1 - int(f"{error:.1e}".partition("e")[2]), 0), 10)
-    return f"{value:.{places}f} ± {error:.{places}f}"
 
 
 def _describe_run(answer: "ctbn.Answer") -> str:

@@ -6,6 +6,7 @@ example:
 
 import argparse
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import ctbn_jax as ctbn
@@ -14,6 +15,7 @@ from .._text import number, printable
 from . import arguments as shared
 from .output import print_json, print_table
 
+_MOST_PARENTS = 24
 _LARGEST_LOG = 709  # `math.exp` raises past this
 
 
@@ -45,13 +47,16 @@ def run(arguments: argparse.Namespace) -> None:
     print_table(
         ["variable", "states", "parents", "initial"],
         [
-            [name, ", ".join(v["states"]), ", ".join(v.get("parents", "-")), _start(v["initial"])]
+            [name, ", ".join(v["states"]), _listed(net.parents[name]), _start(v["initial"])]
             for name, v in variables.items()
         ],
     )
+    _print_definitions(model)
     for name, variable in variables.items():
         states = variable["states"]
-        for given, matrix in _cases(variable["intensities"], "matrix"):
+        if "transitions" in variable:
+            print(f"\n{printable(name)}", *map(_rule, variable["transitions"]), sep="\n  ")
+        for given, matrix in _cases(variable.get("intensities"), "matrix"):
             _print_matrix(f"{name}{given}", "from \\ to", states, states, matrix)
         if isinstance(variable["initial"][0], dict):
             labels, rows = zip(*_cases(variable["initial"], "probabilities"), strict=True)
@@ -67,6 +72,35 @@ def run(arguments: argparse.Namespace) -> None:
                 variable["misclassification"],
             )
     _print_annotations(model)
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_PARENTS:,} more" * (len(names) > _MOST_PARENTS)
+    return ", ".join(names[:_MOST_PARENTS]) + more or "-"
+
+
+def _print_definitions(model: dict[str, Any]) -> None:
+    for key, header in (
+        ("parameters", ["parameter", "value"]),
+        ("derived", ["derived", "condition"]),
+    ):
+        if key in model:
+            print()
+            print_table(header, [list(pair) for pair in model[key].items()])
+    if "terminal" in model:
+        print(f"\nNo variable jumps while {printable(model['terminal'])}")
+
+
+def _rule(rule: dict[str, Any]) -> str:
+    def value(given: Any) -> str:
+        return given if isinstance(given, str) else number(given)
+
+    sources = rule["from"] if isinstance(rule["from"], str) else ", ".join(rule["from"])
+    parts = [f"{sources} -> {rule['to']} at {value(rule['rate'])}"]
+    parts += [f"when {rule['when']}"] if "when" in rule else []
+    parts += [f"for each of [{'; '.join(rule['per'])}]"] if "per" in rule else []
+    parts += [f"times {value(ratio)} if {text}" for text, ratio in rule.get("ratios", {}).items()]
+    return printable(", ".join(parts))
 
 
 def _print_annotations(model: dict[str, Any]) -> None:
@@ -90,9 +124,11 @@ def _print_annotations(model: dict[str, Any]) -> None:
         print_table(["covariate", "rates", "hazard ratio"], rows)
 
 
-def _rate_names(group: list[dict[str, Any]]) -> str:
+def _rate_names(group: list[Any]) -> str:
     return " & ".join(
-        f"{rates['variable']}={rates.get('from', '*')}->{rates.get('to', '*')}"
+        rates
+        if isinstance(rates, str)
+        else f"{rates['variable']}={rates.get('from', '*')}->{rates.get('to', '*')}"
         + (f"|{_setting(rates['given'])}" if "given" in rates else "")
         for rates in group
     )
@@ -108,7 +144,9 @@ def _start(initial: Any) -> str:
     return "see below" if isinstance(initial[0], dict) else ", ".join(map(number, initial))
 
 
-def _cases(table: list[Any], key: str) -> list[tuple[str, Any]]:
+def _cases(table: list[Any] | None, key: str) -> list[tuple[str, Any]]:
+    if table is None:
+        return []
     if not isinstance(table[0], dict):
         return [("", table)]
     settings = [_setting(case["given"]) for case in table]

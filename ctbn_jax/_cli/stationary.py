@@ -18,7 +18,7 @@ from .output import marginal_rows, marginals, print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser)
+    shared.add_model(parser, hold=True)
     parser.add_argument("variables", metavar="VAR", nargs="+", help="the variables to ask about")
     shared.add_observations(parser)
     method_flags.add_solve(parser)

@@ -99,10 +99,14 @@ def complete_gaps(table: Table) -> KnownGaps:
     durations = table.times[rows + 1] - table.times[rows]
     before, after = states.take(rows, axis=1), states.take(rows + 1, axis=1)
     gaps = KnownGaps(rows, durations, before, after, sizes_of(table.variables))
-    if len(crowded := rows[(before != after).sum(0) > 1]):
+    warn_of_crowded_rows(table, rows[(before != after).sum(0) > 1] + 1)
+    return gaps
+
+
+def warn_of_crowded_rows(table: Table, rows: Int[np.ndarray, " row"]) -> None:
+    if len(rows):
         warn_caller(
-            f"{table.place(crowded[0] + 1)}: more than one variable changes on "
-            f"{len(crowded):,} row{'s, of which this is the first' * (len(crowded) > 1)}; each "
+            f"{table.place(rows[0])}: more than one variable changes on "
+            f"{len(rows):,} row{'s, of which this is the first' * (len(rows) > 1)}; each "
             "change is counted against the states before its row"
         )
-    return gaps

@@ -16,8 +16,9 @@ class Table:
     """What `read_table` returns: NumPy arrays with one row per subject and time, in that order.
 
     Subject `k` has the rows `starts[k]:starts[k + 1]`. `masks[name][row]` is true at each state
-    that the row allows, so it is all true where the variable was not observed. A covariate is
-    numbers (NaN where blank) or text (empty where blank).
+    that the row allows, so it is all true where the variable was not observed. A derived
+    variable has a mask only if it has a column. A covariate is numbers (NaN where blank) or text
+    (empty where blank).
     """
 
     variables: tuple[Variable, ...]

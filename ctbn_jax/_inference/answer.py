@@ -21,7 +21,7 @@ from .._jax.memory import format_count, require_memory_on_both
 from .._jax.status import Status
 from .._jax.tables import joint_index, joint_strides, spread, sum_to
 from .._model.cim import unchecked
-from .._model.condition import Condition, Derived, Evaluator
+from .._model.condition import Condition, Derived, Evaluator, derived_variable
 from .._model.state_space import AbstractSpace, Listed
 from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
 from .query import Query
@@ -333,7 +333,7 @@ def with_condition(answer: Answer, condition: Condition) -> tuple[Answer, str]:
     name = "the condition"
     while name in answer._by_name:
         name += "'"
-    own = Derived(Variable(name, ["no", "yes"]), condition)
+    own = Derived(derived_variable(name), condition)
     fields = {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}
     fields["_derived"] = (*answer._derived, own)
     fields["_by_name"] = _ByName(answer._by_name | {name: own.variable})

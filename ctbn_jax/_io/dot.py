@@ -1,5 +1,6 @@
 """The graph in Graphviz's language."""
 
+from .._model.diagram import diagram
 from .._model.network import Network, check_network
 from .._text import printable
 
@@ -20,10 +21,13 @@ def to_dot(net: Network) -> str:
     <BLANKLINE>
     """
     check_network(net)
-    structure = net.structure
-    lines = ["node [shape=box, style=rounded]"]
-    lines += [f"n{index} [label={_label(name)}]" for index, name in enumerate(structure.names)]
-    lines += [f"n{p} -> n{child}" for child, own in enumerate(structure.parents) for p in own]
+    (labels, arcs), lines = diagram(net.structure), ["node [shape=box, style=rounded]"]
+    for index, name in enumerate(labels):
+        style = ', style="rounded,dashed"' * (index >= len(net.variables))
+        lines.append(f"n{index} [label={_label(name)}{style}]")
+    for (parent, child), roles in arcs.items():
+        look = {("table",): "", ("defines",): " [style=dotted]"}
+        lines.append(f"n{parent} -> n{child}" + look.get(roles, f' [label="{", ".join(roles)}"]'))
     return "digraph {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
 
 

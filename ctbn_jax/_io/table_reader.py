@@ -63,7 +63,9 @@ def read_table(
             index_of(value, choices, what)
     if net is not None and not hasattr(net, "variables"):
         raise CTBNError(f"expected a Network, not {quoted(net)}; `load` reads one from a file")
-    known = None if net is None else tuple(net.variables.values())
+    own = None if net is None else tuple(net.variables.values())
+    derived = [] if net is None else [variable for variable, _ in net.structure.derived]
+    known = own and (*own, *derived)
     wanted = [name for name in (id, time) if name is not None]
     grid = open_source(source, [wanted, PYAGRUM], separator, sheet)
     if layout is None and is_header(grid.names, [PYAGRUM]):
@@ -102,13 +104,14 @@ def read_table(
     used |= set(log or (grid.find(variable.name, {id_column, time_column}) for variable in masks))
     subjects = rows.firsts(subjects)
     return Table(
-        variables=known or tuple(masks),
+        variables=own or tuple(masks),
         subjects=tuple(names),
         starts=np.flatnonzero(np.concatenate([[True], subjects[1:] != subjects[:-1], [True]])),
         times=rows.firsts(times),
         masks={
             v.name: masks[v] if v in masks else np.broadcast_to(True, (len(subjects), v.size))
             for v in known or masks
+            if v in masks or v not in derived
         },
         covariates={
             n: rows.covariate(n, read_covariate(grid, i, decimal)) for n, i in extras.items()

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Shaped
 
 from .._data.table import Table
 from .._errors import CTBNError
+from .._model.condition import derived_variable
 from .._model.variable import Variable, require_distinct
 from .._text import csv_cell
 from .files import PathLike, atomic_path
@@ -48,10 +49,12 @@ def _table_blocks(
     table: Table, covariates: Iterable[Shaped[np.ndarray, " row"]]
 ) -> Iterator[list[Any]]:
     subjects = np.repeat(_cells(table.subjects), np.diff(table.starts))
+    variables = {variable.name: variable for variable in table.variables}
+    variables |= {name: derived_variable(name) for name in table.masks if name not in variables}
     for rows in _slices(len(table)):
         # Whole numbers go back as they were most likely typed.
         times, *others = (_values(c[rows], ".0") for c in (table.times, *covariates))
-        states = (_states(v, table.masks[v.name][rows]) for v in table.variables)
+        states = (_states(variables[name], mask[rows]) for name, mask in table.masks.items())
         yield [subjects[rows], times, *states, *others]
 
 

@@ -191,9 +191,8 @@ class Circuit:
             rates = jnp.where(rates > 0, jnp.maximum(rates, lanes(numbers.floors)), 0)
         return rates
 
-    def by_jump(self, rates: Float[Array, "rule *lane"], count: int) -> Array:
-        """Added up as `[variable, state, *lane]`, for this many variables."""
-        width = self._gates.width
+    def by_jump(self, rates: Float[Array, "rule *lane"], count: int, width: int) -> Array:
+        """Added up as `[variable, state, *lane]`, with this many of each."""
         totals = jnp.zeros((count * width, *rates.shape[1:]), rates.dtype)
         totals = totals.at[self.movers * width + self.targets].add(rates, **IN_RANGE)
         return totals.reshape(count, width, *rates.shape[1:])

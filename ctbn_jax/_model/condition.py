@@ -150,6 +150,10 @@ class Derived(NamedTuple):
     definition: Condition
 
 
+def derived_variable(name: str) -> Variable:
+    return Variable(name, ["no", "yes"])
+
+
 class Evaluator:
     """Conditions at some joint states, on the host or in JAX.
 

@@ -165,6 +165,16 @@ class Network(eqx.Module):
         return View(structure.positions, cim, "a variable")
 
     @property
+    def parents(self) -> Mapping[str, tuple[str, ...]]:
+        """Those of each variable's table or rules, without any that the terminal condition adds."""
+        structure = self.structure
+        return View(
+            structure.positions,
+            lambda i: names_of(structure.select(structure.parents[i])),
+            "a variable",
+        )
+
+    @property
     def parameters(self) -> Mapping[str, Float[Array, ""]]:
         """The named ones, and then each number written in a rule, as `X: a->b if Y=on`."""
         values = to_host(self.parameter_values)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_numbers, check_range, concrete
-from .condition import Condition, Derived
+from .condition import Condition, Derived, derived_variable
 from .condition_reader import AnyCondition, ConditionReader, UndefinedError
 from .rule_book import BoundRule, RuleBook
 from .variable import States, Variable, as_list, as_mapping, require_distinct
@@ -113,7 +113,7 @@ class Binder:
             with _at("derived", str(name)):
                 if name in taken:
                     raise CTBNError("a variable has this name already")
-                own.append(Variable(name, ["no", "yes"]))
+                own.append(derived_variable(name))
         self.reader = ConditionReader(self.variables, [Derived(v, None) for v in own])  # pyright: ignore[reportArgumentType]
         definitions, pending = self.reader.definitions, {}
         for first in range(len(names)):

@@ -198,7 +198,7 @@ class Structure:
         if name in self.positions:
             return self.positions[name]
         if find(name, list(self.derived_by_name)) is not None:
-            raise CTBNError(f"{name} is derived from other variables, and has no rates of its own")
+            raise CTBNError(f"{name} is derived from other variables; here, name one of those")
         return index_of(name, self.names, "a variable of the model")
 
     def indices(self, names: str | Iterable[str] | None) -> tuple[int, ...]:

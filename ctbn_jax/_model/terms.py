@@ -26,6 +26,7 @@ MAX_ENTRIES = 2**25
 MAX_PARENTS = 24
 """Of a table."""
 _MOST_EXPANDED = 2**21
+_MOST_LISTED = 2**16
 
 
 class Terms(NamedTuple):
@@ -139,6 +140,14 @@ def family_terms(structure: Structure, variable: int, parents: Sequence[int], st
 def is_wide(structure: Structure) -> bool:
     """Whether its rules stay rules, since the tables would be too large to be worth having."""
     return structure.rules is not None and _entries(structure) > _MOST_EXPANDED
+
+
+def has_listed_rates(structure: Structure) -> bool:
+    """Whether rules stand for so few rates that results can list each."""
+    if not structure.rules or not structure.rules.ruled or is_wide(structure):
+        return False
+    sizes = (table_size(structure, v, structure.parents[v]) for v in structure.rules.ruled)
+    return sum(sizes) <= _MOST_LISTED
 
 
 @functools.lru_cache(maxsize=32)

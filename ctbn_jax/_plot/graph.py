@@ -1,12 +1,13 @@
 """The network's graph."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._errors import CTBNError
+from .._model.diagram import diagram
 from .._model.network import Network, check_network
 from .._text import printable
 from .canvas import canvas, colour
@@ -20,24 +21,27 @@ MAX_ARCS = 2000
 
 # Lengths are in inches, until the whole is scaled down to fit the largest page.
 _GAP, _MARGIN, _PAD, _LARGEST = 0.42, 0.2, 0.07, 24.0
+_KEY_WIDTH, _KEY_HEIGHT = 1.2, 0.35
+_RULES = ("when", "per", "ratio")
 _FONT_POINTS = 11
 _BENDS = (0.0, 0.15, -0.15, 0.3, -0.3, 0.5, -0.5)
 _TWO_WAY_BENDS = (0.18, 0.3, 0.45, 0.1)  # all to one side, so that the reverse arc takes the other
 
 
 def graph(net: Network) -> "Figure":
-    """A box for each variable, and an arrow to it from each parent. Two-way arcs bow apart."""
+    """A box for each variable, and an arrow to it from each parent. Two-way arcs bow apart.
+
+    A rule's arrow shows how the parent acts. Derived variables and the terminal have dashed boxes.
+    """
     check_network(net)
-    structure = net.structure
-    arcs = [(parent, child) for child, own in enumerate(structure.parents) for parent in own]
-    if len(structure.names) > MAX_VARIABLES or len(arcs) > MAX_ARCS:
+    names, roles = diagram(net.structure)
+    arcs = list(roles)
+    if len(names) > MAX_VARIABLES or len(arcs) > MAX_ARCS:
         raise CTBNError(
             f"a graph is drawn up to {MAX_VARIABLES} variables and {MAX_ARCS:,} arcs; for a larger "
             "one, write a file for Graphviz with `formats.to_dot`"
         )
-    labels = [
-        textwrap.fill(printable(n), 20, max_lines=4, placeholder="…") for n in structure.names
-    ]
+    labels = [textwrap.fill(printable(n), 20, max_lines=4, placeholder="…") for n in names]
     with canvas(1, 1) as figure:
         from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
@@ -53,6 +57,11 @@ def graph(net: Network) -> "Figure":
         routes = [_route(arc, arc[::-1] in pairs, centres, boxes) for arc in arcs]
         drawn = np.concatenate([centres - boxes / 2, centres + boxes / 2, *(c for _, c in routes)])
         low, high = drawn.min(0) - _MARGIN, drawn.max(0) + _MARGIN
+        shown = dict.fromkeys(own[0] for own in roles.values())
+        if has_key := bool(shown.keys() - {"table"}):
+            low[1] -= _KEY_HEIGHT * max(1, (high - low).max() / _LARGEST)
+            spare = max(_KEY_WIDTH * len(shown) - (high - low)[0], 0) / 2
+            low[0], high[0] = low[0] - spare, high[0] + spare
         scale = min(1.0, _LARGEST / (high - low).max())
         figure.set_size_inches(*((high - low) * scale))
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
@@ -62,6 +71,8 @@ def graph(net: Network) -> "Figure":
             corner = tuple(centre - box / 2)
             patch = FancyBboxPatch(corner, box[0], box[1], "round,pad=0.02,rounding_size=0.09")
             patch.set(facecolor="#EAF3FA", edgecolor=colour(0), linewidth=1.2 * scale, zorder=2)
+            if len(patches) >= len(net.variables):
+                patch.set(facecolor="white", linestyle="--")
             patches.append(axes.add_patch(patch))
         for (parent, child), (bend, _) in zip(arcs, routes, strict=True):
             arrow = FancyArrowPatch(
@@ -75,10 +86,19 @@ def graph(net: Network) -> "Figure":
                 shrinkB=1.5 * scale,
                 mutation_scale=14 * scale,
                 linewidth=1.2 * scale,
-                color="0.25",
+                **_look(roles[parent, child][0]),
             )
             axes.add_patch(arrow)
+        if has_key:
+            lines = [axes.plot([], [], **_look(role))[0] for role in shown]
+            figure.legend(lines, shown, loc="lower center", ncols=len(shown), frameon=False)
     return figure
+
+
+def _look(role: str) -> dict[str, Any]:
+    if role in _RULES:
+        return {"color": colour(_RULES.index(role))}
+    return {"color": "0.25" if role == "table" else "0.65"}
 
 
 def _route(

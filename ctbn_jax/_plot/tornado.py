@@ -23,20 +23,30 @@ def tornado(
     *,
     by: Literal["elasticity", "derivative"] = "elasticity",
 ) -> "Figure":
-    """One bar for each of the `top` rates (100 at most), the largest effect first."""
+    """One bar for each of the `top` rates (100 at most), the largest effect first.
+
+    A network with parameters has bars for those instead. Simulated bars have 95% intervals.
+    """
     index_of(by, ORDERS, "an order of the rates")
-    effects = [(getattr(effect, by), effect.name) for effect in found.rates if getattr(effect, by)]
+    kind = "parameters" if found.parameters else "rates"
+    errors = {
+        effect.name: 1.96 * (getattr(effect, by) or 0) for effect in getattr(found.stderr, kind, ())
+    }
+    effects = [(getattr(own, by), own.name) for own in getattr(found, kind) if getattr(own, by)]
     effects = sorted(effects, key=lambda pair: -abs(pair[0]))[:top][:_MOST_BARS]
     sizes, names = [size for size, _ in effects], [name for _, name in effects]
-    undefined = sum(effect.derivative is None for effect in found.rates)
+    undefined = sum(effect.derivative is None for effect in getattr(found, kind))
+    spreads = [errors[name] for name in names] if errors else None
     with canvas(9, 1.4 + 0.28 * max(len(effects), 3)) as figure:
         panel = figure.subplots()
-        bars = panel.barh(range(len(sizes)), sizes, color=[colour(int(s > 0)) for s in sizes])
+        bars = panel.barh(
+            range(len(sizes)), sizes, color=[colour(int(s > 0)) for s in sizes], xerr=spreads
+        )
         panel.bar_label(bars, [f"{size:+.3g}" for size in sizes], padding=3, fontsize=8.5)
         labels = [textwrap.shorten(n.replace("|", " | "), 80, placeholder=" ...") for n in names]
         panel.set_yticks(range(len(names)), labels, fontsize=8.5)
-        reach = 1.35 * max(map(abs, sizes), default=1)
-        note = f"\n(undefined for {undefined:,} of the rates)" if undefined else ""
+        reach = 1.35 * max((abs(size) + errors.get(name, 0) for size, name in effects), default=1)
+        note = f"\n(undefined for {undefined:,} of the {kind})" if undefined else ""
         panel.set(xlim=(-reach, reach), ylim=(len(sizes) - 0.4, -0.6), xlabel=_AXES[by] + note)
         panel.axvline(0, color="0.3", linewidth=0.8)
         panel.spines["left"].set_visible(False)

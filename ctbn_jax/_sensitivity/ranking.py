@@ -19,13 +19,12 @@ from .._model.network import Network, beside_tables, rate_numbers, tabled
 from .._model.rate_sets import describe_rates, rate_fields
 from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import RateSet, Structure
-from .._model.terms import is_wide, table_size
+from .._model.terms import has_listed_rates
 from .._model.what_if import what_if
 from .._simulate.summaries import probability_gradient
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
-_MOST_LISTED = 2**16  # entries of the tables that rules stand for
 
 
 class RateEffect(NamedTuple):
@@ -127,12 +126,7 @@ def sensitivity(
 
 def _beside_tables(net: Network) -> Network:
     """With a table of zeros beside each variable's rules, if those tables are small."""
-    structure, book = net.structure, net.structure.rules
-    if not book or not book.ruled or is_wide(structure):
-        return net
-    if sum(table_size(structure, v, structure.parents[v]) for v in book.ruled) > _MOST_LISTED:
-        return net
-    return beside_tables(net)
+    return beside_tables(net) if has_listed_rates(net.structure) else net
 
 
 def _simulated(

@@ -4,6 +4,8 @@
 format: ctbn/1
 name: repairable
 time_unit: hour
+derived:
+  Failed: (2 of PumpA=down | PumpB=down | PumpC=down) | Mains=down & Backup=down
 variables:
   Mains:
     states: [up, down]
@@ -11,49 +13,25 @@ variables:
     intensities: [[0, 2e-5], [0.5, 0]]
   Backup:
     states: [up, down]
-    parents: [Mains]
     initial: up
-    intensities:
-      - given: {Mains: up}
-        matrix: [[0, 5e-6], [0.5, 0]]
-      - given: {Mains: down}
-        matrix: [[0, 5e-5], [0, 0]]
+    transitions:
+      - {from: up, to: down, rate: 5e-6, ratios: {Mains=down: 10}}
+      - {from: down, to: up, rate: 0.5, when: Mains=up}
   PumpA:
     states: [up, down]
-    parents: [Mains, Backup]
     initial: up
-    intensities:
-      - given: {Mains: up, Backup: up}
-        matrix: [[0, 1e-5], [1, 0]]
-      - given: {Mains: down}
-        matrix: [[0, 1e-5], [0, 0]]
-      - given: {Mains: up, Backup: down}
-        matrix: [[0, 1e-5], [0, 0]]
+    transitions:
+      - {from: up, to: down, rate: 1e-5}
+      - {from: down, to: up, rate: 1, when: Mains=up & Backup=up}
   PumpB:
     states: [up, down]
-    parents: [Mains, Backup, PumpA]
     initial: up
-    intensities:
-      - given: {Mains: up, Backup: up, PumpA: up}
-        matrix: [[0, 1e-5], [1, 0]]
-      - given: {Mains: down}
-        matrix: [[0, 1e-5], [0, 0]]
-      - given: {Mains: up, Backup: down}
-        matrix: [[0, 1e-5], [0, 0]]
-      - given: {Mains: up, Backup: up, PumpA: down}
-        matrix: [[0, 1e-5], [0, 0]]
+    transitions:
+      - {from: up, to: down, rate: 1e-5}
+      - {from: down, to: up, rate: 1, when: Mains=up & Backup=up & PumpA=up}
   PumpC:
     states: [up, down]
-    parents: [Mains, Backup, PumpA, PumpB]
     initial: up
-    intensities:
-      - given: {Mains: up, Backup: up, PumpA: up, PumpB: up}
-        matrix: [[0, 3e-5], [1, 0]]
-      - given: {Mains: down}
-        matrix: [[0, 3e-5], [0, 0]]
-      - given: {Mains: up, Backup: down}
-        matrix: [[0, 3e-5], [0, 0]]
-      - given: {Mains: up, Backup: up, PumpA: down}
-        matrix: [[0, 3e-5], [0, 0]]
-      - given: {Mains: up, Backup: up, PumpA: up, PumpB: down}
-        matrix: [[0, 3e-5], [0, 0]]
+    transitions:
+      - {from: up, to: down, rate: 3e-5}
+      - {from: down, to: up, rate: 1, when: Mains=up & Backup=up & PumpA=up & PumpB=up}

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._errors import CTBNError
-from ..._jax.arrays import concrete
-from ..._model.flat import flat_initial, flat_rates, initial_cells
+from ..._jax.arrays import concrete, namespace, sum_by
+from ..._model.flat import flat_initial, initial_cells, stored_rates
 from ..query import Query
 from ..sampling.problem import Scope
 
@@ -74,7 +74,10 @@ def is_tied(query: Query, scope: Scope, blocks: Blocks) -> Bool[Array, ""]:
 
 def _ties(query: Query, scope: Scope) -> Iterator[tuple[list[tuple[int, int]], Any]]:
     """Pairs of a child and a parent, and whether the child's zeros depend on that parent."""
-    phases = (scope.cells.by_cell(flat_rates(net), scope.width) for net in query.schedule.networks)
+    yield from _ties_of_conditions(query, scope)
+    phases = (
+        scope.cells.by_cell(stored_rates(net), scope.width) for net in query.schedule.networks
+    )
     tables = [(scope.cells, scope.rates, table) for table in phases]
     tables += [
         (initial_cells(scope.structure), scope.initial, flat_initial(query.network)[:, None])
@@ -92,3 +95,32 @@ def _ties(query: Query, scope: Scope) -> Iterator[tuple[list[tuple[int, int]], A
             pairs = [(int(child), int(addresses.families[child, member])) for child in children]
             starts = addresses.offsets[children]  # a variable's first cell never differs
             yield pairs, seen[starts + lengths[children] - 1] > seen[starts]
+
+
+def _ties_of_conditions(query: Query, scope: Scope) -> Iterator[tuple[list[tuple[int, int]], Any]]:
+    """An observed condition ties its variables. So does a rule's, unless a rival is always open."""
+    pairs = [(first, v) for first, *others in map(scope.family, scope.derived) for v in others]
+    if pairs:
+        yield pairs, np.ones(len(pairs), bool)
+    if not (book := scope.structure.rules) or scope.circuit is None:
+        return
+    rules = [book.rules[number] for number in scope.circuit.numbers]
+    places = {variable: place for place, variable in enumerate(scope.kept)}
+    if book.terminal:
+        pairs = [(v, places[next(iter(book.terminal.members))]) for v in range(len(scope.kept))]
+        yield pairs, np.ones(len(pairs), bool)
+    jumps = [(n, (r.variable, s, r.target)) for n, r in enumerate(rules) for s in r.sources]
+    kinds = {jump: number for number, jump in enumerate(dict.fromkeys(jump for _, jump in jumps))}
+    owners, kind = np.array([(n, kinds[jump]) for n, jump in jumps], int).reshape(-1, 2).T
+    ratios = [condition for rule in rules for condition, _ in rule.ratios]
+    named = [(n, -1, c) for n, rule in enumerate(rules) for c in rule.gates]
+    named += zip(scope.circuit.ratio_rules.tolist(), range(len(ratios)), ratios, strict=True)
+    links = [(n, ratio, places[v]) for n, ratio, condition in named for v in condition.members]
+    rule, ratio, parent = np.array(links, int).reshape(-1, 3).T
+    pairs = list(zip(scope.circuit.movers[rule].tolist(), parent.tolist(), strict=True))
+    for rates, factors, _ in map(scope.circuit.numbers_of, query.schedule.networks):
+        closes = sum_by(1.0 * (factors == 0), scope.circuit.ratio_rules, len(rules)) > 0
+        always = (rates > 0) & ~closes & np.array([not own.gates for own in rules], bool)
+        is_shut = sum_by(1.0 * always[owners], kind, len(kinds))[kind] == 0
+        matters = (rates > 0) & (sum_by(1.0 * is_shut, owners, len(rules)) > 0)
+        yield pairs, matters[rule] & (namespace(factors).append(factors, 0)[ratio] == 0)

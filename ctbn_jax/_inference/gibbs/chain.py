@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._data.counting import Counter
 from ..._jax.loops import batch_max
 from ..._jax.random import lane_keys
 from ..sampling.problem import Problem, Scope
@@ -89,7 +88,7 @@ class Chains:
 
         record = rows(paths, tracks) if paths else None
         if plan.statistics:
-            record = jax.vmap(lambda _: Counter.empty(scope.cells))(ready)
+            record = jax.vmap(lambda _: scope.blank_counter())(ready)
         states, jumps = rows(draws, look(tracks))
         start = ChainState(tracks, states, jumps, record, ready, jnp.ones_like(ready))
         return lax.while_loop(

@@ -26,13 +26,16 @@ class EvidenceTimes(NamedTuple):
     """Whether any variable, in the block or not, is put in a state."""
     destinations: Int[Array, "joint stop *site"]
     """The joint state that this leaves the block in."""
+    derived: tuple[Float[Array, "derived 2 stop *site"], Bool[Array, "derived 2 stop *site"]]
+    """For each state of each observed derived variable: its weight, and whether it is allowed."""
 
 
 def most_evidence_times(query: Query, scope: Scope, blocks: Blocks) -> int:
     evidence = query.evidence
     rows = (*evidence.points.variables, *evidence.intervals.variables * 2)
     counts = Counter(int(scope.observed[row]) for row in (*rows, *evidence.transitions.variables))
-    return len(query.schedule.changes) + max(sum(counts[v] for v in block) for block in blocks)
+    shared = len(query.schedule.changes) + sum(counts[own] for own in scope.derived)
+    return shared + max(sum(counts[v] for v in block) for block in blocks)
 
 
 def evidence_times_of(problem: Problem, scope: Scope, count: int, site: Site) -> EvidenceTimes:
@@ -40,6 +43,8 @@ def evidence_times_of(problem: Problem, scope: Scope, count: int, site: Site) ->
     segments = problem.segments
     changes = jnp.diff(segments.phase, append=segments.phase[-1]) != 0
     concerns = changes | segments.forces | jnp.any(segments.variable[:, None] == site.members, -1)
+    derived = (segments.variable[:, None] == np.array([*scope.derived], int)) & site.decides
+    concerns |= derived.any(-1)
     passed = jnp.cumsum(concerns[::-1])
     back = jnp.sum(passed < jnp.arange(count + 2)[:, None], -1)
     numbers = len(concerns) - 1 - back
@@ -50,6 +55,10 @@ def evidence_times_of(problem: Problem, scope: Scope, count: int, site: Site) ->
     if segments.forced is not None:
         targets, own = segments.forced[numbers[:, None], site.members], site.values[:, None]
         destinations += jnp.sum(jnp.where(targets < 0, 0, targets - own) * site.strides, -1)
+    either = np.arange(2)[:, None]
+    weights = jnp.where(derived[numbers].T[:, None], segments.after[numbers, either], 1)
+    own = allowed_rows(scope)[list(scope.derived), None, None]
+    allowed = segments.allowed[numbers, own, either] | ~site.decides[:, None, None]
     return EvidenceTimes(
         jnp.where(numbers >= 0, segments.time[numbers], -1),
         segments.phase[numbers].astype(jnp.int32),
@@ -59,4 +68,5 @@ def evidence_times_of(problem: Problem, scope: Scope, count: int, site: Site) ->
         jnp.where(about, segments.after[numbers, values], 1),
         segments.forces[numbers],
         destinations,
+        (weights, allowed),
     )

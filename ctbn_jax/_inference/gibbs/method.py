@@ -16,13 +16,14 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._data.diagnostics import MOST_R_HAT, Diagnostics
 from ..._data.evidence import event_times
+from ..._errors import CTBNError
 from ..._jax.arrays import concrete
 from ..._jax.kernels import kernel
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure
-from ..._model.flat import flat_rates, rate_cells
+from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.variable import as_name_lists
-from ..query import Query
+from ..query import Query, observed_derived, timeline_of
 from ..sampling.draws import Draws, require_memory_for_draws
 from ..sampling.groups import optional_mesh, shared_out
 from ..sampling.problem import Problem, Scope, flat_problem, until
@@ -74,6 +75,11 @@ class Gibbs(AbstractSampler):
 
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
         scope = Scope(query)
+        if concrete(_derived_jumps(query)):
+            raise CTBNError(
+                "the evidence has a jump of a derived variable, and a chain could never change "
+                "which variable made it; use `Exact()` or `Importance()`"
+            )
         blocks = choose_blocks(query, scope, self.blocks)
         paths = math.ceil(paths / self.chains)
         draws = max(math.ceil(self.samples / self.chains), paths, _FEWEST_DRAWS)
@@ -148,11 +154,20 @@ class Gibbs(AbstractSampler):
             yield f"do not trust the answer or its standard errors: {rare}"
 
 
+def _derived_jumps(query: Query) -> Any:
+    if not (derived := list(observed_derived(query))):
+        return False
+    timeline = timeline_of(query)[0]
+    return (timeline.jumps & (timeline.variable[:, None] == np.array(derived)).any(1)).any()
+
+
 def _more_capacity(query: Query, capacity: int) -> int:
     """Each size compiles anew, so go straight to what the fastest rate would need."""
     cells = rate_cells(query.network.structure)
     kept = np.isin(cells.owners, Scope(query).kept)
-    fastest = max(cells.exit_rates(flat_rates(net))[kept].max() for net in query.schedule.networks)
+    fastest = max(
+        cells.exit_rates(rate_ceilings(net))[kept].max() for net in query.schedule.networks
+    )
     ends = (query.times, *event_times(query.evidence))
     return min(
         capacity_for(max(2 * capacity, fastest * np.concatenate(ends).max() / 2)), _MOST_CAPACITY
@@ -175,6 +190,9 @@ def _sample(
     scope = Scope(query)
     runs, chains = start.tracks.counts.shape[:2]
     each = tracks_bytes(scope, start.tracks.capacity) * (32 + 2 * runs + 2 * paths)
+    if scope.circuit:  # the rules are read in each state of a block, or after each jump
+        held = len(scope.kept) * (start.tracks.capacity if keep is Keep.STATISTICS else 4)
+        each += 16 * scope.circuit.size * held
     require_memory(chains * each, f"room for {start.tracks.capacity:,} jumps of each variable")
     problem = flat_problem(query, scope)
     evidence_times = most_evidence_times(query, scope, blocks)
@@ -196,6 +214,7 @@ def _sample(
     lasts = last_segments(query, problem)
     result = lax.map(run, (lasts, start.tracks))
     status = first_failure(
+        (_derived_jumps(query), Status.INVALID_INPUT),
         (start.status != Status.OK, start.status),
         (~result.fits.all(), Status.STEP_LIMIT),
         (~result.found.all(), Status.UNDERFLOW),

@@ -64,6 +64,8 @@ class _Walk(NamedTuple):
     """The state just after `time`, for each state just before."""
     uniforms: Float[Array, "variate site chain"]
     """For the next step. Drawn in place, they would be drawn again for each joint state."""
+    rates: Float[Array, "factor state joint site chain"] | None
+    """In a wide network: those just before `time`."""
 
 
 def steps_allowed(site: Site, evidence_times: int, capacity: int) -> int:
@@ -106,7 +108,9 @@ class RaoTehUpdate:
             done=jnp.zeros(lanes, bool),
             choice=jnp.zeros((len(site.real), *lanes), jnp.int32),
             uniforms=self._uniforms(0),
+            rates=None,
         )
+        start = start._replace(rates=self._wide_rates(start.states, start.stop))
 
         def note(notes: Any, step: Array, walk: _Walk) -> Any:
             new = (walk.time, walk.choice)
@@ -146,9 +150,13 @@ class RaoTehUpdate:
     def _step_back(self, walk: _Walk, step: Array) -> _Walk:
         site, problem, evidence_times = self.site, self.problem, self.evidence_times
         members, limits = len(site.members), jnp.finfo(walk.time.dtype)
-        phase = self._at(evidence_times.phase, walk.stop) if len(problem.rates) > 1 else 0
-        cells = _cells(site.rates, walk.states) + phase * problem.exit_rates.shape[1]
-        exit_rates = _read(problem.exit_rates, cells) * site.rates.is_factor[:, None]
+        cells = None
+        if walk.rates is None:
+            cells = (
+                _cells(site.rates, walk.states) + self._phase(walk.stop) * problem.rates.shape[1]
+            )
+        exit_rates = total(walk.rates, 1) if cells is None else _read(problem.exit_rates, cells)
+        exit_rates *= site.rates.is_factor[:, None]
         own, children = total(exit_rates[:members]), total(exit_rates[members:])
 
         # Ω may depend on anything but the block's own path. Where rates are slow it is raised, to
@@ -177,18 +185,32 @@ class RaoTehUpdate:
         entered = take(walk.states, who)
         is_child = is_event & (who >= members) & (take(site.rates.is_factor, who) > 0)
         is_child &= time != walk.forced
-        sources = jnp.where(is_child, take(cells, who) + left - entered, 0)
-        seen = jnp.where(is_child, self._rate(sources, entered), 1)
+        states = jnp.where(passes, left, walk.states)
+        earlier_rates = self._wide_rates(states, walk.stop + is_stop)
+        if cells is None:
+            seen = take(take(earlier_rates, who), entered)
+            rates = take(take(walk.rates[:members, :, None], site.movers), site.targets)  # pyright: ignore[reportOptionalSubscript]
+        else:
+            seen = self._rate(jnp.where(is_child, take(cells, who) + left - entered, 0), entered)
+            rates = self._rate(take(cells[:members, None], site.movers), site.targets)
+        seen, rates = jnp.where(is_child, seen, 1), jnp.where(site.movers >= 0, rates, 0)
 
         # Matrices have the axes [to, from].
         still = np.eye(len(own), dtype=own.dtype)[..., None, None]
-        sources = take(cells[:members, None], site.movers)
-        rates = jnp.where(site.movers >= 0, self._rate(sources, site.targets), 0)
         matrix = jnp.where(
             is_candidate, (rates + still * (dominant - own)) / dominant, still * seen
         )
         message, forced = walk.message - (walk.time - time) * children, walk.forced
         observed = still * self._at(evidence_times.after, walk.stop + 1)[:, None]
+        if self.scope.derived:
+            holds = self.scope.derived_states(self._joint_states(walk.states)) > 0
+            weights, allowed = (
+                jnp.where(holds, own[:, 1, None], own[:, 0, None])
+                for own in map(self._at, evidence_times.derived, (walk.stop + 1, walk.stop))
+            )
+            observed *= weights.prod(0)[:, None]
+            is_instant = (time == walk.time) & ~is_candidate
+            message = jnp.where(allowed.all(0) | is_instant, message, -jnp.inf)
         if self.scope.has_jumps:
             mover, after = (
                 self._at(x, walk.stop + 1) for x in (evidence_times.mover, evidence_times.after)
@@ -214,7 +236,7 @@ class RaoTehUpdate:
             time,
             walk.pending - passes,
             jnp.where(passes, earlier, walk.events),
-            jnp.where(passes, left, walk.states),
+            states,
             walk.stop + is_stop,
             jnp.where(time == landmark, time, walk.landmark),
             forced,
@@ -222,7 +244,34 @@ class RaoTehUpdate:
             ~(is_stop | is_event | is_virtual),
             categorical(weights, walk.uniforms[:1]),
             self._uniforms(step + 1),
+            earlier_rates,
         )
+
+    def _phase(self, stop: Int[Array, "site chain"]) -> Any:
+        return self._at(self.evidence_times.phase, stop) if len(self.problem.rates) > 1 else 0
+
+    def _joint_states(
+        self, states: Int[Array, "neighbour site chain"]
+    ) -> Int[Array, "variable joint site chain"]:
+        """With the block in each of its joint states. Those outside the blanket do not matter."""
+        factors, count = self.sites.rates, len(self.scope.kept)
+        rows = jnp.where(factors.is_neighbour, factors.neighbours, count).T
+        site, joint = np.arange(self.lanes[0]), len(self.site.real)
+        whole = jnp.zeros((count, *self.lanes), self.scope.state_type)
+        whole = whole.at[rows, site].set(states.astype(whole.dtype), mode="drop")
+        whole = jnp.broadcast_to(whole[:, None], (count, joint, *self.lanes))
+        values = self.site.values.swapaxes(0, 1).astype(whole.dtype)
+        places = self.sites.members.T[:, None], np.arange(joint)[:, None], site
+        return whole.at[places].set(values, mode="drop")
+
+    def _wide_rates(self, states: Array, stop: Array) -> Any:
+        if self.scope.circuit is None:
+            return None
+        phase = self._phase(stop)
+        phase = phase[None] if jnp.ndim(phase) else phase
+        rates = self.problem.rates_at(self.scope, phase, self._joint_states(states))
+        owners = self.sites.rates.neighbours.T[: len(self.site.rates.is_factor)]
+        return jnp.moveaxis(rates[owners, :, :, np.arange(self.lanes[0])], 1, 3)
 
     def _uniforms(self, step: Any) -> Float[Array, "variate site chain"]:
         return uniform_block(at_step(self.keys, step + 1), (1 + uniforms_for_wait(),))

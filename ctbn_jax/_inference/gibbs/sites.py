@@ -1,7 +1,7 @@
 """Each block's Markov blanket as padded NumPy tables, in batches that can be redrawn at once."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -37,6 +37,8 @@ class Site(NamedTuple):
     """The one member that differs between two joint states, or -1."""
     targets: Int[np.ndarray, "*site joint joint"]
     """That member's state in the first of the two."""
+    decides: Bool[np.ndarray, "*site derived"]
+    """Which of the observed derived variables depend on the block."""
     rates: Factors
     initial: Factors
 
@@ -45,7 +47,9 @@ def sites_in_batches(scope: Scope, blocks: Blocks) -> tuple[Site, Bool[np.ndarra
     """Sites with the axes `[batch, site]`, and which are not padding. A batch shares no factor."""
     members = max(map(len, blocks))
     joint = max(int(scope.sizes[list(block)].prod()) for block in blocks)
-    blankets = [_blankets(addresses, blocks, members) for addresses in (scope.rates, scope.initial)]
+    everyone, derived = range(len(scope.kept)), [*map(scope.family, scope.derived)]
+    kinds = ((scope.family, derived), (scope.initial.family, []))
+    blankets = [_blankets([*map(find, everyone)], more, blocks, members) for find, more in kinds]
     shapes = [[max(len(blanket[part]) for blanket in kind) for part in (0, 1)] for kind in blankets]
     sites = []
     for number, block in enumerate(blocks):
@@ -59,21 +63,28 @@ def sites_in_batches(scope: Scope, blocks: Blocks) -> tuple[Site, Bool[np.ndarra
         factors = (
             _factors(addresses, block, values, *kind[number], shape)
             for addresses, kind, shape in zip(
-                (scope.rates, scope.initial), blankets, shapes, strict=True
+                (None if scope.circuit else scope.rates, scope.initial),
+                blankets,
+                shapes,
+                strict=True,
             )
         )
-        own = _padded(block, members, len(scope.kept))
+        own = _padded(block, members, scope.spare)
         strides = np.where(own < len(scope.kept), strides, 0)
-        sites.append(Site(own, strides, values, real, movers.astype(np.int32), targets, *factors))
+        decides = np.array([not set(block).isdisjoint(family) for family in derived], bool)
+        tables = own, strides, values, real, movers.astype(np.int32), targets, decides
+        sites.append(Site(*tables, *factors))
     batches = _batches([{*a[1], *b[1]} - {-1} for a, b in zip(*blankets, strict=True)], blocks)
     return jax.tree.map(lambda *parts: np.stack(parts)[batches], *sites), batches >= 0
 
 
 def _blankets(
-    addresses: Addresses, blocks: Blocks, members: int
+    families: Sequence[Iterable[int]],
+    derived: Sequence[Sequence[int]],
+    blocks: Blocks,
+    members: int,
 ) -> list[tuple[list[int], list[int]]]:
     """For each block, the owners of its factors and its neighbours, with -1 for spare members."""
-    families = [addresses.family(variable) for variable in range(len(addresses.offsets))]
     children: list[list[int]] = [[] for _ in families]
     for child, family in enumerate(families):
         for member in family:
@@ -83,22 +94,24 @@ def _blankets(
         owners = [*block, *[-1] * (members - len(block))]
         owners += sorted({child for member in block for child in children[member]} - set(block))
         others = {member for owner in owners if owner >= 0 for member in families[owner]}
+        others.update(*(family for family in derived if not set(block).isdisjoint(family)))
         blankets.append((owners, owners + sorted(others - set(owners))))
     return blankets
 
 
 def _factors(
-    addresses: Addresses,
+    addresses: Addresses | None,
     block: Sequence[int],
     values: Int[np.ndarray, "joint member"],
     owners: list[int],
     neighbours: list[int],
     shape: Sequence[int],
 ) -> Factors:
-    strides = np.zeros(shape, np.int32)
+    """With no addresses, the rates will come from the rules, and only the neighbours matter."""
+    strides = np.zeros((shape[0], shape[1] if addresses else 0), np.int32)
     cells = np.zeros((shape[0], len(values)), np.int32)
     for factor, owner in enumerate(owners):
-        if owner >= 0:
+        if owner >= 0 and addresses:
             cells[factor] = addresses.offsets[owner]
             for member, stride in addresses.family(owner).items():
                 if member in block:

@@ -15,6 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import lookup, matmul
+from ..._model.circuit import RuleNumbers
+from ..._model.state_list import evaluator_at
 from ..._model.structure import reachable
 from ..query import Query
 from ..sampling.problem import Addresses, Problem, Scope, Segments, allowed_rows, flat_problem
@@ -32,10 +34,11 @@ class Clusters:
     def __init__(self, scope: Scope, limit: int) -> None:
         self.scope = scope
         self.groups, owners = _group(scope, limit)
-        shape = (len(self.groups), max(1, *map(len, self.groups)))
+        extra = [[d for d in scope.derived if owners.get(d) == n] for n in range(len(self.groups))]
+        shape = (len(extra), max(1, *(len(a + b) for a, b in zip(self.groups, extra, strict=True))))
         sizes = np.ones(shape, np.int32)
         self.members, self.strides = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
-        self.owned = np.full(shape, len(scope.kept), np.int32)
+        self.owned = np.full(shape, scope.spare, np.int32)
         homes: list[list[tuple[int, int]]] = [[] for _ in scope.kept]
         for cluster, group in enumerate(self.groups):
             for place, variable in enumerate(group):
@@ -49,6 +52,13 @@ class Clusters:
         joint = np.arange(self.size, dtype=np.int32)
         self.real = joint < sizes.prod(1)[:, None]
         self.values = joint[:, None] // np.maximum(self.strides, 1)[:, None] % sizes[:, None]
+        for cluster, (group, derived) in enumerate(zip(self.groups, extra, strict=True)):
+            states = self.values[cluster, :, : len(group)]
+            at = evaluator_at([scope.kept[member] for member in group], states)
+            for place, own in enumerate(derived, len(group)):  # a spare member holds its states
+                self.values[cluster, :, place] = at.holds(scope.derived[own])
+                self.owned[cluster, place] = own
+        self.unowned = [own for own in scope.derived if own not in owners]
         most = max(1, *map(len, homes))
         table = np.array([row + [(0, 0)] * (most - len(row)) for row in homes], np.int32)
         self.homes, self.home_strides = table[..., 0], table[..., 1]
@@ -59,7 +69,7 @@ class Clusters:
         That is a ratio. Here each cluster owns both parts, and is followed by a copy that owns only
         the given part, if there is one. Also returns the cluster of each copy.
         """
-        spare = len(self.scope.kept)
+        spare = self.scope.spare
         ranks = np.full(spare + 1, spare)
         ranks[self.owned] = self.owned.min(1, keepdims=True)
         ranks[spare] = spare
@@ -77,8 +87,9 @@ class Clusters:
         """The members and the ancestors of every cluster that leaves an ancestor out."""
         scope = self.scope
         everyone = range(len(scope.kept))
-        links = [[*scope.rates.family(v), *scope.initial.family(v)] for v in everyone]
+        links = [[*scope.family(v), *scope.initial.family(v)] for v in everyone]
         cut = [group for group in self.groups if any(set(links[v]) - set(group) for v in group)]
+        cut += map(scope.family, self.unowned)
         return np.isin(everyone, reachable(links, [v for group in cut for v in group]))
 
     def locate(self, state: Int[Array, " variable"]) -> Int[Array, " cluster"]:
@@ -88,6 +99,8 @@ class Clusters:
 
     def rates(self, problem: Problem) -> Float[Array, "phase cluster joint joint"]:
         moves = self._averaged(self.scope.rates, problem.rates.transpose(1, 2, 0))
+        if problem.rules is not None:
+            moves = self._with_rules(problem.rules, moves)
         cluster, source, _, state = np.ix_(*map(np.arange, moves.shape[:-1]))
         targets = source + (state - self.values[..., None]) * self.strides[:, None, :, None]
         blank = jnp.zeros((len(self.members), self.size, self.size, len(problem.rates)))
@@ -144,6 +157,25 @@ class Clusters:
         possible = lax.scan(step, self.initial(problem) > -jnp.inf, problem.segments)[1]
         return jnp.where(possible.all(), -1, problem.segments.observation[jnp.argmin(possible)])
 
+    def _with_rules(
+        self, numbers: RuleNumbers, moves: Float[Array, "cluster joint member state phase"]
+    ) -> Array:
+        """A condition on a variable outside the cluster may hold or not."""
+        scope, circuit, everyone = self.scope, self.scope.circuit, np.arange(len(self.scope.kept))
+        assert circuit is not None
+
+        def of_cluster(own: tuple[Array, ...]) -> Array:
+            members, is_member, real, values, tables = own
+            inside = (members == everyone[:, None]) & is_member
+            states = jnp.sum(inside[:, None] * (values + 1), -1) - 1
+            reading = circuit.guess(states)
+            rates = jax.vmap(lambda own: circuit.rule_rates(own, reading), out_axes=-1)(numbers)
+            rates = circuit.by_jump(rates, len(everyone), scope.width)[members]
+            rates = jnp.moveaxis(rates, 2, 0) * (real[:, None] & is_member)[..., None, None]
+            return rates + tables * reading.moving[:, None, None, None]
+
+        return lax.map(of_cluster, (self.members, self.strides > 0, self.real, self.values, moves))
+
     def _averaged(self, addresses: Addresses, table: Array) -> Array:
         """The table's row for each [cluster, joint state, member], over its outside parents."""
         places, cells, shares = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
@@ -182,30 +214,37 @@ def _impossible_observation(query: Query) -> Int[Array, ""]:
 
 def _group(scope: Scope, limit: int) -> tuple[list[list[int]], dict[int, int]]:
     """The members of each cluster, and the cluster that owns each observed variable."""
-    observed = scope.observed.tolist()
-    candidates = {variable: _nearest_ancestors(scope, [variable], limit) for variable in observed}
-    together = _nearest_ancestors(scope, observed, math.inf)
-    if math.prod(scope.sizes[together].tolist()) <= limit:
-        return [together], dict.fromkeys(observed, 0)
+    seeds = {v: scope.family(v) if v in scope.derived else [v] for v in scope.observed.tolist()}
+    # A derived variable that would not fit in a cluster has none, and does not steer.
+    seeds = {v: own for v, own in seeds.items() if own == [v] or _size(scope, own) <= limit}
+    candidates = {
+        variable: _nearest_ancestors(scope, own, limit) for variable, own in seeds.items()
+    }
+    together = _nearest_ancestors(scope, [v for own in seeds.values() for v in own], math.inf)
+    if _size(scope, together) <= limit:
+        return [together], dict.fromkeys(seeds, 0)
     groups, owners = [], {}
     # A cluster that already holds a variable's parents takes it over, and so sees both together.
-    for seed in sorted(observed, key=lambda variable: -len(candidates[variable])):
+    for seed in sorted(seeds, key=lambda variable: -len(candidates[variable])):
         if seed not in owners:
-            group = candidates[seed]
+            group, owners[seed] = candidates[seed], len(groups)
             for variable in group:
-                whole = set(scope.rates.family(variable)) <= set(group)
-                if variable == seed or (whole and variable in candidates):
+                if variable in candidates and set(scope.family(variable)) <= set(group):
                     owners.setdefault(variable, len(groups))
             groups.append(group)
     return groups, owners
 
 
+def _size(scope: Scope, members: list[int]) -> int:
+    return math.prod(scope.sizes[members].tolist())
+
+
 def _nearest_ancestors(scope: Scope, seeds: list[int], limit: float) -> list[int]:
     found, pending = dict.fromkeys(seeds), deque(seeds)
-    size = math.prod(scope.sizes[seeds].tolist())
+    size = _size(scope, list(found))
     while pending:
         variable = pending.popleft()
-        for parent in (*scope.rates.family(variable), *scope.initial.family(variable)):
+        for parent in (*scope.family(variable), *scope.initial.family(variable)):
             if parent not in found and size * int(scope.sizes[parent]) <= limit:
                 size *= int(scope.sizes[parent])
                 found[parent] = None

@@ -154,7 +154,7 @@ def _sample(
         size *= 2  # over long evidence, two filters of half the size collapse sooner than one
     record_bytes = {
         Keep.NOTHING: 0,
-        Keep.STATISTICS: 8 * (scope.cells.count + scope.cells.entries),
+        Keep.STATISTICS: 8 * sum(map(len, jax.eval_shape(scope.blank_counter))),
         Keep.PATHS: tracks_bytes(scope, capacity),
     }
     require_memory_for_particles(query, clusters, groups, size, record_bytes[keep])
@@ -198,9 +198,7 @@ def _as_draws(run: Filtered) -> tuple[Draws, Array]:
 def _blank_record(scope: Scope, keep: Keep, capacity: int, state: Array) -> Record:
     if keep is Keep.NOTHING:
         return None
-    return (
-        Counter.empty(scope.cells) if keep is Keep.STATISTICS else Tracks.starting(state, capacity)
-    )
+    return scope.blank_counter() if keep is Keep.STATISTICS else Tracks.starting(state, capacity)
 
 
 @jax.jit(static_argnums=2)

@@ -25,7 +25,7 @@ from ..._jax.random import (
     uniforms_for_wait,
 )
 from ..query import Query
-from ..sampling.problem import Problem, Segments
+from ..sampling.problem import Problem, Segments, derived_allowed, ends_of, seen_moves
 from ..sampling.rare import Marks, Raised, balanced
 from ..sampling.records import Move, Record, Tracks, noted
 from ..sampling.short_axis import take, total
@@ -206,7 +206,7 @@ class ParticleFilter:
     ) -> tuple[Array, Move, Array]:
         """To the next jump or the end of the span. The clock counts down, so it ends finest."""
         span, cells = time_grid.span(remaining), self.scope.rates.locate(particle.state)
-        rates = lookup(self.problem.rates[segment.phase], cells)
+        rates = self.problem.rates_at(self.scope, segment.phase, particle.state)
         ratios = self.proposal.ratios(time_grid.logs, span, particle.state)
         steered = rates * ratios
         totals = total(steered, -1)
@@ -226,32 +226,47 @@ class ParticleFilter:
         # Rounding must not put a jump on the far side of an observation.
         time = jnp.minimum(segment.time - later, segment.time * (1 - jnp.finfo(later.dtype).eps))
         move = Move(
-            cells, elapsed, jumped, time, mover, target, segment.time <= self.problem.horizon
+            particle.state,
+            cells,
+            elapsed,
+            jumped,
+            time,
+            mover,
+            target,
+            segment.time <= self.problem.horizon,
         )
+        if self.scope.derived:  # no cluster need have kept it within an interval
+            allowed = derived_allowed(self.scope, segment.allowed, particle.state)
+            gain = jnp.where(running & ~allowed, -jnp.inf, gain)
         return jnp.where(running, later, remaining), move, gain
 
     def _instant(self, swarm: _Swarm, segment: Segments, wait: Array, after: Logs) -> _Swarm:
         variable, after = jnp.maximum(segment.variable, 0), self.proposal.merged(after)
 
         def jump(particle: Particles, lane: _Streams) -> Particles:
-            state, cells = particle.state, self.scope.rates.locate(particle.state)
-            rates = self.problem.rates[segment.phase, cells[variable]] * (segment.after > 0)
-            size = jnp.asarray(self.scope.sizes)[variable]
-            ends = jax.vmap(state.at[variable].set)(
-                jnp.minimum(jnp.arange(len(rates), dtype=jnp.int32), size - 1)
-            )
+            state, scope = particle.state, self.scope
+            rates = self.problem.rates_at(scope, segment.phase, state)
+            if scope.derived:  # any variable may be the one that moves
+                rates = (rates * seen_moves(scope, segment, state)).ravel()
+                ends = ends_of(scope, state).reshape(len(rates), -1)
+            else:
+                rates, size = rates[variable] * (segment.after > 0), lookup(scope.sizes, variable)
+                targets = jnp.minimum(jnp.arange(len(rates), dtype=jnp.int32), size - 1)
+                ends = jax.vmap(state.at[variable].set)(targets)
             ahead = jax.vmap(self.proposal.value, (None, 0))(after, ends)
             steered, log_total = tilt(rates[None], ahead)
-            target = categorical(steered[0], lane.uniforms(1))
-            possible = log_total[0] > -jnp.inf
-            gain = jnp.log(segment.before[state[variable]]) + log_total[0] - ahead[target]
+            chosen, possible = categorical(steered[0], lane.uniforms(1)), log_total[0] > -jnp.inf
+            mover, target = divmod(chosen, scope.width) if scope.derived else (variable, chosen)
+            gain = jnp.log(segment.before[scope.state_of(state, variable)])
+            gain += log_total[0] - ahead[chosen]
             gain = jnp.where(segment.jumps, jnp.where(possible, gain, -jnp.inf), 0)
             move = Move(
-                cells,
+                state,
+                scope.rates.locate(state),
                 jnp.zeros(()),
                 segment.jumps & possible,
                 segment.time,
-                variable,
+                mover,
                 target,
                 segment.time <= self.problem.horizon,
             )
@@ -264,12 +279,11 @@ class ParticleFilter:
             )
         if self.scope.has_forcing:
             particles = self._forced(particles, segment)
-        gain = jnp.where(
-            segment.variable < 0, 0, jnp.log(segment.after)[particles.state[:, variable]]
-        )
+        seen = jax.vmap(self.scope.state_of, (0, None))(particles.state, variable)
+        gain = jnp.where(segment.variable < 0, 0, jnp.log(segment.after)[seen])
         particles = particles._replace(log_weight=particles.log_weight + gain)
         if self.raised and particles.marks:
-            marks = self.raised.read(particles.marks, segment, particles.state[:, variable])
+            marks = self.raised.read(particles.marks, segment, seen)
             particles = particles._replace(marks=marks)
         return _Swarm(particles, lanes._replace(used=lanes.used + 1), swarm.log_scale)
 
@@ -330,4 +344,6 @@ def require_memory_for_particles(
     proposal = 8 * clusters.conditioned()[0].real.size * (3 * segments + matrices * clusters.size)
     require_memory(proposal, f"looking ahead over {segments:,} events", "lower lookahead")
     each = 32 * clusters.homes.size * scope.width + 16 * len(query.times) + 3 * record_bytes
+    each += 32 * scope.circuit.size if scope.circuit else 0
+    each += 16 * len(scope.kept) ** 2 * scope.width * bool(scope.derived and scope.has_jumps)
     require_memory(groups * size * each, f"moving {groups * size:,} particles", "take fewer")

@@ -42,7 +42,7 @@ from ..exact.joint_process import AbstractProcess, JointProcess, listed_process
 from ..exact.plan import count_segments
 from ..method import AbstractMethod
 from ..query import Query, relevant
-from .problem import Problem, Scope, Segments, flat_problem
+from .problem import Problem, Scope, Segments, flat_problem, seen_moves
 from .records import USUAL_CAPACITY, Tracks, as_paths, grown, tracks_bytes
 
 _SUBSTEP = 32.0  # the fastest rate × the time; e³² is safe in float32
@@ -241,8 +241,14 @@ class _Mover(NamedTuple):
         )
 
     def observed_jump(self, future: Vector, walker: _Walkers) -> _Walkers:
-        segment, moves = self.segment, self._moves(future, walker)[1] * self.segment.after
+        segment, scope, moves = self.segment, self.scope, self._moves(future, walker)[1]
         mover = jnp.maximum(segment.variable, 0)
+        if scope.derived:
+            moves = moves * seen_moves(scope, segment, walker.state)
+            mover = categorical(moves.sum(1), walker.uniforms(1))
+            walker = walker._replace(used=walker.used + 1)
+        else:
+            moves = moves * segment.after
         target = categorical(moves[mover], walker.uniforms(1))
         return self._jump(walker, segment.jumps & self.part.is_last, segment.time, mover, target)
 
@@ -271,7 +277,7 @@ class _Mover(NamedTuple):
                 .at[movers, self.states[ends, movers]]
                 .set(ends)
             )
-        rates = lookup(self.problem.rates[self.segment.phase], scope.rates.locate(state))
+        rates = self.problem.rates_at(scope, self.segment.phase, state)
         return here, rates * lookup(ahead, there)
 
     def _jump(

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, lookup
+from ..._model.circuit import Reading, RuleNumbers
 from ..._model.flat import Cells, initial_cells
 from .problem import Addresses, Problem, Scope, Segments, allowed_rows
 from .records import Move
@@ -78,14 +79,25 @@ class Raised:
         self.true, self.scope, self.chosen, self.span = problem, scope, chosen, span
         self.phases = len(problem.rates)
         owners = _owners(scope, scope.cells, chosen)
-        chances = (problem.rates * span).swapaxes(0, 1)
-        rates = jnp.maximum(problem.rates, divide(_floors(chances, owners).swapaxes(0, 1), span))
+        tables, self.rules = problem.rates, None
+        if (circuit := scope.circuit) and problem.rules:  # a rule is one more cell, at its slowest
+            ratios = jnp.where(problem.rules.ratios > 0, jnp.minimum(problem.rules.ratios, 1), 1)
+            slowest = problem.rules.rates.at[:, circuit.ratio_rules].mul(ratios)
+            tables = jnp.hstack([tables, slowest[..., None] * (np.arange(scope.width) == 0)])
+            movers = np.where(chosen[circuit.movers], np.take(scope.kept, circuit.movers), -1)
+            owners = np.append(owners, movers)
+        floors = divide(_floors((tables * span).swapaxes(0, 1), owners).swapaxes(0, 1), span)
+        rates = jnp.maximum(problem.rates, floors[:, : scope.cells.count])
+        if problem.rules:
+            floors = floors[:, scope.cells.count :, 0]
+            twice = (jnp.tile(part, (2, 1)) for part in problem.rules[:2])  # pyright: ignore[reportArgumentType]
+            self.rules = RuleNumbers(*twice, jnp.concatenate([0 * floors, floors]))
         self.rates = jnp.concatenate([problem.rates, rates])
         self.gaps = (self.rates - jnp.tile(problem.rates, (2, 1, 1))).sum(-1)
         owners = _owners(scope, initial_cells(scope.structure), chosen)
         self.initial = jnp.maximum(problem.initial, _floors(problem.initial, owners) / 2)
         # What an observed variable with no parents did has no other explanation.
-        self.counted = (scope.rates.strides > 0).sum(1) > 1
+        self.counted = np.array([len(scope.family(place)) > 1 for place in range(len(chosen))])
         self.counted |= ~np.isin(np.arange(len(chosen)), scope.observed)
 
     def problem(self, raised: Bool[Array, ""]) -> Problem:
@@ -93,6 +105,7 @@ class Raised:
         phases = jnp.where(raised, self._phase(segments), segments.phase)
         return self.true._replace(
             rates=self.rates,
+            rules=self.rules,
             exit_rates=self.rates.sum(-1),
             initial=jnp.where(raised, self.initial, self.true.initial),
             segments=segments._replace(phase=phases),
@@ -107,14 +120,20 @@ class Raised:
     def note(self, marks: Marks, move: Move, segment: Segments, wait: Array) -> Marks:
         """`wait` is the time from the segment's end to the next observation."""
         phase, time = self._phase(segment), segment.time + wait
-        rates = lookup(self.rates[segment.phase % self.phases], move.cells)
+        both = self.true._replace(rates=self.rates, rules=self.rules)
+        rates = both.rates_at(self.scope, segment.phase % self.phases, move.state)
         rare = jnp.where((rates * time < RARE) & self.counted[:, None], rates, 0)
         true = take(take(rates, move.mover), move.target)
-        raised = self.rates[phase, take(move.cells, move.mover), move.target]
+        if self.rules is None:
+            raised = self.rates[phase, take(move.cells, move.mover), move.target]
+            gap = total(lookup(self.gaps[phase], move.cells))
+        else:
+            others = both.rates_at(self.scope, phase, move.state)
+            raised, gap = others[move.mover, move.target], jnp.sum(others - rates)
         gain = jnp.where(move.jumped, _log_ratio(raised, true), 0)
         changes = move.jumped & (jnp.arange(len(rates)) == move.mover)
         return Marks(
-            marks.log_odds + gain - move.elapsed * total(lookup(self.gaps[phase], move.cells)),
+            marks.log_odds + gain - move.elapsed * gap,
             marks.events + (move.jumped & (take(take(rare, move.mover), move.target) > 0)),
             marks.due + move.elapsed * total(total(rare, -1)),
             marks.visited | jnp.where(changes, _bit(move.target), 0),
@@ -147,6 +166,14 @@ class Raised:
         """The chance of a state's likeliest route, times the most that the evidence can weigh."""
         scope, segments, rates = self.scope, self.true.segments, self.true.rates.max(0)
         count, states = len(scope.kept), np.arange(scope.width)
+        if (circuit := scope.circuit) and self.true.rules:  # as if every condition could be met
+            most = circuit.guess(jnp.full(count, -1))
+            most = Reading(most.multiples * scope.width, jnp.ones_like(most.ratios), most.moving)
+            numbers = RuleNumbers(
+                self.true.rules.rates.max(0), self.true.rules.ratios.max(0, initial=1)
+            )
+            more = circuit.by_jump(circuit.rule_rates(numbers, most), count, scope.width)
+            rates = rates + more[np.searchsorted(scope.kept, scope.cells.owners) % count]
         cells, owners, needs = _families(scope, scope.initial)
         places = owners * scope.width + needs[:, 0] % scope.width
         start = jax.ops.segment_max(jnp.log(self.true.initial[cells]), places, count * scope.width)
@@ -156,7 +183,7 @@ class Raised:
         steps = jnp.minimum(jnp.log(rates[cells] * self.span), 0)
         lasting = (segments.duration > 0) & (segments.time <= self.span)
         allowed = jnp.any(segments.allowed, 0, where=lasting[:, None, None]) | ~lasting.any()
-        allowed = allowed[allowed_rows(scope)[:-1]] & (states < scope.sizes[:, None])
+        allowed = allowed[allowed_rows(scope)[:count]] & (states < scope.sizes[:, None])
 
         def extend(carry: Any) -> Any:
             logs = carry[0]
@@ -166,6 +193,7 @@ class Raised:
 
         routes = lax.while_loop(lambda c: c[1], extend, (start.reshape(count, -1), jnp.array(True)))
         fastest = jax.ops.segment_max(rates[cells].sum(-1), owners, count)
+        fastest = jnp.append(fastest, jnp.full(len(scope.derived), fastest.sum()))
         weights = segments.after.max(-1) * jnp.where(segments.jumps, fastest[segments.variable], 1)
         return jnp.where(allowed, routes[0], -jnp.inf) + jnp.log(weights).sum()
 

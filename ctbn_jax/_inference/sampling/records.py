@@ -23,8 +23,9 @@ _MOST_COMPARED = 64  # past this many times, bisection beats comparing with them
 
 
 class Move(NamedTuple):
-    """A path stays in `cells` for `elapsed`, and then, if `jumped`, one variable changes."""
+    """A path stays in `state` for `elapsed`, and then, if `jumped`, one variable changes."""
 
+    state: Int[Array, " variable"]
     cells: Int[Array, " variable"]
     elapsed: Float[Array, ""]
     jumped: Bool[Array, ""]
@@ -108,7 +109,33 @@ class Tracks(NamedTuple):
             forcings = jnp.sort(jnp.where(segments.forces, segments.time, jnp.inf))
             real &= forcings[jnp.searchsorted(forcings, self.times)] != self.times
         entries = lookup(scope.cells.first_entries, sources) + self.states[:, 1:]
-        return Counter.empty(scope.cells).stay(stays, lengths).jump(entries, real)
+        counter = scope.blank_counter().stay(stays, lengths).jump(entries, real)
+        if scope.circuit is None:
+            return counter
+        times, order = lax.sort_key_val(self.times.ravel(), jnp.arange(self.times.size))
+        starts = jnp.minimum(jnp.append(0, times), horizon)
+        states = jax.vmap(self.at, (0, None))(jnp.arange(len(self.times)), starts)
+        jumps = order // self.capacity, self.states[:, 1:].ravel()[order], real.ravel()[order]
+        jumps = (jnp.pad(part, (0, 1)) for part in jumps)
+        return _with_rules(counter, scope, states, jnp.diff(starts, append=horizon), *jumps)
+
+
+def _with_rules(
+    counter: Counter,
+    scope: Scope,
+    states: Int[Array, "variable stay"],
+    lengths: Float[Array, " stay"],
+    movers: Int[Array, " stay"],
+    targets: Int[Array, " stay"],
+    jumped: Bool[Array, " stay"],
+) -> Counter:
+    """With the totals of a wide network's rules, over some stays and the jumps that end them."""
+    circuit, cells = scope.circuit, scope.cells
+    assert circuit is not None
+    multiples = circuit.read(states).multiples
+    made = jumped & (circuit.movers[:, None] == movers) & (circuit.targets[:, None] == targets)
+    counter = counter.stay(cells.count + circuit.numbers, jnp.sum(multiples * lengths, 1))
+    return counter.jump(cells.entries + circuit.numbers, jnp.sum(made & (multiples > 0), 1))
 
 
 Record = Counter | Tracks | None
@@ -118,7 +145,11 @@ def noted(record: Record, move: Move, scope: Scope) -> Record:
     if isinstance(record, Counter):
         entry = lookup(scope.cells.first_entries, move.cells[move.mover]) + move.target
         record = record.stay(move.cells, move.elapsed * move.counted)
-        return record.jump(entry, move.jumped & move.counted)
+        record = record.jump(entry, made := move.jumped & move.counted)
+        parts = move.state, move.elapsed * move.counted, move.mover, move.target, made
+        return (
+            _with_rules(record, scope, *(x[..., None] for x in parts)) if scope.circuit else record
+        )
     return record and record.jump(move.jumped, move.time, move.mover, move.target)
 
 

@@ -10,12 +10,16 @@ from scipy import sparse
 
 from ..._jax.arrays import to_device
 from ..._model.covariates import effect_cells
+from ..._model.flat import rate_cells
 from ..._model.network import Network
 from ..._model.parameters import Parameters, assemble, parts
 from ..._model.stacked import flatten
+from ..._model.structure import Structure
+from ..._model.terms import as_tables, table_terms
 from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
 from ..likelihood.step import Numbers
+from ..likelihood.wide_totals import Visited
 
 Point = Float[np.ndarray, " parameter"]
 
@@ -32,9 +36,11 @@ class Entries:
         self.rates, self.effects, errors, initial = parts(structure)
         self.chances = slice(errors.start, initial.stop)
         self.error_count = errors.stop - errors.start
-        self.rate_count = len(parameters.rate_groups)
-        self.linear_count = self.rate_count + len(structure.effects)
-        """How many parameters are rates or effects."""
+        ratios = structure.rules.ratios if structure.rules else ()
+        self.first_effect = len(parameters.rate_groups) + len(parameters.of_rules)
+        self.rate_count = self.first_effect - sum(own in ratios for own in parameters.of_rules)
+        self.linear_count = self.first_effect + len(structure.effects)
+        """How many parameters are rates, ratios or effects, which come in that order."""
         layouts = (structure.misclassification_layout, structure.initial_layout)
         firsts = [
             np.broadcast_to(stack[..., :1], stack.shape)
@@ -68,25 +74,41 @@ class Entries:
 
 
 class Coordinates:
-    def __init__(self, entries: Entries, gaps: Gaps) -> None:
+    """A rate is a sum of terms, each with a log that is linear in a point. Without rules, one."""
+
+    def __init__(self, entries: Entries, gaps: Gaps, visited: Visited | None = None) -> None:
         self.entries, self.count = entries, len(entries.start)
-        self.shape = (len(gaps.design), entries.rates.stop)
-        self.live = np.flatnonzero(entries.constants[entries.rates])
-        """The cells whose rates are positive."""
-        self.to_values, self.from_values = _standardising(entries, gaps)
-        self.design = (_log_rate_design(entries, gaps.design, self.live) @ self.to_values).tocsr()  # pyright: ignore[reportAttributeAccessIssue]
-        """Log rates, [pattern × live cell], less `offset`, are this times a point."""
-        self.offset = np.where(
-            entries.sources[self.live] < 0, np.log(entries.constants[self.live]), 0
-        )
+        terms, stored = visited or _tabled(entries, gaps)
+        constants, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
+        signs = entries.parameters.template.rule_signs
+        is_on = np.append([] if signs is None else signs, 1)[terms.rules] > 0
+        terms = terms.select(is_on & constants[terms.factors].all(1))
+        self.shape, self.live = (len(gaps.design), len(stored)), terms.entries
+        """The cell of each term that is positive."""
+        self.free = sources[terms.factors]
+        """The parameter behind each of its factors, or -1."""
+        self.links = _effect_links(gaps.structure, stored[self.live])
+        self.to_values, self.from_values = _standardising(self, gaps)
+        self.design = (_log_rate_design(self, gaps.design) @ self.to_values).tocsr()  # pyright: ignore[reportAttributeAccessIssue]
+        """The logs of the terms, [pattern × term], less `offset`, are this times a point."""
+        held = np.where(self.free < 0, np.log(constants[terms.factors]), 0)
+        self.offset = np.log(terms.multiples) + held.sum(1)
         self._squares = self.design.power(2)
+        self.are_alone = len(np.unique(self.live)) == len(self.live)
+        """Whether no two terms add to one cell."""
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether the likelihood of complete paths is a gamma density in each parameter."""
+        return self.are_alone and self.entries.rate_count == self.count
+
+    def _logs(self, point: Point) -> Float[np.ndarray, "pattern live"]:
+        return (self.design @ point).reshape(self.shape[0], -1) + self.offset
 
     def numbers(self, point: Point) -> Numbers:
         rates = np.zeros(self.shape)
         with np.errstate(over="ignore"):
-            rates[:, self.live] = np.exp(
-                (self.design @ point).reshape(len(rates), -1) + self.offset
-            )
+            np.add.at(rates.T, self.live, np.exp(self._logs(point)).T)
         chances = np.split(self.entries.probabilities(point), [self.entries.error_count])
         return Numbers(rates, *chances)  # pyright: ignore[reportArgumentType]
 
@@ -95,16 +117,31 @@ class Coordinates:
         changes = (self.design @ direction, direction[self.entries.linear_count :])
         return max(float(np.abs(change).max(initial=0)) for change in changes)
 
-    def of_live(self, table: Float[np.ndarray, "pattern cell"]) -> Float[np.ndarray, " live"]:
-        return table[:, self.live].ravel()
+    def shares(self, point: Point, numbers: Numbers) -> Float[np.ndarray, "#pattern #live"]:
+        """Each term's part of its cell's rate."""
+        if self.are_alone:
+            return np.ones((1, 1))
+        rates = numbers.rates[:, self.live]
+        return np.exp(self._logs(point)) / np.where(rates > 0, rates, 1)
+
+    def shared_out(
+        self, point: Point, numbers: Numbers, expected: Expected
+    ) -> tuple[Float[np.ndarray, " live"], Float[np.ndarray, " live"]]:
+        """The score and the exposure of each term."""
+        shares, tables = (
+            self.shares(point, numbers),
+            (expected.score, numbers.rates * expected.times),
+        )
+        score, exposure = (np.ravel(table[:, self.live] * shares) for table in tables)
+        return score, exposure
 
     def per_probability(self, values: Float[np.ndarray, " probability"]) -> Point:
         sources = self.entries.sources[self.entries.chances]
         return np.bincount(sources + 1, values, self.count + 1)[1:]
 
-    def gradient(self, numbers: Numbers, expected: Expected) -> tuple[Point, Point]:
+    def gradient(self, point: Point, numbers: Numbers, expected: Expected) -> tuple[Point, Point]:
         """The gradient, and the scale of each of its entries: about its complete-data variance."""
-        score, exposure = self.of_live(expected.score), self.of_live(numbers.rates * expected.times)  # pyright: ignore[reportArgumentType]
+        score, exposure = self.shared_out(point, numbers, expected)
         chances, uses = np.concatenate([numbers.errors, numbers.initial]), expected.uses
         gradient = self.per_probability(uses - chances * self.entries.row_sums(uses))
         spread = np.abs(uses) + chances * self.entries.row_sums(np.abs(uses))
@@ -115,36 +152,52 @@ class Coordinates:
         return np.arange(self.count) < self.entries.rate_count
 
 
-def _log_rate_design(
-    entries: Entries, design: Float[np.ndarray, "pattern term"], live: Int[np.ndarray, " live"]
-) -> sparse.csr_array:
-    effects, terms, cells = effect_cells(entries.structure)
-    acting, free = np.isin(cells, live), np.flatnonzero(entries.sources[live] >= 0)
-    places = np.concatenate([free, np.searchsorted(live, cells[acting])])
-    columns = np.concatenate([entries.sources[live[free]], entries.rate_count + effects[acting]])
-    values = np.hstack([np.ones((len(design), len(free))), design[:, terms[acting]]])
-    patterns, links = np.nonzero(values)
-    return sparse.csr_array(
-        (values[patterns, links], (patterns * len(live) + places[links], columns[links])),
-        (len(design) * len(live), len(entries.start)),
+def _tabled(entries: Entries, gaps: Gaps) -> Visited:
+    cells = np.arange(rate_cells(gaps.structure).entries)
+    has_rules = entries.structure.rules is not None
+    return Visited(
+        as_tables(entries.structure, True)[1] if has_rules else table_terms(cells, cells), cells
     )
 
 
-def _standardising(entries: Entries, gaps: Gaps) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _effect_links(
+    structure: Structure, cells: Int[np.ndarray, " live"]
+) -> Int[np.ndarray, "3 link"]:
+    """The effect, its column of the design and the term, for each term that an effect acts on."""
+    effects, columns, acted_on = effect_cells(structure)
+    shape = (len(acted_on), rate_cells(structure).entries)
+    links = sparse.csr_array((np.ones(shape[0]), (np.arange(shape[0]), acted_on)), shape)
+    links, terms = links.tocsc()[:, cells].nonzero()
+    return np.stack([effects[links], columns[links], terms])
+
+
+def _log_rate_design(
+    own: Coordinates, design: Float[np.ndarray, "pattern term"]
+) -> sparse.csr_array:
+    (effects, columns, acted_on), (terms, factors) = own.links, np.nonzero(own.free >= 0)
+    values = np.hstack([np.ones((len(design), len(terms))), design[:, columns]])
+    places = np.concatenate([terms, acted_on])
+    columns = np.concatenate([own.free[terms, factors], own.entries.first_effect + effects])
+    patterns, links = np.nonzero(values)
+    return sparse.csr_array(
+        (values[patterns, links], (patterns * len(own.live) + places[links], columns[links])),
+        (len(design) * len(own.live), own.count),
+    )
+
+
+def _standardising(own: Coordinates, gaps: Gaps) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The linear maps from a point to the parameters' values, and back."""
-    count, structure = len(entries.start), entries.structure
+    count, structure, first = own.count, own.entries.structure, own.entries.first_effect
     patterns = gaps.patterns[gaps.opening[~gaps.first]]
     rows = gaps.design[patterns] if len(patterns) else gaps.design
     numeric = np.array([level is None for _, level in structure.terms], bool)
     varies = np.ptp(rows, axis=0) > 0
     centres = rows.mean(0) * numeric
     spreads = np.where(numeric, np.where(varies, rows.std(0), np.abs(centres) + (centres == 0)), 1)
-    effects, terms, cells = effect_cells(structure)
+    effects, terms, acted_on = own.links
     scales = np.ones(count)
-    scales[entries.rate_count + effects] = spreads[terms]
-    links = np.unique(
-        np.stack([entries.sources[cells], entries.rate_count + effects, terms]), axis=1
-    )
+    scales[first + effects] = spreads[terms]
+    links = np.unique(np.stack([own.free[acted_on, 0], first + effects, terms]), axis=1)
     rates, columns, terms = links[:, links[0] >= 0]
     shift = sparse.csr_array((centres[terms], (rates, columns)), (count, count))
     same = sparse.eye_array(count)

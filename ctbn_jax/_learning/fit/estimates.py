@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse, special
 
 from ..._jax.delta import limits_from_scale
-from ..._model.covariates import effect_cells
 from ..._model.flat import rate_cells
-from ..._model.structure import Structure
+from ..._model.rate_sets import cells_of, overlap, rate_fields
+from ..._model.structure import RateSet, Structure
+from ..._model.terms import as_tables, has_listed_rates
 from .coordinates import Entries
 from .solution import Solution
 
@@ -22,29 +23,85 @@ def value_errors(solution: Solution) -> np.ndarray:
     return solution.spread.errors(sparse.eye_array(len(solution.values), format="csr"))
 
 
-def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row]]:
-    """The rates that were positive at the start, and their hazard ratios."""
+def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row], list[Row]]:
+    """The rates that were positive at the start, hazard ratios, and rules' parameters."""
     structure, errors = entries.structure, value_errors(solution)
     figures = [_in_logs(solution, errors, index) for index in range(entries.linear_count)]
+
+    def of(entry: int) -> Row:
+        source = entries.sources[entry]
+        return figures[source] if source >= 0 else _row(entries.constants[entry], "fixed")
+
     names = {cell: name for cell, name in rate_names(structure) if entries.constants[cell] > 0}
-    rates = []
-    for cell, name in names.items():
-        source = entries.sources[cell]
-        rates.append(
-            name | (figures[source] if source >= 0 else _row(entries.constants[cell], "fixed"))
-        )
     ratios = []
-    for effect, _, cell in effect_cells(structure).T:
-        covariate, level, _ = structure.effects[effect]
-        if cell in names:
-            term = {"covariate": covariate, "level": level}
-            ratios.append(term | names[cell] | figures[entries.rate_count + effect])
-    return rates, ratios
+    for effect, (covariate, level, rates) in enumerate(structure.effects, entries.first_effect):
+        acted_on = [names[cell] for cell in cells_of(structure, rates).tolist() if cell in names]
+        acted_on += (name for own in rates for name in _ruled_jumps(structure, own))
+        ratios += [{"covariate": covariate, "level": level} | n | figures[effect] for n in acted_on]
+    first, added = rate_cells(structure).entries, structure.rules.added if structure.rules else ()
+    parameters = [
+        {"name": name} | of(first + own)
+        for name, own in structure.parameters.items()
+        if own not in added
+    ]
+    if has_listed_rates(structure):
+        return _summed_rates(entries, solution, errors), ratios, parameters
+    return [name | of(cell) for cell, name in names.items()], ratios, parameters
+
+
+def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> list[Row]:
+    """The rates of a network with rules, each a sum of terms, by the delta method."""
+    tabled, terms = as_tables(entries.structure, False)
+    signs = np.append(entries.parameters.template.rule_signs, 1)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    starts, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
+    terms = terms.select((signs[terms.rules] > 0) & starts[terms.factors].all(1))
+    free, count = sources[terms.factors], rate_cells(tabled).entries
+    with np.errstate(over="ignore", invalid="ignore"):
+        factors = np.where(
+            free < 0, starts[terms.factors], np.exp(np.append(solution.values, 0))[free]
+        )
+        each = terms.multiples * factors.prod(1)
+    rates, (term, factor) = np.bincount(terms.entries, each, count), np.nonzero(free >= 0)
+    shares = np.divide(
+        each, rates[terms.entries], out=np.ones(len(each)), where=rates[terms.entries] > 0
+    )
+    places = terms.entries[term], free[term, factor]
+    gradients = sparse.csr_array((shares[term], places), (count, len(errors)))
+    spreads, live, rows = solution.spread.errors(gradients), set(terms.entries.tolist()), []
+    for cell, name in ((cell, name) for cell, name in rate_names(tabled) if cell in live):
+        own = gradients.indices[gradients.indptr[cell] : gradients.indptr[cell + 1]]
+        if not len(own):
+            rows.append(name | _row(rates[cell], "fixed"))
+        elif np.isnan(spreads[cell]):
+            rows.append(
+                name | _row(rates[cell], str(solution.causes[own[np.isnan(errors[own]).argmax()]]))
+            )
+        elif len(own) == 1 and solution.posterior is not None:
+            found = _in_logs(solution, errors, own[0])
+            scaled = (found[key] * rates[cell] / found["estimate"] for key in ("se", "low", "high"))
+            rows.append(name | _row(rates[cell], "determined", *scaled))
+        else:
+            limits = limits_from_scale(np.log(rates[cell]), spreads[cell], "log")
+            rows.append(
+                name | _row(rates[cell], "determined", rates[cell] * spreads[cell], *limits)
+            )
+    return rows
+
+
+def _ruled_jumps(structure: Structure, rates: RateSet) -> Iterator[Row]:
+    book = structure.rules
+    rules = [book.rules[n] for n in book.by_variable.get(rates.variable, ())] if book else []
+    for source, target in dict.fromkeys((s, rule.target) for rule in rules for s in rule.sources):
+        if overlap(rates, jump := rates._replace(source=source, target=target)):
+            yield {"variable": None, "given": {}} | rate_fields(structure, jump)
 
 
 def rate_names(structure: Structure) -> Iterator[tuple[int, Row]]:
-    for index, variable in enumerate(structure.variables):
-        cells = rate_cells(structure).numbers(index).ravel().tolist()
+    for index in filter(structure.has_table, range(len(structure.names))):
+        variable, cells = (
+            structure.variables[index],
+            rate_cells(structure).numbers(index).ravel().tolist(),
+        )
         settings = _settings(structure, structure.parents[index])
         moves = itertools.product(settings, variable.states, variable.states)
         for cell, (given, source, target) in zip(cells, moves, strict=True):

@@ -12,7 +12,7 @@ from ..._inference.exact.method import EXACT
 from ..._inference.method import AbstractMethod, declares, method_name
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
-from ..._model.network import Network, annotated, check_network
+from ..._model.network import Network, annotated, check_network, tabled
 from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
 from ..._model.ties import Chosen
@@ -114,7 +114,7 @@ def fit(
                 raise CTBNError(
                     "a prior, or fitting the initial distribution, needs exact inference"
                 )
-            gaps = read_gaps(template, table, observed, exact_entry)
+            gaps = read_gaps(tabled(template), table, observed, exact_entry)
             solution = monte_carlo_em(entries, gaps, method, key)
     result = summarise(entries, solution, gaps)
     _warn(result, prior is not None)
@@ -125,15 +125,15 @@ def _solve(
     entries: Entries, data: Dataset, optimize: Any, method: Any, prior: tuple[float, float] | None
 ) -> Solution:
     gaps = data.origin.gaps
-    coordinates = Coordinates(entries, gaps)
+    coordinates = Coordinates(entries, gaps, data.totals and data.totals.visited)
     objectives = [Objective(coordinates, expect) for expect in expectations_for(data, method)]
     quick, objective = objectives[0], objectives[-1]
-    if data.totals is not None and entries.rate_count == coordinates.count:
+    if data.totals is not None and coordinates.is_conjugate:
         return closed_form(objective, None if prior is None else _checked(prior))
     if prior is not None:
         raise CTBNError(
             "a prior is conjugate only for the rates of complete paths, with nothing hidden, no "
-            "covariates and no fitted initial distribution"
+            "covariates, no fitted ratio or initial distribution, and one rule at a time for a jump"
         )
     # For complete paths, a step of EM is one of Newton's method.
     optimize = em if data.totals is not None else optimize

@@ -16,7 +16,7 @@ from ..._errors import CTBNError, CTBNWarning, error_context, warn_caller
 from ..._inference.queries.expected import expected_statistics
 from ..._jax.arrays import as_key
 from ..._model.flat import with_flat_rates
-from ..._model.network import annotated, with_fields
+from ..._model.network import annotated, tabled, with_fields
 from ..._model.stacked import flatten
 from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
@@ -75,7 +75,7 @@ class _Sampler:
 
     def __init__(self, coordinates: Coordinates, gaps: Gaps, method: Any) -> None:
         self.coordinates, self.gaps, self.method = coordinates, gaps, method
-        template = coordinates.entries.parameters.template
+        template = tabled(coordinates.entries.parameters.template)
         self.subjects = np.flatnonzero(np.diff(gaps.table.starts) > 1)
         self.evidence = [subject_evidence(gaps, template, subject) for subject in self.subjects]  # pyright: ignore[reportArgumentType]
         uniform = tuple(np.full(s.shape, 1 / s.shape[-1]) for s in template.initial_stacks)
@@ -86,6 +86,7 @@ class _Sampler:
         coordinates, table = self.coordinates, self.gaps.table
         numbers, live = coordinates.numbers(point), len(coordinates.live)
         score, times, scores = np.zeros(coordinates.shape), np.zeros(coordinates.shape), []
+        shares = np.broadcast_to(coordinates.shares(point, numbers), (len(score), live))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for number, subject in enumerate(self.subjects):
@@ -95,9 +96,12 @@ class _Sampler:
                 own = counts - rates * spent
                 score[pattern] += own
                 times[pattern] += spent
-                scores.append(own[coordinates.live] @ coordinates.design[pattern * live :][:live])
+                own = own[coordinates.live] * shares[pattern]
+                scores.append(own @ coordinates.design[pattern * live :][:live])
         expected = Expected(np.nan, score, times, np.zeros(len(coordinates.entries.rows)))
-        trial = Trial(point, np.nan, *coordinates.gradient(numbers, expected), numbers, expected)
+        trial = Trial(
+            point, np.nan, *coordinates.gradient(point, numbers, expected), numbers, expected
+        )
         doubts = [str(w.message) for w in caught if issubclass(w.category, CTBNWarning)]
         return _Iteration(trial, np.array(scores), doubts)
 

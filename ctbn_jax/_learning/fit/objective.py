@@ -43,7 +43,7 @@ class Objective:
         with np.errstate(over="ignore", invalid="ignore"):
             if (expected := self.expect(numbers, to_beat)) is None:
                 return None
-            gradient, scale = self.coordinates.gradient(numbers, expected)
+            gradient, scale = self.coordinates.gradient(point, numbers, expected)
         value = expected.log_likelihood
         usable = to_beat is None or (np.isfinite(value) and np.isfinite(gradient).all())
         return Trial(point, value, gradient, scale, numbers, expected) if usable else None

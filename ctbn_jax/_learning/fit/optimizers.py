@@ -64,8 +64,8 @@ def em(objective: Objective, trial: Trial) -> Trial:
 def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
     """The M step: the best point for the statistics that are expected at the trial's."""
     design, count = coordinates.design, coordinates.entries.linear_count
-    exposure = coordinates.of_live(trial.numbers.rates * trial.expected.times)  # pyright: ignore[reportArgumentType]
-    counts = np.maximum(coordinates.of_live(trial.expected.score) + exposure, 0)
+    score, exposure = coordinates.shared_out(trial.point, trial.numbers, trial.expected)
+    counts = np.maximum(score + exposure, 0)
     step = _probability_step(coordinates, trial)
     is_rate = coordinates.is_rate()
     step[is_rate] = _log_ratio((design.T @ counts)[is_rate], (design.T @ exposure)[is_rate])
@@ -74,7 +74,7 @@ def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
         change = design @ step
         return counts @ change - exposure @ np.exp(change)
 
-    # With covariates it is a Poisson regression, of which a few Newton steps are enough.
+    # With covariates or ratios it is a Poisson regression, of which a few Newton steps are enough.
     for _ in range(_NEWTON_STEPS if count > is_rate.sum() else 0):
         means, newton = exposure * np.exp(design @ step), np.zeros(len(step))
         information = (design.T @ sparse.diags_array(means) @ design).toarray()[:count, :count]

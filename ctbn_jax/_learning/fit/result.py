@@ -14,8 +14,7 @@ from ..._jax import delta
 from ..._jax.arrays import as_key
 from ..._jax.delta import Scale
 from ..._jax.memory import require_host_memory
-from ..._model.flat import flat_rates
-from ..._model.network import Network
+from ..._model.network import Network, rate_numbers
 from ..._text import format_table, printable
 from ..likelihood.gaps import Gaps
 from .coordinates import Entries, Point
@@ -40,7 +39,7 @@ class Interval(NamedTuple):
 class Fit:
     """A fitted network, and how well the data determine it.
 
-    The four tables are lists of dicts, ready for `pandas.DataFrame`. Each row has `estimate`, `se`,
+    The five tables are lists of dicts, ready for `pandas.DataFrame`. Each row has `estimate`, `se`,
     `low` and `high` (95%), `determined`, and a `status`: `"determined"`, `"fixed"`, or the cause,
     `"unvisited"`, `"boundary"`, `"flat"` or `"unassessed"`. Only a determined row has `se`, `low`
     and `high`.
@@ -54,7 +53,7 @@ class Fit:
     bic: float | None
     """With the number of gaps between rows as the size of the sample."""
     rates: list[Row]
-    """At covariates 0, or at their first levels."""
+    """At covariates 0, or at their first levels. Those of rules are here only if they are few."""
     hazard_ratios: list[Row]
     misclassification: list[Row]
     initial: list[Row]
@@ -63,13 +62,15 @@ class Fit:
     _entries: Entries
     _solution: Solution
     _gaps: Gaps
+    parameters: list[Row] = dataclasses.field(default_factory=list)
+    """Of the rules."""
 
     def __repr__(self) -> str:
         counts = f"{len(self._solution.values)} parameters, {len(self.undetermined)} undetermined"
         return f"Fit(log_likelihood={self.log_likelihood}, converged={self.converged}, {counts})"
 
     def summary(self) -> str:
-        """The log-likelihood and the four tables, as text to print."""
+        """The log-likelihood and the tables, as text to print."""
         net, state = self.network, "converged" if self.converged else "NOT CONVERGED"
         if self.log_likelihood is None:
             parts = [f"Monte Carlo EM, {state}"]
@@ -78,8 +79,10 @@ class Fit:
             parts = [f"log-likelihood {self.log_likelihood:.4f}, {criteria}, {state}"]
         unit = f" per {printable(net.time_unit)}" if net.time_unit else ""
         baseline = ", at covariates 0 and first levels" if net.covariates else ""
+        ruled = set(net.rules)
         tables = {
-            f"rates{unit}{baseline}": self.rates,
+            f"parameters{baseline}": self.parameters,
+            f"rates{unit}{baseline}": [r for r in self.rates if r["variable"] not in ruled],
             "hazard ratios": self.hazard_ratios,
             "misclassification": self.misclassification,
             "initial distribution": self.initial,
@@ -99,7 +102,7 @@ class Fit:
             shape, rate = solution.posterior
             with jax.enable_x64(True):  # in float32, large counts would distort the draws
                 rates = np.asarray(jax.random.gamma(key, shape, (draws, len(rate)))) / rate
-            smallest = 2 * np.finfo(flat_rates(self.network).dtype).tiny
+            smallest = 2 * np.finfo(rate_numbers(self.network).dtype).tiny
             return self._entries.network(np.log(np.maximum(rates, smallest)))
         if self.undetermined:
             message = "the draws do not show the uncertainty of what the data do not determine"
@@ -139,7 +142,7 @@ class Fit:
             opened = np.linspace(0, -1, len(values)) - math.log(mean_gap(self._gaps))
             drifts = [*drifts, delta.change(estimate, at(np.where(vanished, opened, values)))]
         error, drift = (np.hypot.reduce(part, initial=0) for part in (gradient, drifts))
-        noise = max(_CERTAIN, 100 * float(np.finfo(flat_rates(self.network).dtype).eps))
+        noise = max(_CERTAIN, 100 * float(np.finfo(rate_numbers(self.network).dtype).eps))
         size = np.where(np.isinf(estimate), 0, np.abs(estimate))
         known = drift <= _FLAT_SLOPE * error + noise * size
         if scale is None:
@@ -157,18 +160,21 @@ def summarise(entries: Entries, solution: Solution, gaps: Gaps) -> Fit:
     size = max(np.count_nonzero(~gaps.first), 1)
     aic, bic = (None if value is None else cost * count - 2 * value for cost in (2, math.log(size)))
     loose = np.flatnonzero(np.isnan(value_errors(solution)))
+    rates, ratios, parameters = rate_rows(entries, solution)
     return Fit(
         entries.network(solution.values),
         value,
         bool(solution.converged),
         aic,
         bic,
-        *rate_rows(entries, solution),
+        rates,
+        ratios,
         *probability_rows(entries, solution),
         {entries.parameters.labels[index]: str(solution.causes[index]) for index in loose},
         entries,
         solution,
         gaps,
+        parameters,
     )
 
 

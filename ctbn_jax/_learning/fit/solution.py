@@ -7,9 +7,8 @@ from jaxtyping import Float, Shaped
 from scipy import sparse
 
 from ..._errors import NumericalError
-from ..._model.covariates import effect_cells
 from ..likelihood.gaps import Gaps
-from .coordinates import Coordinates, Entries, Point
+from .coordinates import Coordinates, Point
 from .information import CovarianceFactor
 from .maximum import Maximum
 from .objective import Objective, Trial
@@ -69,7 +68,7 @@ def at_maximum(objective: Objective, found: Maximum, gaps: Gaps) -> Solution:
     loose = np.isnan(spread.errors(sparse.eye_array(len(values), format="csr")))
     causes, vanishing = diagnose(coordinates, trial, gaps)
     unused = (causes == "unvisited") & loose
-    idle = _idle_effects(entries, (vanishing & loose) | unused)
+    idle = _idle_effects(coordinates, (vanishing & loose) | unused)
     causes[idle] = "flat"
     tidy = np.where(vanishing & loose, _ZERO, np.where(unused | idle, entries.start, values))
     if (tidy != values).any():
@@ -85,15 +84,16 @@ def diagnose(coordinates: Coordinates, trial: Trial, gaps: Gaps) -> tuple[np.nda
     entries, is_rate, point = coordinates.entries, coordinates.is_rate(), trial.point
     counts, times = _totals(coordinates, trial)
     total = gaps.durations.sum()
-    unvisited = is_rate & (times <= _NO_TIME * total) & (counts < _NO_EVENTS)
+    is_factor = np.arange(len(point)) < entries.first_effect
+    unvisited = is_factor & (times <= _NO_TIME * total) & (counts < _NO_EVENTS)
     vanishing = is_rate & (counts < _NO_EVENTS) & ~unvisited
     values = coordinates.to_values @ point
     per_gap = np.exp(np.minimum(point, _LARGEST_LOG)) * mean_gap(gaps)
-    effects, terms, cells = effect_cells(entries.structure)
+    effects, terms, acted_on = coordinates.links
     ranges = np.ones(len(values))
-    ranges[entries.rate_count + effects] = np.ptp(gaps.design, axis=0)[terms]
+    ranges[entries.first_effect + effects] = np.ptp(gaps.design, axis=0)[terms]
     extreme = np.where(is_rate, per_gap > _TOO_FAST, np.abs(values) * ranges > _EXTREME_LOG)
-    pulled = entries.sources[cells[extreme[entries.rate_count + effects]]]
+    pulled = coordinates.free[acted_on[extreme[entries.first_effect + effects]], 0]
     pulled = pulled[pulled >= 0]
     extreme[pulled] |= np.abs(values[pulled] + np.log(mean_gap(gaps))) > _EXTREME_LOG
     causes = np.select([unvisited, vanishing | extreme], ["unvisited", "boundary"], "flat")
@@ -118,17 +118,17 @@ def _totals(
     coordinates: Coordinates, trial: Trial
 ) -> tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, " parameter"]]:
     """The expected jumps and time of each rate."""
-    times = trial.expected.times
-    tables = (trial.expected.score + trial.numbers.rates * times, times)
-    counts, times = (coordinates.design.T @ coordinates.of_live(table) for table in tables)  # pyright: ignore[reportArgumentType]
-    return counts, times
+    score, exposure = coordinates.shared_out(trial.point, trial.numbers, trial.expected)
+    # A rate that holds several times over, or times a ratio that is fixed, has that much more time.
+    times = trial.expected.times[:, coordinates.live] * np.exp(coordinates.offset)
+    return coordinates.design.T @ (score + exposure), coordinates.design.T @ times.ravel()
 
 
-def _idle_effects(entries: Entries, gone: np.ndarray) -> np.ndarray:
-    """The effects that act only on rates which are `gone`."""
-    effects, _, cells = effect_cells(entries.structure)
-    idle = np.zeros(len(gone), bool)
+def _idle_effects(coordinates: Coordinates, gone: np.ndarray) -> np.ndarray:
+    """The ratios and effects that act only on rates which are `gone`."""
+    entries, (effects, _, terms) = coordinates.entries, coordinates.links
+    idle, is_left = np.zeros(len(gone) + 1, bool), ~np.append(gone, False)[coordinates.free[:, 0]]
     idle[entries.rate_count : entries.linear_count] = True
-    acting = (entries.constants[cells] > 0) & ~np.append(gone, False)[entries.sources[cells]]
-    idle[entries.rate_count + effects[acting]] = False
-    return idle
+    idle[entries.first_effect + effects[is_left[terms]]] = False
+    idle[coordinates.free[is_left]] = False
+    return idle[:-1] & ~gone

@@ -12,11 +12,12 @@ def subject_evidence(gaps: Gaps, net: Network, subject: int) -> BoundEvidence:
     structure, net = gaps.structure, on_host(net)
     rows = np.arange(*gaps.table.starts[subject : subject + 2])
     times = gaps.table.times[rows] - gaps.table.times[rows[0]]
-    width = max(structure.sizes[variable] for variable in gaps.observed)
+    columns = [(structure.names[v], gaps.masks[v], gaps.entries[:, v]) for v in gaps.observed]
+    columns += [own[1:] for own in gaps.derived]
+    width = max(mask.shape[1] for _, mask, _ in columns)
     points, intervals, transitions = [], [], []
-    for variable in gaps.observed:
-        mask, name = gaps.masks[variable][rows], structure.names[variable]
-        entered, weights = gaps.entries[rows, variable], mask.astype(float)
+    for name, mask, entered in columns:
+        mask, entered, weights = mask[rows], entered[rows], mask[rows].astype(float)
         if name in net.misclassification and not gaps.complete:
             weights = np.where(entered[:, None], weights, weights @ net.misclassification[name].T)
         anything = np.ones(mask.shape[1])
@@ -29,7 +30,7 @@ def subject_evidence(gaps: Gaps, net: Network, subject: int) -> BoundEvidence:
         jumps = [(times[row], 1 - weights[row], weights[row]) for row in np.flatnonzero(entered)]
         transitions.append((jumps, None))
     return BoundEvidence(
-        structure.select(gaps.observed),
+        tuple(structure.named(name) for name, _, _ in columns),
         Points(*_columns(points, (0, 1), width)),
         Intervals(*_columns(intervals, (0, 0, 1), width)),
         Transitions(*_columns(transitions, (0, 1, 1), width)),

@@ -19,7 +19,7 @@ from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
 from ..._model.flat import rate_cells
-from ..._model.network import Network, check_network
+from ..._model.network import Network, check_network, for_solving, tabled
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
@@ -69,7 +69,10 @@ class Dataset(eqx.Module):
         check_network(net)
         check_options(options, Dataset.__init__)
         table = as_table(source, net, net.covariates, observed, options)
+        net = for_solving(net) if observed == "complete" else tabled(net)
         gaps = read_gaps(net, table, observed, exact_entry)
+        if net.structure.rules and gaps.hidden():
+            gaps = read_gaps(net := tabled(net), table, observed, exact_entry)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
@@ -80,7 +83,9 @@ class Dataset(eqx.Module):
                 None,
                 None,
             )
-            self.totals = Totals(*(to_device(part, "a total of the data") for part in totals))  # pyright: ignore[reportArgumentType]
+            self.totals = Totals(
+                *(to_device(part, "a total of the data") for part in totals[:3]), totals.visited
+            )  # pyright: ignore[reportArgumentType]
             return
         try:  # all the states serve any network, and every derivative
             plan, steps = packed(gaps, hidden, counts_first=bool(initial))
@@ -96,13 +101,22 @@ class Dataset(eqx.Module):
         )
 
 
+def bound_to(data: Dataset, net: Network) -> Network:
+    """The network in the form that the data were counted for."""
+    is_wide = data.totals is not None and data.totals.visited is not None
+    net = for_solving(net) if is_wide else tabled(net)
+    if data.key != binding_key(net.structure):
+        raise CTBNError("this Dataset was made for other variables, parents, rules or covariates")
+    return net
+
+
 def pruned(data: Dataset, net: Network) -> Dataset:
     """The same data, carried over only the states that `net` can reach, if those are few."""
     if data.plan is None or data.origin.rows is None or all_concrete(net) is None:
         return data
     gaps = data.origin.gaps
     hidden = gaps.hidden()
-    listed = listed_states(gaps, hidden, net)
+    listed = listed_states(gaps, hidden, tabled(net))
     if (listed and listed[1]) == data.plan.support:
         return data
     plan, steps = packed(gaps, hidden, listed=listed, counts_first=data.counts_first)
@@ -166,5 +180,13 @@ def as_table(
 
 def binding_key(structure: Structure) -> tuple[Any, ...]:
     """All of a network that a dataset's arrays depend on."""
+    rules = structure.rules and structure.rules.dynamics
     graphs = (structure.parents, structure.initial_parents)
-    return (structure.variables, *graphs, structure.misclassified, structure.terms)
+    return (
+        structure.variables,
+        *graphs,
+        structure.misclassified,
+        structure.terms,
+        structure.derived,
+        rules,
+    )

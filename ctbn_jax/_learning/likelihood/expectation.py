@@ -59,7 +59,7 @@ def _summed(parts: list[Expectation]) -> Expectation:
 
 def _complete(data: Dataset) -> Expectation:
     assert data.totals is not None
-    counts, times, firsts = jax.device_get(data.totals)
+    counts, times, firsts = jax.device_get(data.totals[:3])
     firsts = firsts * data.counts_first
 
     def expect(numbers: Numbers, to_beat: float | None) -> Expected:

@@ -1,24 +1,38 @@
 """What the rows of a table mean: the gaps between them, and what is known at each end."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._data.table import Table
 from ..._errors import CTBNError, ImpossibleEvidenceError, index_of, quoted, warn_caller
-from ..._jax.arrays import concrete
+from ..._jax.arrays import all_concrete, concrete
+from ..._jax.memory import require_host_memory
+from ..._jax.tables import joint_strides
+from ..._model.condition import Condition, Evaluator
+from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.network import Network, on_host
-from ..._model.structure import Structure, reachable
+from ..._model.structure import Structure
 from ..._model.variable import as_list
 from .design import design_matrix
 
 OBSERVED = ("panel", "complete")
 ExactEntries = str | Iterable[str] | Mapping[str, str | Iterable[str]]
 """`"state=dead"`, several of those, or `{"state": "dead"}`."""
+
+
+class DerivedColumn(NamedTuple):
+    definition: Condition
+    name: str
+    mask: Bool[np.ndarray, "row 2"]
+    entries: Bool[np.ndarray, " row"]
+    """Where it takes, at the row's own time, a state that it keeps."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +49,8 @@ class Gaps:
     """The covariate values in force from each row on."""
     carries_all: bool = False
     """Whether even a variable whose whole path is in the table counts as hidden."""
+    derived: tuple[DerivedColumn, ...] = ()
+    """Those that say more than the other columns do."""
 
     @cached_property
     def masks(self) -> tuple[Bool[np.ndarray, "row state"], ...]:
@@ -59,6 +75,11 @@ class Gaps:
         counts = (sum(mask.T, np.int32(0)) for mask in self.masks)  # `sum(1)` is slow on short rows
         return np.stack([(n == 1) & (v not in misread) for v, n in enumerate(counts)]).T
 
+    def states(self, variable: int) -> Int[np.ndarray, " row"]:
+        """The first state that each row allows."""
+        mask = self.masks[variable]
+        return mask.argmax(1).astype(np.min_scalar_type(-mask.shape[1]))
+
     @cached_property
     def observed(self) -> tuple[int, ...]:
         return tuple(variable for variable, mask in enumerate(self.masks) if not mask.all())
@@ -71,10 +92,10 @@ class Gaps:
 
     def hidden(self, wanted: Iterable[int] = ()) -> tuple[int, ...]:
         """The other variables that bear on the data, or on those `wanted`."""
-        structure = self.structure
-        graph = [a + b for a, b in zip(structure.parents, structure.initial_parents, strict=True)]
-        kept = reachable(graph, (*self.observed, *self.known, *wanted))
-        return tuple(variable for variable in kept if variable not in self.known)
+        deciding = (member for column in self.derived for member in column.definition.members)
+        seen = (*self.observed, *self.known, *wanted, *deciding)
+        kept, known = self.structure.ancestors(seen, initial=True), set(self.known)
+        return tuple(variable for variable in kept if variable not in known)
 
     def size(self, variables: Iterable[int]) -> int:
         return math.prod(self.structure.sizes[variable] for variable in variables)
@@ -84,14 +105,21 @@ class Gaps:
         mask = self.masks[variable]
         return ~(mask & mask[self.opening]).any(1) if self.complete else self.entries[:, variable]  # pyright: ignore[reportReturnType]
 
+    def derived_jumps(self, column: DerivedColumn) -> Bool[np.ndarray, " row"]:
+        return (
+            ~(column.mask & column.mask[self.opening]).any(1) if self.complete else column.entries
+        )  # pyright: ignore[reportReturnType]
+
     def impossible(self, row: int, variables: Iterable[int] | None = None) -> CTBNError:
         before, place = int(self.opening[row]), self.table.place(row)
         listed = [v for v in variables or self.observed if not self.masks[v][row].all()]
         changed = [v for v in listed if not (self.masks[v][row] & self.masks[v][before]).any()]
-        cells = ", ".join(f"{self.structure.names[v]}={self._cell(v, row)}" for v in listed)
+        texts = [f"{self.structure.names[v]}={self._cell(v, row)}" for v in listed]
+        shown = [own for own in self.derived if not own.mask[row].all()]
+        cells = ", ".join(texts + [f"{c.name}={'yes' if c.mask[row, 1] else 'no'}" for c in shown])
         if self.first[row]:
             cause = f"the model's initial distribution gives {cells} probability zero"
-        elif changed:
+        elif changed and not shown:
             moves = ", ".join(
                 f"{self.structure.names[v]}={self._cell(v, before)}->{self._cell(v, row)}"
                 for v in changed
@@ -119,21 +147,43 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
     structure = net.structure
     if tuple(table.variables) != structure.variables:
         raise CTBNError("the table was read for other variables or states than this network's")
-    entries = np.zeros((len(table.times), len(structure.names)), bool)
-    for variable, state in _absorbing_states(net, exact_entry):
+    names = [*structure.names, *structure.derived_by_name]
+    entries = np.zeros((len(table.times), len(names)), bool)
+    for name, state in _absorbing_states(net, exact_entry):
         if complete:
             raise CTBNError("exact entry is for panel rows; in complete rows every time is exact")
-        mask = table.masks[structure.names[variable]]
+        if (mask := table.masks.get(name)) is None:
+            raise CTBNError(f"exact entry needs a column for {name}")
         there = mask[:, state] & (mask.sum(1) == 1)
         earlier = np.cumsum(there) - there
         earlier -= np.repeat(earlier[table.starts[:-1]], np.diff(table.starts))
-        entries[:, variable] |= there & (earlier == 0) & ~first_rows(table)
+        entries[:, names.index(name)] |= there & (earlier == 0) & ~first_rows(table)
     gaps = Gaps(structure, table, complete, entries, *design_matrix(structure, table))
-    if not gaps.observed and not gaps.known:
+    gaps = _with_derived(gaps)
+    if not gaps.observed and not gaps.known and not gaps.derived:
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
     if not complete:
         _warn_of_unstated_start(net, gaps)
     return gaps
+
+
+def _with_derived(gaps: Gaps) -> Gaps:
+    """A derived column that the others decide is only checked against them."""
+    structure, table, columns = gaps.structure, gaps.table, []
+    at = Evaluator(functools.cache(gaps.states))
+    for place, (variable, definition) in enumerate(structure.derived, len(structure.names)):
+        if (mask := table.masks.get(variable.name)) is None or mask.all():
+            continue
+        is_decided = gaps.certain[:, list(definition.members)].all(1)
+        holds = at.holds(definition)
+        for row in np.flatnonzero(is_decided & ~np.where(holds, mask[:, 1], mask[:, 0])):
+            raise ImpossibleEvidenceError(
+                f"{table.place(row)}: {variable.name} is {variable.states[int(holds[row])]} by the "
+                "other cells of this row, and its own cell says otherwise"
+            )
+        if gaps.entries[:, place].any() or not (is_decided | mask.all(1)).all():
+            columns.append(DerivedColumn(definition, variable.name, mask, gaps.entries[:, place]))
+    return dataclasses.replace(gaps, derived=tuple(columns), carries_all=True) if columns else gaps
 
 
 def _warn_of_unstated_start(net: Network, gaps: Gaps) -> None:
@@ -149,7 +199,7 @@ def _warn_of_unstated_start(net: Network, gaps: Gaps) -> None:
             )
 
 
-def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[int, int]]:
+def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[str, int]]:
     structure, pairs = net.structure, []
     if isinstance(entries, Mapping):
         pairs = [(name, str(state)) for name, own in entries.items() for state in as_list(own)]
@@ -161,9 +211,26 @@ def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[int, in
             pairs.append((name, state))
     found = []
     for name, state in pairs:
-        index = structure.index(name)
-        found.append((index, structure.variables[index].index(state)))
-        rates = concrete(on_host(net).cims[name].rates)
-        if rates is not None and rates[..., found[-1][1], :].any():
+        variable = structure.named(name)
+        found.append((variable.name, variable.index(state)))
+        if (known := all_concrete(net)) is not None and _can_leave(known, *found[-1]):
             raise CTBNError(f"exact entry needs an absorbing state, and {name}={state} can be left")
     return found
+
+
+def _can_leave(net: Network, name: str, state: int) -> bool:
+    structure, cells, rates = net.structure, rate_cells(net.structure), rate_ceilings(net)
+    if name in structure.positions:
+        return bool(cells.table(rates, structure.positions[name])[..., state, :].any())
+    definition = structure.derived_by_name[name].definition
+    scope = sorted({v for own in definition.members for v in (own, *structure.parents[own])})
+    sizes = [structure.sizes[variable] for variable in scope]
+    require_host_memory(16 * len(scope) * math.prod(sizes), f"checking that {name} is absorbing")
+    at, strides = Evaluator.over(scope, sizes), joint_strides(sizes)
+    inside = at.holds(definition) == state
+    for member in definition.members:
+        family = tuple(map(at.states, (*structure.table_parents[member], member)))
+        rows, targets = np.nonzero(cells.table(rates, member)[family] * inside[:, None])
+        if not inside[rows + (targets - family[-1][rows]) * strides[scope.index(member)]].all():
+            return True
+    return False

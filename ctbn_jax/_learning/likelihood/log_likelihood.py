@@ -15,17 +15,26 @@ from ..._jax.arrays import concrete, is_traced
 from ..._jax.backend import follows_device
 from ..._jax.kernels import kernel
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
-from ..._jax.undefined import unknown_derivatives
+from ..._jax.undefined import scaled, unknown_derivatives
 from ..._model.flat import flat_rates, rate_cells, with_flat_rates
 from ..._model.initial import normalised
-from ..._model.network import Network, check_network, is_valid, rates_at
+from ..._model.network import (
+    Network,
+    check_network,
+    is_valid,
+    rate_numbers,
+    rates_at,
+    tabled,
+    with_rate_numbers,
+)
 from ..._model.stacked import flatten
-from .dataset import Dataset, binding_key, pruned
+from .dataset import Dataset, bound_to, pruned
 from .forward import Pass, check_underflow, forward
 from .gaps import Gaps
 from .packing import Packing, Steps
 from .statistics import Totals
 from .step import Numbers
+from .wide_totals import Visited
 
 TOO_STIFF = (
     "a rate × a stretch of time is too large: the dense engine stops near 1e18, and the "
@@ -37,7 +46,7 @@ TOO_STIFF = (
 def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Float[Array, ""]:
     """The log-probability of the data; an exactly timed jump adds a density per unit of time.
 
-    It is differentiable in the rates, hazard ratios, misclassification and initial probabilities.
+    It is differentiable in rates, parameters, hazard ratios and probabilities.
     A row that the model makes impossible is an error that names it. Under `jit` or `vmap` it gives
     −∞ instead, and any other failure gives NaN.
 
@@ -51,9 +60,8 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
     check_network(net)
     if not isinstance(data, Dataset):
         raise CTBNError(f"the data must be a Dataset, not {quoted(data)}")
-    if data.key != binding_key(net.structure):
-        raise CTBNError("this Dataset was made for other variables, parents or covariates")
-    numbers, valid = numbers_of(net, data.design)
+    given, net = net, bound_to(data, net)
+    numbers, valid = numbers_of(net, data.design, data.totals and data.totals.visited)
     if data.totals is not None:
         require_possible(data, numbers)
         total, impossible = _complete(numbers, data.totals, data.counts_first, data.shows_all)
@@ -72,13 +80,21 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
             raise_if_failed(result, data.steps, data.origin.gaps)
         total, impossible, status = _summary(result, valid)
     raise_on_failure(status)
-    return _finish(total, impossible, status, jax.tree.leaves(net))
+    return _finish(total, impossible, status, jax.tree.leaves(given))
 
 
 @jax.jit
-def numbers_of(net: Network, design: Float[Array, "pattern term"]) -> tuple[Numbers, Array]:
+def numbers_of(
+    net: Network, design: Float[Array, "pattern term"], visited: Visited | None = None
+) -> tuple[Numbers, Array]:
     """A network's numbers, and whether they are valid. If not, the rates are made harmless."""
-    rates = rates_at(with_flat_rates(net, flat_rates(net)), design)
+    if visited is None:
+        net = tabled(net)
+        rates = rates_at(with_flat_rates(net, flat_rates(net)), design)
+    else:
+        rates = visited.terms.added_up(rate_numbers(net), net.rule_signs, len(visited.stored))
+        ones = with_rate_numbers(net, jnp.ones_like(rate_numbers(net)))
+        rates = scaled(rates, rates_at(ones, design)[:, visited.stored])
     valid = is_valid(net) & jnp.isfinite(rates).all()
     errors, initial = (
         jnp.asarray(flatten([normalised(stack) for stack in stacks]), float)
@@ -137,6 +153,8 @@ def require_possible(data: Dataset, numbers: Numbers) -> None:
     if row < len(gaps.first):
         layout, cells = rate_cells(gaps.structure), jump_rows == row
         cells &= ~rates.any(0)
+        if data.totals and data.totals.visited:
+            cells = np.isin(np.arange(layout.entries), data.totals.visited.stored[cells])
         raise gaps.impossible(row, [v for v in gaps.known if cells[layout.numbers(v)].any()])
 
 

@@ -14,6 +14,7 @@ from ..._jax.arrays import all_concrete, check_range, float_type, sum_by
 from ..._jax.backend import settings
 from ..._jax.memory import format_count, require_memory_on_both
 from ..._jax.tables import sum_to
+from ..._model.condition import Condition, Evaluator
 from ..._model.network import Network
 from ..._model.schedule import as_schedule
 from ..._model.state_list import Support, support_of
@@ -22,6 +23,8 @@ from ..._model.structure import Structure
 from ..._model.variable import Variable
 from .gaps import Gaps
 
+ANY_MOVER = 2**30
+"""Some hidden variable jumps, and only a derived one shows it."""
 _FEWEST_SLOTS = 8
 _WORKING_VECTORS = 40
 _ADVICE = "only a fit by sampling (the methods Gibbs and Importance) can go further"
@@ -46,6 +49,8 @@ class Packing:
     """The hidden states that can be reached, if only those are carried."""
     support: Support | None = None
     """What was not zero when they were listed."""
+    derived: tuple[Condition, ...] = ()
+    """Columns whose masks follow the hidden variables'. As a mover, each is `ANY_MOVER`."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -60,6 +65,11 @@ class Packing:
         if self.listed is None:
             return sum_to(joint, [axis], self.sizes)
         return sum_by(joint, self.listed.listing.states[:, axis], self.sizes[axis])
+
+    def holds(self, condition: Condition) -> Bool[np.ndarray, " joint"]:
+        if self.listed is None:
+            return Evaluator.over(self.hidden, self.sizes).holds(condition)
+        return self.listed.where(condition)
 
     def states(self, joint: Int[np.ndarray, " row"]) -> Int[np.ndarray, "variable row"]:
         if self.listed is None:
@@ -83,6 +93,8 @@ class Steps(NamedTuple):
     mover: Int[np.ndarray, "*step lane"]
     before: Int[np.ndarray, "*step known lane"]
     after: Int[np.ndarray, "*step known lane"]
+    turns: tuple[Bool[np.ndarray, "*step lane"], ...]
+    """Whether each derived column changes at the closing row's very time."""
 
 
 def nameless(structure: Structure, misread: bool) -> Structure:
@@ -170,26 +182,29 @@ def pack(
     for column, variable in enumerate(gaps.known):
         states[:, column] = gaps.masks[variable].argmax(1)
     check_range(gaps.durations, "a gap between rows")
+    masks = [*(gaps.masks[v] for v in hidden), *(column.mask for column in gaps.derived)]
     steps = Steps(
         row=laid_out(rows.astype(np.int32), -1),
         duration=laid_out(gaps.durations[rows].astype(float_type()), 0),
         pattern=laid_out(np.maximum(gaps.patterns[opening], 0).astype(np.int32), 0),
         fresh=idle | fresh[slots],
         prior=~idle & prior[slots],
-        opening=tuple(laid_out(gaps.masks[v][opening], True) for v in hidden),
-        closing=tuple(laid_out(gaps.masks[v][rows] | gaps.first[rows, None], True) for v in hidden),
+        opening=tuple(laid_out(mask[opening], True) for mask in masks),
+        closing=tuple(laid_out(mask[rows] | gaps.first[rows, None], True) for mask in masks),
         mover=laid_out(movers[rows], -1),
         before=laid_out(states[opening], 0),
         after=laid_out(states[rows], 0),
+        turns=tuple(laid_out(gaps.derived_jumps(own)[rows], False) for own in gaps.derived),
     )
     plan = Packing(
         nameless(gaps.structure, misread=not gaps.complete),
         hidden,
         gaps.known,
-        confined=gaps.complete and any(variable in gaps.observed for variable in hidden),
+        confined=gaps.complete and bool(gaps.derived or {*hidden} & {*gaps.observed}),
         movers=tuple(np.unique(movers[movers >= 0]).tolist()),
         prior=bool(prior.any()),
         counts_first=counts_first,
+        derived=tuple(column.definition for column in gaps.derived),
     )
     return plan, steps
 
@@ -205,6 +220,8 @@ def _movers(gaps: Gaps, hidden: Sequence[int]) -> Int[np.ndarray, " row"]:
                 "instant, which only fully observed variables may do; give each its own time"
             )
         movers[jumps] = variable
+    for column in gaps.derived:
+        movers[gaps.derived_jumps(column) & (movers < 0)] = ANY_MOVER
     return movers
 
 

@@ -10,6 +10,7 @@ from ..._data.complete import KnownGaps, complete_gaps
 from ..._jax.memory import require_host_memory
 from ..._model.flat import rate_cells
 from .gaps import Gaps
+from .wide_totals import Visited, wide_totals
 
 
 class Totals(NamedTuple):
@@ -18,6 +19,8 @@ class Totals(NamedTuple):
     """The time spent in each cell's row."""
     firsts: Float[np.ndarray, " initial"]
     """How many subjects begin in each cell of the initial distribution."""
+    visited: Visited | None
+    """In a wide network: what the cells are."""
 
 
 def known_paths(gaps: Gaps) -> KnownGaps:
@@ -30,15 +33,25 @@ def count_totals(
     gaps: Gaps,
 ) -> tuple[Totals, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
     """The statistics, and the first row that counts towards each rate and initial probability."""
+    structure, starts = gaps.structure, gaps.table.starts[:-1]
+    firsts = np.zeros(structure.initial_layout.size)
+    first_rows = np.full(len(firsts), len(gaps.first))
+    for variable in gaps.known:
+        scope = (*structure.initial_parents[variable], variable)
+        states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
+        begun = structure.initial_layout.numbers(variable)[states]
+        np.add.at(firsts, begun, 1)
+        np.minimum.at(first_rows, begun, starts)
+    visited, counts, times, jump_rows = wide_totals(gaps) if structure.rules else _in_tables(gaps)
+    return Totals(counts, times, firsts, visited), jump_rows, first_rows
+
+
+def _in_tables(gaps: Gaps) -> tuple[None, np.ndarray, np.ndarray, np.ndarray]:
     structure, paths = gaps.structure, known_paths(gaps)
     shape = (len(gaps.design), rate_cells(structure).entries)
     require_host_memory(64 * shape[0] * shape[1], f"{shape[0]:,} distinct values of the covariates")
-    counts = np.zeros(shape)
-    times = np.zeros(shape)
-    firsts = np.zeros(structure.initial_layout.size)
-    jump_rows = np.full(shape[1], len(gaps.first))
-    first_rows = np.full(len(firsts), len(gaps.first))
-    patterns, starts = gaps.patterns[paths.rows], gaps.table.starts[:-1]
+    counts, times, jump_rows = np.zeros(shape), np.zeros(shape), np.full(shape[1], len(gaps.first))
+    patterns = gaps.patterns[paths.rows]
     for column, variable in enumerate(gaps.known):
         size, cells = structure.sizes[variable], rate_cells(structure).numbers(variable).ravel()
         parents = [gaps.known.index(parent) for parent in structure.parents[variable]]
@@ -48,9 +61,4 @@ def count_totals(
         jumps = paths.jumps(column)
         made = cells[paths.settings([*parents, column])[jumps] * size + paths.after[column][jumps]]
         np.minimum.at(jump_rows, made, paths.rows[jumps] + 1)
-        scope = (*structure.initial_parents[variable], variable)
-        states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
-        begun = structure.initial_layout.numbers(variable)[states]
-        np.add.at(firsts, begun, 1)
-        np.minimum.at(first_rows, begun, starts)
-    return Totals(counts, times, firsts), jump_rows, first_rows
+    return None, counts, times, jump_rows

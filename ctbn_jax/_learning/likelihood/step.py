@@ -16,7 +16,7 @@ from ..._jax.arrays import divide, matmul
 from ..._jax.factors import Factor, joint_product, joint_sum
 from ..._model.cim import off_diagonal
 from ..._model.flat import initial_cells, rate_cells
-from .packing import Packing, Steps
+from .packing import ANY_MOVER, Packing, Steps
 
 
 class Numbers(NamedTuple):
@@ -61,7 +61,7 @@ def emissions(
     layout = plan.structure.misclassification_layout
     stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
     joint = arithmetic.lift(jnp.ones((1, 1)))
-    for axis, (variable, mask) in enumerate(zip(plan.hidden, masks, strict=True)):
+    for axis, (variable, mask) in enumerate(zip(plan.hidden, masks, strict=False)):
         weights = mask.astype(float)
         if variable in layout.places:
             read = matmul(layout.take(stacks, variable), weights)
@@ -71,6 +71,9 @@ def emissions(
             joint = arithmetic.times(joint, weights[plan.listed.listing.states[:, axis]])
         else:
             joint = arithmetic.times(joint[:, None], weights).reshape(-1, mask.shape[-1])
+    for condition, mask in zip(plan.derived, masks[len(plan.hidden) :], strict=True):
+        weights = jnp.where(plan.holds(condition)[:, None], mask[1], mask[0])
+        joint = arithmetic.times(joint, arithmetic.lift(weights.astype(float)))
     return joint[None]
 
 
@@ -103,6 +106,11 @@ def advance(
 
     def close(rows: Rows) -> Rows:
         rows = rows if emitted is None else arithmetic.times(rows, emitted)
+        for place, condition in enumerate(plan.derived if jumps else (), len(plan.hidden)):
+            # Until a jump that a derived variable makes, it was in its other state.
+            mask, holds = step.closing[place], plan.holds(condition)[:, None]
+            is_other = ~step.turns[place - len(plan.hidden)] | jnp.where(holds, mask[0], mask[1])
+            rows = arithmetic.times(rows, arithmetic.lift(is_other.astype(float)))
         for variable, own in jumps.items():
             rows = jnp.where(step.mover == variable, engine.jump(own, rows), rows)
         return arithmetic.times(rows, weights)
@@ -116,6 +124,9 @@ def _scaled_jumps(
     plan: Packing, jumps: AbstractJumps, variable: int
 ) -> tuple[AbstractJumps, Array]:
     """Those of one variable in each lane, divided by their largest total; and that total."""
+    if variable == ANY_MOVER:
+        fastest = lax.stop_gradient(jumps.entries.sum(-1).max())
+        return jumps.like(divide(jumps.entries, fastest)), fastest
     if plan.listed:
         rates = jumps.entries * (plan.listed.movers() == variable)
         fastest = lax.stop_gradient(rates.reshape(-1, *plan.listed.shape).sum(1).max())

@@ -13,7 +13,7 @@ from ..._inference.exact.method import EXACT, Exact
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
 from ..._jax.backend import follows_device
 from ..._jax.status import Status, raise_on_failure
-from ..._model.network import Network, check_network
+from ..._model.network import Network, check_network, tabled
 from ..._model.variable import require_distinct
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, Observed, as_table, check_options
@@ -111,7 +111,7 @@ def predict(
     structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
     as_times(ahead, "the times ahead")
     gaps = read_gaps(
-        net, as_table(source, net, net.covariates, observed, options), observed, exact_entry
+        tabled(net), as_table(source, net, net.covariates, observed, options), observed, exact_entry
     )
     wanted = list(structure.indices(variables or None))
     if not gaps.hidden(wanted):
@@ -122,10 +122,12 @@ def predict(
 def predict_gaps(
     model: Network | Fit, gaps: Gaps, ahead: Any, wanted: list[int], sequence: bool, method: Exact
 ) -> Prediction:
+    network = tabled(model.network if isinstance(model, Fit) else model)
+    if gaps.structure.rules:
+        gaps = dataclasses.replace(gaps, structure=network.structure)
     structure, hidden, last = gaps.structure, gaps.hidden(wanted), gaps.table.starts[1:] - 1
     for row in last[gaps.patterns[last] < 0] if len(ahead) else ():
         raise CTBNError(f"{gaps.table.place(row)}: a covariate is blank, and a forecast needs it")
-    network = model.network if isinstance(model, Fit) else model
     decoder = Decoder(network, gaps, hidden, method, sequence) if hidden else None
     design, carried = (
         to_device(gaps.design, "a covariate"),
