@@ -1,7 +1,5 @@
 model: repairable
-down: >-
-  PumpA=down & PumpB=down | PumpA=down & PumpC=down | PumpB=down & PumpC=down
-  | Mains=down & Backup=down
+down: Failed=yes
 mission: 87600 # ten years, in hours
 closed_form: # three equal pumps, with power that never fails
   failure: 1.0e-5

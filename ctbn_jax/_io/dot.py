@@ -26,7 +26,7 @@ def to_dot(net: Network) -> str:
         style = ', style="rounded,dashed"' * (index >= len(net.variables))
         lines.append(f"n{index} [label={_label(name)}{style}]")
     for (parent, child), roles in arcs.items():
-        look = {("table",): "", ("defines",): " [style=dotted]"}
+        look: dict[tuple[str, ...], str] = {("table",): "", ("defines",): " [style=dotted]"}
         lines.append(f"n{parent} -> n{child}" + look.get(roles, f' [label="{", ".join(roles)}"]'))
     return "digraph {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
 

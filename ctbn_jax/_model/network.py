@@ -264,7 +264,9 @@ class Network(eqx.Module):
             for rates in acted_on
             if not self.structure.has_table(rates.variable)
         ]
-        plain = with_fields(plain, **with_slots(plain.structure, *rate_leaves(plain)[1:], edits)[1])
+        plain = with_fields(
+            plain, **with_slots(plain.structure, self.parameter_values, self.rule_signs, edits)[1]
+        )
         if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():
             raise CTBNError("a rate overflows at these values of the covariates")
         return plain

@@ -6,6 +6,7 @@ The *numbers* are the stored tables end to end, and then the parameters.
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ def _sums(terms: Terms, numbers: Any, signs: Any, count: int) -> Any:
     )
     factors = [numbers[..., column] for column in terms.factors.T]
     with np.errstate(all="ignore"):  # a rate that overflows is refused where it is used
-        rates = functools.reduce(scaled if xp is jnp else np.multiply, factors)
+        rates = functools.reduce(scaled if xp is jnp else operator.mul, factors)
         rates = xp.where(signs[..., terms.rules] > 0, rates * terms.multiples, 0)
     return sum_by(rates.astype(numbers.dtype), terms.entries, count)
 

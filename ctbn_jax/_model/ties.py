@@ -125,7 +125,7 @@ def constrained(
 ) -> Network:
     """The network with these rates fixed and tied too."""
     structure = net.structure
-    chosen = named(structure, [fixed] if isinstance(fixed, str | Mapping) else fixed)
+    chosen = named(structure, fixed)
     held, book = chosen.rates, structure.rules
     if book:
         book = dataclasses.replace(book, fixed=tuple(dict.fromkeys(book.fixed + chosen.parameters)))
@@ -172,7 +172,7 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
             raise CTBNError(f"the covariate {quoted(name)} has only one level, {quoted(own[0])}")
         targets = groups
         if rates is not None:
-            selection = named(structure, [rates] if isinstance(rates, str | Mapping) else rates)
+            selection = named(structure, rates)
             wanted = cells_of(structure, selection.rates)
             targets = [g for g in everything if np.isin(cells_of(structure, g), wanted).any()]
             if selection.parameters:

@@ -60,11 +60,11 @@ def screen(
     target = as_target(target)
     if holds is None:
         holds = [{name: s} for name, variable in net.variables.items() for s in variable.states]
-    listed = [holds] if isinstance(holds, Mapping | str) else list(holds)
+    listed: list[Any] = [holds] if isinstance(holds, Mapping | str) else list(holds)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(net))
     require_memory_on_both(3 * size * len(listed), f"a screen over {len(listed):,} holds")
-    networks = [what_if(net, hold=hold) for hold in ({}, *listed)]  # pyright: ignore[reportArgumentType]
-    named = tuple({name: str(state) for name, state in hold.items()} for hold in ({}, *listed))  # pyright: ignore[reportAttributeAccessIssue]
+    networks = [what_if(net, hold=hold) for hold in ({}, *listed)]
+    named = tuple({name: str(state) for name, state in hold.items()} for hold in ({}, *listed))
     if samples is None:
         if key is not None:
             raise CTBNError("a key is for simulation, which needs `samples` too")

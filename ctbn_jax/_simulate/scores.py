@@ -79,7 +79,9 @@ class _Linked:
         rates = each.added_up(numbers, net.rule_signs, len(terms.entries))
         shares = divide(rates, sum_by(rates, terms.entries, self.cells.entries)[terms.entries])
         pairs = zip(_links(net.structure), (rates, shares), strict=True)
-        self.links = [(places, jnp.append(weights, 0)[own]) for (places, own), weights in pairs]
+        self.links: Any = [
+            (places, jnp.append(weights, 0)[own]) for (places, own), weights in pairs
+        ]
         self.count = len(numbers)
 
     def __call__(self, record: Events, paths: Array, start: Array, limits: Array) -> Scores:

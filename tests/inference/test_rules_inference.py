@@ -46,7 +46,7 @@ def test_exact_answers_and_gradients_match_the_tables(query, wide):
         # A rate is a polynomial of degree 1 in each parameter.
         moved = model.tables(**{name: number + 1}).rate_stacks
         chain = sum(
-            np.sum(g * (a - b))
+            np.sum(np.where(a != b, g * (a - b), 0))
             for g, a, b in zip(in_tables, moved, tables.rate_stacks, strict=True)
         )
         close(gradient.parameters[name], chain)
@@ -172,7 +172,7 @@ def test_the_clique_tree_takes_rules_and_refuses_what_it_cannot():
     assert_allclose(ctbn.infer(model.network(), 1.0, method=tree).prob(Q="yes"), wanted, 1e-7)
     with pytest.raises(ctbn.CTBNError, match="cannot observe P"):
         ctbn.infer(model.network(), 1.0, ctbn.Evidence.parse("P=no@1"), method=tree)
-    with pytest.raises(ctbn.TooLargeError, match="table of Hub.* 33 parents"):
+    with pytest.raises(ctbn.TooLargeError, match=r"table of Hub.* 33 parents"):
         ctbn.infer(model.network(True), 1.0, method=tree)
 
 

@@ -59,7 +59,7 @@ def test_complete_paths_have_the_likelihood_of_the_tables(wide):
 def test_an_epidemic_is_fitted_in_closed_form_from_its_rules_statistics():
     net = epidemic(beta=2.0, gamma=0.5)
     paths = ctbn.simulate(net, KEY, horizon=4.0, paths=100)
-    time, counts = np.sum([own for own in paths.statistics(net).rules.values()], 0)
+    time, counts = np.sum([*paths.statistics(net).rules.values()], 0)
     found = ctbn.fit(epidemic(beta=1, gamma=1), paths, observed="complete")
     assert_allclose([row["estimate"] for row in found.parameters], counts / time, 1e-9)
     assert_allclose([row["se"] for row in found.parameters], counts**0.5 / time, 1e-9)

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..query import Query

@@ -90,8 +90,8 @@ class Raised:
         rates = jnp.maximum(problem.rates, floors[:, : scope.cells.count])
         if problem.rules:
             floors = floors[:, scope.cells.count :, 0]
-            twice = (jnp.tile(part, (2, 1)) for part in problem.rules[:2])  # pyright: ignore[reportArgumentType]
-            self.rules = RuleNumbers(*twice, jnp.concatenate([0 * floors, floors]))
+            own, ratios = (jnp.tile(x, (2, 1)) for x in (problem.rules.rates, problem.rules.ratios))
+            self.rules = RuleNumbers(own, ratios, jnp.concatenate([0 * floors, floors]))
         self.rates = jnp.concatenate([problem.rates, rates])
         self.gaps = (self.rates - jnp.tile(problem.rates, (2, 1, 1))).sum(-1)
         owners = _owners(scope, initial_cells(scope.structure), chosen)

@@ -83,9 +83,8 @@ class Dataset(eqx.Module):
                 None,
                 None,
             )
-            self.totals = Totals(
-                *(to_device(part, "a total of the data") for part in totals[:3]), totals.visited
-            )  # pyright: ignore[reportArgumentType]
+            sums: Any = (to_device(part, "a total of the data") for part in totals[:3])
+            self.totals = Totals._make([*sums, totals.visited])
             return
         try:  # all the states serve any network, and every derivative
             plan, steps = packed(gaps, hidden, counts_first=bool(initial))
