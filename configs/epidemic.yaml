@@ -12,4 +12,4 @@ club:
   tests: ["P5=I@1.5", "P33=S@1.5", "P2=S@1", "P11=S:0.1,I:0.9,R:0.1@2"]
   at: 2.0
   samples: 20000
-  simulated: 400000 # paths for a check, by rejection
+  simulated: 200000 # paths for a check, by rejection

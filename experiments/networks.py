@@ -56,6 +56,32 @@ def star(count: int) -> Model:
     return spins([others, *[(0,)] * (count - 1)], coupling=0.2)
 
 
+def contacts(count: int) -> Model:
+    """An SIS epidemic as rules, on a ring whose X0 meets everyone. From 20 people it is wide."""
+    variables = {}
+    for person in range(count):
+        met = {0, (person - 1) % count, (person + 1) % count} if person else set(range(count))
+        caught = {"rate": "beta", "per": [f"X{other}=I" for other in sorted(met - {person})]}
+        rules = [
+            {"from": "S", "to": "I", **caught, "ratios": {"Alarm=yes": 0.5}},
+            {"from": "S", "to": "I", "rate": "outside"},
+            {"from": "I", "to": "S", "rate": "gamma"},
+        ]
+        variables[f"X{person}"] = {
+            "states": ["S", "I"],
+            "initial": [0.8, 0.2],
+            "transitions": rules,
+        }
+    parameters = {"beta": 0.3, "outside": 0.05, "gamma": 1}
+    derived = {"Alarm": "2 of X1=I | X2=I | X3=I"}
+    return {
+        "format": "ctbn/1",
+        "parameters": parameters,
+        "derived": derived,
+        "variables": variables,
+    }
+
+
 def grid(rows: int, columns: int) -> Model:
     """Each spin follows its neighbours, so every arc has its reverse."""
     cells = list(itertools.product(range(rows), range(columns)))

@@ -18,6 +18,7 @@ jobs:
   simulation-jit: {job: simulation, network: drug, paths: 100000, horizon: 100, max_events: 352, small: {paths: 500, horizon: 6}}
   statistics: {job: statistics, network: drug, paths: 1000000, horizon: 6, small: {paths: 500}}
   statistics-large: {job: statistics, network: ring 100, paths: 20000, horizon: 2, small: {network: ring 20, paths: 200}}
+  statistics-rules: {job: statistics, network: contacts 200, paths: 20000, horizon: 2, small: {network: contacts 30, paths: 200}}
   likelihood: {job: likelihood, network: random 2x1 3x1, subjects: 50000, small: {subjects: 1500}}
   clique-tree: {job: clique_tree, network: chain 200, small: {network: chain 5}}
   importance: {job: importance, network: drug, samples: 65536, small: {network: ring 3, samples: 32768}}

@@ -17,3 +17,5 @@ groups:
     precisions: [float32]
   - kernels: [gradient]
     networks: [star 14, ring 27]
+  - kernels: [simulation, path_gradient, importance]  # wide rules
+    networks: [contacts 30]

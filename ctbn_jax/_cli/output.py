@@ -116,6 +116,11 @@ def working(label: str) -> Iterator[None]:
         thread.join()
 
 
+def working_on(label: str, paths: int | None) -> contextlib.AbstractContextManager[Any]:
+    """`progress` if there are paths to count, and else `working`."""
+    return progress(label, paths, " paths") if paths else working(label)
+
+
 def _plain(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):

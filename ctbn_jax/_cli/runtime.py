@@ -18,6 +18,7 @@ from .._jax.memory import bytes_setting
 
 _MOST_CORES = 8  # unless more are asked for, since each holds its own batch
 _MOST_DEVICES = 1024
+_PATHS_FOR_A_CORE = 20_000
 _DEFAULT_BYTES = 2**29
 _KERNEL_FILE = re.compile(r"(.+)-[0-9a-f]{64}-cache")
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.+?)':")
@@ -122,3 +123,8 @@ def _folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def devices_for_paths(count: int | None, paths: int) -> Any:
+    """`use_devices`, with by default no more cores than the paths are worth."""
+    return use_devices(count, 1 + paths // _PATHS_FOR_A_CORE)

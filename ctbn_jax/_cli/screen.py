@@ -7,7 +7,6 @@ examples:
 """
 
 import argparse
-from typing import Any
 
 import ctbn_jax as ctbn
 
@@ -15,7 +14,7 @@ from .._errors import CTBNError, error_context, quoted
 from .._text import number, printable
 from . import arguments as shared
 from . import target_flags
-from .output import figure, print_json, print_table, progress, working
+from .output import figure, print_json, print_table, working_on
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    options = target_flags.read_method(arguments)
     target, net = target_flags.read_target(arguments), shared.load_model(arguments)
     with error_context("--try"):
         holds = [shared.read_holds(texts, net) for texts in arguments.tried]
@@ -46,10 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
         holds += [{name: state} for state in wanted if state in variable.states]
     if not holds:
         raise CTBNError(f"--state: no variable has the state {quoted(arguments.state)}")
-    options: dict[str, Any] = target_flags.read_method(arguments)
     paths = options.get("samples", 0) * (len(holds) + 1)
-    report = progress("simulating", paths, " paths") if paths else working("computing")
-    with error_context(arguments.model), report as advance:
+    with error_context(arguments.model), working_on("computing", paths) as advance:
         found = ctbn.screen(net, target, holds, progress=advance, **options)
     errors = [None] * len(found.holds) if found.stderr is None else found.stderr.tolist()
     (_, value, error), *rows = zip(found.holds, found.values.tolist(), errors, strict=True)

@@ -24,7 +24,7 @@ from .._errors import CTBNError, error_context
 from .._text import printable
 from . import arguments as shared
 from . import target_flags
-from .output import figure, print_json, print_table, working
+from .output import figure, print_json, print_table, working_on
 
 _KEYS = {
     "rates": ("name", "variable", "given", "from", "to", "rate"),
@@ -63,13 +63,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.draws is not None and arguments.spread is None:
         raise CTBNError("--draws needs --spread, the standard deviation of the log of each rate")
-    target, net = target_flags.read_target(arguments), shared.load_model(arguments)
     options = target_flags.read_method(arguments)
+    target, net = target_flags.read_target(arguments), shared.load_model(arguments)
     if options and (arguments.sweep or arguments.spread is not None):
         raise CTBNError("--sweep and --spread belong to --method exact, not simulation")
-    with error_context(arguments.model), working("differentiating"):
+    with (
+        error_context(arguments.model),
+        working_on("differentiating", options.get("samples")) as advance,
+    ):
         extras = _sweep(arguments, net, target) | _intervals(arguments, net, target)
-        found = ctbn.sensitivity(net, target, by=arguments.by, **options)
+        found = ctbn.sensitivity(net, target, by=arguments.by, progress=advance, **options)
     if arguments.plot:
         from .. import plot
 

@@ -21,7 +21,6 @@ from . import arguments as shared
 from .output import columns, figure, print_json, print_marginals, print_table, progress
 
 _PATHS_TO_DRAW = 4
-_PATHS_FOR_A_CORE = 20_000
 _MOST_LINES = 60
 _MOST_PANELS = 12
 
@@ -61,10 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .runtime import use_devices
+    from .runtime import devices_for_paths
 
     shared.check_out(arguments.out, arguments.model)
-    devices = use_devices(arguments.devices, 1 + arguments.paths // _PATHS_FOR_A_CORE)
+    devices = devices_for_paths(arguments.devices, arguments.paths)
     net, key = shared.load_model(arguments), shared.read_key(arguments)
     first, limit = arguments.first_path, arguments.max_events or None
     times, horizon = _read_times(arguments)

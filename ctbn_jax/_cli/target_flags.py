@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="simulation takes a probability at a time, in a network of any size",
     )
     add("--samples", type=shared.whole, metavar="N", help=f"paths (default: {_SAMPLES})")
+    add("--devices", type=shared.whole, metavar="N", help="for the paths: GPUs or cores")
     method_flags.add_solve(parser)
     parser.epilog = f"{shared.CONDITIONS}\n\n{parser.epilog}"
 
@@ -81,10 +82,15 @@ def read_target(arguments: argparse.Namespace) -> "ctbn.Target":
 
 
 def read_method(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords for simulation, or none."""
+    """The keywords for simulation, or none. It may set up devices, so it must come first."""
+    from .runtime import devices_for_paths
+
     exact = method_flags.defaults_of(method_flags.add_solve)
-    method_flags.refuse_foreign_flags(arguments, {"exact": exact, "simulation": {"samples": None}})
+    method_flags.refuse_foreign_flags(
+        arguments, {"exact": exact, "simulation": {"samples": None, "devices": None}}
+    )
     if arguments.method == "exact":
         return {}
     samples = _SAMPLES if arguments.samples is None else arguments.samples
-    return {"samples": samples, "key": shared.read_key(arguments)}
+    devices = devices_for_paths(arguments.devices, samples)
+    return {"samples": samples, "devices": devices, "key": shared.read_key(arguments)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple, final
 
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import CTBNError, NumericalError, index_of
-from .._jax.arrays import float_type, is_traced
+from .._jax.arrays import as_key, as_whole, float_type, is_traced
 from .._jax.backend import follows_device
+from .._jax.devices import Devices
 from .._jax.kernels import reverse_only
 from .._model.cim import off_diagonal
 from .._model.flat import rate_cells, stored_rates
@@ -21,7 +22,7 @@ from .._model.schedule import Schedule, as_schedule, with_networks
 from .._model.structure import RateSet, Structure
 from .._model.terms import has_listed_rates
 from .._model.what_if import what_if
-from .._simulate.summaries import probability_gradient
+from .._simulate.summaries import Run, probability_gradient
 from .target import AnyTarget, Target, as_target
 
 ORDERS = ("elasticity", "derivative")
@@ -73,6 +74,8 @@ def sensitivity(
     by: Literal["elasticity", "derivative"] = "elasticity",
     samples: int | None = None,
     key: PRNGKeyArray | None = None,
+    devices: Devices | None = None,
+    progress: Callable[[int], Any] | None = None,
 ) -> Sensitivity:
     """Rank every rate and parameter by its effect on a target, from one gradient.
 
@@ -81,8 +84,9 @@ def sensitivity(
     In a schedule, a rate changes in every phase at once, in proportion to its value in each.
 
     With `samples` and a `key`, a probability and its derivatives are estimated from that many
-    simulated paths, for a network of any size. The rates of a variable with rules are then left
-    out, as they are where all the tables would have over 65,536 entries.
+    simulated paths, for a network of any size; `devices` and `progress` are as for
+    `simulate_statistics`. The rates of a variable with rules are then left out, as they are where
+    all the rules stand for over 65,536 entries.
 
     >>> import ctbn_jax as ctbn
     >>> found = sensitivity(ctbn.load("barometer"), ctbn.Target.mean_passage("Barometer=falling"))
@@ -94,7 +98,15 @@ def sensitivity(
     schedule, target = as_schedule(net), as_target(target)
     require_known(net, "sensitivity")
     if samples is not None:
-        return _ranked(*_simulated(net, target, samples, key), by)
+        run = Run(
+            as_key(key, "simulation"),
+            as_whole(samples, "`samples`", 2, 2**32),
+            None,
+            0,
+            devices,
+            progress,
+        )
+        return _ranked(*_simulated(net, target, run), by)
     if key is not None:
         raise CTBNError("a key is for simulation, which needs `samples` too")
     networks = [*map(_beside_tables, schedule.networks)]
@@ -130,7 +142,7 @@ def _beside_tables(net: Network) -> Network:
 
 
 def _simulated(
-    net: Network | Schedule, target: Target, samples: int, key: Any
+    net: Network | Schedule, target: Target, run: Run
 ) -> tuple[Sensitivity, Sensitivity]:
     """The estimates, and their standard errors."""
     if target._event is None or not isinstance(net, Network):
@@ -138,7 +150,7 @@ def _simulated(
             "simulation gives the sensitivity of a probability at a time, with no observations or "
             "schedule; in Python, likelihood_ratio_gradient takes any function of a path"
         )
-    structure, found = net.structure, probability_gradient(net, *target._event, samples, key)
+    structure, found = net.structure, probability_gradient(net, *target._event, run)
     numbers, value = rate_numbers(net), found.value
     estimates = _effects(structure, target.description, value, numbers, found.gradient)
     errors = _effects(structure, target.description, value, numbers, found.stderr)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._data.counting import over_lanes
 from .._data.replay import Events, advanced_to
 from .._errors import CTBNError
-from .._jax.arrays import as_key, as_times, as_whole, is_traced
+from .._jax.arrays import as_times, is_traced
 from .._jax.backend import lanes_for
 from .._jax.devices import Devices
 from .._jax.memory import require_memory_on_both
@@ -135,10 +135,10 @@ class ProbabilityGradient(NamedTuple):
 
 
 def probability_gradient(
-    net: Network, condition: AnyCondition, time: Any, samples: int, key: Any
+    net: Network, condition: AnyCondition, time: Any, run: Run
 ) -> ProbabilityGradient:
     """By the likelihood ratio: the covariance of each score with the condition's holding."""
-    run = Run(as_key(key, "simulation"), count := as_whole(samples, "`samples`", 2, 2**32))
+    count = run.paths
     reducer = _Moments(net, read_condition(net.structure, condition))
     hits, (total, squares, met, met_squares) = _reduced(net, time, reducer, run)
     share, numbers = hits / count, np.asarray(rate_numbers(net), float)

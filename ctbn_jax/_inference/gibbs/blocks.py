@@ -45,8 +45,10 @@ def choose_blocks(query: Query, scope: Scope, named: Sequence[Sequence[str]]) ->
             raise CTBNError(
                 f"the block of {', '.join(known)} has more than {MOST_BLOCK_STATES} joint states"
             )
-    for pair in known_ties(query, scope):
-        join(pair)
+    chosen = dict(blocks)
+    has_room = all([*map(join, known_ties(query, scope))])
+    # Each state of a block costs a pass over a wide network's rules, and the run will warn anyway.
+    blocks = blocks if has_room or scope.circuit is None else chosen
     return tuple(sorted(set(blocks.values())))
 
 
