@@ -77,8 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _subjects(result: "ctbn.Prediction") -> Iterator[dict[str, Any]]:
-    table = result.table
-    states = {variable.name: variable.states for variable in table.variables}
+    table, states = result.table, result.states
 
     def by_state(arrays: dict[str, Any], index: Any) -> dict[str, Any]:
         return {n: dict(zip(states[n], a[index].T, strict=True)) for n, a in arrays.items()}

@@ -13,7 +13,8 @@ from .._errors import CTBNError
 from .._jax.arrays import as_numbers, as_times, concrete, is_traced
 from .._jax.status import Status, raise_on_failure
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, solvable
+from .._model.schedule import Schedule
+from .._model.solving import solvable
 from .._model.variable import as_list
 from .answer import Answer
 from .method import AbstractMethod, vetted

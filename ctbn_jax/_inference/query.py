@@ -14,7 +14,8 @@ from .._data.timeline import Timeline, build_timeline, is_valid_timeline
 from .._jax.arrays import namespace, to_host
 from .._model.condition import Condition, Derived
 from .._model.network import Network, rate_leaves
-from .._model.schedule import Schedule, is_valid_schedule, solvable
+from .._model.schedule import Schedule, is_valid_schedule
+from .._model.solving import solvable
 from .._model.variable import Variable, names_of
 
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 AnyCondition = str | Mapping[str, States] | Sequence[str | Mapping[str, States]]
 """Text; a mapping, all of which must hold; or a list of those, of which one must."""
 
-_COUNT = re.compile(r"\s*([0-9]{1,9}) of(?: |(?=\())")
+_COUNT = re.compile(r"\s*([0-9]{1,9})\s+of(?:\s|(?=\())")
 _NOT = re.compile(r"\s*not(?=[\s(])", re.IGNORECASE)
 _END = re.compile(r"[&|)]|\Z")
 _SPACE = re.compile(r"\s*")

@@ -32,7 +32,7 @@ from .rule_edits import Edit, with_slots
 from .rules import Binder, Rules, as_parameter, parents_of, written
 from .stacked import Stacks, View, flatten
 from .structure import Structure
-from .terms import as_tables, family_terms, is_wide, require_tables, traced_table
+from .terms import as_tables, family_terms, require_tables
 from .variable import Variable, as_list, as_mapping, names_of, require_distinct, sizes_of
 
 _INITIAL = "variables to states, probabilities or an Initial, as in {'X': answer.marginal('X')}"
@@ -257,16 +257,13 @@ class Network(eqx.Module):
         plain = annotated(self, None, covariates=(), effects=())
         rates = rates_at(self, row)
         plain = with_fields(plain, rate_stacks=self.structure.rate_layout.unflatten(rates))
-        edits = [
-            Edit(rates, jnp.exp(row[self.structure.terms.index((name, level))] * ratios[n]), True)
-            for ratios in [jnp.asarray(self.log_hazard_ratios if self.structure.effects else [])]
-            for n, (name, level, acted_on) in enumerate(self.structure.effects)
-            for rates in acted_on
-            if not self.structure.has_table(rates.variable)
-        ]
-        plain = with_fields(
-            plain, **with_slots(plain.structure, self.parameter_values, self.rule_signs, edits)[1]
-        )
+        structure, edits = self.structure, []
+        for number, (name, level, acted_on) in enumerate(structure.effects):
+            if ruled := [own for own in acted_on if not structure.has_table(own.variable)]:
+                log = row[structure.terms.index((name, level))] * self.log_hazard_ratios[number]  # pyright: ignore[reportOptionalSubscript]
+                edits += [Edit(own, jnp.exp(log), True) for own in ruled]
+        _, changed = with_slots(plain.structure, self.parameter_values, self.rule_signs, edits)
+        plain = with_fields(plain, **changed)
         if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():
             raise CTBNError("a rate overflows at these values of the covariates")
         return plain
@@ -360,32 +357,6 @@ def tabled(net: Network, *, stops: bool = True) -> Network:
     return with_rate_leaves(with_fields(net, structure=structure), (stacks, nothing, nothing))
 
 
-def beside_tables(net: Network) -> Network:
-    """The same process, in which each variable's rules add to a full table of zeros."""
-    own, book = on_host(net), net.structure.rules
-    assert book is not None
-    net = annotated(net, net.log_hazard_ratios, rules=dataclasses.replace(book, beside_tables=True))
-    layout, everyone = net.structure.rate_layout, range(len(net.variables))
-    tables = [
-        stored_cim(own, v).rates
-        if own.structure.has_table(v)
-        else np.zeros(layout.numbers(v).shape)
-        for v in everyone
-    ]
-    return with_fields(net, rate_stacks=placed_like(layout.stack(tables), net))
-
-
-def for_solving(net: Network) -> Network:
-    """What methods take: tables, unless the network is wide. Then blank tables must stay blank."""
-    structure = net.structure
-    if not is_wide(structure):
-        return tabled(net)
-    layout, stacks = structure.rate_layout, to_host(net.rate_stacks)
-    kept = [np.array([*map(structure.has_table, members)]) for members in layout.members]
-    stacks = (namespace(s).where(own, s.T, 0).T for own, s in zip(kept, stacks, strict=True))
-    return with_fields(net, rate_stacks=tuple(placed_like(from_host(s), net) for s in stacks))
-
-
 def with_fields(net: Network, **fields: Any) -> Network:
     own = {field.name: getattr(net, field.name) for field in dataclasses.fields(net)}
     return unchecked(Network, **own | fields)
@@ -401,14 +372,6 @@ def annotated(net: Network, log_hazard_ratios: Any, **parts: Any) -> Network:
 def on_host(net: Network) -> Network:
     """The network with NumPy arrays where they are not traced. Its views then compile nothing."""
     return to_host(net)
-
-
-def rates_of(net: Network, index: int) -> Float[Array, "*parents state state"]:
-    """One variable's rates, ready for use in a kernel."""
-    stored = off_diagonal(net.structure.rate_layout.take(net.rate_stacks, index))
-    if net.structure.rules is None:
-        return stored
-    return traced_table(net.structure, index, *map(jnp.asarray, (stored, *rate_leaves(net)[1:])))
 
 
 def warn_if_unset(*networks: Network) -> None:

@@ -31,14 +31,9 @@ class Options:
         self.targets = np.append(self.circuit.targets, self._targets)
         self.size = self.circuit.size + len(moves)
         self.state_type = np.int16 if max(sizes) < 2**15 else np.int32
-        self._rules = members_by_group(
-            self.circuit.movers * max(sizes) + self.circuit.targets, len(sizes) * max(sizes)
-        )
-        self._rules = np.pad(
-            self._rules.reshape(len(sizes), max(sizes), -1),
-            ((1, 0), (0, 0), (0, 0)),
-            constant_values=-1,
-        )
+        jumps = (self.circuit.movers + 1) * max(sizes) + self.circuit.targets
+        rules = members_by_group(jumps, (len(sizes) + 1) * max(sizes))
+        self._rules = rules.reshape(len(sizes) + 1, max(sizes), -1)
         self.ratios = members_by_group(self.circuit.ratio_rules, len(self.circuit.movers))
         """Those of each rule, and then -1."""
 

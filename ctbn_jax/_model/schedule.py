@@ -12,15 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._errors import CTBNError
 from .._jax.arrays import all_concrete, as_times, concrete, namespace, to_device
 from .cim import check_shape, unchecked
-from .network import (
-    Network,
-    check_network,
-    for_solving,
-    is_valid,
-    rate_leaves,
-    tabled,
-    with_rate_leaves,
-)
+from .network import Network, check_network, is_valid, rate_leaves, tabled, with_rate_leaves
 from .variable import as_mapping
 
 
@@ -93,14 +85,6 @@ def as_schedule(model: Network | Schedule) -> Schedule:
 def with_networks(schedule: Schedule, networks: Sequence[Network]) -> Schedule:
     """The same changes and forcing, between other networks."""
     return eqx.tree_at(lambda schedule: schedule.networks, schedule, tuple(networks))
-
-
-def solvable(model: Network | Schedule, *, tables: bool = False) -> Schedule:
-    """`as_schedule`, in the form that methods take. With `tables`, even a wide one has those."""
-    schedule = as_schedule(model)
-    if schedule.networks[0].structure.rules is None:
-        return schedule
-    return with_networks(schedule, [*map(tabled if tables else for_solving, schedule.networks)])
 
 
 def network_in_phase(schedule: Schedule, phase: Int[Array, ""]) -> Network:

@@ -43,8 +43,9 @@ from .condition import Condition, Evaluator
 from .flat import Cells, rate_ceilings, rate_cells
 from .initial import normalised
 from .initial_joint import initial_joint
-from .network import Network, on_host, rate_numbers, rates_of
+from .network import Network, on_host, rate_numbers
 from .schedule import Schedule, is_valid_schedule
+from .solving import rates_of
 from .stacked import flatten
 from .state_list import (
     StateList,

@@ -115,6 +115,15 @@ def table_size(structure: Structure, variable: int, parents: Sequence[int]) -> i
     return math.prod(structure.sizes[member] for member in (*parents, variable, variable))
 
 
+def _work(structure: Structure, variable: int, parents: Sequence[int]) -> int:
+    """The entries of a table or, if they are more, the factors of its terms."""
+    book, size = structure.rules, structure.sizes[variable]
+    rules = [book.rules[n] for n in book.by_variable.get(variable, ())] if book else []
+    width = max((len(rule.parameters) for rule in rules), default=0)
+    factors = width * sum(len(rule.sources) for rule in rules)
+    return table_size(structure, variable, parents) // size**2 * max(size**2, factors)
+
+
 def require_tables(structure: Structure, parents: dict[int, tuple[int, ...]]) -> None:
     """Refuse to write out the tables of these variables, over these parents, if they are large."""
     sizes = {v: table_size(structure, v, own) for v, own in parents.items()}
@@ -126,7 +135,8 @@ def require_tables(structure: Structure, parents: dict[int, tuple[int, ...]]) ->
             f"{len(parents[largest]):,} parents would have {format_count(sizes[largest])} "
             f"entries{others}; the limits are {MAX_ENTRIES:,} entries and {MAX_PARENTS} parents"
         )
-    require_host_memory(48 * total, f"writing rules out as {total:,} entries")
+    work = sum(_work(structure, *family) for family in parents.items())
+    require_host_memory(48 * work, f"writing rules out as {total:,} entries")
 
 
 def family_terms(structure: Structure, variable: int, parents: Sequence[int], stops: bool) -> Terms:
@@ -157,7 +167,7 @@ def _entries(structure: Structure) -> float:
     total = -structure.rate_layout.size
     for variable in range(len(structure.sizes)):
         parents = structure.all_parents(variable)
-        total += math.inf if parents[MAX_PARENTS:] else table_size(structure, variable, parents)
+        total += math.inf if parents[MAX_PARENTS:] else _work(structure, variable, parents)
         if total > MAX_ENTRIES:
             break
     return total

@@ -16,9 +16,10 @@ from .._jax.devices import Devices
 from .._jax.kernels import reverse_only
 from .._model.cim import off_diagonal
 from .._model.flat import rate_cells, stored_rates
-from .._model.network import Network, beside_tables, rate_numbers, tabled
+from .._model.network import Network, rate_numbers, tabled
 from .._model.rate_sets import describe_rates, rate_fields
 from .._model.schedule import Schedule, as_schedule, with_networks
+from .._model.solving import beside_tables
 from .._model.structure import RateSet, Structure
 from .._model.terms import has_listed_rates
 from .._model.what_if import what_if

@@ -25,6 +25,10 @@ class RuleSampler(eqx.Module):
     numbers: OptionNumbers
 
     @property
+    def _shape(self) -> tuple[int, int]:
+        return tree_shape(max(len(options_of(self.structure).movers), 1))
+
+    @property
     def entry_cost(self) -> int:
         return 0
 
@@ -38,8 +42,7 @@ class RuleSampler(eqx.Module):
     def advance(
         self, position: Int[Array, "lane variable"], keys: PRNGKeyArray
     ) -> tuple[Int[Array, "lane variable"], Float[Array, "step lane"], Int[Array, "step lane"]]:
-        levels, branches = tree_shape(max(len(options_of(self.structure).movers), 1))
-        waits = uniforms_for_wait()
+        (levels, branches), waits = self._shape, uniforms_for_wait()
         uniforms = uniform_block(keys, (STEPS, waits + levels * uniforms_for_choice(branches)))
         states, (totals, jumps) = lax.scan(
             lambda *pair: self._jump(*pair), position.T, uniforms[:, waits:]
@@ -48,13 +51,11 @@ class RuleSampler(eqx.Module):
 
     def _jump(self, states: Int[Array, "variable lane"], uniforms: Array) -> Any:
         options, lane = options_of(self.structure), np.arange(states.shape[1], dtype=np.int32)
-        levels, branches = tree_shape(max(len(options.movers), 1))
+        levels, branches = self._shape
         terms, sums = unfused(lambda own: options.rates(self.numbers, own)[0], states), []
         for _ in range(levels):
-            terms = jnp.pad(
-                terms, ((0, -len(terms) % branches or branches * (not len(terms))), (0, 0))
-            )
-            sums.append(terms.reshape(-1, branches, len(lane)))
+            spare = -len(terms) % branches if len(terms) else branches
+            sums.append(jnp.pad(terms, ((0, spare), (0, 0))).reshape(-1, branches, len(lane)))
             terms = add_up(sums[-1].swapaxes(1, 2))
         chosen, each = jnp.zeros(len(lane), jnp.int32), uniforms_for_choice(branches)
         for level in reversed(sums):

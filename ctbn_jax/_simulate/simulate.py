@@ -19,7 +19,8 @@ from .._jax.devices import Devices, as_mesh
 from .._jax.memory import require_memory, require_memory_on_both
 from .._model.flat import rate_ceilings, rate_cells
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, solvable
+from .._model.schedule import Schedule
+from .._model.solving import solvable
 from .fixed import draw_fixed
 from .gather import gather
 from .kernel import make_tables

@@ -98,6 +98,11 @@ def test_a_derived_column_of_panel_rows():
     rest = [("wait", 0.5, None), ("see", model.mask("A", "a1")), ("wait", 0.7, None)]
     wanted = model.weight([*first, *rest, ("see", model.mask("Q", "yes"))]) / model.weight(first)
     assert_allclose(score(model.network(), rows, observed="panel"), np.log(wanted), 1e-10)
+    found = ctbn.predict(model.network(), rows, observed="panel", ahead=[1.0], variables=["P", "Q"])
+    seen = [*first, *rest, ("see", model.mask("Q", "yes"))]
+    later = model.weight([*seen, ("wait", 1, None), ("see", model.mask("P", "yes"))])
+    assert_allclose(found.forecast["P"][0, 0, 1], later / model.weight(seen), 1e-9)
+    assert found.sequence["Q"][[0, 2]].tolist() == ["no", "yes"] and "P(Q=yes)" in found.columns()
 
 
 def test_a_derived_column_of_complete_rows(tmp_path):

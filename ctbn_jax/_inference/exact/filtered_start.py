@@ -27,7 +27,8 @@ from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._jax.tables import sum_to
 from ..._model.cim import check_shape
 from ..._model.network import Network, warn_if_unset
-from ..._model.schedule import Schedule, as_schedule, solvable
+from ..._model.schedule import Schedule, as_schedule
+from ..._model.solving import solvable
 from ..._model.state_space import (
     MOST_SMALL,
     AbstractSpace,

@@ -15,7 +15,7 @@ from ..._jax.arrays import float_type, is_traced, to_host
 from ..._jax.tables import unflattened
 from ..._model.condition import Condition
 from ..._model.flat import rate_cells
-from ..._model.schedule import solvable
+from ..._model.solving import solvable
 from ..._model.state_space import Listed, Product
 from ..query import Query, openable, relevant
 from .filtered_start import FilteredStart, start_time

@@ -22,7 +22,8 @@ from ..._model.condition import Condition, Is, all_of
 from ..._model.condition_reader import read_condition
 from ..._model.flat import rate_cells
 from ..._model.network import Network, on_host
-from ..._model.schedule import Schedule, solvable, with_networks
+from ..._model.schedule import Schedule, with_networks
+from ..._model.solving import solvable
 from ..._model.state_space import AbstractSpace
 from ..._model.structure import Structure
 from ..._model.variable import Variable

@@ -19,7 +19,8 @@ from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
 from ..._model.flat import rate_cells
-from ..._model.network import Network, check_network, for_solving, tabled
+from ..._model.network import Network, check_network, tabled
+from ..._model.solving import for_solving
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure

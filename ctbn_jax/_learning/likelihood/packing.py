@@ -14,7 +14,7 @@ from ..._jax.arrays import all_concrete, check_range, float_type, sum_by
 from ..._jax.backend import settings
 from ..._jax.memory import format_count, require_memory_on_both
 from ..._jax.tables import sum_to
-from ..._model.condition import Condition, Evaluator
+from ..._model.condition import Condition, Derived, Evaluator
 from ..._model.network import Network
 from ..._model.schedule import as_schedule
 from ..._model.state_list import Support, support_of
@@ -60,7 +60,11 @@ class Packing:
     def size(self) -> int:
         return math.prod(self.sizes) if self.listed is None else self.listed.size
 
-    def marginal(self, joint: Float[np.ndarray, "row joint"], variable: int) -> np.ndarray:
+    def marginal(
+        self, joint: Float[np.ndarray, "row joint"], variable: int | Derived
+    ) -> np.ndarray:
+        if isinstance(variable, Derived):
+            return sum_by(joint, self.holds(variable.definition).astype(int), 2)
         axis = self.hidden.index(variable)
         if self.listed is None:
             return sum_to(joint, [axis], self.sizes)

@@ -1,6 +1,6 @@
 """Carrying each subject's joint distribution into the future."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
@@ -13,11 +13,25 @@ from ..._inference.exact.solve import engine_of
 from ..._jax.arrays import float_type
 from ..._jax.memory import format_count, require_host_memory
 from ..._jax.tables import spread, sum_to
-from ..._model.structure import reachable
+from ..._model.condition import Derived
+from ..._model.structure import Structure
+from ..._model.variable import Variable, sizes_of
 from ..likelihood.gaps import Gaps
 from ..likelihood.log_likelihood import TOO_STIFF
 from ..likelihood.packing import Packing, lane_limit, nameless
 from ..likelihood.step import shared_process
+
+
+def members_of(wanted: Iterable[int | Derived]) -> list[int]:
+    return [
+        v for own in wanted for v in (own.definition.members if isinstance(own, Derived) else [own])
+    ]
+
+
+def variables_of(structure: Structure, wanted: Iterable[int | Derived]) -> list[Variable]:
+    return [
+        own.variable if isinstance(own, Derived) else structure.variables[own] for own in wanted
+    ]
 
 
 def forecast(
@@ -26,15 +40,16 @@ def forecast(
     posterior: Float[np.ndarray, "subject joint"],
     rates: Float[np.ndarray, "pattern cell"],
     ahead: Float[np.ndarray, " ahead"],
-    wanted: Sequence[int],
+    wanted: Sequence[int | Derived],
     method: Exact,
 ) -> list[Float[np.ndarray, "subject ahead state"]]:
     """The marginals of the `wanted` variables, at these times after each subject's last row."""
     structure, last = gaps.structure, gaps.table.starts[1:] - 1
-    plan = Packing(nameless(structure, False), reachable(structure.parents, wanted))
+    plan = Packing(nameless(structure, False), structure.ancestors(members_of(wanted)))
     if carried.listed:
         plan = Packing(plan.structure, carried.hidden, listed=carried.listed)
-    answer = len(ahead) * sum(structure.sizes[variable] for variable in wanted)
+    sizes = sizes_of(variables_of(structure, wanted))
+    answer = len(ahead) * sum(sizes)
     what = f"a forecast over {format_count(plan.size)} joint states for {len(last):,} subjects"
     require_host_memory(
         8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables"
@@ -47,7 +62,7 @@ def forecast(
     patterns, joint, varied = starts[:, 0].astype(int), starts[:, 1:], len(rates) > 1
     lanes = min(lane_limit(plan.size ** (1 + varied)), 1 << (len(starts) - 1).bit_length())
     engine = engine_of(method).batched(plan.size, lanes, varied)
-    marginals = [np.zeros((len(starts), len(ahead), structure.sizes[v])) for v in wanted]
+    marginals = [np.zeros((len(starts), len(ahead), size)) for size in sizes]
     for first in range(0, len(starts), lanes):
         chosen = np.minimum(np.arange(first, first + lanes), len(starts) - 1)
         rows, now = joint[chosen].T[None].astype(float_type()), 0.0

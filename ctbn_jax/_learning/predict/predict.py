@@ -1,7 +1,7 @@
 """For each subject: what its hidden states were, and what comes next."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -13,15 +13,16 @@ from ..._inference.exact.method import EXACT, Exact
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
 from ..._jax.backend import follows_device
 from ..._jax.status import Status, raise_on_failure
+from ..._model.condition import Derived, Evaluator, derived_variable
 from ..._model.network import Network, check_network, tabled
-from ..._model.variable import require_distinct
+from ..._model.variable import as_list, names_of, require_distinct, sizes_of
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, Observed, as_table, check_options
 from ..likelihood.gaps import ExactEntries, Gaps, read_gaps
 from ..likelihood.log_likelihood import log_likelihood, numbers_of
 from ..likelihood.packing import Packing
 from .decode import Decoder
-from .forecast import forecast
+from .forecast import forecast, members_of, variables_of
 
 Forecasts = dict[str, Float[np.ndarray, "subject ahead state"]]
 
@@ -42,6 +43,12 @@ class Prediction:
     low: Forecasts | None = None
     high: Forecasts | None = None
     """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+
+    @property
+    def states(self) -> dict[str, tuple[str, ...]]:
+        """Those of each variable that is reported."""
+        known = {variable.name: variable for variable in self.table.variables}
+        return {name: (known.get(name) or derived_variable(name)).states for name in self.posterior}
 
     def columns(self) -> dict[str, Shaped[np.ndarray, " line"]]:
         """One table, for `pandas.DataFrame` or `save_table`: each subject's rows and forecast.
@@ -66,7 +73,7 @@ class Prediction:
             ("kind", joined("row", list(parts))),
             *((f"likeliest {name}", joined(states, "")) for name, states in sequence.items()),
         ]
-        states = {variable.name: variable.states for variable in table.variables}
+        states = self.states
         for name, posterior in self.posterior.items():
             ahead = np.stack([part[name] for part in parts.values()], -1)
             for index, state in enumerate(states[name]):
@@ -95,7 +102,7 @@ def predict(
 
     `source`, `observed`, `exact_entry` and `options` are as for `Dataset`. The forecast is for the
     times `ahead` of each subject's last row, with its last covariate values, and has limits if the
-    model is a `Fit`. `variables` names those to report, so that others can be pruned.
+    model is a `Fit`. `variables` names those to report, which may be derived.
 
     >>> import ctbn_jax as ctbn
     >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
@@ -113,19 +120,32 @@ def predict(
     gaps = read_gaps(
         tabled(net), as_table(source, net, net.covariates, observed, options), observed, exact_entry
     )
-    wanted = list(structure.indices(variables or None))
-    if not gaps.hidden(wanted):
+    names = dict.fromkeys(structure.named(n).name for n in as_list(variables or structure.names))
+    wanted = [structure.derived_by_name.get(name) or structure.positions[name] for name in names]
+    if names.keys() & structure.derived_by_name:  # it is read off the joint distribution
+        gaps = dataclasses.replace(gaps, carries_all=True)
+    if not gaps.hidden(members_of(wanted)):
         log_likelihood(net, Dataset(net, gaps.table, observed=observed))  # names an impossible row
     return predict_gaps(model, gaps, ahead, wanted, sequence, method)
 
 
 def predict_gaps(
-    model: Network | Fit, gaps: Gaps, ahead: Any, wanted: list[int], sequence: bool, method: Exact
+    model: Network | Fit,
+    gaps: Gaps,
+    ahead: Any,
+    wanted: Sequence[int | Derived],
+    sequence: bool,
+    method: Exact,
 ) -> Prediction:
     network = tabled(model.network if isinstance(model, Fit) else model)
     if gaps.structure.rules:
         gaps = dataclasses.replace(gaps, structure=network.structure)
-    structure, hidden, last = gaps.structure, gaps.hidden(wanted), gaps.table.starts[1:] - 1
+    structure, hidden, last = (
+        gaps.structure,
+        gaps.hidden(members_of(wanted)),
+        gaps.table.starts[1:] - 1,
+    )
+    variables = variables_of(structure, wanted)
     for row in last[gaps.patterns[last] < 0] if len(ahead) else ():
         raise CTBNError(f"{gaps.table.place(row)}: a covariate is blank, and a forecast needs it")
     decoder = Decoder(network, gaps, hidden, method, sequence) if hidden else None
@@ -139,28 +159,34 @@ def predict_gaps(
         raise_on_failure(Status.OK if valid else Status.INVALID_INPUT)
         joint = decoder.posterior(numbers) if decoder else np.ones((len(gaps.first), 1))
         if not len(ahead):
-            return numbers, joint, [np.zeros((len(last), 0, structure.sizes[v])) for v in wanted]
+            return numbers, joint, [np.zeros((len(last), 0, v.size)) for v in variables]
         rates = np.asarray(numbers.rates)
         return numbers, joint, forecast(gaps, carried, joint[last], rates, ahead, wanted, method)
 
     def named(arrays: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip((structure.names[variable] for variable in wanted), arrays, strict=True))
+        return dict(zip(names_of(variables), arrays, strict=True))
 
     numbers, joint, forecasts = solve(network)
     posterior = named(
-        carried.marginal(joint, v) if v in carried.hidden else gaps.masks[v].astype(float)
+        carried.marginal(joint, v)
+        if isinstance(v, Derived) or v in carried.hidden
+        else gaps.masks[v].astype(float)
         for v in wanted
     )
     likeliest = None
     if sequence:
         states = carried.states(decoder.sequence(numbers)) if decoder else ()
-        found = {v: gaps.masks[v].argmax(1) for v in wanted} | dict(
+        found = {v: gaps.masks[v].argmax(1) for v in members_of(wanted)} | dict(
             zip(carried.hidden, states, strict=True)
         )
-        likeliest = named(np.array(structure.variables[v].states)[found[v]] for v in wanted)
+        at = Evaluator(found.__getitem__)
+        chosen = (
+            1 * at.holds(v.definition) if isinstance(v, Derived) else found[v] for v in wanted
+        )
+        likeliest = named(np.array(v.states)[own] for v, own in zip(variables, chosen, strict=True))
     limits = []
     if isinstance(model, Fit) and len(ahead):
         interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1), "logit")
-        cuts = np.cumsum([structure.sizes[variable] for variable in wanted])[:-1]
+        cuts = np.cumsum(sizes_of(variables))[:-1]
         limits = [named(np.split(limit, cuts, -1)) for limit in interval[1:]]
     return Prediction(gaps.table, posterior, likeliest, ahead, named(forecasts), *limits)
