@@ -12,7 +12,7 @@ from typing import Any
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError
+from .._errors import CTBNError, error_context
 from . import arguments as shared
 from . import data_flags, method_flags
 from .output import print_json, working
@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from .. import plot
 
-        with working("drawing"):
+        with error_context("--plot"), working("drawing"):
             plot.save(plot.prevalence(result), arguments.plot)
 
 

@@ -149,7 +149,10 @@ def _print_effects(
     if (undefined := effects[len(defined) :]) and errors:
         print(f"{len(undefined):,} more are zero, so that no path shows their effect")
     elif undefined:
-        print(f"\nundefined, since opening the {kind} can make the answer jump:")
+        print(
+            f"\nundefined, since opening the {kind} can make the answer jump, "
+            "or reach more states than fit:"
+        )
         for effect in undefined:
             print(f"  {printable(effect.name)}")
 

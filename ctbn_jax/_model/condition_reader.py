@@ -1,9 +1,10 @@
 """Reading conditions. Names may hold any sign, so it is they that say where a term ends."""
 
+import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError, error_context, index_of, quoted
@@ -28,6 +29,7 @@ AnyCondition = str | Mapping[str, States] | Sequence[str | Mapping[str, States]]
 _COUNT = re.compile(r"\s*([0-9]{1,9})\s+of(?:\s|(?=\())")
 _NOT = re.compile(r"\s*not(?=[\s(])", re.IGNORECASE)
 _END = re.compile(r"[&|)]|\Z")
+_SIGN = re.compile(r"[!=,&|()]")
 _SPACE = re.compile(r"\s*")
 _TOO_DEEP = f"its nesting is deeper than the limit of {MAX_NESTING} levels"
 _EXPECTED = "expected VARIABLE=STATE, as in Pain=no; & joins two, and | means 'or'"
@@ -35,6 +37,25 @@ _EXPECTED = "expected VARIABLE=STATE, as in Pain=no; & joins two, and | means 'o
 
 def read_condition(structure: "Structure", condition: AnyCondition) -> Condition:
     return ConditionReader(structure.variables, structure.derived).read(condition)
+
+
+@functools.lru_cache(maxsize=8)
+def condition_writer(structure: "Structure") -> Callable[[Condition], str]:
+    """Exact names beat any other reading, so where they hold signs a text is read back to check."""
+    reader = ConditionReader(structure.variables, structure.derived)
+    names = (name for own in reader.variables.values() for name in (own.name, *own.states))
+    if not any(map(_SIGN.search, names)):
+        return str
+
+    def write(condition: Condition) -> str:
+        if reader.read(text := str(condition)) != condition:
+            raise CTBNError(
+                f"the condition {quoted(text)} would be read back as another, since it spells out "
+                "the name of some variable or state; rename that one"
+            )
+        return text
+
+    return write
 
 
 class UndefinedError(Exception):

@@ -24,7 +24,7 @@ from .._jax.backend import placed_like
 from .._jax.undefined import scaled
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
 from .condition import Evaluator
-from .condition_reader import AnyCondition, read_condition
+from .condition_reader import AnyCondition, condition_writer, read_condition
 from .covariates import design_row, effect_cells
 from .initial import Initial, check_probabilities
 from .rate_sets import carry_over
@@ -190,7 +190,8 @@ class Network(eqx.Module):
             if book is None or signs is None:
                 raise CTBNError("under jit or vmap, the rules of a network cannot be read back")
             own, numbers = structure.variables[index], book.by_variable[index]
-            return Rules(own, [written(book, n, own, values, signs[n] > 0) for n in numbers])
+            write = condition_writer(structure)
+            return Rules(own, [written(book, n, own, values, signs[n] > 0, write) for n in numbers])
 
         ruled = {structure.names[index]: index for index in (book.ruled if book else ())}
         return View(ruled, rules, "a variable with rules")
@@ -198,11 +199,11 @@ class Network(eqx.Module):
     @property
     def derived(self) -> dict[str, str]:
         """The condition of each derived variable."""
-        return {variable.name: str(definition) for variable, definition in self.structure.derived}
+        return {v.name: condition_writer(self.structure)(own) for v, own in self.structure.derived}
 
     @property
     def terminal(self) -> str | None:
-        return self.structure.terminal and str(self.structure.terminal)
+        return self.structure.terminal and condition_writer(self.structure)(self.structure.terminal)
 
     def holds(
         self, condition: AnyCondition, states: Int[Any, "*batch variable"]
@@ -261,7 +262,7 @@ class Network(eqx.Module):
         for number, (name, level, acted_on) in enumerate(structure.effects):
             if ruled := [own for own in acted_on if not structure.has_table(own.variable)]:
                 log = row[structure.terms.index((name, level))] * self.log_hazard_ratios[number]  # pyright: ignore[reportOptionalSubscript]
-                edits += [Edit(own, jnp.exp(log), True) for own in ruled]
+                edits.append(Edit(ruled, jnp.exp(log), True))
         _, changed = with_slots(plain.structure, self.parameter_values, self.rule_signs, edits)
         plain = with_fields(plain, **changed)
         if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():

@@ -19,7 +19,14 @@ from .network import Network, check_network, on_host, with_fields, with_rate_num
 from .rate_sets import Rates, cells_of, describe_rates
 from .stacked import flatten
 from .structure import RateSet, Structure
-from .ties import Chosen, constrained, free_parameters, free_rates, shared_entries, with_effects
+from .ties import (
+    Chosen,
+    constrained,
+    free_groups,
+    free_rates,
+    shared_entries,
+    with_effects,
+)
 from .variable import as_list, describe_setting
 
 
@@ -63,7 +70,7 @@ class Parameters(eqx.Module):
     constants: Float[Array, " entry"]
     rate_groups: tuple[tuple[RateSet, ...], ...] = eqx.field(static=True)
     of_rules: tuple[int, ...] = eqx.field(static=True)
-    """The free ones among the network's `parameters`, with the ratios last."""
+    """The first of each free group among the network's `parameters`, with the ratios last."""
 
     def __init__(
         self,
@@ -81,12 +88,12 @@ class Parameters(eqx.Module):
             raise CTBNError("make Parameters outside jit, grad and vmap: it must see the zeros")
         net = with_effects(constrained(net, fixed, tied), as_chosen(covariates), levels or {})
         structure, host = net.structure, on_host(net)
-        groups, rates = free_rates(net)
+        (groups, rates), (shared, values) = free_rates(net), free_groups(net)
         _, effects, errors, starts = parts(structure)
         constants = np.concatenate(
             [
                 rates,
-                flatten([host.parameter_values] if structure.rules else []),
+                values,
                 flatten([host.log_hazard_ratios] if structure.effects else []),
                 flatten([*map(normalised, host.misclassification_stacks + host.initial_stacks)]),
             ]
@@ -95,9 +102,10 @@ class Parameters(eqx.Module):
         for group in groups:
             cells = cells_of(structure, group)
             free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))  # pyright: ignore[reportArgumentType]
-        self.of_rules, names = tuple(free_parameters(net)), list(structure.parameters)
-        for entry in (len(rates) + parameter for parameter in self.of_rules):
-            free.append(_Free(names[entry - len(rates)], np.log(constants[entry]), entry))
+        self.of_rules, names = tuple(own[0] for own in shared), list(structure.parameters)
+        for own in shared:
+            label = " & ".join(names[parameter] for parameter in own)
+            free.append(_Free(label, np.log(values[own[0]]), len(rates) + np.array(own)))
         for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
             label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
             free.append(_Free(label, constants[entry], entry))

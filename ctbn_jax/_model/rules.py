@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -200,7 +200,14 @@ def parents_of(book: RuleBook, variable: int) -> tuple[int, ...]:
     return tuple(sorted(named - {variable}))
 
 
-def written(book: RuleBook, number: int, variable: Variable, values: Any, on: bool) -> Rule:
+def written(
+    book: RuleBook,
+    number: int,
+    variable: Variable,
+    values: Any,
+    on: bool,
+    write: Callable[[Condition], str],
+) -> Rule:
     """The inverse of binding. A rule that a hold has turned off gets a rate of 0."""
     rule, ratios = book.rules[number], {}
 
@@ -208,7 +215,7 @@ def written(book: RuleBook, number: int, variable: Variable, values: Any, on: bo
         return book.declared[parameter] if parameter < len(book.declared) else values[parameter]
 
     for condition, parameter in rule.ratios:
-        text = str(condition)
+        text = write(condition)
         while text in ratios:
             text = f"({text})"
         ratios[text] = value(parameter)
@@ -217,7 +224,7 @@ def written(book: RuleBook, number: int, variable: Variable, values: Any, on: bo
         sources if sources[1:] else sources[0],
         variable.states[rule.target],
         value(rule.rate) if on else 0.0,
-        when=rule.when and str(rule.when),
-        per=None if rule.per is None else [*map(str, rule.per)],
+        when=rule.when and write(rule.when),
+        per=None if rule.per is None else [*map(write, rule.per)],
         ratios=ratios or None,
     )

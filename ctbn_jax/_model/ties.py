@@ -82,6 +82,50 @@ def free_parameters(net: Network) -> list[int]:
     return sorted(free, key=lambda parameter: (parameter in book.ratios, parameter))
 
 
+def free_groups(net: Network) -> tuple[list[list[int]], Float[np.ndarray, " parameter"]]:
+    """The `free_parameters` that share one value, and all the parameters with ties applied."""
+    structure, free = net.structure, free_parameters(net)
+    values = np.array([] if net.parameter_values is None else net.parameter_values, float)
+    groups = {parameter: {parameter} for parameter in range(len(values))}
+    for tie in (tie for tie in structure.tied if tie and not structure.has_table(tie[0].variable)):
+        joined = set().union(
+            *(groups[own] for own in _tied_parameters(structure, tie) if values[own])
+        )
+        groups |= dict.fromkeys(joined, joined)
+    for group in {tuple(sorted(own)) for own in groups.values() if len(own) > 1}:
+        anchors = values[[own for own in group if own not in free]]
+        if len(set(anchors)) > 1:
+            names = " and ".join(quoted(list(structure.parameters)[own]) for own in group)
+            raise CTBNError(f"{names} are tied, but fixed at different values")
+        if np.ptp(own := values[list(group)]):
+            values[list(group)] = anchors[0] if len(anchors) else np.exp(np.log(own).mean())
+    wanted = set(free)
+    firsts = (own for own in free if own == min(groups[own]) and groups[own] <= wanted)
+    return [sorted(groups[own]) for own in firsts], values
+
+
+def _tied_parameters(structure: Structure, tie: Sequence[RateSet]) -> set[int]:
+    """The rates of the rules for these jumps. No ratio, count or rival may set them apart."""
+    book, found = structure.rules, set()
+    assert book is not None
+    for part in tie:
+        rules = [book.rules[number] for number in book.by_variable[part.variable]]
+        rules = [
+            r
+            for r in rules
+            if part.target in (None, r.target) and part.source in (None, *r.sources)
+        ]
+        jumps = [(source, rule.target) for rule in rules for source in rule.sources]
+        is_plain = len(set(jumps)) == len(jumps) and all(state is None for state in part.case)
+        if not (rules and is_plain) or any(rule.ratios or rule.per is not None for rule in rules):
+            raise CTBNError(
+                f"{describe_rates(structure, [part])} is not the rate of one plain rule for each "
+                "jump, so it cannot be tied; give the rules one parameter"
+            )
+        found |= {rule.rate for rule in rules}
+    return found
+
+
 def _behind(structure: Structure, rates: RateSet) -> set[int]:
     """The parameters that some rates depend on."""
     index, case, source, target = rates
@@ -100,14 +144,18 @@ def _behind(structure: Structure, rates: RateSet) -> set[int]:
     return set((factors[factors >= 0] - structure.rate_layout.size).tolist())
 
 
-def _ruled_groups(structure: Structure, parameters: Collection[int]) -> list[tuple[RateSet, ...]]:
+def _ruled_groups(
+    structure: Structure, parameters: Collection[int], factors: slice = slice(None)
+) -> list[tuple[RateSet, ...]]:
     """The jumps whose rules have one of these parameters, joined where they share a rate."""
     from scipy.sparse import coo_array, csgraph
 
     links: dict[RateSet, list[int]] = {}
     for rule in structure.rules.rules if structure.rules else ():
         case = (None,) * len(structure.parents[rule.variable])
-        for source in rule.sources if any(p in parameters for p in rule.parameters) else ():
+        for source in (
+            rule.sources if any(p in parameters for p in rule.parameters[factors]) else ()
+        ):
             links.setdefault(RateSet(rule.variable, case, source, rule.target), []).append(
                 rule.rate
             )
@@ -129,13 +177,18 @@ def constrained(
     held, book = chosen.rates, structure.rules
     if book:
         book = dataclasses.replace(book, fixed=tuple(dict.fromkeys(book.fixed + chosen.parameters)))
+    for name in (name for tie in as_list(tied) for name in as_list(tie)):
+        if isinstance(name, str) and name in structure.parameters.keys() - structure.positions:
+            raise CTBNError(f"{quoted(name)} is a parameter; to tie two, use one name in the rules")
     ties = tuple(parse_all(structure, tie) for tie in as_list(tied))
     rates = flatten([off_diagonal(stack) for stack in on_host(net).rate_stacks])
-    for part in (part for tie in (*structure.tied, *ties) for part in tie):
-        if not structure.has_table(part.variable):
-            name = structure.names[part.variable]
-            raise CTBNError(f"{name} has rules, which are tied by giving them one parameter")
+    for tie in (*structure.tied, *ties):
+        if len({structure.has_table(part.variable) for part in tie}) > 1:
+            raise CTBNError(f"{describe_rates(structure, tie)} cannot tie a table to a rule")
     for tie in ties:
+        if tie and not structure.has_table(tie[0].variable):
+            _tied_parameters(structure, tie)
+            continue
         for part in tie:
             if not rates[cells_of(structure, [part])].any():
                 raise CTBNError(f"{describe_rates(structure, [part])} is zero, and cannot be tied")
@@ -176,7 +229,7 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
             wanted = cells_of(structure, selection.rates)
             targets = [g for g in everything if np.isin(cells_of(structure, g), wanted).any()]
             if selection.parameters:
-                targets += _ruled_groups(structure, selection.parameters)
+                targets += _ruled_groups(structure, selection.parameters, slice(1))  # as a rate
             targets += filter(None, (_narrowed(group, selection.rates) for group in of_rules))
         if not targets:
             raise CTBNError(f"the covariate {quoted(name)} has no positive, free rate to act on")

@@ -161,12 +161,7 @@ def _changed(net: Network, edits: list[Any], held: _Held) -> tuple[Network, Netw
     """The network before and after. Rules gain parameters for the edits, idle in the first."""
     structure, book = net.structure, net.structure.rules
     stacks, values, signs = rate_leaves(net)
-    of_rules = [
-        Edit(rates, value, scales)
-        for chosen, value, scales in edits
-        for rates in chosen.rates
-        if not structure.has_table(rates.variable)
-    ]
+    of_rules = [Edit(chosen.rates, value, scales) for chosen, value, scales in edits]
     stopped = [RateSet(v, (None,) * len(structure.parents[v]), None, None) for v in held]
     masked = []
     for chosen, value, scales in [*edits, (Selection(tuple(stopped)), 0.0, False)]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import CTBNError, NumericalError, quoted
+from .._errors import CTBNError, NumericalError, TooLargeError, quoted
 from .._inference.exact.filtered_start import structure_of
 from .._jax.arrays import as_times, concrete, float_type
 from .._jax.backend import follows_device, settings
@@ -80,7 +80,10 @@ def at_each(
     size = math.prod(structure.sizes)
     each = (_MATRICES * min(size, _LARGEST_DENSE) ** 2 + _VECTORS * size) * float_type().itemsize
     batch = max(min(memory_limit() // 4, settings().sweep_bytes) // each, 1)
-    values = sharded(lambda part: _in_batches(function, part, batch), devices)(points)
+    try:
+        values = sharded(lambda part: _in_batches(function, part, batch), devices)(points)
+    except TooLargeError:  # alone, a setting shows its zeros, and may reach few states
+        return jnp.stack([function(point) for point in points])
     if (known := concrete(values)) is not None:
         # Alone, a setting can have a better engine chosen for it, or else say what went wrong.
         for failed in np.flatnonzero(np.isnan(known)):

@@ -20,7 +20,7 @@ from .._jax.undefined import scaled
 from .._model.flat import rate_cells
 from .._model.network import Network, check_network, rate_numbers, with_rate_numbers
 from .._model.rate_sets import cells_of
-from .._model.ties import free_parameters, free_rates
+from .._model.ties import free_groups, free_rates
 from .._model.what_if import ByRate, named, pairs_of, what_if
 from .ranking import gradient_failure, require_known
 from .sweeps import at_each
@@ -109,7 +109,7 @@ def _groups(net: Network, spread: Any) -> tuple[Callable[[Array], Network], Floa
     owners = np.full(len(numbers), -1)
     if np.isscalar(spread) or getattr(spread, "ndim", None) == 0:
         groups: list[Any] = [cells_of(structure, group) for group in free_rates(net)[0]]
-        groups += [rate_cells(structure).entries + own for own in free_parameters(net)]
+        groups += [rate_cells(structure).entries + np.array(own) for own in free_groups(net)[0]]
         for number, group in enumerate(groups):
             owners[group] = number
         deviations = [spread] * len(groups)

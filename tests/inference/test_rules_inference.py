@@ -190,7 +190,7 @@ def test_a_hundred_parts_that_stop_at_the_second_failure():
     assert_allclose([mean, gradient.parameters["wear"]], np.array([1, -100]) * (1 + 1 / 0.99), 1e-6)
     survival = 100 * math.exp(-0.99) - 99 * math.exp(-1)
     close(ctbn.infer(net, 1.0, variables="Failed").prob(Failed="no"), survival)
-    close(ctbn.Target.probability("Failed=no", 1.0)(net), survival)
+    close(ctbn.screen(net, "Failed=no@1", [{"U0": "down"}]).values, [survival, math.exp(-0.99)])
 
 
 def test_a_zero_parameter_that_opens_two_rates_into_a_trap():

@@ -105,6 +105,8 @@ def test_a_save_writes_the_rules_back(tmp_path, suffix):
         {"scale": {"B=b0->b2": 3, "D": 0.5, "A=a0->a1": 2}},
         {"rates": {"B=*->b1": 0.25, "D=d0->*": 2}, "scale": {"B": 2}},
         {"rates": {"D=d1->d0|B=b1": 7}, "scale": {"D=*->d0|B=b0": 0}},
+        {"scale": {("D=d1->d0|B=b1", "D=*->d0|A=a0"): 3, "B=b0->* & B=*->b1": 5}},
+        {"rates": {("D=d1->d0|B=b1", "D=*->d0|A=a0"): 3}},
         {"hold": {"B": "b1", "A": "a0"}},
     ],
 )
@@ -151,6 +153,39 @@ def test_rules_are_built_from_traced_values():
     gradient = jax.grad(lambda net: ctbn.infer(net, 1.0).prob(B="b1"))(RandomModel(0).network())
     with pytest.raises(ctbn.CTBNError, match="as_tables"):
         gradient.cims["B"]
+
+
+@pytest.mark.slow
+def test_an_effect_on_overlapping_rates_acts_once():
+    model, effect = (
+        RandomModel(2, terminal=False),
+        {"rates": ["D", "D=d1->d0|B=b1"], "log_hazard_ratio": 1},
+    )
+    net = ctbn.from_dict(model.document | {"covariates": {"x": {"effects": [effect]}}})
+    wanted = ctbn.what_if(model.tables(), scale={"D": np.e})
+    assert_allclose(generator(net.with_covariates(x=1)), generator(wanted), 1e-14)
+
+
+def test_plain_rules_are_tied_by_the_names_of_their_rates():
+    net, pumps = ctbn.load("repairable"), ["PumpA=up->down", "PumpC=up->down"]
+    tied = ctbn.Parameters(net, tied=[pumps])
+    place = tied.labels.index("PumpA: up->down & PumpC: up->down")
+    assert_allclose(np.exp(tied.start[place]), 3**0.5 * 1e-5)
+    assert len(tied.labels) == len(ctbn.Parameters(net).labels) - 1
+    held = ctbn.Parameters(net, tied=[pumps], fixed="PumpC")
+    assert_allclose(held.network(held.start).parameters["PumpA: up->down"], 3e-5)
+    for tie, cause in (
+        ([pumps[0], "Backup=up->down"], "plain rule"),
+        ([pumps[0], "Mains"], "a table"),
+    ):
+        with pytest.raises(ctbn.CTBNError, match=cause):
+            ctbn.Parameters(net, tied=[tie])
+
+
+def test_a_condition_is_not_saved_as_text_that_means_another():
+    variables = {name: {"states": ["x", "y", "z"], "transitions": []} for name in ("A", "A!")}
+    with pytest.raises(ctbn.CTBNError, match="read back as another"):
+        ctbn.to_dict(ctbn.from_dict({"variables": variables, "derived": {"D": "A=x,z"}}))
 
 
 def test_a_graph_becomes_an_epidemic():
