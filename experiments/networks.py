@@ -56,6 +56,14 @@ def star(count: int) -> Model:
     return spins([others, *[(0,)] * (count - 1)], coupling=0.2)
 
 
+def stages(count: int) -> Model:
+    """One illness, which moves a stage up or down. Every stage can lead to the last, death."""
+    rates = 0.15 * (np.eye(count, k=1) + np.eye(count, k=-1))
+    rates[:, -1], rates[-1] = 0.2, 0
+    variable = {"states": list(range(1, count + 1)), "intensities": rates.tolist()}
+    return {"format": "ctbn/1", "variables": {"X": variable}}
+
+
 def contacts(count: int) -> Model:
     """An SIS epidemic as rules, on a ring whose X0 meets everyone. From 20 people it is wide."""
     variables = {}

@@ -35,6 +35,10 @@ class Settings(NamedTuple):
     """In events, unless one path needs more."""
     subject_lanes: tuple[int, int]
     """Subjects side by side in a likelihood: the most, and the numbers that all may hold."""
+    busy_numbers: int
+    """Subjects with few states go past that most, until all hold this many numbers."""
+    doubles_powers: bool
+    """Whether a series for those subjects takes its powers in a few products, or one by one."""
     particle_lanes: int
     sweep_bytes: int
     """For the settings of a sweep that are solved together."""
@@ -51,6 +55,8 @@ CPU = Settings(
     stream_lanes=(2**14, 2**14),
     largest_log=2**24,
     subject_lanes=(1024, 2**17),
+    busy_numbers=0,
+    doubles_powers=False,
     particle_lanes=2**14,
     sweep_bytes=2**30,
     series_bytes=2**29,
@@ -62,6 +68,8 @@ ACCELERATOR = Settings(
     stream_lanes=(2**14, 2**12),
     largest_log=2**24,
     subject_lanes=(2**15, 2**22),
+    busy_numbers=2**20,
+    doubles_powers=True,
     particle_lanes=2**30,
     sweep_bytes=2**33,
     series_bytes=2**33,

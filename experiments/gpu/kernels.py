@@ -191,6 +191,21 @@ def likelihood_gradient(net: ctbn.Network) -> Traceable:
     return jax.value_and_grad(ctbn.log_likelihood), net, panel(net, 20)
 
 
+def cohort_gradient(net: ctbn.Network) -> Traceable:
+    """284,600 rows of one variable, whose last state absorbs and is timed exactly."""
+    (variable,), rng, shape = net.variables.values(), np.random.default_rng(0), (56_920, 5)
+    states = rng.choice(variable.states[:-1], shape)
+    states[::2, -1] = variable.states[-1]
+    table = {
+        "id": np.repeat(np.arange(shape[0]), shape[1]),
+        "time": rng.uniform(0.1, 18, shape).cumsum(1).ravel(),
+        variable.name: states.ravel(),
+    }
+    death = {variable.name: variable.states[-1]}
+    data = ctbn.Dataset(net, table, observed="panel", exact_entry=death)
+    return jax.value_and_grad(ctbn.log_likelihood), net, data
+
+
 def simulation(net: ctbn.Network) -> Traceable:
     def draw(net: ctbn.Network, key: jax.Array) -> Any:
         paths = ctbn.simulate(net, key, horizon=2.0, paths=100_000, max_events=256)
@@ -224,6 +239,6 @@ KERNELS: dict[str, Callable[[ctbn.Network], Traceable]] = {
         *(gradient, implicit_gradient, batch, batch_gradient, evidence_gradient),
         *(long_run, long_run_gradient, passage, passage_of_many, passage_curve, passage_gradient),
         *(clique_tree, clique_tree_gradient, importance, gibbs, posterior_paths, marginalization),
-        *(likelihood, likelihood_gradient, simulation, path_gradient),
+        *(likelihood, likelihood_gradient, cohort_gradient, simulation, path_gradient),
     )
 }

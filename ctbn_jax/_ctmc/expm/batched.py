@@ -5,6 +5,7 @@ A generator here has a leading axis: of lanes, or of length 1 if they all share 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.backend import settings
 from ..._jax.loops import batch_max, reverse_loop
 from ..generator import AbstractJumps, Generator
 from ..underflow import floor
@@ -23,6 +25,8 @@ from .uniformization import Uniformization
 
 Rows = Float[Array, "row state lane"]
 """Several distributions in each lane."""
+Terms = Float[Array, "order state state #lane"]
+"""Mᵏ / k!, from k = 0."""
 
 _STEPS_PER_JUMP = 8
 _MARGIN = 2.0**-7  # keeps the diagonal positive, so that its log has a derivative
@@ -60,12 +64,9 @@ class Dense:
         shifted = numbers.lift(rates * step + identity * ((fastest - exit_rates) * step + _MARGIN))
         pieces = jnp.floor(duration / step)
         degree = _SPARE_TERMS + min(size - 1, _LONGEST_SERIES_PATH)
-
-        def next_term(term: Rows, order: Array) -> tuple[Rows, Rows]:
-            return numbers.times(numbers.product(term, shifted), numbers.lift(1 / order)), term
-
         orders = jnp.arange(degree + 1.0)
-        terms = lax.scan(next_term, numbers.lift(identity), orders + 1)[1]
+        series = _terms_by_doubling if settings().doubles_powers else _terms_in_turn
+        terms = series(numbers, numbers.lift(identity), shifted, orders)
         matrix = numbers.tidy(numbers.total(terms, 0)[0])
         shares = numbers.exp(orders[:, None, None] * safe_log(duration / step - pieces))
         if terms.shape[-1] == rows.shape[-1]:
@@ -125,6 +126,27 @@ class MatrixFree:
 LaneEngine = Dense | MatrixFree
 
 
+def _terms_in_turn(
+    numbers: Plain, identity: Rows, matrix: Rows, orders: Float[Array, " order"]
+) -> Terms:
+    def next_term(term: Rows, order: Array) -> tuple[Rows, Rows]:
+        return numbers.times(numbers.product(term, matrix), numbers.lift(1 / order)), term
+
+    return lax.scan(next_term, identity, orders + 1)[1]
+
+
+def _terms_by_doubling(
+    numbers: Plain, identity: Rows, matrix: Rows, orders: Float[Array, " order"]
+) -> Terms:
+    """The powers 1 to n, stacked, times power n are the powers n + 1 to 2n."""
+    powers, size = matrix, len(matrix)
+    while missing := (len(orders) - 1) * size - len(powers):
+        powers = jnp.concatenate([powers, numbers.product(powers[:missing], powers[-size:])])
+    powers = jnp.concatenate([identity, powers]).reshape(-1, *matrix.shape)
+    weights = np.array([1 / math.factorial(order) for order in range(len(orders))])
+    return numbers.times(powers, numbers.lift(weights[:, None, None, None]))
+
+
 def _rung(numbers: Plain, pieces: Array, bit: Array, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
     rows, matrix = state
     shifted = jnp.floor(pieces * jnp.asarray(0.5 ** np.arange(_MOST_BITS), pieces.dtype)[bit])
@@ -134,7 +156,9 @@ def _rung(numbers: Plain, pieces: Array, bit: Array, state: tuple[Rows, Rows]) -
 
 def _square_up(numbers: Plain, start: tuple[Rows, Rows], pieces: Array, bits: Array) -> Rows:
     """The rows times the matrix to the power `pieces`."""
-    return lax.fori_loop(jnp.int32(0), bits, functools.partial(_rung, numbers, pieces), start)[0]
+    rung = functools.partial(_rung, numbers, pieces)
+    with jax.named_scope("squares"):
+        return lax.fori_loop(jnp.int32(0), bits, rung, start)[0]
 
 
 def _square_down(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, None]:
@@ -145,7 +169,8 @@ def _square_down(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None
         return jax.vjp(functools.partial(rung, bit), state)[1](cotangent)[0]
 
     last = (cotangent, jnp.zeros_like(start[1]))
-    return reverse_loop(rung, pull_back, start, last, bits, _RUNG_CHECKPOINTS), None, None
+    with jax.named_scope("squares"):
+        return reverse_loop(rung, pull_back, start, last, bits, _RUNG_CHECKPOINTS), None, None
 
 
 _by_squares = jax.custom_vjp(_square_up, nondiff_argnums=(0,))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._jax.backend import settings
 from .packing import Steps
 
 Weighted = tuple[Steps, Float[np.ndarray, "shard step lane"]]
@@ -50,7 +51,8 @@ def condense(steps: Steps) -> tuple[Weighted, list[Weighted]] | None:
     few = _select(gaps, np.concatenate([single, np.repeat(firsts, _NODES)]))
     few = few._replace(duration=np.concatenate([gaps.duration[single], lengths.ravel()]))
     weights = np.concatenate([np.ones(len(single)), weights.ravel()])
-    shards, _, lanes = real.shape
+    # The few gaps are padded to fill their lanes, so more lanes would only add work.
+    shards, lanes = len(real), min(real.shape[-1], settings().subject_lanes[0])
     shape = (shards, -(-len(weights) // (shards * lanes)), lanes)
     return _pieces(few, weights, shape)[0], _pieces(gaps, np.ones(len(place)), shape)
 

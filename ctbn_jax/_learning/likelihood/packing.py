@@ -1,7 +1,6 @@
 """Packing subjects end to end into lanes of equal length, so that none is padded to the longest."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -120,7 +119,7 @@ def nameless(structure: Structure, misread: bool) -> Structure:
 def lane_limit(entries: int) -> int:
     """The most lanes, if each holds this many numbers."""
     most, capacity = settings().subject_lanes
-    return min(max(capacity // entries, 1), most)
+    return max(min(capacity // entries, most), settings().busy_numbers // entries, 1)
 
 
 def listed_states(
@@ -241,14 +240,27 @@ def _assign(
     length = _rounded(max(int(lengths[0]), -(-count // (lanes * shards))))
     least = _FEWEST_SLOTS if count <= _FEWEST_SLOTS**2 <= lanes else 1  # tiny tables share a shape
     length = max(length, least)
-    cuts = [0]
-    while cuts[-1] < count:
-        cuts.append(int(ends[np.searchsorted(ends, cuts[-1] + length, side="right") - 1]))
-    width = max(_rounded(-(-(len(cuts) - 1) // shards)), least)
+    filled = _gaps_in_lanes(lengths, length)
+    width = max(_rounded(-(-len(filled) // shards)), least)
     slots = np.full((shards * width, length), -1)
-    for lane, (begin, end) in enumerate(itertools.pairwise(cuts)):
-        slots[lane, : end - begin] = gaps[begin:end]
+    slots[: len(filled)][np.arange(length) < filled[:, None]] = gaps
     return slots.reshape(width, shards, length).transpose(1, 2, 0)
+
+
+def _gaps_in_lanes(lengths: Int[np.ndarray, " chain"], room: int) -> Int[np.ndarray, " lane"]:
+    """How full each lane is, if it takes the next chains while they fit. They only get shorter."""
+    bounds, rising = np.append(0, np.cumsum(lengths)), -lengths
+    filled, repeats, chain = [], [], 0
+    while chain < len(lengths):
+        # Lanes whose chains are all of one length come at once: there can be a million.
+        length, alike = int(lengths[chain]), int(rising.searchsorted(rising[chain], "right"))
+        each = room // length
+        lanes = (alike - chain - 1) // each
+        first = chain + lanes * each
+        chain = int(bounds.searchsorted(bounds[first] + room, "right")) - 1
+        filled += [each * length, bounds[chain] - bounds[first]]
+        repeats += [lanes, 1]
+    return np.repeat(filled, repeats)
 
 
 def _rounded(count: int) -> int:
