@@ -6,6 +6,13 @@ groups:
   - kernels: [gradient, passage_gradient, likelihood_gradient, marginalization]  # on the dense engine
     networks: [random 2x2 3x1]
     precisions: [float32]
+  - kernels: [cohort_gradient]
+    networks: [stages 4]
+    limits:
+      # A rate of 0.5 over a gap of 18 takes 7 squares. The way back recomputes each at most once.
+      - turns: {squares: 7, checkpoints: 1, recompute: 1}
+        arms: {underflow_check: 0}
+        most_launches: 500
   - kernels: [marginals, conditional, evidence_gradient, likelihood_gradient, gibbs, path_gradient]
     networks: [ring 20]
   - kernels: [smoothing, batch_gradient, implicit_gradient, posterior_paths]

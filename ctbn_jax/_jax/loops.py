@@ -128,14 +128,16 @@ def reverse_loop(
             # The last free slot always takes the state that is wanted.
             free = capacity - 1 - top
             there = jnp.where(free > 1, here + stride(wanted - here, free), wanted)
-            state = lax.fori_loop(here, there, advance, state)
+            with jax.named_scope("recompute"):
+                state = lax.fori_loop(here, there, advance, state)
             return put(stack, top + 1, state), positions.at[top + 1].set(there), top + 1, state
 
-        stack, positions, top, state = lax.while_loop(
-            lambda carry: carry[1][carry[2]] < wanted,
-            push,
-            (stack, positions, top, get(stack, top)),
-        )
+        with jax.named_scope("checkpoints"):
+            stack, positions, top, state = lax.while_loop(
+                lambda carry: carry[1][carry[2]] < wanted,
+                push,
+                (stack, positions, top, get(stack, top)),
+            )
         return stack, positions, top - 1, pull_back(wanted, state, cotangent)
 
     count = count.astype(jnp.int32)

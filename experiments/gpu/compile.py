@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ctbn_jax._jax.backend import as_accelerator
 from experiments.gpu import counts, h100
 from experiments.gpu.kernels import KERNELS, network
 from experiments.gpu.workers import Worker, WorkerError
@@ -61,7 +62,8 @@ def _compile(case: Case, most_seconds: float) -> Iterator[tuple[float, int, coun
     """The compiler's processor time, the kernel's bytes on the card, and what it launches."""
     h100.start()
     jax.config.update("jax_enable_x64", case.precision == "float64")
-    lowered = h100.lower(*KERNELS[case.kernel](network(case.network)))
+    with as_accelerator():  # data are laid out for their device
+        lowered = h100.lower(*KERNELS[case.kernel](network(case.network)))
     if "callback" in lowered.as_text():
         raise RuntimeError("the kernel calls back to the host")
     before = sum(os.times()[:4])

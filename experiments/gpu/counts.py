@@ -14,6 +14,7 @@ _NO_LAUNCH = {
     *("while", "conditional", "call", "opt-barrier", "after-all", "add-dependency"),
     *("async-done", "fusion-done", "copy-done"),
 }
+_ADDED_BY_JAX = re.compile(r"closed_call|checkpoint|rematted_computation|cond|branch_\d+_fun")
 
 
 class CountError(Exception):
@@ -56,7 +57,8 @@ class Branch(NamedTuple):
 
 def _scopes(path: str) -> list[str]:
     """Transformations wrap a name, as in `transpose(jvp(name))`. A `jit` names a function."""
-    return re.findall(r"([\w.\-]+)\)*/", re.sub(r"jit\([^()]*\)", "", path))
+    names = re.findall(r"([\w.\-]+)\)*/", re.sub(r"jit\([^()]*\)", "", path))
+    return [name for name in names if not _ADDED_BY_JAX.fullmatch(name)]
 
 
 def parse(hlo: str) -> Block:

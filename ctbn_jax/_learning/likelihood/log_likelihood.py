@@ -75,7 +75,8 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
         engine = choose_engine(data.plan, data.steps, len(data.design), method)
         inputs = (data.plan, engine, numbers, data.steps)
         result = _forward(*inputs)
-        result = checked_if(result.needs_check, check_underflow, result, *inputs)
+        with jax.named_scope("underflow_check"):
+            result = checked_if(result.needs_check, check_underflow, result, *inputs)
         if concrete(valid) and data.origin.rows is not None:
             raise_if_failed(result, data.steps, data.origin.gaps)
         total, impossible, status = _summary(result, valid)
