@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax.arrays import matmul
-from .._jax.backend import unfused
+from .._jax.backend import settings, unfused
 from .._jax.factors import each_marginal, rearranged
 from .._jax.tables import around, expand, in_joint_order, merged, reorder, unflattened
 
@@ -57,8 +57,8 @@ class RowView:
         return expand(flat, members, [self.sizes[axis] for axis in axes]).reshape(-1, self.row)
 
     def laid_out_shape(self, family: Family) -> tuple[int, int]:
-        settings = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
-        return settings, 1 if max(family) < self.slow else self.row
+        rows = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
+        return rows, 1 if max(family) < self.slow else self.row
 
     def times(self, array: Array, laid_out: Array, family: Family) -> Array:
         runs = merged(family, self.sizes[: self.slow])
@@ -85,7 +85,9 @@ class RowView:
 
     def pad(self, vector: Vector) -> Padded:
         # Without the barrier, a GPU would compute the vector again for each term that reads it.
-        return lax.optimization_barrier(jnp.pad(vector, self.row))
+        if settings().stores_padding:
+            return lax.optimization_barrier(jnp.pad(vector, self.row))
+        return jnp.pad(lax.optimization_barrier(vector), self.row)
 
     def read(self, padded: Padded, offset: int = 0) -> Array:
         start = self.row + offset

@@ -40,6 +40,10 @@ class Settings(NamedTuple):
     """For the settings of a sweep that are solved together."""
     series_bytes: int
     """For the terms that the gradient of uniformization keeps, and need not compute again."""
+    series_block: int
+    """The terms of a series between two tests, each of which makes an accelerator's host wait."""
+    stores_padding: bool
+    """Whether a product reads a padded copy of its vector, or tests the bounds of each read."""
     step_overhead: int
     """The fixed cost of a step of uniformization, in the multiply-adds of its product."""
     matmul_advantage: int
@@ -54,6 +58,8 @@ CPU = Settings(
     particle_lanes=2**14,
     sweep_bytes=2**30,
     series_bytes=2**29,
+    series_block=1,
+    stores_padding=True,
     step_overhead=20_000,
     matmul_advantage=8,
 )
@@ -65,6 +71,8 @@ ACCELERATOR = Settings(
     particle_lanes=2**30,
     sweep_bytes=2**33,
     series_bytes=2**33,
+    series_block=8,
+    stores_padding=False,
     step_overhead=15_000_000,
     matmul_advantage=16,
 )

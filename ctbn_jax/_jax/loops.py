@@ -56,6 +56,38 @@ def scan_first(
     return lax.fori_loop(jnp.zeros_like(count), count, visit, (state, outputs))
 
 
+def run_block(
+    step: Callable[[Array, State], State], first: Array, state: State, block: int, unroll: int = 2
+) -> State:
+    """`step(index, state)` for `block` indices from `first`, with no wait of an accelerator's host.
+
+    A step that cannot work in place needs no copy if it is unrolled twice: two buffers take turns.
+    """
+
+    def one(done: Array, state: State) -> State:
+        return step(first + done.astype(first.dtype), state)
+
+    return lax.fori_loop(0, block, one, state, unroll=unroll)
+
+
+def loop_in_blocks(
+    first: Array,
+    last: Array,
+    step: Callable[[Array, State], State],
+    state: State,
+    block: int,
+    unroll: int = 2,
+) -> State:
+    """`lax.fori_loop`, but it runs on past `last` to the end of a `run_block`."""
+    if block == 1:
+        return lax.fori_loop(first, last, step, state)
+
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] + block, run_block(step, *carry, block, unroll)
+
+    return lax.while_loop(lambda carry: carry[0] < last, advance, (first, state))[1]
+
+
 def padded_length(length: int, least: int, factor: int = 2) -> int:
     """The first of least, least × factor, … that holds `length`, so that few shapes compile."""
     while least < length:
@@ -153,11 +185,12 @@ def reverse_by_windows(
     cotangent: Cotangent,
     count: Int[Array, ""],
     capacity: int,
+    block: int = 1,
 ) -> Cotangent:
     """As `reverse_loop`, for steps so cheap that its bookkeeping would show.
 
     Each window of `capacity` states is recomputed from the start, so `count` should be a small
-    multiple of `capacity` at most.
+    multiple of `capacity` at most. Both must be multiples of `block`, as in `loop_in_blocks`.
     """
 
     def window(number: Array, carry: Any) -> Any:
@@ -178,9 +211,10 @@ def reverse_by_windows(
                 index, lax.dynamic_index_in_dim(stack, index - first, keepdims=False), cotangent
             )
 
-        stack, _ = lax.fori_loop(zero, end - 1, fill, (stack.at[0].set(start), start))
-        return stack, lax.fori_loop(zero, end - first, drain, cotangent)
+        stack, _ = loop_in_blocks(zero, end - 1, fill, (stack.at[0].set(start), start), block)
+        return stack, loop_in_blocks(zero, end - first, drain, cotangent, block, unroll=1)
 
     zero, count = jnp.int32(0), count.astype(jnp.int32)
-    stack = jnp.zeros((capacity, *start.shape), start.dtype)
+    # A whole block makes one state more than is wanted.
+    stack = jnp.zeros((capacity + (block > 1), *start.shape), start.dtype)
     return lax.fori_loop(zero, -(-count // capacity), window, (stack, cotangent))[1]

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.backend import largest, settings
-from ..._jax.loops import batch_max, reverse_by_windows, reverse_loop
+from ..._jax.loops import batch_max, loop_in_blocks, reverse_by_windows, reverse_loop, run_block
 from ..._jax.memory import memory_limit, require_memory
 from ..generator import AbstractJumps, Generator, Vector
 from ..underflow import ceiling, longest_substep
@@ -117,7 +117,7 @@ class _Substeps:
     def __init__(
         self, operator: _Operator, setting: _Setting, share: Callable[[Array], Array]
     ) -> None:
-        self.setting = setting
+        self.setting, self.block = setting, settings().series_block
         fastest = lax.stop_gradient(jnp.maximum(operator.exit_rates.max(), 0))
         self.affordable = fastest <= setting.budget  # false for NaN too
         fastest = jnp.where(self.affordable, fastest, 0)
@@ -136,14 +136,10 @@ class _Substeps:
     def next_term(self, index: Array, term: Vector) -> Vector:
         return self.restrict(self.multiply(term, self.stay, 1 / (index + 1).astype(term.dtype)))
 
-    def add_terms(
-        self, first: Array, last: Array, term: Vector, total: Vector
-    ) -> tuple[Vector, Vector]:
-        def add(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            term = self.next_term(index, carry[0])
-            return term, carry[1] + term
-
-        return lax.fori_loop(first, last, add, (term, total))
+    def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        with jax.named_scope("series_term"):  # by which its loop is found in compiled code
+            term = self.next_term(index, series[0])
+            return term, series[1] + term
 
     def terms_to_try(self, terms: Array, error: Array, tolerance: Array) -> Int[Array, ""]:
         """Where the error, which takes a pass over the vector to find, may next be small enough.
@@ -175,29 +171,41 @@ def _run(
 ) -> tuple[Vector, _Run]:
     substeps = _Substeps(operator, setting, lambda count: count)
     tolerance_each = tolerance / substeps.count
+    idle = (substeps.length == 0) & (spare == 0)
+    unknown = jnp.where(idle | ~substeps.affordable, 0, jnp.inf).astype(vector.dtype)
+
+    def to_try(terms: Array, error: Array) -> Array:
+        more = substeps.terms_to_try(terms, error, tolerance_each) + spare * (terms == 0)
+        return batch_max(jnp.where(error > tolerance_each, more, terms))
+
+    # Blocks are tested one by one, so the first guess matters only for its spare terms.
+    fewest = to_try(jnp.int32(0), unknown) if spare and substeps.block > 1 else None
 
     def substep(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
         index, vector, run = carry
 
         def unfinished(state: Any) -> Array:
             terms, _, _, error = state
-            return batch_max((error > tolerance_each) & (run.steps + terms <= setting.budget))
+            short = error > tolerance_each
+            short = short if fewest is None else short | (terms < fewest)
+            return batch_max(short & (run.steps + terms <= setting.budget))
 
         def extend(state: Any) -> Any:
             terms, term, total, error = state
-            more = substeps.terms_to_try(terms, error, tolerance_each) + spare * (terms == 0)
-            more = batch_max(jnp.where(error > tolerance_each, more, terms))
-            term, total = substeps.add_terms(terms, more, term, total)
+            if substeps.block > 1:
+                more = terms + substeps.block
+                term, total = run_block(substeps.add_term, terms, (term, total), substeps.block)
+            else:
+                more = to_try(terms, error)
+                term, total = lax.fori_loop(terms, more, substeps.add_term, (term, total))
             tiny = jnp.finfo(total.dtype).tiny
             share = largest(
                 lambda a, b: a / jnp.maximum(b, tiny), *lax.stop_gradient((term, total))
             )
             return more, term, total, more * share / (1 - share)
 
-        idle = (substeps.length == 0) & (spare == 0)
-        error = jnp.where(idle | ~substeps.affordable, 0, jnp.inf).astype(vector.dtype)
         terms, _, total, error = lax.while_loop(
-            unfinished, extend, (jnp.int32(0), vector, vector, error)
+            unfinished, extend, (jnp.int32(0), vector, vector, unknown)
         )
         vector, exponent = substeps.rescale(total)
         steps = run.steps + terms
@@ -254,10 +262,11 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = substeps.poisson_terms(7.5) + jnp.where(substeps.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
-    capacity = _stored_terms(vector.nbytes)
+    block = substeps.block
+    terms, capacity = -(-terms // block) * block, _stored_terms(vector.nbytes) // block * block
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        _, total = substeps.add_terms(jnp.int32(0), terms, state[0], state[0])
+        _, total = loop_in_blocks(jnp.int32(0), terms, substeps.add_term, (state[0],) * 2, block)
         vector, exponent = substeps.rescale(total)
         return vector, state[1] + exponent
 
@@ -274,7 +283,7 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
             return earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype)), flows
 
         earlier, flows = reverse_by_windows(
-            substeps.next_term, through_term, start, (seed / terms, flows), terms, capacity
+            substeps.next_term, through_term, start, (seed / terms, flows), terms, capacity, block
         )
         return earlier, exponent, flows
 
