@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._jax.arrays import lookup
+from .._jax.loops import batch_max
 from .generator import AbstractJumps, Generator
 
 
@@ -31,6 +32,16 @@ def closed_classes(jumps: AbstractJumps) -> Classes:
     states = jnp.arange(jumps.size, dtype=jnp.int32)
     labels = lax.scan(negated, states, length=2)[0]
     return Classes(labels, Generator(jumps).closure(labels == states))
+
+
+def recurrent_states(jumps: AbstractJumps) -> Bool[Array, " joint"]:
+    """Those of `closed_classes`, found by a few products if every state leads to a dead end."""
+    jumps = lax.stop_gradient(jumps)
+    if jumps.matrix is not None:
+        return closed_classes(jumps).recurrent
+    ends = jumps.fixed_exit_rates() == 0
+    others = ~Generator(jumps).closure(ends, backward=True).all()
+    return lax.cond(batch_max(others), lambda: closed_classes(jumps).recurrent, lambda: ends)
 
 
 def largest_ahead(jumps: AbstractJumps, values: Array) -> Array:

@@ -79,6 +79,18 @@ class AbstractJumps(eqx.Module):
     def stopped(self, where: Array) -> tuple[Self, Bool[Array, " joint"]]:
         """The process that stops in a set of states, and that set as a vector."""
 
+    def unstopped(self) -> tuple[Self, Bool[Array, " joint"] | bool]:
+        """Jumps that may be quicker to use, and the states in which they hold. Not for derivatives.
+
+        No other state has a jump.
+        """
+        return lax.stop_gradient(self), True
+
+    def fixed_exit_rates(self) -> Vector:
+        """`exit_rates`, with no derivative."""
+        jumps, moving = self.unstopped()
+        return jnp.where(moving, jumps.exit_rates(), 0)
+
     @abc.abstractmethod
     def with_counter(self, levels: int, rate: Float[Array, ""], where: Array) -> Self:
         """With one more variable, last, which counts up at this rate until the process stops."""
@@ -95,12 +107,18 @@ class Jumps(AbstractJumps):
     families: tuple[Family, ...] = eqx.field(static=True)
     entries: Float[Array, " entry"]
     """The tables end to end. Apart, each would take a kernel of its own at every step on a GPU."""
+    before_stop: "tuple[Jumps, Vector] | None"
+    """What these were `stopped` from, and 1 where they go on. Stopping widens every table."""
 
     def __init__(
-        self, sizes: tuple[int, ...], families: tuple[Family, ...], rates: Tables | Any
+        self,
+        sizes: tuple[int, ...],
+        families: tuple[Family, ...],
+        rates: Tables | Any,
+        before_stop: "tuple[Jumps, Vector] | None" = None,
     ) -> None:
         """From the tables, or from their entries."""
-        self.sizes, self.families = sizes, families
+        self.sizes, self.families, self.before_stop = sizes, families, before_stop
         if isinstance(rates, tuple):
             pairs = zip(rates, families, strict=True)
             flat = [table.reshape(*table.shape[: -len(family) - 1], -1) for table, family in pairs]
@@ -180,7 +198,17 @@ class Jumps(AbstractJumps):
             families.append(wider)
             tables.append(jnp.where(stops[:, None], 0, table).reshape(*sizes, -1))
         everywhere = over_joint(where, deciding, self.sizes)
-        return Jumps(self.sizes, tuple(families), tuple(tables)), everywhere
+        before = None
+        if tuple(families) != self.families:
+            jumps, moving = self.unstopped()
+            before = jumps, (moving & ~everywhere).astype(self.entries.dtype)
+        return Jumps(self.sizes, tuple(families), tuple(tables), before), everywhere
+
+    def unstopped(self) -> tuple["Jumps", Bool[Array, " joint"] | bool]:
+        if self.before_stop is None:
+            return super().unstopped()
+        jumps, moving = lax.stop_gradient(self.before_stop)
+        return jumps, moving > 0
 
     def with_counter(self, levels: int, rate: Float[Array, ""], where: Array) -> "Jumps":
         families = (*self.families, (len(self.sizes),))
@@ -208,12 +236,22 @@ class Generator(eqx.Module):
         exit_rates = self.jumps.exit_rates()
         return self.restrict(exit_rates if self.killing is None else exit_rates + self.killing)
 
-    def closure(self, start: Bool[Array, " joint"]) -> Bool[Array, " joint"]:
-        """The states that positive rates lead to from `start`, without going outside."""
-        multiply = lax.stop_gradient(self.jumps).map(jnp.sign).matvec()
+    def closure(
+        self, start: Bool[Array, " joint"], backward: bool = False
+    ) -> Bool[Array, " joint"]:
+        """The states that positive rates lead to from `start`, or from which they lead to it.
+
+        No path goes outside.
+        """
+        jumps, moving = self.jumps.unstopped()
+        multiply = (jumps.transpose() if backward else jumps).map(jnp.sign).matvec()
 
         def grow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            reached = self.restrict(state[0] | (multiply(state[0].astype(float)) > 0))
+            if backward:
+                new = (multiply(state[0].astype(float)) > 0) & moving
+            else:
+                new = multiply((state[0] & moving).astype(float)) > 0
+            reached = self.restrict(state[0] | new)
             return reached, jnp.any(reached != state[0])
 
         return lax.while_loop(

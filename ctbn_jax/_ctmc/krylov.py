@@ -15,52 +15,74 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import divide
+from .._jax.loops import batch_max
 from .generator import Generator, Vector
 from .underflow import smallest_trusted
 
 _FIRST_ROUND = 128  # products; each round may take twice as many as the one before
 _ROUGH = 0.25  # the residual of the second solve, as a share of its right-hand side
+_NEARLY = 0.9  # of that residual is aimed at, since rounding is far below it
 _STALLED = 16  # within this many roundings, a round that gains nothing is the last
 
 Operator = Callable[[Vector], Vector]
 
 
+class EmbeddedStep:
+    """v -> v P, or P v, among the states inside. Make it outside a loop, from a fixed chain."""
+
+    def __init__(self, chain: Generator, backward: bool = False) -> None:
+        (jumps, moving), exit_rates = chain.jumps.unstopped(), chain.jumps.fixed_exit_rates()
+        exit_rates = chain.restrict(exit_rates + (0 if chain.killing is None else chain.killing))
+        self.exit_rates = jnp.where(exit_rates > 0, exit_rates, 1)
+        """The rates of leaving, with 1 in place of 0."""
+        self.backward, self.restrict = backward, chain.restrict
+        self.multiply = (jumps.transpose() if backward else jumps).matvec()
+        # Dividing by infinity takes away the jumps of the states that are stopped.
+        self.leaving = jnp.where(moving, self.exit_rates, jnp.inf)
+        self.holding = self.restrict(1 / self.leaving)
+
+    def __call__(self, vector: Vector) -> Vector:
+        return self._around(self.multiply, vector)
+
+    def twice(self, vector: Vector) -> Vector:
+        """Two steps, with no pass over the vector between their products."""
+        return self._around(lambda x: self.multiply(self.multiply(x, None, self.holding)), vector)
+
+    def _around(self, product: Operator, vector: Vector) -> Vector:
+        if self.backward:
+            return self.restrict(product(vector) / self.leaving)
+        return self.restrict(product(vector / self.leaving))
+
+
 def bounded_solve(
-    follow: Operator, source: Vector, terms: int, max_steps: int
+    follow: EmbeddedStep, source: Vector, terms: int, max_steps: int
 ) -> tuple[Vector, Float[Array, ""]]:
     """v = source + follow(v) for source ≥ 0, and the bound, which is infinite if none was found.
 
     `follow` adds up about `terms` products for each entry.
     """
     rounding = (2 + math.sqrt(terms)) * float(jnp.finfo(source.dtype).eps)
-    floor, largest = smallest_trusted(source.dtype), source.max()
+    floor, most = smallest_trusted(source.dtype), source.max()
 
     def solve(source: Vector, slack: Array) -> tuple[Vector, tuple[Vector, Array]]:
         visits, residual = _refine(follow, source, slack, rounding, max_steps)
         measure = jnp.where(slack > 0, source, visits) + floor
         return visits, (visits, jnp.max((jnp.abs(residual) + rounding * visits) / measure))
 
-    slacks = jnp.array([0, _ROUGH], source.dtype)
-    (visits, spread), (residual, roughness) = lax.scan(solve, divide(source, largest), slacks)[1]
-    bound = residual * jnp.max(spread / (visits + floor)) / (1 - roughness)
-    return visits * largest, jnp.where(roughness < 1, bound, jnp.inf)
+    def both(source: Vector) -> tuple[Vector, Float[Array, ""]]:
+        slacks = jnp.array([0, _ROUGH], source.dtype)
+        (visits, spread), (residual, roughness) = lax.scan(solve, divide(source, most), slacks)[1]
+        bound = residual * jnp.max(spread / (visits + floor)) / (1 - roughness)
+        return visits * most, jnp.where(roughness < 1, bound, jnp.inf)
 
-
-def embedded_step(chain: Generator, backward: bool = False) -> tuple[Operator, Vector]:
-    """v -> v P, or P v, among the states inside; and the rates of leaving, with 1 in place of 0."""
-    exit_rates = chain.exit_rates()
-    exit_rates = jnp.where(exit_rates > 0, exit_rates, 1)
-    multiply = (chain.jumps.transpose() if backward else chain.jumps).matvec()
-    if backward:
-        return lambda vector: chain.restrict(multiply(vector) / exit_rates), exit_rates
-    return lambda vector: chain.restrict(multiply(vector / exit_rates)), exit_rates
+    return lax.cond(batch_max(jnp.any(source != 0)), both, lambda zeros: (zeros, most), source)
 
 
 def _refine(
-    follow: Operator, source: Vector, slack: Array, rounding: float, max_steps: int
+    follow: EmbeddedStep, source: Vector, slack: Array, rounding: float, max_steps: int
 ) -> tuple[Vector, Vector]:
     """The solution, and its residual: `slack` × the source, or as small as rounding allows."""
     floor = smallest_trusted(source.dtype)
@@ -85,14 +107,16 @@ def _refine(
         visits, residual, excess, steps, length, _ = carry
         length = jnp.minimum(length, max_steps - steps)
         scale = visits + floor
-        change, products = bicgstab(
-            lambda d: d - follow(d * scale) / scale,
+        # I − P² = (I − P)(I + P) takes about half the iterations, and so half of their overhead.
+        half, turns = bicgstab(
+            lambda d: d - follow.twice(d * scale) / scale,
             residual / scale,
-            allowed(visits) / scale / 4,
+            jnp.maximum(allowed(visits) / 4, _NEARLY * slack * source) / scale,
             rounding / 4,
-            length,
+            length // 2,
         )
-        moved = visits + change * scale
+        half, products = half * scale, 2 * turns
+        moved = visits + (half + follow(half))
         visits = jnp.where(moved > 0, moved, visits / 16)
         # Where the round ran out, Jacobi's steps are slow but sure.
         least = jnp.where(products >= length, length // 4, 0) + 4
@@ -109,18 +133,26 @@ def _refine(
     return lax.while_loop(lambda carry: carry[-1], one_round, start)[:2]
 
 
+def _scattered(count: int, seed: Int[Array, ""]) -> Float[Array, " count"]:
+    """Numbers from 0 to 1 with no simple pattern. A sine would cost five products."""
+    bits = lax.iota(jnp.uint32, count) + seed.astype(jnp.uint32)
+    for _ in range(2):
+        bits = (bits ^ bits >> 15) * jnp.uint32(0x9E3779B1)
+    return (bits >> 8).astype(jnp.int32).astype(jnp.float32) / 2**24
+
+
 def bicgstab(
     apply: Operator, right: Vector, goal: Vector, rounding: float, limit: Int[Array, ""]
 ) -> tuple[Vector, Int[Array, ""]]:
     """Van der Vorst's iteration: its best solution, and the products that it took."""
     # The residual, the usual choice, is sparse here, and the iteration would break down on it.
-    shadow = jnp.abs(jnp.sin(jnp.arange(len(right), dtype=right.dtype) + limit)) + 0.5
+    shadow = _scattered(len(right), limit).astype(right.dtype) + 0.5
 
     def dot(first: Vector, second: Vector) -> Array:
         return jnp.sum(first * second)
 
-    def distance(solution: Vector, residual: Vector) -> Array:
-        return jnp.max(jnp.abs(residual) / jnp.maximum(goal, rounding * jnp.abs(solution)))
+    def is_met(solution: Vector, residual: Vector) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(residual) <= jnp.maximum(goal, rounding * jnp.abs(solution)))
 
     def step(carry: Any) -> Any:
         solution, residual, direction, overlap, best, least, _, count = carry
@@ -136,12 +168,13 @@ def bicgstab(
         residual = halfway - omega * turned
         following = dot(shadow, residual)
         direction = residual + following / overlap * alpha / omega * (direction - omega * image)
-        now = distance(solution, residual)
-        size = jnp.where(now <= 1, 0, dot(residual, residual))
+        met = is_met(solution, residual)
+        size = jnp.where(met, 0, dot(residual, residual))
+        going = ~met & ~jnp.isnan(size)
         best, least = jnp.where(size < least, solution, best), jnp.fmin(size, least)
-        return solution, residual, direction, following, best, least, now, count + 2
+        return solution, residual, direction, following, best, least, going, count + 2
 
     zero = jnp.zeros_like(right)
-    start = (zero, right, right, dot(shadow, right), zero, dot(right, right), distance(zero, right))
-    end = lax.while_loop(lambda c: (c[-2] > 1) & (c[-1] < limit), step, (*start, jnp.int32(0)))
+    start = (zero, right, right, dot(shadow, right), zero, dot(right, right), ~is_met(zero, right))
+    end = lax.while_loop(lambda c: c[-2] & (c[-1] < limit), step, (*start, jnp.int32(0)))
     return end[4], end[-1]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._jax.arrays import lookup, matmul
 from .elimination import occupancy_matrix
 from .generator import AbstractJumps, Generator, Jumps, Vector
-from .krylov import bounded_solve, embedded_step
+from .krylov import EmbeddedStep, bounded_solve
 
 Rows = Float[Array, "row joint"]
 
@@ -103,12 +103,19 @@ def _divide(
     if inverse is not None:
         rounding = 4 * len(inverse) * jnp.finfo(rows.dtype).eps
         return matmul(rows, inverse.T if backward else inverse), jnp.asarray(rounding, rows.dtype)
-    follow, exit_rates = embedded_step(chain, backward)
+    follow = EmbeddedStep(chain, backward)
+    exit_rates = follow.exit_rates
     rows = chain.restrict(rows / exit_rates if backward else rows)
+
     # Derivatives bring both signs. Each is solved on its own, and an empty one costs nothing.
-    parts, errors = lax.map(
-        lambda source: bounded_solve(follow, source, chain.jumps.degree, solver.max_steps),
-        jnp.maximum(jnp.concatenate([rows, -rows]), 0),
-    )
-    solved = (parts[: len(rows)] - parts[len(rows) :]) / (1 if backward else exit_rates)
+    def solve(row: Vector) -> tuple[Vector, Float[Array, " sign"]]:
+        def add(total: Vector, sign: Array) -> tuple[Vector, Array]:
+            source = jnp.maximum(sign * row, 0)
+            part, error = bounded_solve(follow, source, chain.jumps.degree, solver.max_steps)
+            return total + sign * part, error
+
+        return lax.scan(add, jnp.zeros_like(row), jnp.array([1, -1], row.dtype))
+
+    solved, errors = lax.map(solve, rows)
+    solved = solved / (1 if backward else exit_rates)
     return solved * jnp.where(errors.max() <= solver.tolerance, 1, jnp.nan), errors.max()

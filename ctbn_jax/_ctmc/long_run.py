@@ -16,14 +16,15 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import divide
 from .._jax.kernels import kernel
 from .._jax.status import Status, first_failure, nan_on_failure
-from .classes import closed_classes
+from .classes import closed_classes, recurrent_states
 from .discontinuities import LIMIT, AbstractOrigin, guarded
 from .generator import AbstractJumps, Generator, Vector
-from .krylov import embedded_step
+from .krylov import EmbeddedStep
 from .linear import Solver, death_rate, inflow
 from .underflow import smallest_trusted
 
-_SCOUTING_STEPS = 96
+_SCOUTING_STEPS = 54
+_LAZINESS = 1 / 8  # enough that a chain which alternates between two sets is seen in both
 
 
 class Solved(NamedTuple):
@@ -88,9 +89,12 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
         regeneration = chain.restrict(states == jnp.argmax(visit_rates))
         renewal = regeneration * _pace(chain.jumps)
         killing = renewal if chain.killing is None else renewal + chain.killing
+        # What starts at the regeneration state needs no solve of its own, and often that is all.
+        sources = jnp.stack([jnp.where(regeneration, 0, source), regeneration])
         (first, cycle), error = solver.solve(
-            Generator(chain.jumps, killing, chain.allowed), jnp.stack([source, regeneration])
+            Generator(chain.jumps, killing, chain.allowed), sources
         )
+        first = first + cycle * jnp.sum(source, where=regeneration)
         # The chance that a cycle ends in death is summed, not taken from 1.
         leak = jnp.sum(cycle * death_rate(chain))
         value = first + cycle * divide(jnp.sum(first * renewal), leak)
@@ -107,7 +111,7 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
 def absorption(solver: Solver, jumps: AbstractJumps, initial: Vector, power: int = 1) -> Solved:
     """An `Absorbed`. With a `power` k, its times are k! initial (−U)⁻ᵏ, which sum to a moment."""
     jumps = solver.prepare(jumps)
-    recurrent = closed_classes(jumps).recurrent
+    recurrent = recurrent_states(jumps)
     chain = Generator(jumps, None, ~recurrent)
 
     def again(source: Vector, order: Array) -> tuple[Vector, Solved]:
@@ -116,7 +120,8 @@ def absorption(solver: Solver, jumps: AbstractJumps, initial: Vector, power: int
 
     times, each = lax.scan(again, initial, jnp.arange(1, power + 1, dtype=initial.dtype))
     entry = jnp.where(recurrent, initial + inflow(jumps, each.value[0]), 0)
-    possible = recurrent & Generator(jumps).closure(initial > 0)
+    # A computed zero proves nothing, but a state with some time in it is surely reached.
+    possible = recurrent & Generator(jumps).closure((initial > 0) | (times > 0))
     status = each.status[jnp.argmax(each.status != Status.OK)]
     return Solved(Absorbed(times, entry / entry.sum(), possible), 2 * each.error.sum(), status)  # pyright: ignore[reportArgumentType]
 
@@ -143,16 +148,16 @@ def _checked(
 
 def _pace(jumps: AbstractJumps) -> Float[Array, ""]:
     """The rate of the extra death. Any would do; a fast one makes the cycles short."""
-    fastest = lax.stop_gradient(jumps.exit_rates().max())
+    fastest = jumps.fixed_exit_rates().max()
     return jnp.where(fastest > 0, fastest, 1)
 
 
 def _scout(chain: Generator, start: Vector) -> Vector:
     """Roughly how often each state is visited, from some steps of the lazy embedded chain."""
-    follow, _ = embedded_step(lax.stop_gradient(chain))
+    follow = EmbeddedStep(lax.stop_gradient(chain))
 
     def step(_: Array, visits: Vector) -> Vector:
-        visits = visits + follow(visits)
+        visits = _LAZINESS * visits + follow(visits)
         return divide(visits, visits.max())
 
     return lax.fori_loop(0, _SCOUTING_STEPS, step, lax.stop_gradient(start))

@@ -104,7 +104,7 @@ class _Term(NamedTuple):
 
 
 class Matvec:
-    """x -> x R + x * diagonal. Make it outside a loop, since it lays the tables out."""
+    """x -> (x R + x * diagonal) * scale. Make it outside a loop, since it lays the tables out."""
 
     def __init__(self, sizes: tuple[int, ...], families: Sequence[Family], tables: Tables) -> None:
         self.rows, self.families, self.tables = RowView(sizes), families, tables
@@ -118,7 +118,8 @@ class Matvec:
 
         def fused(padded: Padded) -> Array:
             own = 0 if diagonal is None else diagonal.reshape(rows.shape)
-            return (self._narrow(padded) + rows.read(padded) * own) * scale
+            factor = scale.reshape(rows.shape) if jnp.ndim(scale) else scale
+            return (self._narrow(padded) + rows.read(padded) * own) * factor
 
         threaded = len(vector) > _FEWEST_FOR_THREADS
         # A kernel of its own is compiled once, however many places use it.
