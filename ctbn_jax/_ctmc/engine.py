@@ -36,6 +36,7 @@ _MATRICES, _VECTORS = 14, 12  # held at once by each engine
 _SMALL_WORK = 2**26  # multiply-adds
 _DENSE_SOLVE, _DENSE_RESCUE, _SMALL_SOLVE = 2048, 8192, 1024  # states
 _SOLVE_MATRICES, _SOLVE_VECTORS = 6, 40
+_FEW_SEGMENTS = 4  # up to which a gradient holds a few more vectors for each
 _SPARE_STEPS = 20  # of each propagation, however short
 
 
@@ -118,7 +119,8 @@ class Engine(NamedTuple):
                 f"× the time), and the step limit is {self.step_limit:,}; {STEP_ADVICE}"
             )
         tolerance = self.tolerance or (1e-10 if _is_double() else 1e-6)
-        return Uniformization(tolerance / (2 * work.segments), self.step_limit)
+        few = work.segments <= _FEW_SEGMENTS
+        return Uniformization(tolerance / (2 * work.segments), self.step_limit, keeps_marks=few)
 
     def shared_series(self, work: Work, segments: int) -> Uniformization | None:
         """For small work, one propagator whatever the rates and times, so that one kernel serves.

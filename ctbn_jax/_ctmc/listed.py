@@ -116,5 +116,10 @@ class _Matvec:
     def add_flows(self, flows: Any, left: Vector, right: Vector) -> Any:
         return flows[0] + left * lookup(right, self.neighbours), flows[1] + left * right
 
+    def with_flows(
+        self, flows: Any, left: Vector, right: Vector, diagonal: Vector
+    ) -> tuple[Vector, Any]:
+        return self(left, diagonal), self.add_flows(flows, left, right)
+
     def collect(self, flows: Any) -> tuple[Float[Array, " entry"], Vector]:
         return flows[0].reshape(-1), flows[1]

@@ -114,6 +114,11 @@ class Matvec:
         self.laid_out = self._rearranged(self._lay_out, tables)
 
     def __call__(self, vector: Vector, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
+        return self._product(vector, self.rows.pad(vector), diagonal, scale)
+
+    def _product(
+        self, vector: Vector, padded: Padded, diagonal: Vector | None, scale: Any
+    ) -> Vector:
         rows = self.rows
 
         def fused(padded: Padded) -> Array:
@@ -123,7 +128,7 @@ class Matvec:
 
         threaded = len(vector) > _FEWEST_FOR_THREADS
         # A kernel of its own is compiled once, however many places use it.
-        total = lax.optimization_barrier(unfused(fused, rows.pad(vector), threaded=threaded))
+        total = lax.optimization_barrier(unfused(fused, padded, threaded=threaded))
         total = total.reshape(-1)
         for index in self.wide:
             total = total + self._wide(index, vector, self.tables[index]) * scale
@@ -143,6 +148,17 @@ class Matvec:
         """
         new = unfused(self._flows, self.rows.pad(left), right.reshape(self.rows.shape))
         return jax.tree.map(jnp.add, flows, new)
+
+    def with_flows(
+        self, flows: Any, left: Vector, right: Vector, diagonal: Vector
+    ) -> tuple[Vector, Any]:
+        """`self(left, diagonal)` and `add_flows`, for a `right` that comes from `unfused`.
+
+        The sums then need no branch of their own, and so are made in place.
+        """
+        padded = unfused(self.rows.pad, left)
+        flows = jax.tree.map(jnp.add, flows, self._flows(padded, right))
+        return self._product(left, padded, diagonal, 1), flows
 
     def collect(self, flows: Any) -> tuple[Tables, Vector]:
         narrow, wide, diagonal = flows

@@ -1,15 +1,28 @@
 """Loops whose length depends on the data, in forms that `vmap` and `grad` can take."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
+
+from .backend import unfused
 
 State = TypeVar("State")
 Cotangent = TypeVar("Cotangent")
+
+
+class Marks(NamedTuple):
+    """States of a loop at equal spacing, from which its reversal can start."""
+
+    states: Float[Array, "mark ..."]
+    """After one spacing, two, and so on."""
+    known: Int[Array, ""]
+    """How many of them the loop reached. It must not be batched."""
+    room: int
+    """How many may be held in all."""
 
 
 @jax.custom_batching.custom_vmap
@@ -65,7 +78,7 @@ def run_block(
     """
 
     def one(done: Array, state: State) -> State:
-        return step(first + done.astype(first.dtype), state)
+        return step(first + jnp.asarray(done, first.dtype), state)
 
     return lax.fori_loop(0, block, one, state, unroll=unroll)
 
@@ -142,14 +155,6 @@ def reverse_loop(
         share = distance * (1 - free / (free + jnp.sum(reach <= distance)))
         return jnp.clip(jnp.minimum(earlier, jnp.ceil(share)), 1, distance).astype(jnp.int32)
 
-    def put(stack: State, level: Array, state: State) -> State:
-        return jax.tree.map(
-            lambda s, x: lax.dynamic_update_index_in_dim(s, x, level, 0), stack, state
-        )
-
-    def get(stack: State, level: Array) -> State:
-        return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, level, keepdims=False), stack)
-
     def visit(done: Array, carry: Any) -> Any:
         stack, positions, top, cotangent = carry
         wanted = count - 1 - done
@@ -161,19 +166,17 @@ def reverse_loop(
             free = capacity - 1 - top
             there = jnp.where(free > 1, here + stride(wanted - here, free), wanted)
             state = lax.fori_loop(here, there, advance, state)
-            return put(stack, top + 1, state), positions.at[top + 1].set(there), top + 1, state
+            return _put(stack, top + 1, state), positions.at[top + 1].set(there), top + 1, state
 
         stack, positions, top, state = lax.while_loop(
             lambda carry: carry[1][carry[2]] < wanted,
             push,
-            (stack, positions, top, get(stack, top)),
+            (stack, positions, top, _get(stack, top)),
         )
         return stack, positions, top - 1, pull_back(wanted, state, cotangent)
 
     count = count.astype(jnp.int32)
-    stack = put(
-        jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), start), jnp.int32(0), start
-    )
+    stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), start)
     carry = (stack, jnp.zeros(capacity, jnp.int32), jnp.int32(0), cotangent)
     return lax.fori_loop(jnp.int32(0), count, visit, carry)[3]
 
@@ -186,35 +189,87 @@ def reverse_by_windows(
     count: Int[Array, ""],
     capacity: int,
     block: int = 1,
+    marks: Marks | None = None,
 ) -> Cotangent:
     """As `reverse_loop`, for steps so cheap that its bookkeeping would show.
 
-    Each window of `capacity` states is recomputed from the start, so `count` should be a small
-    multiple of `capacity` at most. Both must be multiples of `block`, as in `loop_in_blocks`.
+    Each window of `capacity` states is recomputed from the start, or from the last of the `marks`
+    before it, so `count` should be a small multiple of `capacity` at most. Both must be multiples
+    of `block`, as in `loop_in_blocks`.
     """
+    zero, count = jnp.int32(0), count.astype(jnp.int32)
+    windows = -(-count // capacity)
+    origins = None if marks is None else _completed(advance, start, marks, windows, capacity)
 
-    def window(number: Array, carry: Any) -> Any:
+    def window(done: Array, carry: Any) -> Any:
         stack, cotangent = carry
-        end = count - number * capacity
-        first = jnp.maximum(end - capacity, 0)
+        if origins is None:  # the short window is the one that is cheapest to reach
+            end = count - done * capacity
+            first, begin, state = jnp.maximum(end - capacity, 0), zero, start
+        else:
+            first = (windows - 1 - done) * capacity
+            end, origin = jnp.minimum(first + capacity, count), first // capacity
+            origin = jnp.minimum(origin, len(origins) - 1)
+            begin, state = origin * capacity, _get(origins, origin)
 
         def fill(index: Array, carry: Any) -> Any:
             stack, state = carry
             state = advance(index, state)
-            return lax.dynamic_update_index_in_dim(
-                stack, state, jnp.maximum(index + 1 - first, 0), 0
-            ), state
+            return _put(stack, jnp.maximum(index + 1 - first, 0), state), state
 
         def drain(done: Array, cotangent: Cotangent) -> Cotangent:
             index = end - 1 - done
-            return pull_back(
-                index, lax.dynamic_index_in_dim(stack, index - first, keepdims=False), cotangent
-            )
+            return pull_back(index, unfused(_get, stack, index - first), cotangent)
 
-        stack, _ = loop_in_blocks(zero, end - 1, fill, (stack.at[0].set(start), start), block)
+        stack, _ = loop_in_blocks(begin, end - 1, fill, (_put(stack, zero, state), state), block)
         return stack, loop_in_blocks(zero, end - first, drain, cotangent, block, unroll=1)
 
-    zero, count = jnp.int32(0), count.astype(jnp.int32)
     # A whole block makes one state more than is wanted.
     stack = jnp.zeros((capacity + (block > 1), *start.shape), start.dtype)
-    return lax.fori_loop(zero, -(-count // capacity), window, (stack, cotangent))[1]
+    return lax.fori_loop(zero, windows, window, (stack, cotangent))[1]
+
+
+def loop_with_marks(
+    first: Array,
+    last: Array,
+    step: Callable[[Array, tuple[Array, State]], tuple[Array, State]],
+    state: tuple[Array, State],
+    marks: Array,
+    spacing: int,
+) -> tuple[tuple[Array, State], Array]:
+    """`lax.fori_loop`, which keeps the first part of its state as `Marks.states`."""
+
+    def stretch(carry: Any) -> Any:
+        index, state, marks = carry
+        slot = index // spacing
+        stop = jnp.where(slot < len(marks), jnp.minimum(last, (slot + 1) * spacing), last)
+        state = lax.fori_loop(index, stop, step, state)
+        return stop, state, marks.at[slot].set(state[0], mode="drop")
+
+    return lax.while_loop(lambda carry: carry[0] < last, stretch, (first, state, marks))[1:]
+
+
+def _completed(
+    advance: Callable[[Array, Array], Array],
+    start: Array,
+    marks: Marks,
+    windows: Array,
+    spacing: int,
+) -> Array:
+    """The first state of each window, as far as there is room."""
+
+    def add(slot: Array, origins: Array) -> Array:
+        state = lax.fori_loop(slot * spacing, (slot + 1) * spacing, advance, _get(origins, slot))
+        return _put(origins, slot + 1, state)
+
+    origins = jnp.broadcast_to(start, (1 + marks.room, *start.shape))
+    origins = lax.dynamic_update_slice_in_dim(origins, marks.states, 1, 0)
+    return lax.fori_loop(marks.known, jnp.minimum(windows - 1, marks.room), add, origins)
+
+
+def _put(stack: State, level: Array, state: State) -> State:
+    return jax.tree.map(lambda s, x: lax.dynamic_update_index_in_dim(s, x, level, 0), stack, state)
+
+
+def _get(stack: State, level: Array) -> State:
+    return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, level, keepdims=False), stack)

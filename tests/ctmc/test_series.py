@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
+from ctbn_jax._ctmc.expm import uniformization
 from ctbn_jax._ctmc.expm.uniformization import Uniformization
 from ctbn_jax._ctmc.generator import Generator, Jumps
 
@@ -66,3 +67,18 @@ def check_gradient(series):
 @pytest.mark.slow
 def test_the_gradient_in_blocks(accelerator):
     check_gradient(Uniformization(1e-12, 10_000))
+
+
+@pytest.mark.slow
+def test_the_gradient_from_marks(monkeypatch):
+    monkeypatch.setattr(uniformization, "_SMALL_VECTOR", 0)
+    monkeypatch.setattr(uniformization, "_WINDOW", 7)  # so that the marks run out
+    series, jumps = Uniformization(1e-12, 10_000, keeps_marks=True), random_jumps()
+    assert uniformization._marks_pay(8 * jumps.size)
+    check_gradient(series)
+
+    matrix, slope = generator_of(jumps), jax.grad(lambda t: moved(series, jumps, t)[0][5])
+    curvature = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,))[1])
+    for duration in (0.3, 2.0):
+        expected = (scipy.linalg.expm(matrix * duration) @ matrix @ matrix)[0, 5]
+        assert_allclose(curvature(duration), expected, rtol=1e-8)

@@ -1,5 +1,7 @@
 """Derivatives of exact inference against finite differences and closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
 from ctbn_jax._ctmc.expm import uniformization
-from ctbn_jax._jax.loops import reverse_by_windows, reverse_loop
+from ctbn_jax._jax.loops import Marks, reverse_by_windows, reverse_loop
 
 from ..oracle import DRUG, Dense, random_network, random_observations
 
@@ -156,7 +158,13 @@ def test_the_adjoint_with_few_checkpoints_wide_variables_and_a_schedule(monkeypa
     assert_allclose(found, slope(lambda h: expected(moved(schedule, direction, h))), rtol=1e-7)
 
 
-@pytest.mark.parametrize("loop", [reverse_loop, reverse_by_windows])
+# The states 4 and 8 of the loop below, and a third that it did not reach.
+from_marks = functools.partial(
+    reverse_by_windows, marks=Marks(np.int32([13, 35, -1]), np.int32(2), 5)
+)
+
+
+@pytest.mark.parametrize("loop", [reverse_loop, reverse_by_windows, from_marks])
 def test_reversal_visits_each_state_once_in_reverse(loop):
     def record(index, state, carry):
         return carry[0] + 1, carry[1].at[carry[0]].set(jnp.stack([index, state]))

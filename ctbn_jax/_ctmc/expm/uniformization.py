@@ -18,15 +18,27 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.backend import largest, settings
-from ..._jax.loops import batch_max, loop_in_blocks, reverse_by_windows, reverse_loop, run_block
+from ..._jax.loops import (
+    Marks,
+    batch_max,
+    loop_in_blocks,
+    loop_with_marks,
+    reverse_by_windows,
+    reverse_loop,
+    run_block,
+)
 from ..._jax.memory import memory_limit, require_memory
 from ..generator import AbstractJumps, Generator, Vector
 from ..underflow import ceiling, longest_substep
 from .propagator import AbstractPropagator, Propagated
 
 _SUBSTEP_CHECKPOINTS, _FEWEST_STORED, _ADJOINT_VECTORS = 12, 8, 10
+_WINDOW, _FORWARD_MARKS, _MARKS = 20, 4, 8  # terms between marks; marks kept at first, and in all
+_SMALL_VECTOR = 2**17  # bytes
 _LOOKAHEAD = 256  # more terms than the Poisson weights of one substep need
 _SPARE_TERMS = 2  # each derivative of the series needs one more term
+
+_MarkedTerms = Float[Array, "mark joint"]
 
 
 @final
@@ -35,6 +47,8 @@ class Uniformization(AbstractPropagator):
     """For one call."""
     max_steps: int = eqx.field(static=True)
     """For the products with the generator, `steps_taken` included."""
+    keeps_marks: bool = eqx.field(static=True, default=False)
+    """Whether calls are so few that each may hold some of its terms until the gradient."""
 
     def propagate(
         self,
@@ -53,7 +67,7 @@ class Uniformization(AbstractPropagator):
         )
         budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
         setting = _Setting(generator.allowed, focus, floor, budget)
-        vector, run = _propagate(self.tolerance, operator, generator.restrict(vector), setting)
+        vector, run = _propagate(self, operator, generator.restrict(vector), setting)
         # A custom rule gives even a flag a tangent, which `all` cannot take; comparing drops it.
         run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
         log_scale = run.exponent.astype(vector.dtype) * math.log(2)
@@ -167,8 +181,14 @@ class _Substeps:
 
 
 def _run(
-    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting, spare: int = 0
-) -> tuple[Vector, _Run]:
+    tolerance: float,
+    operator: _Operator,
+    vector: Vector,
+    setting: _Setting,
+    spare: int = 0,
+    marks: _MarkedTerms | None = None,
+) -> tuple[Vector, _Run, _MarkedTerms | None]:
+    """`marks` come back with every `_WINDOW`-th term of the last substep, as far as those go."""
     substeps = _Substeps(operator, setting, lambda count: count)
     tolerance_each = tolerance / substeps.count
     idle = (substeps.length == 0) & (spare == 0)
@@ -181,31 +201,36 @@ def _run(
     # Blocks are tested one by one, so the first guess matters only for its spare terms.
     fewest = to_try(jnp.int32(0), unknown) if spare and substeps.block > 1 else None
 
-    def substep(carry: tuple[Array, Vector, _Run]) -> tuple[Array, Vector, _Run]:
-        index, vector, run = carry
+    def substep(carry: Any) -> Any:
+        index, vector, run, marks = carry
 
         def unfinished(state: Any) -> Array:
-            terms, _, _, error = state
+            terms, _, _, error, _ = state
             short = error > tolerance_each
             short = short if fewest is None else short | (terms < fewest)
             return batch_max(short & (run.steps + terms <= setting.budget))
 
         def extend(state: Any) -> Any:
-            terms, term, total, error = state
+            terms, term, total, error, marks = state
             if substeps.block > 1:
                 more = terms + substeps.block
                 term, total = run_block(substeps.add_term, terms, (term, total), substeps.block)
-            else:
+            elif marks is None:
                 more = to_try(terms, error)
                 term, total = lax.fori_loop(terms, more, substeps.add_term, (term, total))
+            else:
+                more = to_try(terms, error)
+                (term, total), marks = loop_with_marks(
+                    terms, more, substeps.add_term, (term, total), marks, _WINDOW
+                )
             tiny = jnp.finfo(total.dtype).tiny
             share = largest(
                 lambda a, b: a / jnp.maximum(b, tiny), *lax.stop_gradient((term, total))
             )
-            return more, term, total, more * share / (1 - share)
+            return more, term, total, more * share / (1 - share), marks
 
-        terms, _, total, error = lax.while_loop(
-            unfinished, extend, (jnp.int32(0), vector, vector, unknown)
+        terms, _, total, error, marks = lax.while_loop(
+            unfinished, extend, (jnp.int32(0), vector, vector, unknown, marks)
         )
         vector, exponent = substeps.rescale(total)
         steps = run.steps + terms
@@ -215,6 +240,7 @@ def _run(
             index + 1,
             vector,
             _Run(run.exponent + exponent, run.error + error, steps, most, finished),
+            marks,
         )
 
     zero = jnp.int32(0)
@@ -222,27 +248,38 @@ def _run(
         zero,
         vector,
         _Run(zero, jnp.zeros((), vector.dtype), zero, zero, substeps.affordable),
+        marks,
     )
     return lax.while_loop(lambda c: (c[0] < substeps.count) & c[2].finished, substep, start)[1:]
 
 
 def _value(
-    tolerance: float, operator: _Operator, vector: Vector, setting: _Setting
+    series: Uniformization, operator: _Operator, vector: Vector, setting: _Setting
 ) -> tuple[Vector, _Run]:
-    return _run(tolerance, operator, vector, setting)
+    return _run(series.tolerance, operator, vector, setting)[:2]
 
 
 _propagate = jax.custom_vjp(_value, nondiff_argnums=(0,))
 
 
-def _forward(tolerance: float, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
-    result, run = _run(tolerance, operator, vector, setting, _SPARE_TERMS)
-    return (result, run), (operator, vector, setting, run)
+def _forward(series: Uniformization, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
+    marks = None
+    if series.keeps_marks and _marks_pay(vector.nbytes):
+        marks = jnp.zeros((_FORWARD_MARKS, len(vector)), vector.dtype)
+    result, run, marks = _run(series.tolerance, operator, vector, setting, _SPARE_TERMS, marks)
+    return (result, run), (operator, vector, setting, run, marks)
+
+
+def _marks_pay(vector_bytes: int) -> bool:
+    """Marks save fresh memory, which is slow on a CPU, and all but one pass of recomputing."""
+    held = (_WINDOW + _FORWARD_MARKS + _MARKS + _SUBSTEP_CHECKPOINTS) * vector_bytes
+    fits = vector_bytes > _SMALL_VECTOR and held <= memory_limit() // 4
+    return fits and settings().series_block == 1
 
 
 def _stored_terms(vector_bytes: int) -> int:
     """Past the cache, fresh memory costs more than computing half of the terms again."""
-    if vector_bytes <= 2**17:
+    if vector_bytes <= _SMALL_VECTOR:
         return 112
     wanted = min(max(settings().series_bytes // vector_bytes, 24), 52)
     terms = min(wanted, max(memory_limit() // 4 // vector_bytes, _FEWEST_STORED))
@@ -254,19 +291,27 @@ def _stored_terms(vector_bytes: int) -> int:
     return terms
 
 
-def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
+def _backward(_: Uniformization, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
     """The adjoint: substeps, and the terms within each, are recomputed from checkpoints."""
-    operator, vector, setting, run = saved
+    operator, vector, setting, run, marked = saved
     substeps = _Substeps(operator, setting, batch_max)
     multiply_back = substeps.jumps.transpose().matvec()
     # A zero rate can open a path that outlasts all those that the value needed.
     enough = substeps.poisson_terms(7.5) + jnp.where(substeps.length > 0, 10, 0)
     terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
-    block = substeps.block
+    # The settings may have changed since the value was traced, and marks do not go with blocks.
+    block = substeps.block if marked is None else 1
     terms, capacity = -(-terms // block) * block, _stored_terms(vector.nbytes) // block * block
+    marks = None
+    if marked is not None:
+        # They serve only if no member of a batch has another substep.
+        known = jnp.where(substeps.count == 1, run.most_terms // _WINDOW, 0)
+        known = jnp.minimum(-batch_max(-known), len(marked))
+        marks, capacity = Marks(marked, known, _MARKS), _WINDOW
 
     def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        _, total = loop_in_blocks(jnp.int32(0), terms, substeps.add_term, (state[0],) * 2, block)
+        series = (state[0], state[0])
+        _, total = loop_in_blocks(jnp.int32(0), terms, substeps.add_term, series, block)
         vector, exponent = substeps.rescale(total)
         return vector, state[1] + exponent
 
@@ -278,12 +323,19 @@ def _backward(_tolerance: float, saved: Any, cotangents: Any) -> tuple[_Operator
         def through_term(index: Array, term: Vector, carry: Any) -> Any:
             # Horner's rule. The adjoint comes already divided by the number of the next term.
             adjoint, flows = carry
-            flows = multiply_back.add_flows(flows, adjoint, term)
-            earlier = seed + substeps.restrict(multiply_back(adjoint, substeps.stay))
+            product, flows = multiply_back.with_flows(flows, adjoint, term, substeps.stay)
+            earlier = seed + substeps.restrict(product)
             return earlier * (1 / jnp.maximum(index, 1).astype(seed.dtype)), flows
 
         earlier, flows = reverse_by_windows(
-            substeps.next_term, through_term, start, (seed / terms, flows), terms, capacity, block
+            substeps.next_term,
+            through_term,
+            start,
+            (seed / terms, flows),
+            terms,
+            capacity,
+            block,
+            marks,
         )
         return earlier, exponent, flows
 
