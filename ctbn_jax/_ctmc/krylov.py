@@ -45,16 +45,23 @@ class EmbeddedStep:
         self.holding = self.restrict(1 / self.leaving)
 
     def __call__(self, vector: Vector) -> Vector:
-        return self._around(self.multiply, vector)
+        return self._finish(self.multiply(self._start(vector)))
 
-    def twice(self, vector: Vector) -> Vector:
-        """Two steps, with no pass over the vector between their products."""
-        return self._around(lambda x: self.multiply(self.multiply(x, None, self.holding)), vector)
+    def twice(self, scale: Vector) -> Operator:
+        """Two steps, in units of `scale`, with no pass over the vector between their products."""
+        start = self._start(scale)
 
-    def _around(self, product: Operator, vector: Vector) -> Vector:
-        if self.backward:
-            return self.restrict(product(vector) / self.leaving)
-        return self.restrict(product(vector / self.leaving))
+        def steps(vector: Vector) -> Vector:
+            once = self.multiply(vector * start, None, self.holding)
+            return self._finish(self.multiply(once)) / scale
+
+        return steps
+
+    def _start(self, vector: Vector) -> Vector:
+        return vector if self.backward else vector / self.leaving
+
+    def _finish(self, vector: Vector) -> Vector:
+        return self.restrict(vector / self.leaving if self.backward else vector)
 
 
 def bounded_solve(
@@ -107,9 +114,10 @@ def _refine(
         visits, residual, excess, steps, length, _ = carry
         length = jnp.minimum(length, max_steps - steps)
         scale = visits + floor
+        twice = follow.twice(scale)
         # I − P² = (I − P)(I + P) takes about half the iterations, and so half of their overhead.
         half, turns = bicgstab(
-            lambda d: d - follow.twice(d * scale) / scale,
+            lambda d: d - twice(d),
             residual / scale,
             jnp.maximum(allowed(visits) / 4, _NEARLY * slack * source) / scale,
             rounding / 4,

@@ -1,6 +1,7 @@
 """Linear solves with a subsystem's generator, by either engine, differentiated implicitly."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,27 @@ class Solver(NamedTuple):
     def prepare(self, jumps: AbstractJumps) -> AbstractJumps:
         """The form that `solve` takes: for the dense engine, one that is quick to compile."""
         return as_jumps(as_matrix(jumps)) if self.dense and isinstance(jumps, Jumps) else jumps
+
+    def rate_into(self, jumps: AbstractJumps, states: Array, arriving: bool = False) -> Vector:
+        """`rate_into`, or `inflow` if `arriving`. Matrix-free, their values come from a product."""
+        slow = functools.partial(inflow if arriving else rate_into, jumps)
+        if self.dense:
+            return slow(states)
+        plain, moving = jumps.unstopped()
+
+        def fast(vector: Vector, forward: bool) -> Vector:
+            if forward:
+                return plain.matvec()(jnp.where(moving, vector, 0))
+            return jnp.where(moving, plain.transpose().matvec()(vector), 0)
+
+        # As the solution (x, y) of x = states and y − slow(x) = 0, for the reason given in `solve`.
+        given = states.astype(jumps.entries.dtype)
+        return lax.custom_linear_solve(
+            lambda pair: (pair[0], pair[1] - slow(pair[0])),
+            (given, jnp.zeros_like(given)),
+            lambda _, pair: (pair[0], pair[1] + fast(pair[0], arriving)),
+            lambda _, pair: (pair[0] + fast(pair[1], not arriving), pair[1]),
+        )[1]
 
     def solve(self, chain: Generator, sources: Rows) -> tuple[Rows, Float[Array, ""]]:
         """sources (−U)⁻¹, and a bound on the relative error of every entry.
@@ -77,11 +99,13 @@ def rate_into(jumps: AbstractJumps, states: Array) -> Vector:
     return jumps.fold(add, jnp.zeros_like(states))
 
 
-def death_rate(chain: Generator) -> Vector:
+def death_rate(
+    chain: Generator, into: Callable[[AbstractJumps, Array], Vector] = rate_into
+) -> Vector:
     """The rate of dying in each state inside, by killing or by a jump out."""
     rate = jnp.zeros(chain.jumps.size) if chain.killing is None else chain.killing
     if chain.allowed is not None:
-        rate = rate + rate_into(chain.jumps, ~chain.allowed)
+        rate = rate + into(chain.jumps, ~chain.allowed)
     return chain.restrict(rate)
 
 

@@ -20,7 +20,7 @@ from .classes import closed_classes, recurrent_states
 from .discontinuities import LIMIT, AbstractOrigin, guarded
 from .generator import AbstractJumps, Generator, Vector
 from .krylov import EmbeddedStep
-from .linear import Solver, death_rate, inflow
+from .linear import Solver, death_rate
 from .underflow import smallest_trusted
 
 _SCOUTING_STEPS = 54
@@ -90,13 +90,14 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
         renewal = regeneration * _pace(chain.jumps)
         killing = renewal if chain.killing is None else renewal + chain.killing
         # What starts at the regeneration state needs no solve of its own, and often that is all.
-        sources = jnp.stack([jnp.where(regeneration, 0, source), regeneration])
+        rest = source if solver.dense else jnp.where(regeneration, 0, source)
+        sources = jnp.stack([rest, regeneration])
         (first, cycle), error = solver.solve(
             Generator(chain.jumps, killing, chain.allowed), sources
         )
-        first = first + cycle * jnp.sum(source, where=regeneration)
+        first = first if solver.dense else first + cycle * jnp.sum(source, where=regeneration)
         # The chance that a cycle ends in death is summed, not taken from 1.
-        leak = jnp.sum(cycle * death_rate(chain))
+        leak = jnp.sum(cycle * death_rate(chain, solver.rate_into))
         value = first + cycle * divide(jnp.sum(first * renewal), leak)
         lost = regeneration.any() & (leak < smallest_trusted(leak.dtype))
         return _checked(solver, value, 3 * error, chain.jumps, source, lost), value
@@ -111,7 +112,7 @@ def occupancy(solver: Solver, chain: Generator, source: Vector) -> Solved:
 def absorption(solver: Solver, jumps: AbstractJumps, initial: Vector, power: int = 1) -> Solved:
     """An `Absorbed`. With a `power` k, its times are k! initial (−U)⁻ᵏ, which sum to a moment."""
     jumps = solver.prepare(jumps)
-    recurrent = recurrent_states(jumps)
+    recurrent = closed_classes(jumps).recurrent if solver.dense else recurrent_states(jumps)
     chain = Generator(jumps, None, ~recurrent)
 
     def again(source: Vector, order: Array) -> tuple[Vector, Solved]:
@@ -119,7 +120,8 @@ def absorption(solver: Solver, jumps: AbstractJumps, initial: Vector, power: int
         return solved.value, solved
 
     times, each = lax.scan(again, initial, jnp.arange(1, power + 1, dtype=initial.dtype))
-    entry = jnp.where(recurrent, initial + inflow(jumps, each.value[0]), 0)
+    arrived = solver.rate_into(jumps, each.value[0], arriving=True)
+    entry = jnp.where(recurrent, initial + arrived, 0)
     # A computed zero proves nothing, but a state with some time in it is surely reached.
     possible = recurrent & Generator(jumps).closure((initial > 0) | (times > 0))
     status = each.status[jnp.argmax(each.status != Status.OK)]
