@@ -43,10 +43,10 @@ class Solver(NamedTuple):
         # As the solution (x, y) of x = states and y − slow(x) = 0, for the reason given in `solve`.
         given = states.astype(jumps.entries.dtype)
         return lax.custom_linear_solve(
-            lambda pair: (pair[0], pair[1] - slow(pair[0])),
-            (given, jnp.zeros_like(given)),
-            lambda _, pair: (pair[0], pair[1] + fast(pair[0], arriving)),
-            lambda _, pair: (pair[0] + fast(pair[1], not arriving), pair[1]),
+            lambda pair: jnp.stack([pair[0], pair[1] - slow(pair[0])]),
+            jnp.stack([given, jnp.zeros_like(given)]),
+            lambda _, pair: jnp.stack([pair[0], pair[1] + fast(pair[0], arriving)]),
+            lambda _, pair: jnp.stack([pair[0] + fast(pair[1], not arriving), pair[1]]),
         )[1]
 
     def solve(self, chain: Generator, sources: Rows) -> tuple[Rows, Float[Array, ""]]:

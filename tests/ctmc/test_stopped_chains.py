@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ctbn_jax._ctmc.classes import closed_classes, recurrent_states
 from ctbn_jax._ctmc.engine import Engine
 from ctbn_jax._ctmc.generator import Generator
-from ctbn_jax._ctmc.long_run import occupancy
+from ctbn_jax._ctmc.long_run import absorption, occupancy
 
 from .test_series import generator_of, random_jumps
 
@@ -54,3 +54,21 @@ def test_time_in_each_state_when_stopped_states_are_inside(gradient):
             assert_allclose(slope(source), inverse @ weights, rtol=1e-11)
         else:
             assert_allclose(times(source), source @ inverse, rtol=1e-11, atol=1e-16)
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_times_and_arrivals_are_those_of_the_dense_engine():
+    jumps = random_jumps()
+    weights = np.random.default_rng(0).random(jumps.size)
+    direction = np.random.default_rng(1).random(len(jumps.entries)) * jumps.entries
+
+    def derivatives(engine):
+        def value(step):
+            stopped = stopped_twice(jumps.like(jumps.entries + step * direction))
+            found = absorption(Engine(engine).solver(1), stopped, jnp.eye(jumps.size)[0]).value
+            return (found.times + found.entry) @ weights
+
+        both = jax.vmap(lambda step: jax.jvp(jax.value_and_grad(value), (step,), (1.0,)))
+        return jax.jit(both)(jnp.array([0.0, 0.5]))
+
+    assert_allclose(derivatives("matrix-free"), derivatives("dense"), rtol=1e-9)
