@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax.arrays import matmul
-from .._jax.backend import unfused
+from .._jax.backend import settings, unfused
 from .._jax.factors import each_marginal, rearranged
 from .._jax.tables import around, expand, in_joint_order, merged, reorder, unflattened
 
@@ -57,8 +57,8 @@ class RowView:
         return expand(flat, members, [self.sizes[axis] for axis in axes]).reshape(-1, self.row)
 
     def laid_out_shape(self, family: Family) -> tuple[int, int]:
-        settings = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
-        return settings, 1 if max(family) < self.slow else self.row
+        rows = math.prod(self.sizes[axis] for axis in family if axis < self.slow)
+        return rows, 1 if max(family) < self.slow else self.row
 
     def times(self, array: Array, laid_out: Array, family: Family) -> Array:
         runs = merged(family, self.sizes[: self.slow])
@@ -85,7 +85,9 @@ class RowView:
 
     def pad(self, vector: Vector) -> Padded:
         # Without the barrier, a GPU would compute the vector again for each term that reads it.
-        return lax.optimization_barrier(jnp.pad(vector, self.row))
+        if settings().stores_padding:
+            return lax.optimization_barrier(jnp.pad(vector, self.row))
+        return jnp.pad(lax.optimization_barrier(vector), self.row)
 
     def read(self, padded: Padded, offset: int = 0) -> Array:
         start = self.row + offset
@@ -102,7 +104,7 @@ class _Term(NamedTuple):
 
 
 class Matvec:
-    """x -> x R + x * diagonal. Make it outside a loop, since it lays the tables out."""
+    """x -> (x R + x * diagonal) * scale. Make it outside a loop, since it lays the tables out."""
 
     def __init__(self, sizes: tuple[int, ...], families: Sequence[Family], tables: Tables) -> None:
         self.rows, self.families, self.tables = RowView(sizes), families, tables
@@ -112,15 +114,21 @@ class Matvec:
         self.laid_out = self._rearranged(self._lay_out, tables)
 
     def __call__(self, vector: Vector, diagonal: Vector | None = None, scale: Any = 1) -> Vector:
+        return self._product(vector, self.rows.pad(vector), diagonal, scale)
+
+    def _product(
+        self, vector: Vector, padded: Padded, diagonal: Vector | None, scale: Any
+    ) -> Vector:
         rows = self.rows
 
         def fused(padded: Padded) -> Array:
             own = 0 if diagonal is None else diagonal.reshape(rows.shape)
-            return (self._narrow(padded) + rows.read(padded) * own) * scale
+            factor = scale.reshape(rows.shape) if jnp.ndim(scale) else scale
+            return (self._narrow(padded) + rows.read(padded) * own) * factor
 
         threaded = len(vector) > _FEWEST_FOR_THREADS
         # A kernel of its own is compiled once, however many places use it.
-        total = lax.optimization_barrier(unfused(fused, rows.pad(vector), threaded=threaded))
+        total = lax.optimization_barrier(unfused(fused, padded, threaded=threaded))
         total = total.reshape(-1)
         for index in self.wide:
             total = total + self._wide(index, vector, self.tables[index]) * scale
@@ -140,6 +148,17 @@ class Matvec:
         """
         new = unfused(self._flows, self.rows.pad(left), right.reshape(self.rows.shape))
         return jax.tree.map(jnp.add, flows, new)
+
+    def with_flows(
+        self, flows: Any, left: Vector, right: Vector, diagonal: Vector
+    ) -> tuple[Vector, Any]:
+        """`self(left, diagonal)` and `add_flows`, for a `right` that comes from `unfused`.
+
+        The sums then need no branch of their own, and so are made in place.
+        """
+        padded = unfused(self.rows.pad, left)
+        flows = jax.tree.map(jnp.add, flows, self._flows(padded, right))
+        return self._product(left, padded, diagonal, 1), flows
 
     def collect(self, flows: Any) -> tuple[Tables, Vector]:
         narrow, wide, diagonal = flows
