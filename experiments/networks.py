@@ -90,6 +90,20 @@ def contacts(count: int) -> Model:
     }
 
 
+def boolean(count: int) -> Model:
+    """Each node follows a random formula in five others, at the rate 1 both ways."""
+    rng, variables = np.random.default_rng(0), {}
+    for node in range(count):
+        a, b, c, d, e = (f"X{other}={rng.integers(2)}" for other in rng.choice(count, 5, False))
+        formula = f"({a} | {b} & {c} | {d}) & {e}"
+        rules = [
+            {"from": 0, "to": 1, "rate": 1, "when": formula},
+            {"from": 1, "to": 0, "rate": 1, "when": f"not ({formula})"},
+        ]
+        variables[f"X{node}"] = {"states": [0, 1], "transitions": rules}
+    return {"format": "ctbn/1", "variables": variables}
+
+
 def grid(rows: int, columns: int) -> Model:
     """Each spin follows its neighbours, so every arc has its reverse."""
     cells = list(itertools.product(range(rows), range(columns)))

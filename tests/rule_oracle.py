@@ -89,14 +89,18 @@ class RandomModel:
         fields |= {"per": [text for text, _ in per]} if per else {}
         return fields | {"ratios": {text: ratio for (text, _), ratio in ratios.items()}}
 
-    def network(self, wide=False):
-        """A wide one also has a hub of 30 parents. Nothing else depends on them, and none moves."""
+    def network(self, wide=False, ratios=0):
+        """A wide one also has a hub of 30 parents. Nothing else depends on them, and none moves.
+
+        Each of the hub's `ratios` doubles the number of rates that it could have.
+        """
         document = self.document
         if wide:
             still = {
                 f"S{i}": {"states": [0, 1], "initial": 0, "transitions": []} for i in range(30)
             }
             rule = {"from": 0, "to": 1, "rate": 1, "per": [f"{name}=1" for name in still]}
+            rule |= {"ratios": {f"S{i}=1": 0.5 for i in range(ratios)}} if ratios else {}
             hub = {"Hub": {"states": [0, 1], "initial": 0, "transitions": [rule]}}
             document = document | {"variables": document["variables"] | still | hub}
         return ctbn.from_dict(document)

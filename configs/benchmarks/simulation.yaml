@@ -4,4 +4,4 @@ short: {horizon: 6.0, paths: 500000}                    # about 20
 slow_peers: {causal-hub: 2000, pyAgrum: 30}             # paths, at the drug's horizon
 rings: [10, 1000]  # the targets compare the last with the first
 ring_events: {path: 2000, all: 4000000}
-streamed: {horizon: 6.0, paths: 10000000, cores: 2}
+streamed: {horizon: 6.0, paths: 10000000}

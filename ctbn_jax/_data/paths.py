@@ -160,9 +160,7 @@ def as_events(paths: Paths) -> Events:
     if not width:  # an array with no column cannot be indexed
         blank = jnp.full((count, 1), -1, jnp.int32)
         events = jnp.full((count, 1), jnp.inf, paths.times.dtype), blank, blank
-    return Events(
-        paths.initial, *events, jnp.arange(count), 0, paths.num_events, paths.horizon, count
-    )
+    return Events(paths.initial, *events, paths.num_events, paths.horizon)
 
 
 _BLOCK_CELLS = 2**20

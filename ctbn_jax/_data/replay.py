@@ -3,60 +3,35 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import lookup
 from .._jax.backend import lanes_for
 
 
 class Events(NamedTuple):
-    """As `Paths`, but a path may take several rows, `stride` apart. The first `paths` count."""
+    """As `Paths`, or a stretch of each of some paths, which then has a horizon of its own."""
 
     initial: Int[Array, "path variable"]
-    times: Float[Array, "row column"]
-    movers: Int[Array, "row column"]
-    states: Int[Array, "row column"]
-    first_rows: Int[Array, " path"]
-    stride: Any
+    times: Float[Array, "path event"]
+    movers: Int[Array, "path event"]
+    states: Int[Array, "path event"]
     num_events: Int[Array, " path"]
-    horizon: Float[Array, ""]
-    paths: Any
+    horizon: Float[Array, "*path"]
+    turns: int | None = None
+    """For a replay to take, if it must not ask how many events there are."""
 
 
 def event_of(
     record: Events, paths: Int[Array, " lane"], number: Any
 ) -> tuple[Bool[Array, " lane"], Array, Array, Array]:
     """Whether each path has an event of this number; and its time, mover and state, or else 0."""
-    happens = number < record.num_events[paths]
-    down, column = jnp.divmod(number, np.int32(record.times.shape[1]))
-    place = jnp.where(happens, record.first_rows[paths] + down * record.stride, 0), column
-    time, *jump = (
-        array.at[place].get(mode="clip", wrap_negative_indices=False)
-        for array in (record.times, record.movers, record.states)
-    )
+    happens = number < lookup(record.num_events, paths)
+    places = paths, jnp.minimum(number, record.times.shape[1] - 1)
+    time, *jump = (lookup(array, places) for array in (record.times, record.movers, record.states))
     mover, state = (jnp.where(happens, part, 0).astype(jnp.int32) for part in jump)
     return happens, time, mover, state
-
-
-Position = tuple[Int[Array, "lane variable"], Int[Array, " lane"]]
-"""Each lane's state, and the number of its next event."""
-
-
-def advanced_to(
-    record: Events, paths: Int[Array, " lane"], start: Position, end: Array
-) -> Position:
-    """After the events up to the time `end`, and at it."""
-    lane = np.arange(len(paths), dtype=np.int32)
-
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        states, numbers, _ = carry
-        happens, time, mover, state = event_of(record, paths, numbers)
-        due = happens & (time <= end)
-        mover = jnp.where(due, mover, states.shape[1])
-        return states.at[lane, mover].set(state, mode="drop"), numbers + due, due.any()
-
-    return lax.while_loop(lambda carry: carry[2], step, (*start, jnp.array(True)))[:2]
 
 
 def states_at(

@@ -18,14 +18,15 @@ from .. import __version__
 from .._data.paths import Rows, row_blocks
 from .._data.statistics import Statistics
 from .._errors import CTBNError, warn_caller
-from .._jax.arrays import as_key, float_type, is_traced
+from .._jax.arrays import as_key, is_traced
 from .._jax.backend import follows_device
 from .._jax.devices import Devices
 from .._jax.random import GENERATOR
 from .._model.network import Network
 from .._model.schedule import Schedule, as_schedule
-from .._simulate.gather import in_chunks
-from .._simulate.simulate import as_event_limit, mesh_for, prepare, simulate_statistics
+from .._simulate.gather import on_host
+from .._simulate.recorders import StatisticsRecorder
+from .._simulate.simulate import as_event_limit, as_statistics, mesh_for, prepare
 from .._simulate.stream import stream
 from .files import PathLike
 from .model_writer import to_dict
@@ -33,6 +34,7 @@ from .path_writer import Parquet, table_format, write_rows
 from .resumable import resumable
 
 _CHECKPOINT_SECONDS = 2.0
+_DRAWS = 2  # goes up when a key comes to give other paths
 _SETTINGS = (  # they change what a key means, or how a time's last digit is rounded
     "jax_default_matmul_precision",
     "jax_disable_jit",
@@ -72,19 +74,17 @@ def simulate_to_file(
     schedule, mesh = as_schedule(net), mesh_for(plan, devices)
     variables = tuple(schedule.networks[0].variables.values())
     form, report = table_format(file, variables, id, time), progress or (lambda _: None)
-    done, sums, layout = 0, [], None
+    done, sums = 0, [np.zeros(())] * 2
 
     def blocks(after_batch: Callable[[], None] = lambda: None) -> Iterator[Rows]:
-        nonlocal done, sums, layout
-        wanted: Any = {"events": True, "statistics": True, "allowed": max_events}
-        batches = stream(plan, mesh, first_path + done, paths - done, **wanted)
+        nonlocal done, sums
+        wanted: Any = {"events": True, "allowed": max_events}
+        recorder = StatisticsRecorder(plan.structure)
+        batches = stream(plan, mesh, first_path + done, paths - done, recorder, **wanted)
         for part in itertools.chain.from_iterable(batches):
-            for chunk in in_chunks(variables, part.record):
-                yield from row_blocks(chunk, first_path + done)
-                done += len(chunk.initial)
-            leaves, layout = jax.tree.flatten(part.statistics)
-            sums = [np.add(*pair) for pair in itertools.zip_longest(leaves, sums, fillvalue=0)]
-            report(len(part.counts))
+            yield from row_blocks(on_host(plan, part), first_path + done)
+            done, sums = done + part.paths, [*map(np.add, part.sums, sums)]
+            report(part.paths)
             after_batch()
 
     def checkpoint() -> None:
@@ -107,9 +107,7 @@ def simulate_to_file(
                 report(done)
             due = clock.monotonic() + _CHECKPOINT_SECONDS
             draft.file.writelines(map(form.encode, blocks(checkpoint)))
-    if layout is None:  # an earlier run drew every path
-        layout = jax.tree.structure(simulate_statistics(net, key, horizon=0.0, paths=1))
-    return jax.device_put(jax.tree.unflatten(layout, [np.asarray(x, float_type()) for x in sums]))
+    return jax.device_put(as_statistics(plan, sums))
 
 
 def _digest(schedule: Schedule, key: PRNGKeyArray, arguments: list[Any]) -> str:
@@ -121,6 +119,7 @@ def _digest(schedule: Schedule, key: PRNGKeyArray, arguments: list[Any]) -> str:
         [np.asarray(array).tolist() for array in numbers],
         [
             GENERATOR,
+            _DRAWS,
             __version__,
             jax.__version__,
             jaxlib.__version__,

@@ -29,10 +29,12 @@ class Settings(NamedTuple):
 
     path_lanes: tuple[int, int, int]
     """Paths that advance together: the fewest, the most, and the numbers that all may hold."""
-    stream_lanes: tuple[int, int]
-    """The most of those that write to one log: if it is only summed, and if it goes to the host."""
-    largest_log: int
-    """In events, unless one path needs more."""
+    steps_per_wait: int
+    """Of a simulation, between tests of whether it is done. The host waits for each test."""
+    lanes_per_sum: int
+    """Those that add to one copy of a table of sums. A GPU takes their additions in turn."""
+    batch_events: tuple[int, int]
+    """The room for one batch: at first, for each lane; and at most, unless one path needs more."""
     subject_lanes: tuple[int, int]
     """Subjects side by side in a likelihood: the most, and the numbers that all may hold."""
     busy_numbers: int
@@ -56,8 +58,9 @@ class Settings(NamedTuple):
 
 CPU = Settings(
     path_lanes=(32, 512, 2**17),
-    stream_lanes=(2**14, 2**14),
-    largest_log=2**24,
+    steps_per_wait=1,
+    lanes_per_sum=2**10,
+    batch_events=(2**12, 2**24),
     subject_lanes=(1024, 2**17),
     busy_numbers=0,
     doubles_powers=False,
@@ -70,9 +73,10 @@ CPU = Settings(
     matmul_advantage=8,
 )
 ACCELERATOR = Settings(
-    path_lanes=(256, 2**16, 2**27),
-    stream_lanes=(2**14, 2**12),
-    largest_log=2**24,
+    path_lanes=(256, 2**18, 2**27),
+    steps_per_wait=64,
+    lanes_per_sum=2**11,
+    batch_events=(2**9, 2**32),
     subject_lanes=(2**15, 2**22),
     busy_numbers=2**20,
     doubles_powers=True,

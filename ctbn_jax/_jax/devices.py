@@ -82,12 +82,17 @@ def replicate(tree: Any, mesh: Mesh) -> Any:
     return jax.device_put(jax.device_get(tree), NamedSharding(mesh, _WHOLE))
 
 
-def rows_on_host(array: jax.Array) -> list[np.ndarray]:
-    """The rows of a result with one row for each device. On a CPU, nothing is copied."""
-    if array.is_fully_replicated:
-        return list(np.asarray(array))
-    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start)
-    return [np.asarray(shard.data)[0] for shard in shards]
+def by_device(tree: Any) -> list[Any]:
+    """A result with a row for each device, as one for each row, on a device of this host."""
+
+    def rows(array: jax.Array) -> list[jax.Array]:
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+        if len(shards[0].data) > 1:  # with several hosts, each device has every row
+            return jnp.split(shards[0].data, len(array))
+        return [shard.data for shard in shards]
+
+    leaves, structure = jax.tree.flatten(tree)
+    return [*map(structure.unflatten, zip(*map(rows, leaves), strict=True))]
 
 
 def _length(tree: Any, what: str) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .backend import unfused
+from .backend import settings, unfused
 
 State = TypeVar("State")
 Cotangent = TypeVar("Cotangent")
@@ -37,6 +37,24 @@ def batch_max(value: Array) -> Array:
 @batch_max.def_vmap
 def _batch_max_rule(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(value, axis=0)), False
+
+
+def anywhere(condition: Array) -> Array:
+    """For a loop's test. Under `vmap`, a batched one would copy its buffers on every turn."""
+    return batch_max(jnp.any(condition).astype(jnp.int32)) > 0
+
+
+def until_done(
+    is_open: Callable[[State], Array], turn: Callable[[State], State], state: State, steps: int = 1
+) -> State:
+    """Take turns of this many steps while anything is open. A spare turn must do no harm."""
+    turns = -(-settings().steps_per_wait // steps)
+
+    def several(state: State) -> State:
+        with jax.named_scope("block"):
+            return lax.fori_loop(jnp.int32(0), jnp.int32(turns), lambda _, own: turn(own), state)
+
+    return lax.while_loop(lambda own: anywhere(is_open(own)), several if turns > 1 else turn, state)
 
 
 def scan_first(
@@ -80,7 +98,8 @@ def run_block(
     def one(done: Array, state: State) -> State:
         return step(first + jnp.asarray(done, first.dtype), state)
 
-    return lax.fori_loop(0, block, one, state, unroll=unroll)
+    with jax.named_scope("turns"):
+        return lax.fori_loop(0, block, one, state, unroll=unroll)
 
 
 def loop_in_blocks(

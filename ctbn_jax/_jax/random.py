@@ -5,7 +5,7 @@ A key holds a path's index and step, so no number depends on how the work is bat
 """
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,14 @@ def seed_of(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
     return words if len(words) == 2 else jax.random.bits(key, (2,), np.uint32)
 
 
-def lane_keys(key: PRNGKeyArray, indices: Int[Any, "*lane"]) -> PRNGKeyArray:
-    """For each index, a key of four words: two from a key of any kind, the index, and a step of 0.
+def lane_keys(key: PRNGKeyArray, indices: Int[Any, "*lane"], steps: Any = 0) -> PRNGKeyArray:
+    """For each index, a key of four words: two from a key of any kind, the index, and a step.
 
     Distinct keys give independent streams, however alike they are (Salmon et al., 2011).
     """
-    words = jnp.broadcast_arrays(*seed_of(key), jnp.asarray(indices, np.uint32), np.uint32(0))
+    words = jnp.broadcast_arrays(
+        *seed_of(key), *(jnp.asarray(x, np.uint32) for x in (indices, steps))
+    )
     return jax.random.wrap_key_data(jnp.stack(words, -1), impl=GENERATOR)
 
 
@@ -64,6 +66,22 @@ def uniform_block(keys: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, ".
     return unfused(lambda keys: uniform(keys, shape).ravel(), keys).reshape(*shape, *keys.shape)
 
 
+class Streams(NamedTuple):
+    """The random numbers of some lanes."""
+
+    key: PRNGKeyArray
+    indices: UInt32[Array, " lane"]
+
+    def uniform(self, steps: Any, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """As `uniform_block`, but faster, since the keys are never stored."""
+        lanes = jnp.broadcast_shapes(jnp.shape(steps), self.indices.shape)
+
+        def draw(own: Streams, steps: Array) -> Array:
+            return uniform(lane_keys(*own, steps), shape).ravel()
+
+        return unfused(draw, self, steps).reshape(*shape, *lanes)
+
+
 def uniforms_for_wait() -> int:
     return 1 if float_type() == np.float64 else 2
 
@@ -83,7 +101,9 @@ def uniforms_for_choice(options: int) -> int:
 
 
 def categorical(
-    weights: Float[Array, "option *lane"], uniforms: Float[Array, "#option *lane"]
+    weights: Float[Array, "option *lane"],
+    uniforms: Float[Array, "#option *lane"],
+    most_unrolled: int = MOST_UNROLLED,
 ) -> Int[Array, "*lane"]:
     """A position in proportion to its weight. One of weight 0 is taken only if all are 0.
 
@@ -93,7 +113,7 @@ def categorical(
     if len(uniforms) > 1:
         finish = jnp.minimum(-jnp.log1p(-uniforms) / weights, 1e38)
         return jnp.argmin(jnp.where(weights > 0, finish, jnp.inf), 0).astype(jnp.int32)
-    if len(weights) > MOST_UNROLLED:
+    if len(weights) > most_unrolled:
         sums = jnp.where(weights > 0, jnp.cumsum(weights, 0), 0)
         return jnp.argmax(sums >= uniforms[0] * sums.max(0), 0).astype(jnp.int32)
     sums = list(itertools.accumulate(weights))

@@ -73,6 +73,11 @@ class Gates:
             values = jnp.concatenate([values, gates >= column(needed.astype(gates.dtype), own)])
         return values
 
+    @property
+    def size(self) -> int:
+        """The inputs of all the gates."""
+        return sum(len(level[0]) for level in self._tables[2])
+
     @functools.cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, ...]]]:
         rows, masks = map(np.array, zip(*self._levels[0], strict=True))
@@ -113,6 +118,7 @@ class Conditions:
     ) -> None:
         self._gates = Gates(structure, kept)
         self._places = self._gates.places([*map(self._gates.add, conditions)])
+        self.size = self._gates.size + len(conditions)
 
     def __call__(self, states: Int[Array, "variable *lane"]) -> Bool[Array, "condition *lane"]:
         return lookup(self._gates.values(states), self._places)
@@ -161,7 +167,7 @@ class Circuit:
         self._sources, self._whens, (self._moving,) = map(gates.places, nodes)
         self._per, (self._ratios, self.ratio_rules) = gates.grouped(per), gates.grouped(ratios)
         self.size = len(gates.places(nodes[0])) + len(self._per[0]) + len(self._ratios)
-        self.size += sum(len(level[0]) for level in gates._tables[2])
+        self.size += gates.size
         """About the numbers that a lane holds."""
 
     def numbers_of(self, net: Network) -> RuleNumbers:

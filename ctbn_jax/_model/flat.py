@@ -4,23 +4,73 @@ A *cell* is one setting of a variable's parents and its own state. An *entry* is
 to jump to. The code that such a kernel compiles does not grow with the number of variables.
 """
 
+import abc
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import namespace, to_host
+from .links import Links
 from .network import Network, on_host, rate_numbers, tabled, with_fields
 from .stacked import StackLayout, Stacks, flatten
 from .structure import Graph, Structure
 from .terms import Terms, joined
 
 
-class Cells:
-    """The cells of one graph, in the order of its stacks. All arrays here are NumPy's."""
+class AbstractCells(abc.ABC):
+    """Variable by variable in `order`, with the own state changing fastest. Arrays are NumPy's."""
+
+    sizes: Int[np.ndarray, " variable"]
+    order: list[int]
+    lengths: list[int]
+    count: int
+
+    @property
+    @abc.abstractmethod
+    def links(self) -> Links: ...
+
+    def by_cell(self, entries: Float[Any, " entry"], width: int) -> Float[Any, "cell state"]:
+        """A row for each cell, cut or filled with zeros to this width."""
+        states = np.arange(width, dtype=np.int32)
+        real = states < self.sizes[self.owners, None]
+        return entries[self.first_entries[:, None] + states * real] * real
+
+    def exit_rates(self, rates: Float[Any, " entry"]) -> Float[Any, " cell"]:
+        """Added in order, so that NumPy and JAX round alike."""
+        return functools.reduce(operator.add, self.by_cell(rates, self.sizes.max()).T)
+
+    @functools.cached_property
+    def owners(self) -> Int[np.ndarray, " cell"]:
+        return np.repeat(self.order, self.lengths).astype(np.int32)
+
+    @functools.cached_property
+    def own_states(self) -> Int[np.ndarray, " cell"]:
+        firsts = np.repeat(np.cumsum(self.lengths) - self.lengths, self.lengths)
+        within = (np.arange(self.count) - firsts).astype(np.int32)
+        return within % self.sizes[self.owners]
+
+    @functools.cached_property
+    def first_entries(self) -> Int[np.ndarray, " cell"]:
+        widths = self.sizes[self.owners]
+        return np.cumsum(widths, dtype=np.int32) - widths
+
+    @functools.cached_property
+    def sources(self) -> Int[np.ndarray, " entry"]:
+        """The cell that each entry leaves."""
+        return np.repeat(np.arange(self.count, dtype=np.int32), self.sizes[self.owners])
+
+    @functools.cached_property
+    def entries(self) -> int:
+        return int(self.sizes[self.owners].sum())
+
+
+@final
+class Cells(AbstractCells):
+    """The cells of one graph, in the order of its stacks."""
 
     def __init__(self, sizes: Sequence[int], parents: Graph, layout: StackLayout) -> None:
         count, widest = len(sizes), 1 + max(map(len, parents))
@@ -60,51 +110,11 @@ class Cells:
         """The cell that each variable is in."""
         return (states[..., self.families] * self.strides).sum(-1, np.int32) + self.offsets
 
-    def by_cell(self, entries: Float[Any, " entry"], width: int) -> Float[Any, "cell state"]:
-        """A row for each cell, cut or filled with zeros to this width."""
-        states = np.arange(width, dtype=np.int32)
-        real = states < self.sizes[self.owners, None]
-        return entries[self.first_entries[:, None] + states * real] * real
-
-    def exit_rates(self, rates: Float[Any, " entry"]) -> Float[Any, " cell"]:
-        """Added in order, so that NumPy and JAX round alike."""
-        return functools.reduce(operator.add, self.by_cell(rates, self.sizes.max()).T)
-
-    @functools.cached_property
-    def owners(self) -> Int[np.ndarray, " cell"]:
-        return np.repeat(self.order, self.lengths).astype(np.int32)
-
-    @functools.cached_property
-    def own_states(self) -> Int[np.ndarray, " cell"]:
-        within = np.arange(self.count, dtype=np.int32) - self.offsets[self.owners]
-        return within % self.sizes[self.owners]
-
-    @functools.cached_property
-    def first_entries(self) -> Int[np.ndarray, " cell"]:
-        widths = self.sizes[self.owners]
-        return np.cumsum(widths, dtype=np.int32) - widths
-
-    @functools.cached_property
-    def sources(self) -> Int[np.ndarray, " entry"]:
-        """The cell that each entry leaves."""
-        return np.repeat(np.arange(self.count, dtype=np.int32), self.sizes[self.owners])
-
-    @functools.cached_property
-    def entries(self) -> int:
-        return int(self.sizes[self.owners].sum())
-
-    @functools.cached_property
-    def reach(self) -> tuple[Int[np.ndarray, "variable slot"], Int[np.ndarray, "variable slot"]]:
-        """Whose cells move when a variable goes up one state, and how far.
-
-        The variable itself comes first. Spare slots repeat it, with a stride of 1.
-        """
-        reached: Any = [[(variable, 1)] for variable in range(len(self.sizes))]
-        for child, place in np.argwhere(self.strides[:, 1:]):
-            reached[self.families[child, place + 1]].append((child, self.strides[child, place + 1]))
-        widest = max(map(len, reached))
-        table = np.array([row + row[:1] * (widest - len(row)) for row in reached], np.int32)
-        return table[..., 0], table[..., 1]
+    @property
+    def links(self) -> Links:
+        children, places = np.nonzero(self.strides)
+        weights = self.strides[children, places, None] * np.arange(self.sizes.max())
+        return Links.sorted(self.offsets, self.families[children, places], children, weights)
 
 
 @functools.lru_cache(maxsize=32)

@@ -2,24 +2,26 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, final
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import is_traced, lookup
-from .._jax.backend import unfused
-from .._jax.random import exponential, uniform_block, uniforms_for_wait
+from .._jax.backend import is_accelerator, unfused
+from .._jax.random import Streams, exponential, uniforms_for_wait
 from .._jax.tables import joint_strides
 from .._model.flat import rate_cells
 from .._model.structure import Structure
-from .log import STEPS, pack_jumps, padded, state_bits
+from .sampler import AbstractSampler, Clock, Jumps, Packed, Steps, padded, state_bits
 
 _MOST_WORK = 2**21  # to build the table, in joint states × columns²
 _JUMP_BITS = 15
+_MOST_UNROLLED = 16
 _TABLE_SIZES = (2**15, 2**18)  # in columns; the second holds any table
 
 
@@ -35,7 +37,7 @@ def _columns(sizes: tuple[int, ...]) -> int:
 
 
 @final
-class JointSampler(eqx.Module):
+class JointSampler(AbstractSampler):
     """Walker's alias method. A *column* is a joint state and one of equally likely positions.
 
     Each column has two *outcomes*: its own jump, below its threshold, and its alias above it.
@@ -44,51 +46,111 @@ class JointSampler(eqx.Module):
     strides: Int[Array, " variable"]
     columns: Int[Array, ""]
     """For each joint state."""
+    bits: Int[Array, ""]
+    digits: Int[Array, "joint variable"]
     mean_waits: Float[Array, " joint"]
     thresholds: Float[Array, " column"]
     arrivals: Int[Array, " outcome"]
-    """The next joint state, above the `_JUMP_BITS` that hold the jump."""
-
-    @property
-    def entry_cost(self) -> int:
-        return 0
+    """The next joint state, above the `_JUMP_BITS` that hold the mover and its new state."""
 
     @property
     def footprint(self) -> int:
         return 1
 
-    def enter(self, states: Int[Array, "lane variable"]) -> Int[Array, " lane"]:
-        return jnp.sum(states * self.strides, -1, jnp.int32) << _JUMP_BITS
+    @property
+    def numbers_states(self) -> bool:
+        return True
+
+    def pack(self, states: Int[Array, "variable lane"]) -> Packed:
+        return jnp.sum(states * self.strides[:, None], 0, jnp.int32)[:, None]
+
+    def unpack(self, states: Packed) -> Int[Array, "variable lane"]:
+        return lookup(self.digits, states[:, 0]).T
 
     def advance(
-        self, position: Int[Array, " lane"], keys: PRNGKeyArray
-    ) -> tuple[Int[Array, " lane"], Float[Array, "step lane"], Int[Array, "step lane"]]:
-        # In float64, one variate has bits enough for the column and for the mark within it.
+        self, states: Packed, clock: Clock, streams: Streams, step: Array, end: Array, steps: int
+    ) -> Steps:
+        # In float64, one variate has bits enough for the column, the mark within it and the wait.
         is_shared = self.thresholds.dtype == np.float64
-        shape = (2 - is_shared + uniforms_for_wait(), STEPS)
-        uniforms = uniform_block(keys, shape)
+        numbers = step + np.arange(steps, dtype=np.int32)[:, None]
+        uniforms = streams.uniform(numbers, (1 if is_shared else 2 + uniforms_for_wait(),))
 
-        def jump(step: Array, arrivals: Array) -> Array:
-            drawn = lax.dynamic_index_in_dim(uniforms, step, 1, False, allow_negative_indices=False)
+        def split(drawn: Array) -> tuple[Array, Array]:
             scaled = drawn[0] * self.columns
-            offset = jnp.minimum(scaled.astype(jnp.int32), self.columns - 1)
-            mark = scaled - offset if is_shared else drawn[1]
-            column = (lookup(arrivals, step) >> _JUMP_BITS) * self.columns + offset
-            arrival = lookup(self.arrivals, 2 * column + (mark > lookup(self.thresholds, column)))
-            return lax.dynamic_update_index_in_dim(
-                arrivals, arrival, step + 1, 0, allow_negative_indices=False
-            )
+            offsets = jnp.minimum(scaled.astype(jnp.int32), self.columns - 1)
+            return offsets, scaled - offsets if is_shared else drawn[1]
 
-        arrivals = jnp.broadcast_to(position, (STEPS + 1, len(position)))
-        arrivals = lax.fori_loop(np.int32(0), np.int32(STEPS), jump, arrivals)
-        means = lookup(self.mean_waits, arrivals[:-1] >> _JUMP_BITS)
-        waits = unfused(lambda u, mean: exponential(u[2 - is_shared :]) * mean, uniforms, means)
-        return arrivals[-1], waits, arrivals[1:] & 2**_JUMP_BITS - 1
+        def column(arrival: Array, offset: Array) -> Array:
+            return (arrival >> _JUMP_BITS) * self.columns + offset
+
+        def jump(arrival: Array, offset: Array, mark: Array) -> Array:
+            own = column(arrival, offset)
+            return lookup(self.arrivals, 2 * own + (mark > lookup(self.thresholds, own)))
+
+        offsets, marks = unfused(split, uniforms)
+        arrivals = _accumulate(jump, states[:, 0] << _JUMP_BITS, offsets, marks)
+        joints, fresh = arrivals >> _JUMP_BITS, uniforms[2:]
+        if is_shared:
+            thresholds = lookup(self.thresholds, column(arrivals[:-1], offsets))
+            fresh = unfused(_within_outcome, marks, thresholds)[None]
+        means = lookup(self.mean_waits, joints[:-1])
+        waits = unfused(lambda own, means: exponential(own) * means, fresh, means)
+        clocks = _accumulate(Clock.after, clock, waits)
+        # The comparison is false for the infinite or NaN times of an absorbed path.
+        times, lane = clocks.time[1:], np.arange(len(states), dtype=np.int32)
+        count = jnp.sum(times < end, 0, jnp.int32)
+        clock = Clock(*(lookup(part, (count, lane)) for part in clocks))
+        codes = joints[:-1] << _JUMP_BITS | arrivals[1:] & 2**_JUMP_BITS - 1
+        return Steps(
+            times, codes, count, count < steps, lookup(joints, (count, lane))[:, None], clock
+        )
+
+    def decode(self, codes: Int[Array, "step lane"]) -> Jumps:
+        bits = self.bits.astype(jnp.int32)
+        movers = (codes & 2**_JUMP_BITS - 1) >> bits
+        sources = lookup(self.digits, (codes >> _JUMP_BITS, movers)).astype(jnp.int32)
+        return Jumps(movers, sources, codes & (1 << bits) - 1)
+
+    def joint_states(self, codes: Int[Array, "step lane"]) -> Int[Array, "step lane"]:
+        return codes >> _JUMP_BITS
+
+
+def _within_outcome(marks: Array, thresholds: Array) -> Array:
+    """Where a mark lies within the outcome that it chose, which is uniform again."""
+    is_alias = marks > thresholds
+    return (marks - is_alias * thresholds) / jnp.where(is_alias, 1 - thresholds, thresholds)
+
+
+def _accumulate(after: Callable[..., Any], first: Any, *inputs: Array) -> Any:
+    """Rows of lanes: the first, and then each from the one before and the next of each input."""
+    if is_accelerator():  # there, each turn of a loop would be several launches
+
+        def turn(row: Any, own: tuple[Array, ...]) -> tuple[Any, Any]:
+            return (row := after(row, *own)), row
+
+        rows = lax.scan(turn, first, inputs, unroll=_MOST_UNROLLED)[1]
+        return jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), first, rows)
+    # Arrays that each read the other would be copied at every step, so the parts share one.
+    (parts, tree), steps = jax.tree.flatten(first), len(inputs[0])
+    at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def add_row(step: Array, rows: Array) -> Array:
+        new = after(tree.unflatten([*at(rows, step)]), *(at(array, step) for array in inputs))
+        row, *others = jax.tree.leaves(new)
+        for place, other in enumerate(others, 1):
+            row = jnp.where(np.arange(len(parts))[:, None] == place, other, row)
+        return lax.dynamic_update_index_in_dim(
+            rows, jnp.atleast_2d(row), step + 1, 0, allow_negative_indices=False
+        )
+
+    rows = jnp.broadcast_to(jnp.stack(parts), (steps + 1, len(parts), len(parts[0])))
+    rows = lax.fori_loop(jnp.int32(0), jnp.int32(steps), add_row, rows)
+    return tree.unflatten([rows[:, place] for place in range(len(parts))])
 
 
 def joint_sampler(structure: Structure, rates: Float[Any, " entry"], width: int) -> JointSampler:
     """For states of `width` variables. Known rates give NumPy tables, in one of a few shapes."""
-    xp, (entries, own) = jnp if is_traced(rates) else np, _moves(structure)
+    xp, (entries, own, digits) = jnp if is_traced(rates) else np, _moves(structure)
     rates = xp.asarray(rates)[entries]
     # NumPy and XLA must round alike: each has its own order for `sum`, and XLA divides this way.
     exits = functools.reduce(xp.add, rates)
@@ -97,19 +159,21 @@ def joint_sampler(structure: Structure, rates: Float[Any, " entry"], width: int)
     size = next(size for size in _TABLE_SIZES if size >= entries.size)
     with np.errstate(divide="ignore", over="ignore"):
         tables = (
+            (padded(digits, 1, width), size // 8),
             (1 / exits, size // 8),
             (thresholds.T.ravel(), size),
             (arrivals.T.ravel(), 2 * size),
         )
-    shared: Any = padded(joint_strides(structure.sizes), 0, width), np.int32(len(rates))
+    strides = padded(joint_strides(structure.sizes), 0, width)
+    shared: Any = strides, np.int32(len(rates)), state_bits(structure.sizes)
     return JointSampler(*shared, *(x if xp is jnp else padded(x, 0, n) for x, n in tables))
 
 
 @functools.lru_cache(maxsize=32)
 def _moves(
     structure: Structure,
-) -> tuple[Int[np.ndarray, "column joint"], Int[np.ndarray, "column joint"]]:
-    """The entry that holds each jump's rate, and its arrival."""
+) -> tuple[np.ndarray, ...]:
+    """The entry of each jump's rate, and its arrival; and the digits of each joint state."""
     sizes, cells, strides = structure.sizes, rate_cells(structure), joint_strides(structure.sizes)
     # Spare columns go from a state to itself, which has rate 0.
     moves = [(i, shift) for i, size in enumerate(sizes) for shift in range(1, size)]
@@ -119,8 +183,8 @@ def _moves(
     targets = (digits[:, movers] + shifts) % cells.sizes[movers]
     entries = cells.first_entries[cells.locate(digits)[:, movers]] + targets
     following = joint + (targets - digits[:, movers]) * strides[movers]
-    own = following << _JUMP_BITS | pack_jumps(movers, targets, state_bits(sizes))
-    return np.ascontiguousarray(entries.T), np.ascontiguousarray(own.T)
+    own = following << _JUMP_BITS | movers << state_bits(sizes) | targets
+    return np.ascontiguousarray(entries.T), np.ascontiguousarray(own.T), digits.astype(np.uint8)
 
 
 def alias_table(

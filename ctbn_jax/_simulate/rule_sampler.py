@@ -1,25 +1,26 @@
-"""Jumps of a wide network, by Gillespie's direct method on the rates of all its rules."""
+"""Jumps of any wide network, by Gillespie's direct method on the rates of all its rules."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import IN_RANGE, lookup
 from .._jax.backend import unfused
-from .._jax.random import exponential, uniform_block, uniforms_for_choice, uniforms_for_wait
+from .._jax.random import uniforms_for_choice
 from .._model.options import OptionNumbers, options_of
 from .._model.structure import Structure
-from .log import STEPS, pack_jumps, state_bits
+from .sampler import AbstractStepper, Jumps, Packed
 from .tree_sampler import add_up, descend, tree_shape
+
+_States = Int[Array, "variable lane"]
 
 
 @final
-class RuleSampler(eqx.Module):
-    """A jump costs time in proportion to the rules, since it evaluates them all."""
+class RuleSampler(AbstractStepper):
+    """A jump costs time in proportion to the rules. Its code holds its option and its source."""
 
     structure: Structure = eqx.field(static=True)
     numbers: OptionNumbers
@@ -29,30 +30,32 @@ class RuleSampler(eqx.Module):
         return tree_shape(max(len(options_of(self.structure).movers), 1))
 
     @property
-    def entry_cost(self) -> int:
-        return 0
-
-    @property
     def footprint(self) -> int:
         return 1 + options_of(self.structure).size // 8
 
-    def enter(self, states: Int[Array, "lane variable"]) -> Int[Array, "lane variable"]:
-        return states[:, : len(self.structure.sizes)].astype(options_of(self.structure).state_type)
-
-    def advance(
-        self, position: Int[Array, "lane variable"], keys: PRNGKeyArray
-    ) -> tuple[Int[Array, "lane variable"], Float[Array, "step lane"], Int[Array, "step lane"]]:
-        (levels, branches), waits = self._shape, uniforms_for_wait()
-        uniforms = uniform_block(keys, (STEPS, waits + levels * uniforms_for_choice(branches)))
-        states, (totals, jumps) = lax.scan(
-            lambda *pair: self._jump(*pair), position.T, uniforms[:, waits:]
-        )
-        return states.T, exponential(uniforms.swapaxes(0, 1)) / totals, jumps
-
-    def _jump(self, states: Int[Array, "variable lane"], uniforms: Array) -> Any:
-        options, lane = options_of(self.structure), np.arange(states.shape[1], dtype=np.int32)
+    @property
+    def variates(self) -> int:
         levels, branches = self._shape
-        terms, sums = unfused(lambda own: options.rates(self.numbers, own)[0], states), []
+        return levels * uniforms_for_choice(branches)
+
+    def pack(self, states: _States) -> Packed:
+        return states[: len(self.structure.sizes)].T.astype(options_of(self.structure).state_type)
+
+    def unpack(self, states: Packed) -> _States:
+        return states.T
+
+    def enter(self, states: Packed) -> _States:
+        return states.T
+
+    def leave(self, position: _States) -> Packed:
+        return position.T
+
+    def choose(
+        self, position: _States, uniforms: Float[Array, "variate lane"]
+    ) -> tuple[Array, Array]:
+        options, lane = options_of(self.structure), np.arange(position.shape[1], dtype=np.int32)
+        levels, branches = self._shape
+        terms, sums = unfused(lambda own: options.rates(self.numbers, own)[0], position), []
         for _ in range(levels):
             spare = -len(terms) % branches if len(terms) else branches
             sums.append(jnp.pad(terms, ((0, spare), (0, 0))).reshape(-1, branches, len(lane)))
@@ -61,8 +64,19 @@ class RuleSampler(eqx.Module):
         for level in reversed(sums):
             weights = lookup(level, (chosen[:, None], np.arange(branches), lane[:, None]))
             chosen, uniforms = unfused(descend, chosen, weights, uniforms[:each]), uniforms[each:]
-        mover, target = (
-            lookup(np.append(x, np.int32(0)), chosen) for x in (options.movers, options.targets)
+        codes = chosen * max(self.structure.sizes)
+        return terms[0], codes + lookup(position, (self.decode(codes).movers, lane))
+
+    def apply(self, position: _States, codes: Int[Array, " lane"], happens: Array) -> _States:
+        mover, source, target = self.decode(codes)
+        target = jnp.where(happens, target, source).astype(position.dtype)
+        return position.at[mover, np.arange(len(codes))].set(target, **IN_RANGE)
+
+    def decode(self, codes: Int[Array, "*step lane"]) -> Jumps:
+        options, (chosen, sources) = (
+            options_of(self.structure),
+            divmod(codes, max(self.structure.sizes)),
         )
-        jump = pack_jumps(mover, target, state_bits(self.structure.sizes))
-        return states.at[mover, lane].set(target.astype(states.dtype), **IN_RANGE), (terms[0], jump)
+        tables = (np.append(own, np.int32(0)) for own in (options.movers, options.targets))
+        movers, targets = (lookup(table, chosen) for table in tables)
+        return Jumps(movers, sources, targets)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._data.counting import Counter, replay_cells, replay_states
+from .._data.counting import Counter, added, replay_cells, replay_states
 from .._data.replay import Events
 from .._jax.arrays import IN_RANGE, divide, lookup, sum_by
 from .._jax.tables import members_by_group
 from .._model.circuit import column
-from .._model.flat import rate_cells, stored_rates
+from .._model.count_cells import count_cells
+from .._model.flat import AbstractCells, rate_cells, stored_rates
 from .._model.network import Network, rate_numbers
 from .._model.options import options_of
 from .._model.structure import Structure
@@ -29,29 +30,41 @@ class Scores(NamedTuple):
 def score_size(structure: Structure) -> int:
     """About the numbers that a lane holds."""
     size = rate_cells(structure).entries + len(structure.parameters) + len(structure.sizes)
-    return size + options_of(structure).size // 4 if is_wide(structure) else size
+    return (
+        size
+        if not structure.rules or _cells_of(structure)
+        else size + options_of(structure).size // 4
+    )
 
 
 def scorer(net: Network) -> Any:
     """`score(record, paths, start, limits)`: over that span of time, with a path in each lane."""
     if net.structure.rules is None:
         return functools.partial(_of_tables, net)
-    return functools.partial(_of_wide, net) if is_wide(net.structure) else _Linked(net)
+    return _Linked(net) if _cells_of(net.structure) else functools.partial(_of_wide, net)
+
+
+def _cells_of(structure: Structure) -> tuple[AbstractCells, Terms] | None:
+    """Cells in which the rules' rates are constant, and the terms of those rates."""
+    if is_wide(structure):
+        cells = count_cells(structure)
+        return cells and (cells, cells.terms)
+    tabled, terms = as_tables(structure, True)
+    return rate_cells(tabled), terms
 
 
 def _of_tables(net: Network, record: Events, paths: Array, start: Array, limits: Array) -> Scores:
     cells = rate_cells(net.structure)
-    blank = Counter.empty(cells, start.dtype, len(paths))
-    found = replay_cells(record, cells, paths, start, limits, blank, apart=True)
-    time, counts = (part.reshape(len(paths), -1) for part in found)
+    blank = Counter.empty(cells, start.dtype, (len(paths),))
+    time, counts = replay_cells(record, cells, paths, start, limits, blank)
     return Scores(counts, time[:, cells.sources] * stored_rates(net))
 
 
 class _Sums(NamedTuple):
     """A counter for `replay_cells` that adds each stay and jump straight to its numbers."""
 
-    exposure: Float[Array, " lane*number"]
-    jumps: Float[Array, " lane*number"]
+    exposure: Float[Array, "lane number"]
+    jumps: Float[Array, "lane number"]
     by_cell: tuple[Int[Array, "cell link"], Float[Array, "cell link"]]
     by_entry: tuple[Int[Array, "entry link"], Float[Array, "entry link"]]
 
@@ -65,16 +78,14 @@ class _Sums(NamedTuple):
 
 def _add(sums: Array, links: tuple[Array, Array], places: Array, amounts: Array, row: Any) -> Array:
     numbers, weights = (lookup(table, places) for table in links)
-    numbers = numbers + len(sums) // len(row) * row[..., None]
-    return sums.at[numbers].add(weights * amounts[..., None], **IN_RANGE)
+    return added(sums, numbers, weights * amounts[..., None], row[..., None])
 
 
 class _Linked:
-    """For rules that are written out as tables, whose cells are too many to count for each path."""
+    """For rules whose cells are too many to count for each path."""
 
     def __init__(self, net: Network) -> None:
-        tabled, terms = as_tables(net.structure, True)
-        numbers, self.cells = rate_numbers(net), rate_cells(tabled)
+        numbers, (self.cells, terms) = rate_numbers(net), _cells_of(net.structure)  # pyright: ignore[reportGeneralTypeIssues]
         each = terms._replace(entries=np.arange(len(terms.entries)))
         rates = each.added_up(numbers, net.rule_signs, len(terms.entries))
         shares = divide(rates, sum_by(rates, terms.entries, self.cells.entries)[terms.entries])
@@ -85,17 +96,16 @@ class _Linked:
         self.count = len(numbers)
 
     def __call__(self, record: Events, paths: Array, start: Array, limits: Array) -> Scores:
-        blank = jnp.zeros(len(paths) * self.count, start.dtype)
+        blank = jnp.zeros((len(paths), self.count), start.dtype)
         sums = _Sums(blank, blank, *self.links)
-        sums = replay_cells(record, self.cells, paths, start, limits, sums, apart=True)
-        return Scores(*(part.reshape(len(paths), -1) for part in (sums.jumps, sums.exposure)))
+        sums = replay_cells(record, self.cells, paths, start, limits, sums)
+        return Scores(sums.jumps, sums.exposure)
 
 
 @functools.lru_cache(maxsize=4)
 def _links(structure: Structure) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each cell, and for each entry: the numbers in its terms, and those terms or -1."""
-    tabled, terms = as_tables(structure, True)
-    cells = rate_cells(tabled)
+    cells, terms = _cells_of(structure)  # pyright: ignore[reportGeneralTypeIssues]
     owners = (cells.sources[terms.entries], cells.count), (terms.entries, cells.entries)
     return [_by_owner(terms, *own) for own in owners]
 

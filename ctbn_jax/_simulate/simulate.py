@@ -11,20 +11,21 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .._data.paths import Paths
-from .._data.statistics import Statistics
+from .._data.statistics import Statistics, from_flat
 from .._errors import CTBNError, warn_caller
 from .._jax.arrays import as_key, as_times, as_whole, float_type, is_traced
-from .._jax.backend import follows_device, lanes_for
+from .._jax.backend import follows_device
 from .._jax.devices import Devices, as_mesh
-from .._jax.memory import require_memory, require_memory_on_both
-from .._model.flat import rate_ceilings, rate_cells
+from .._jax.memory import require_memory
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule
-from .._model.solving import solvable
+from .._model.schedule import Schedule, as_schedule
+from .._model.terms import solving_structure
 from .fixed import draw_fixed
 from .gather import gather
-from .kernel import make_tables
+from .lanes import AbstractRecorder
+from .recorders import ROW, StatisticsRecorder
 from .stream import EVENT_BYTES, MOST_EVENTS, STREAM_INSTEAD, Simulation, stream
+from .tables import make_tables
 
 _MOST_PATHS = 2**32
 
@@ -58,16 +59,15 @@ def simulate(
     variables = len(plan.structure.sizes)
     if not is_traced((plan, first_path)):
         least = paths * (4 * variables + 16 * EVENT_BYTES)
-        require_memory_on_both(least, f"room for {paths:,} paths", STREAM_INSTEAD)
+        require_memory(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
-        return _beside(plan, gather(plan.structure.variables, parts, paths))
+        return _beside(plan, gather(plan, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
     share = -(-paths // (mesh.size if mesh else 1))
-    # Beside the result there is a log, which is at most twice as large.
-    needed = (share + 2 * lanes_for(share, 1)) * (EVENT_BYTES * max_events + 16 * variables)
+    needed = share * (EVENT_BYTES * (max_events + ROW) + 16 * variables)
     require_memory(needed, f"room for {share:,} × {max_events:,} events")
     return draw_fixed(
         plan.tables,
@@ -100,22 +100,39 @@ def simulate_statistics(
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if is_traced((plan, first_path)):
         raise CTBNError("under jit or vmap, use simulate(..., max_events=...).statistics(net)")
-    total, allowed = None, as_event_limit(max_events)
-    batches = stream(
-        plan, mesh_for(plan, devices), first_path, paths, statistics=True, allowed=allowed
-    )
+    recorder = StatisticsRecorder(plan.structure)
+    sums = added_up(plan, recorder, first_path, paths, max_events, devices, progress)
+    return _beside(plan, as_statistics(plan, sums))
+
+
+def added_up(
+    plan: Simulation,
+    recorder: AbstractRecorder,
+    first: int,
+    paths: int,
+    max_events: Any,
+    devices: Devices | None,
+    progress: Callable[[int], Any] | None,
+) -> Any:
+    """The sum of what a recorder makes of each batch."""
+    total, mesh, allowed = None, mesh_for(plan, devices), as_event_limit(max_events)
+    batches = stream(plan, mesh, first, paths, recorder, allowed=allowed)
     for part in itertools.chain.from_iterable(batches):
-        total = part.statistics if total is None else total + part.statistics
+        total = part.sums if total is None else jax.tree.map(np.add, total, part.sums)
         if progress is not None:
-            progress(len(part.counts))
-    return _beside(plan, jax.tree.map(lambda x: x.astype(float_type()), total))
+            progress(part.paths)
+    return total
+
+
+def as_statistics(plan: Simulation, sums: Any) -> Statistics:
+    return from_flat(plan.structure, *(np.asarray(own, float_type()) for own in sums))
 
 
 def prepare(
     net: Network | Schedule, key: Any, horizon: Any, paths: Any, first_path: Any
 ) -> tuple[Simulation, int, Any]:
     """The plan, the number of paths and the first index, checked as far as they are known."""
-    schedule, horizon = solvable(net), as_times(horizon, "the horizon")
+    schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
     warn_if_unset(*schedule.networks)
     if horizon.ndim:
         raise CTBNError("the horizon must be one number; for several, use jax.vmap")
@@ -128,14 +145,14 @@ def prepare(
     tables = make_tables(schedule, horizon)
     placed = (x for x in jax.tree.leaves((schedule, key)) if isinstance(x, jax.Array))
     home = next((x.sharding for x in placed if not is_traced(x) and x.committed), None)
-    plan = Simulation(schedule.networks[0].structure, tables, key, home)
+    plan = Simulation(solving_structure(schedule.networks[0].structure), tables, key, home)
     if not is_traced(tables):
         if not tables.valid:
             raise CTBNError(
                 "a probability of the model is negative or not finite, or its rates do not have a "
                 "finite sum"
             )
-        _warn_of_coarse_times(schedule, float(tables.bounds[-1]))
+        _warn_of_coarse_times(float(tables.fastest), float(tables.bounds[-1]))
     return plan, paths, first_path
 
 
@@ -155,9 +172,7 @@ def _beside(plan: Simulation, result: Any) -> Any:
     return jax.device_put(result, plan.home)
 
 
-def _warn_of_coarse_times(schedule: Schedule, horizon: float) -> None:
-    cells = rate_cells(schedule.networks[0].structure)
-    fastest = max(float(cells.exit_rates(rate_ceilings(net)).max()) for net in schedule.networks)
+def _warn_of_coarse_times(fastest: float, horizon: float) -> None:
     spacing = float(np.spacing(float_type().type(horizon)))
     if fastest * spacing > 0.01:
         warn_caller(

@@ -2,20 +2,22 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._jax.arrays import lookup
+from .._jax.arrays import IN_RANGE, lookup
 from .._jax.loops import batch_max
-from .._jax.random import categorical, uniform_block, uniforms_for_choice
+from .._jax.random import Streams, categorical, uniforms_for_choice
 from .._model.flat import initial_cells
 from .._model.structure import Structure
-from .log import padded
+from .sampler import Packed, padded
 
 _FEW_VARIABLES, _FEW_STATES, _FEW_PARENTS, _FEW_CELLS = 16, 4, 4, 2**10
 
@@ -34,42 +36,57 @@ class InitialSampler(eqx.Module):
     strides: Int[Array, "variable parent"]
     widest: int = eqx.field(static=True)
 
-    def draw(self, keys: PRNGKeyArray, wanted: Array, lanes: int) -> Int[Array, "path variable"]:
-        """The starts of at least the first `wanted` paths."""
-        size = min(len(keys), 2 * lanes)
+    def draw(
+        self,
+        key: PRNGKeyArray,
+        first: UInt32[Array, ""],
+        wanted: Array,
+        paths: int,
+        lanes: int,
+        pack: Callable[[Array], Packed],
+    ) -> Packed:
+        """The starts of at least `wanted` of these paths, whose indices count from `first`."""
 
         def add_chunk(chunk: Array, starts: Array) -> Array:
-            first = jnp.minimum(chunk * size, len(keys) - size)
-            drawn = self._draw(lax.dynamic_slice_in_dim(keys, first, size))
-            return lax.dynamic_update_slice_in_dim(starts, drawn.T, first, 0)
+            place = jnp.minimum(chunk * lanes, paths - lanes)
+            indices = first + place.astype(np.uint32) + jnp.arange(lanes, dtype=np.uint32)
+            drawn = self._draw(Streams(key, indices))
+            return lax.dynamic_update_slice_in_dim(starts, pack(drawn), place, 0)
 
-        blank = jnp.zeros((len(keys), len(self.sizes)), jnp.int32)
-        return lax.fori_loop(jnp.int32(0), batch_max(-(-wanted // size)), add_chunk, blank)
+        blank = jax.eval_shape(pack, jnp.zeros((len(self.sizes), 1), jnp.int32))
+        blank = jnp.zeros((paths, blank.shape[1]), blank.dtype)
+        return lax.fori_loop(jnp.int32(0), batch_max(-(-wanted // lanes)), add_chunk, blank)
 
-    def _draw(self, keys: PRNGKeyArray) -> Int[Array, "variable path"]:
-        shape = uniforms_for_choice(self.widest), len(self.sizes)
-        uniforms = uniform_block(keys, shape)
+    def _draw(self, streams: Streams) -> Int[Array, "variable path"]:
+        uniforms = streams.uniform(0, (uniforms_for_choice(self.widest), len(self.sizes)))
         options = np.arange(self.widest, dtype=np.int32)[:, None, None]
+
+        def drawn(own: Any, cells: Array) -> Array:
+            first, sizes = (table[own][:, None] for table in (self.offsets, self.sizes))
+            weights = lookup(self.probabilities, first + cells + jnp.minimum(options, sizes - 1))
+            return categorical(jnp.where(options < sizes, weights, 0), uniforms[:, own])
 
         def add_round(number: Array, states: Array) -> Array:
             own = lookup(self.rounds, number)
             given = lookup(states, lookup(self.parents, own)) * lookup(self.strides, own)[..., None]
-            first = lookup(self.offsets, own)[:, None] + given.sum(1, jnp.int32)
-            sizes = lookup(self.sizes, own)[:, None]
-            weights = lookup(self.probabilities, first + jnp.minimum(options, sizes - 1))
-            drawn = categorical(jnp.where(options < sizes, weights, 0), uniforms[:, own])
-            return states.at[own].set(drawn)
+            return states.at[own].set(drawn(own, given.sum(1, jnp.int32)), **IN_RANGE)
 
-        blank = jnp.zeros((len(self.sizes), len(keys)), jnp.int32)
+        if not self.parents.size:
+            return drawn(slice(None), jnp.int32(0))
+        blank = jnp.zeros(uniforms.shape[1:], jnp.int32)
         return lax.fori_loop(jnp.int32(0), batch_max(self.num_rounds), add_round, blank)
 
 
 def initial_sampler(structure: Structure, probabilities: Any) -> InitialSampler:
     cells, rounds = initial_cells(structure), _rounds(structure)
-    graph = (padded(table[:, 1:], 1, _FEW_PARENTS) for table in (cells.families, cells.strides))
+    is_small = len(cells.sizes) <= _FEW_VARIABLES
+    graph = (
+        padded(table[:, 1:], 1, _FEW_PARENTS * is_small)
+        for table in (cells.families, cells.strides)
+    )
     tables: Any = [padded(x, 0, _FEW_VARIABLES) for x in (cells.sizes, cells.offsets, *graph)]
     order: Any = padded(rounds, 0, _FEW_VARIABLES), np.int32(len(rounds))
-    widest = max(_FEW_STATES, *structure.sizes)
+    widest = max(_FEW_STATES * is_small, *structure.sizes)
     return InitialSampler(padded(probabilities, 0, _FEW_CELLS), *order, *tables, widest=widest)
 
 

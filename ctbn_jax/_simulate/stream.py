@@ -1,39 +1,41 @@
-"""Any number of paths of any length, as a stream of batches that each fit in a small log.
+"""Any number of paths of any length, as a stream of batches that each take a short while.
 
 A batch's size is data, not a shape, so new horizons and counts compile nothing.
 """
 
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jaxtyping import PRNGKeyArray
 
-from .._data.counting import count_events
-from .._data.replay import Events
-from .._data.statistics import from_flat
 from .._errors import TooLargeError
-from .._jax.backend import is_accelerator, lanes_for, settings
-from .._jax.devices import replicate, rows_on_host, sharded
+from .._jax.backend import is_accelerator, settings
+from .._jax.devices import by_device, replicate, sharded
 from .._jax.kernels import kernel
-from .._jax.memory import format_count, require_memory, require_memory_on_both
+from .._jax.loops import padded_length
+from .._jax.memory import format_count, memory_limit, require_memory
 from .._jax.random import seed_of
 from .._model.structure import Structure
-from .kernel import Tables, draw_batch
-from .log import STEPS, Shape, event_at, rows_for, unpack_jumps
+from .lanes import AbstractRecorder, Effort, Shape, draw_batch, shape_for
+from .recorders import ROW, EventWriter, Written, rows_for
+from .sampler import state_bits
+from .tables import Tables
 
 EVENT_BYTES = 16
 MOST_EVENTS = 2**30
 """On one path."""
 STREAM_INSTEAD = "simulate_statistics and simulate_to_file do not keep the paths in memory"
 
-_FEW_LANES = 8
-_BLOCKS = 256
-_TELLING_COUNT = 2**15  # after this many events, a path's pace is taken to last
+_FEW_LANES, _LONG_PATH = 8, 2**12
+_TELLING_COUNT = 2**15  # a fast start may die down, but the pace of so many events is taken to last
+_BATCH_STEPS, _FEWEST_ROUNDS = 2**14, 4  # for each lane
+_LANE_STATES, _BATCH_STATES = 2**11, 2**27  # of the variables of a batch's paths
+_FEWEST_EVENTS, _LONG_RUN = 2**21, 2**20
 
 
 class Simulation(NamedTuple):
@@ -47,24 +49,31 @@ class Simulation(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Consecutive paths, on the host. The events and the statistics are there if asked for."""
+    """Consecutive paths from one device."""
 
-    counts: np.ndarray
-    record: Any
-    statistics: Any
-    reduced: Any
-
-
-class _Outcome(NamedTuple):
-    finished: Any
-    """The number of paths before the first that did not fit in the log."""
-    blocks_used: Any
-    reached: Any
-    """The time of the first path's last event."""
-    counts: Any
-    events: Any
+    paths: int
+    effort: Effort
     sums: Any
-    reduced: Any
+    """The recorder's, on the host and in float64."""
+    written: Any
+    """If asked for: `Written`, on the device, with a leading axis of 1 and room to spare."""
+    width: int
+    """The room for each path in it."""
+
+
+class _Overrun(NamedTuple):
+    """One of the paths before the index `end` had this many events by the time `reached`."""
+
+    events: int = 0
+    reached: float = 0.0
+    end: int = 0
+
+
+class _Limit(NamedTuple):
+    """On the events of a path, so that one that would never end is noticed."""
+
+    events: int
+    overrun: _Overrun = _Overrun()
 
 
 def stream(
@@ -72,10 +81,9 @@ def stream(
     mesh: Mesh,
     first: int,
     count: int,
+    recorder: AbstractRecorder | None = None,
     *,
     events: bool = False,
-    statistics: bool = False,
-    reducer: Any = None,
     held: int = 1,
     allowed: int | None = None,
 ) -> Iterator[list[Part]]:
@@ -83,145 +91,157 @@ def stream(
 
     Every host of the mesh must take them all. A list is emptied when the next is asked for, and
     the next is faster if none of its parts is still held. The caller keeps `held` paths in memory.
-    A path may have `allowed` events whatever its pace. A `reducer` is a pytree with a `structure`,
-    and is called on the device with each part's events.
+    A path may have `allowed` events whatever its pace.
     """
-    horizon, end = plan.tables.bounds[-1], first + count
+    horizon, end, share = float(plan.tables.bounds[-1]), first + count, -(-count // mesh.size)
     # JAX cannot put a typed key on the devices of other hosts.
-    shared = replicate((plan.tables, seed_of(plan.key), reducer), mesh)
-    counted = plan.structure if statistics else None
-
-    width, blocks_a_round, used = 0, np.inf, None
+    shared = replicate((plan.tables, seed_of(plan.key), recorder), mesh)
+    kind = state_bits(plan.structure.sizes).dtype
+    limit = _Limit(_LONG_PATH if share <= 2 * _FEW_LANES else _TELLING_COUNT)
+    longest, rounds, used = 0, 1, []
+    ahead = np.zeros(0, int)  # the events of the next paths, where a batch had no room for them
     while first < end:
-        shape = _shape(plan, -(-count // mesh.size), width, events)
-        if used is None or used.shape[1] != shape.rows:
-            require_memory(
-                2 * EVENT_BYTES * STEPS * shape.rows, f"a log of {shape.rows * STEPS:,} events"
-            )
-            used = None
-            used = _blank_times(mesh, shape.rows, horizon.dtype)
-        rounds = max(1, int(0.95 * shape.blocks / blocks_a_round))
+        shape, rows, path_rows = batch_shape(plan, recorder, share, longest, events), 0, 0
         each = min(rounds * shape.lanes, shape.paths, -(-(end - first) // mesh.size))
+        if events:
+            rows, each, path_rows = batch_room(shape, each, longest, ahead, mesh.size)
         edges = np.minimum(first + each * np.arange(mesh.size + 1), end)
-        firsts, sizes = edges[:-1].astype(np.uint32), np.diff(edges).astype(np.int32)
-        used, outcome = _kernel(mesh, shape, events, counted)(used, firsts, sizes, *shared)
-        outcomes = _by_device(outcome)
-        if not outcomes[0].finished:
-            pace = float(horizon) / max(float(outcomes[0].reached), 1e-300)
-            width, blocks_a_round = _wider(shape.blocks * STEPS, pace, held, allowed or 0), np.inf
+        sizes, both = (
+            np.diff(edges).astype(np.int32),
+            np.array([[limit.events], [path_rows]], np.int32),
+        )
+        own = edges[:-1].astype(np.uint32), sizes, *both.repeat(mesh.size, 1)
+        if events and not is_accelerator() and (not used or used[0].shape[1] != rows):
+            used = [_blank(mesh, rows, dtype) for dtype in (plan.tables.bounds.dtype, kind, kind)]
+        results = _kernel(mesh, shape, rows, kind)(used, own, *shared)
+        parts, used = _parts(results, sizes, ROW * path_rows), used and results[0].events
+        del results
+        most = max(int(part.effort.longest) for part in parts)
+        if most > limit.events:
+            overrun = _Overrun(limit.events, min(float(p.effort.reached) for p in parts), edges[-1])
+            limit, expected = _raised(overrun, limit.overrun, horizon, held, allowed or 0)
+            longest, rounds = max(most, expected), 1
             continue
-        width = max(int(own.counts.max()) for own in outcomes) * 9 // 8
-        blocks_a_round = max(int(own.blocks_used) for own in outcomes) / -(-each // shape.lanes)
-        if short := [i for i, own in enumerate(outcomes) if own.finished < sizes[i]]:
-            # What follows a path that did not fit is drawn again, with fewer paths to a batch.
-            outcomes, blocks_a_round = outcomes[: short[0] + 1], 1.5 * blocks_a_round
-        first += sum(int(own.finished) for own in outcomes)
-        times = rows_on_host(used) if events else [None] * mesh.size
-        parts = [
-            _as_part(plan, *pair, horizon)
-            for pair in zip(outcomes, times, strict=False)
-            if pair[0].finished
-        ]
-        del outcome, outcomes, times
-        yield parts
+        longest = longest if ahead.size else most
+        steps = shape.steps * max(1, *(int(part.effort.blocks) for part in parts))
+        rounds = max(_FEWEST_ROUNDS, _BATCH_STEPS * -(-each // shape.lanes) // steps)
+        if events and most > ROW * path_rows:
+            ahead = np.hstack([np.asarray(p.written.counts)[0, : p.paths] for p in parts])
+        else:
+            ahead, first = ahead[edges[-1] - first :], int(edges[-1])
+            yield parts
         parts.clear()
 
 
-def _by_device(outcome: _Outcome) -> list[_Outcome]:
-    leaves, tree = jax.tree.flatten(outcome)
-    return [tree.unflatten(row) for row in zip(*map(rows_on_host, leaves), strict=True)]
+def _blank(mesh: Mesh, rows: int, dtype: Any) -> jax.Array:
+    """For each batch to write over the last, since a CPU is slow to hand out fresh memory."""
+    shape, split = (mesh.size, rows, ROW), NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+    return jax.make_array_from_callback(shape, split, np.empty(shape, dtype).__getitem__)
 
 
-def _blank_times(mesh: Mesh, rows: int, dtype: Any) -> jax.Array:
-    shape, split = (mesh.size, rows, STEPS), NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
-    if is_accelerator():  # sending it from the host would take longer than drawing the paths
-        return jax.jit(jnp.full, static_argnums=0, out_shardings=split)(shape, dtype.type(np.inf))
-    blank = np.broadcast_to(np.array(np.inf, dtype), shape)
-    return jax.make_array_from_callback(shape, split, blank.__getitem__)
+def _parts(results: tuple[Any, Any, Effort], sizes: np.ndarray, width: int) -> list[Part]:
+    written = by_device(results[0]) or [None] * len(sizes)
+    if not is_accelerator():  # a view keeps JAX from writing over what a caller still holds
+        written = jax.tree.map(np.asarray, written)
+    sums = jax.tree.map(lambda x: np.asarray(x, np.float64), results[1:])
+    rows = (jax.tree.map(operator.itemgetter(i), sums) for i in range(len(sizes)))
+    parts = zip(sizes.tolist(), rows, written, strict=True)
+    return [Part(size, effort, sums, own, width) for size, (sums, effort), own in parts if size]
 
 
-def _wider(width: int, pace: float, held: int, allowed: int) -> int:
-    """The next room to try, after a path used up `width` events in 1/`pace` of its time."""
-    needed = int(min(width * pace, 1e30))
-    # A fast start may die down, so the pace counts only after many events.
-    expected = needed if width >= max(_TELLING_COUNT, allowed) else width
+def _raised(
+    now: _Overrun, before: _Overrun, horizon: float, held: int, allowed: int
+) -> tuple[_Limit, int]:
+    """The next limit to try, and the events to expect. Too many are refused."""
+    # On the same paths, the pace since the last overrun shows a clock that has all but stopped.
+    before = before if now.end <= before.end and before.events >= _TELLING_COUNT else _Overrun()
+    pace = (now.events - before.events) / max(now.reached - before.reached, 1e-290)
+    needed = now.events + int(min(pace * (horizon - now.reached), 1e30))
+    expected = needed if now.events >= max(_TELLING_COUNT, allowed) else now.events
     about = f"about {format_count(expected)} events"
     advice = "if the pace will drop, give a `max_events` that is enough"
     if expected >= MOST_EVENTS:
         raise TooLargeError(
-            f"at the pace of its first {width:,} events, a path would have {about}, and the limit "
-            f"is {MOST_EVENTS:,}; shorten the horizon or, {advice}"
+            f"at the pace of its first {now.events:,} events, a path would have {about}, and the "
+            f"limit is {MOST_EVENTS:,}; shorten the horizon or, {advice}"
         )
     advice = f"{STREAM_INSTEAD}; or, {advice}" if held > 1 else advice
-    require_memory_on_both(EVENT_BYTES * held * expected, f"room for {held:,} × {about}", advice)
-    return min(max(needed, width + 1), 8 * width)
+    require_memory(EVENT_BYTES * held * expected, f"room for {held:,} × {about}", advice)
+    # A pace is trusted once it has been checked.
+    events = max(8 * now.events, 2 * expected * bool(before.events))
+    return _Limit(min(events, MOST_EVENTS), now), expected
 
 
-def _shape(plan: Simulation, paths: int, width: int, events: bool = False) -> Shape:
-    """Room for a path of `width` events, in one of only a few shapes, each compiled once."""
-    lanes, blocks = (
-        lanes_for(settings().stream_lanes[events], plan.tables.samplers.footprint),
-        _BLOCKS,
-    )
-    while lanes > 32 * max(paths, 32):  # an accelerator, with little to do
-        lanes //= 16
-    while blocks < rows_for(width):
-        blocks *= 8
-    if paths <= 2 * _FEW_LANES and blocks > _BLOCKS:
-        lanes = _FEW_LANES
-    while blocks > _BLOCKS and lanes > 1 and lanes * blocks * STEPS > settings().largest_log:
-        lanes = max(1, lanes // 8)
-    rounds = min(64, max(4, 1024 // len(plan.tables.initial.sizes)))
-    return Shape(lanes * rounds, lanes, min(blocks, rows_for(MOST_EVENTS)))
+def batch_shape(
+    plan: Simulation,
+    recorder: AbstractRecorder | None,
+    paths: int,
+    longest: int,
+    events: bool = False,
+) -> Shape:
+    """One of only a few, each compiled once."""
+    _, lanes, steps = shape_for(plan.tables, (recorder,) if recorder else (), 2**30)
+    while lanes > 8 * max(paths, 256):  # an accelerator, with little to do
+        lanes //= 8
+    if longest > _LONG_PATH:  # then it pays to compile for the few that a batch can take
+        paths = min(paths, _most_events() // longest) if events else paths
+        while lanes >= 8 * _FEW_LANES and lanes > 4 * paths:
+            lanes //= 8
+    variables = len(plan.tables.initial.sizes)
+    # Devices wait for one another after each batch, so a long run of sums takes larger ones.
+    states = _LANE_STATES * (4 if paths >= _LONG_RUN and not events else 1)
+    rounds = min(states, _BATCH_STATES // lanes) // variables
+    return Shape(lanes * max(rounds, 2 * _FEWEST_ROUNDS), lanes, steps)
+
+
+def _most_events() -> int:
+    return min(settings().batch_events[1], memory_limit() // 4 // EVENT_BYTES)
+
+
+def batch_room(
+    shape: Shape, paths: int, longest: int, ahead: np.ndarray, devices: int
+) -> tuple[int, int, int]:
+    """The rows of a batch, the paths that it takes, and the rows of each."""
+    least, most = settings().batch_events[0], _most_events()
+    rows = rows_for(min(max(least * shape.lanes, _FEWEST_EVENTS), most)) or 1
+    path_rows = rows_for(int(ahead.max() if ahead.size else longest * 9 // 8) + 1)
+    wanted = min(paths, 2 * shape.lanes) * path_rows
+    while rows < wanted and 4 * rows * ROW <= most:
+        rows *= 4
+    if ahead.size:
+        needs = rows_for(np.maximum.accumulate(ahead) + 1)
+        needs = needs[np.minimum(np.arange(devices, len(ahead) + devices, devices), len(ahead)) - 1]
+        paths = max(1, min(paths, np.sum(needs * np.arange(1, len(needs) + 1) <= rows)))
+        path_rows = int(needs[paths - 1])
+    elif not longest:
+        path_rows = max(1, rows // paths)
+    rows = padded_length(path_rows, rows, 4)
+    require_memory(EVENT_BYTES * ROW * rows, f"room for {rows * ROW:,} events")
+    most = rows // path_rows  # in whole rounds, since a part of one takes as long
+    return rows, min(paths, most - most % shape.lanes or most), path_rows
+
+
+def draw_part(
+    shape: Shape,
+    rows: int,
+    kind: np.dtype,
+    own: Any,
+    tables: Tables,
+    seed: jax.Array,
+    recorder: Any,
+) -> tuple[Written | None, Any, Effort]:
+    """One device's share of a batch. It writes the events if it has rows for them."""
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    first, wanted, limit, path_rows = (x[0] for x in own)
+    recorders = (EventWriter(rows, kind, path_rows),) * bool(rows) + (recorder,) * bool(recorder)
+    found, effort = draw_batch(tables, key, first, wanted, limit, shape, recorders)
+    found = found[0] if rows else None, found[-1] if recorder else None, effort
+    return jax.tree.map(lambda x: x[None], found)
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(mesh: Mesh, shape: Shape, events: bool, counted: Structure | None) -> Any:
-    """With the statistics of the families in `counted`, if that is given."""
+def _kernel(mesh: Mesh, shape: Shape, rows: int, kind: np.dtype) -> Any:
+    def draw_paths(_used: Any, own: Any, *shared: Any) -> tuple[Written | None, Any, Effort]:
+        return sharded(functools.partial(draw_part, shape, rows, kind), mesh)(own, *shared)
 
-    def run(
-        batch: Any, tables: Tables, seed: jax.Array, reducer: Any
-    ) -> tuple[jax.Array, _Outcome]:
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        used, first, wanted = (x[0] for x in batch)
-        initial, log = draw_batch(tables, key, first, wanted, MOST_EVENTS, shape, used)
-        finished = jnp.min(
-            jnp.arange(shape.paths, dtype=jnp.int32), where=~log.finished, initial=shape.paths
-        )
-        movers, states = unpack_jumps(log.jumps, tables.bits)
-        arrays = movers, states, log.first_rows, log.stride
-
-        def record(structure: Structure) -> Events:
-            own = initial[:, : len(structure.sizes)]
-            return Events(own, log.times, *arrays, log.counts, tables.bounds[-1], finished)
-
-        outcome = _Outcome(
-            finished,
-            log.blocks_used,
-            event_at(log, 0, log.counts[0] - 1)[0],
-            log.counts,
-            (initial, *arrays) if events else (),
-            () if counted is None else count_events(record(counted), counted, per_path=False),
-            reducer and reducer(record(reducer.structure)),
-        )
-        return jax.tree.map(lambda x: x[None], (log.times, outcome))
-
-    def draw_paths(used: Any, firsts: Any, sizes: Any, *shared: Any) -> tuple[jax.Array, _Outcome]:
-        return sharded(run, mesh)((used, firsts, sizes), *shared)
-
-    return kernel(wide_vectors=True, few_loops=True, donate_argnums=0)(draw_paths)
-
-
-def _as_part(plan: Simulation, outcome: _Outcome, times: Any, horizon: Any) -> Part:
-    structure, counts = plan.structure, outcome.counts[: outcome.finished]
-    record = statistics = None
-    if outcome.events:
-        initial, movers, states, first_rows, stride = outcome.events
-        initial = initial[:, : len(structure.sizes)]
-        record = Events(
-            initial, times, movers, states, first_rows, stride, counts, horizon, len(counts)
-        )
-    if outcome.sums:
-        time, jumps = (sums.astype(np.float64) for sums in outcome.sums)
-        statistics = from_flat(structure, time, jumps)
-    return Part(counts, record, statistics, outcome.reduced)
+    return kernel(wide_vectors=True, few_loops=True, donate_argnums=0, keep_unused=True)(draw_paths)

@@ -5,128 +5,148 @@ import math
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import IN_RANGE, lookup
 from .._jax.backend import unfused
-from .._jax.random import (
-    MOST_UNROLLED,
-    categorical,
-    exponential,
-    uniform_block,
-    uniforms_for_choice,
-    uniforms_for_wait,
-)
-from .._model.flat import rate_cells
-from .._model.structure import Structure
-from .log import STEPS, pack_jumps, state_bits
+from .._jax.random import MOST_UNROLLED, categorical, uniforms_for_choice
+from .._model.flat import AbstractCells
+from .._model.links import Links
+from .sampler import AbstractStepper, Jumps, Packed
 
 
-class Position(NamedTuple):
-    cells: Int[Array, "lane variable"]
-    sums: tuple[Float[Array, "lane node"], ...]
+class _Position(NamedTuple):
+    cells: Int[Array, " lane*variable"]
+    sums: tuple[Float[Array, "lane*node branch"], ...]
     """Each variable's rate of leaving its state, then sums of those, level by level."""
+    code: Int[Array, " lane"]
+    followed: Int[Array, " lane"]
+    """Of the links of that jump, the last one made; 0 once they all are."""
 
 
 @final
-class TreeSampler(eqx.Module):
-    """A jump costs time in the logarithm of the variables, and in the most children that one has.
+class TreeSampler(AbstractStepper):
+    """A jump costs time in the logarithm of the variables, and in the children of its own.
 
     Sums are added up afresh from their terms, never adjusted, so a slow rate survives a fast one.
+    A step follows `width` links, so a hub's jump takes several, and makes no other lane wait.
+    A jump's code is its entry.
     """
 
     rates: Float[Array, " entry"]
     exit_rates: Float[Array, " cell"]
-    bits: Int[Array, ""]
+    links: Links
     sizes: Int[Array, " variable"]
-    """This and the rest are the tables of `Cells`."""
-    offsets: Int[Array, " variable"]
-    families: Int[Array, "variable member"]
-    strides: Int[Array, "variable member"]
+    """This and the rest are the tables of the cells."""
+    owners: Int[Array, " cell"]
     own_states: Int[Array, " cell"]
     first_entries: Int[Array, " cell"]
-    reach: tuple[Int[Array, "variable slot"], Int[Array, "variable slot"]]
-    widest: int = eqx.field(static=True)
+    sources: Int[Array, " entry"]
+    width: int = eqx.field(static=True)
+    has_hubs: bool = eqx.field(static=True)
 
     @property
     def _shape(self) -> tuple[int, int]:
         return tree_shape(self.sizes.shape[-1])
 
     @property
-    def entry_cost(self) -> int:
-        return self.sizes.shape[-1] // 16
+    def _widest(self) -> int:
+        return self.links.weights.shape[-1]
 
     @property
     def footprint(self) -> int:
         return 1 + self.sizes.shape[-1] // 2  # a step touches only a little of the tree
 
-    def enter(self, states: Int[Array, "lane variable"]) -> Position:
+    @property
+    def entry_cost(self) -> int:
+        return self.links.parents.shape[-1]
+
+    @property
+    def may_pause(self) -> bool:
+        return self.has_hubs
+
+    @property
+    def variates(self) -> int:
         levels, branches = self._shape
-        cells = jnp.sum(states[:, self.families] * self.strides, -1, jnp.int32) + self.offsets
+        targets = (self._widest > 2) * uniforms_for_choice(self._widest)
+        return levels * uniforms_for_choice(branches) + targets
+
+    def pack(self, states: Int[Array, "variable lane"]) -> Packed:
+        return states[: len(self.sizes)].T.astype(np.min_scalar_type(-self._widest))
+
+    def unpack(self, states: Packed) -> Int[Array, "variable lane"]:
+        return states.T
+
+    def enter(self, states: Packed) -> _Position:
+        (levels, branches), cells = self._shape, self.links.locate(states.T).T
         sums, terms = [], lookup(self.exit_rates, cells)
         for _ in range(levels):
-            sums.append(jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % branches))))
-            terms = add_up(sums[-1].reshape(len(cells), -1, branches))
-        return Position(cells, tuple(sums))
+            padded = jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % branches)))
+            sums.append(padded.reshape(-1, branches))
+            terms = add_up(sums[-1]).reshape(len(cells), -1)
+        return _Position(cells.ravel(), tuple(sums), *jnp.zeros((2, len(cells)), jnp.int32))
 
-    def advance(
-        self, position: Position, keys: PRNGKeyArray
-    ) -> tuple[Position, Float[Array, "step lane"], Int[Array, "step lane"]]:
-        (levels, branches), waits = self._shape, uniforms_for_wait()
-        choices = levels * uniforms_for_choice(branches)
-        choices += (self.widest > 2) * uniforms_for_choice(self.widest)
-        uniforms = uniform_block(keys, (STEPS, waits + choices))
-        rows = Position(
-            position.cells.ravel(), tuple(s.reshape(-1, branches) for s in position.sums)
-        )
-        rows, (totals, jumps) = lax.scan(lambda *pair: self._jump(*pair), rows, uniforms[:, waits:])
-        position = jax.tree.map(lambda new, old: new.reshape(old.shape), rows, position)
-        return position, exponential(uniforms.swapaxes(0, 1)) / totals, jumps
+    def leave(self, position: _Position) -> Packed:
+        return self.pack(lookup(self.own_states, position.cells).reshape(-1, len(self.sizes)).T)
 
-    def _jump(self, position: Position, uniforms: Float[Array, "variate lane"]) -> Any:
-        (_, branches), lanes = self._shape, uniforms.shape[-1]
-        lane = np.arange(lanes, dtype=np.int32)[:, None]
-        total, each = add_up(position.sums[-1]), uniforms_for_choice(branches)
-        mover = jnp.zeros(lanes, jnp.int32)
+    def is_ready(self, position: _Position) -> Any:
+        return position.followed == 0 if self.has_hubs else True
+
+    def choose(
+        self, position: _Position, uniforms: Float[Array, "variate lane"]
+    ) -> tuple[Array, Array]:
+        each, lanes = uniforms_for_choice(self._shape[1]), uniforms.shape[-1]
+        lane, mover = np.arange(lanes, dtype=np.int32), jnp.zeros(lanes, jnp.int32)
         for sums in reversed(position.sums):
             nodes = len(sums) // lanes
-            weights = sums if nodes == 1 else lookup(sums, lane[:, 0] * nodes + mover)
+            weights = sums if nodes == 1 else lookup(sums, lane * nodes + mover)
             mover, uniforms = unfused(descend, mover, weights, uniforms[:each]), uniforms[each:]
-        reached, strides = (lookup(table, mover) for table in self.reach)
+        cell = lookup(position.cells, lane * len(self.sizes) + mover)
+        first, size = lookup(self.first_entries, cell), lookup(self.sizes, mover)
+        if self._widest <= 2:
+            target = size - 1 - lookup(self.own_states, cell)
+        else:
+            options = np.arange(self._widest, dtype=np.int32)[:, None]
+            rates = lookup(self.rates, first + jnp.minimum(options, size - 1))
+            target = categorical(jnp.where(options < size, rates, 0), uniforms)
+        return add_up(position.sums[-1]), first + target
+
+    def apply(self, position: _Position, codes: Int[Array, " lane"], happens: Array) -> _Position:
+        (_, branches), lanes, is_ready = self._shape, len(codes), self.is_ready(position)
+        lane, skipped = np.arange(lanes, dtype=np.int32), position.followed
+        codes, acts = jnp.where(is_ready, codes, position.code), happens | ~jnp.asarray(is_ready)
+        mover, source, target = self.decode(codes)
+        target = jnp.where(acts, target, source)
+        reached, shifts, _ = self.links.moved(mover, source, target, skipped, self.width)
         places = lane * len(self.sizes) + reached
-        old = lookup(position.cells, places)
-        state = lookup(self.own_states, old[:, 0])
-        target = self._target(mover, old[:, 0], state, uniforms)
-        new = old + (target - state)[:, None] * strides
-        updated, nodes, terms = [], reached, lookup(self.exit_rates, new)
+        cells = lookup(position.cells, places) + shifts
+        updated, nodes, terms = [], reached, lookup(self.exit_rates, cells)
         for sums in position.sums:
             flat = sums.ravel().at[lane * (sums.size // lanes) + nodes].set(terms, **IN_RANGE)
             updated.append(flat.reshape(sums.shape))
             nodes = lax.div(nodes, np.int32(branches))
             terms = add_up(lookup(updated[-1], lane * (len(sums) // lanes) + nodes))
-        position = Position(position.cells.at[places].set(new, **IN_RANGE), tuple(updated))
-        return position, (total, pack_jumps(mover, target, self.bits))
+        followed = skipped + self.width
+        followed = jnp.where(acts & (followed < lookup(self.links.degrees, mover)), followed, 0)
+        cells = position.cells.at[places].set(cells, **IN_RANGE)
+        return _Position(cells, tuple(updated), codes, followed)
 
-    def _target(self, mover: Array, cell: Array, state: Array, uniforms: Array) -> Array:
-        size = lookup(self.sizes, mover)
-        if self.widest <= 2:
-            return size - 1 - state
-        options = np.arange(self.widest, dtype=np.int32)[:, None]
-        rates = lookup(
-            self.rates, lookup(self.first_entries, cell) + jnp.minimum(options, size - 1)
-        )
-        return categorical(jnp.where(options < size, rates, 0), uniforms)
+    def decode(self, codes: Int[Array, "*step lane"]) -> Jumps:
+        cells = lookup(self.sources, codes)
+        targets = codes - lookup(self.first_entries, cells)
+        return Jumps(lookup(self.owners, cells), lookup(self.own_states, cells), targets)
 
 
-def tree_sampler(structure: Structure, rates: Float[Any, " entry"]) -> TreeSampler:
-    cells = rate_cells(structure)
-    tables: Any = (cells.sizes, cells.offsets, cells.families, cells.strides, cells.own_states)
-    tables = (state_bits(structure.sizes), *tables, cells.first_entries, cells.reach)
-    return TreeSampler(rates, cells.exit_rates(rates), *tables, widest=max(structure.sizes))
+def tree_sampler(cells: AbstractCells, rates: Float[Any, " entry"]) -> TreeSampler:
+    width = (links := cells.links).best_width()
+    tables: Any = cells.sizes, cells.owners, cells.own_states, cells.first_entries, cells.sources
+    has_hubs = bool(width < links.degrees.max())
+    return TreeSampler(
+        rates, cells.exit_rates(rates), links, *tables, width=width, has_hubs=has_hubs
+    )
 
 
 def tree_shape(count: int) -> tuple[int, int]:

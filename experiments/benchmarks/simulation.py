@@ -16,7 +16,7 @@ import scipy.linalg
 import ctbn_jax as ctbn
 from ctbn_jax._cli.output import print_table, progress
 from ctbn_jax._plot.canvas import canvas, colour, save_figure
-from ctbn_jax._simulate import kernel
+from ctbn_jax._simulate import tables
 from experiments import networks
 from experiments.benchmarks import peers
 from experiments.benchmarks.harness import Later, Report, Target, require_agreement
@@ -42,7 +42,7 @@ def ours(model: networks.Model, paths: int, horizon: float) -> Work:
 
 def ours_by_tree(model: networks.Model, paths: int, horizon: float) -> Work:
     """The method for large networks on a small one, to show how its own cost grows."""
-    kernel.fits_joint_table = lambda structure: False
+    tables.fits_joint_table = lambda structure: False
     return ours(model, paths, horizon)
 
 
@@ -167,17 +167,10 @@ def run(settings: dict[str, Any], out: Path) -> Report:
     expected = expected_jumps(drug, horizon)
     measure("short paths", expected, ours, drug, paths, horizon, repeats=4)
     measure("short paths, Numba", expected, numba, drug, paths, horizon, repeats=4)
-    paths, horizon, cores = (settings["streamed"][key] for key in ("paths", "horizon", "cores"))
-    measure(
-        "streamed",
-        expected_jumps(drug, horizon),
-        ours_streamed,
-        drug,
-        paths,
-        horizon,
-        cores=cores,
-        repeats=0,
-    )
+    paths, horizon = settings["streamed"]["paths"], settings["streamed"]["horizon"]
+    expected = expected_jumps(drug, horizon)
+    for name, count in (("streamed", 1), ("streamed, two cores", 2)):
+        measure(name, expected, ours_streamed, drug, paths, horizon, cores=count, repeats=2)
 
     sizes, events = settings["rings"], settings["ring_events"]
     for size in sizes:
@@ -195,6 +188,7 @@ def run(settings: dict[str, Any], out: Path) -> Report:
     _draw(sizes, speed, out)
 
     measured, small, large = report.measurements, f"ring {sizes[0]}", f"ring {sizes[-1]}"
+    both = "streamed, two cores"
     report.targets += [
         Target("drug: times the Numba loop", speed["drug"] / speed["drug, Numba"], at_least=2),
         Target("drug: two cores over one", speed["drug, two cores"] / speed["drug"], at_least=1.7),
@@ -204,7 +198,8 @@ def run(settings: dict[str, Any], out: Path) -> Report:
             measured[large].compile / measured[small].compile,
             at_most=3,
         ),
-        Target("streamed: peak memory (GB)", measured["streamed"].peak, at_most=1),
+        Target("streamed: two cores over one", speed[both] / speed["streamed"], at_least=1.7),
+        Target("streamed: peak memory (GB)", measured[both].peak, at_most=1),
     ]
     return report
 

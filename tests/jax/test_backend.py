@@ -48,8 +48,8 @@ def test_a_network_that_was_put_on_the_cpu_has_the_cpus_limit(cpu, work):
 @pytest.mark.slow
 def test_devices_and_the_default_device_choose_the_settings(cpu, monkeypatch):
     monkeypatch.delenv("CTBN_GPU_MEMORY_GB")
-    shapes, choose = [], stream._shape
-    monkeypatch.setattr(stream, "_shape", lambda *x: shapes.append(choose(*x)) or shapes[-1])
+    shapes, choose = [], stream.batch_shape
+    monkeypatch.setattr(stream, "batch_shape", lambda *x: shapes.append(choose(*x)) or shapes[-1])
 
     def lanes(**options):
         ctbn.simulate_statistics(illness(), KEY, horizon=0.1, paths=2000, **options)
@@ -57,7 +57,7 @@ def test_devices_and_the_default_device_choose_the_settings(cpu, monkeypatch):
 
     with jax.default_device(cpu):
         on_cpu = lanes()
-    assert lanes(devices=[cpu]) == on_cpu == 544 and lanes() > 10_000
+    assert lanes(devices=[cpu]) == on_cpu == 544 and lanes() > 4000
 
 
 def test_a_methods_devices_choose_them_too(cpu):
@@ -90,9 +90,9 @@ def test_arrays_on_the_host_are_held_to_its_limit_alone(accelerator, monkeypatch
     assert len(paths.columns()["id"]) >= 10
     monkeypatch.setenv("CTBN_GPU_MEMORY_GB", "8")
     monkeypatch.setenv("CTBN_MEMORY_GB", "0")
-    for work in (paths.columns, lambda: ctbn.simulate(illness(), KEY, horizon=1.0, paths=5)):
-        with pytest.raises(ctbn.TooLargeError, match="the limit on the host is 0 bytes"):
-            work()
+    with pytest.raises(ctbn.TooLargeError, match="the limit on the host is 0 bytes"):
+        paths.columns()
+    assert ctbn.simulate(illness(), KEY, horizon=1.0, paths=5).complete.all()  # all on the device
 
 
 @pytest.mark.slow

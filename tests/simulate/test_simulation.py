@@ -13,8 +13,8 @@ import ctbn_jax as ctbn
 from ctbn_jax._jax.backend import as_accelerator
 from ctbn_jax._simulate import stream
 from ctbn_jax._simulate.joint_sampler import fits_joint_table
-from ctbn_jax._simulate.kernel import make_tables
 from ctbn_jax._simulate.simulate import prepare
+from ctbn_jax._simulate.tables import make_tables
 from experiments.networks import ring, ring_up
 
 from ..oracle import Dense, random_network
@@ -148,7 +148,7 @@ def test_rounding_does_not_decide_between_equal_rates(x64):
 
 @pytest.mark.slow
 @both_samplers
-def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
+def test_a_path_depends_only_on_the_key_and_its_index(resize):
     net = resize(random_network(3))
     whole = events(ctbn.simulate(net, KEY, horizon=20.0, paths=700))
     assert len({path[1][0] for path in whole}) == 700
@@ -166,9 +166,8 @@ def test_a_path_depends_only_on_the_key_and_its_index(resize, monkeypatch):
     assert events(jitted(693)) == whole[693:]
     assert events(ctbn.simulate(net, jax.random.key(1), horizon=20.0, paths=700))[0] != whole[0]
 
-    monkeypatch.setattr(stream, "_BLOCKS", 32)  # an accelerator's log would be slow to fill
     with as_accelerator():
-        assert stream._shape(prepare(net, KEY, 1.0, 1, 0)[0], 700, 64).lanes > 1000
+        assert stream.batch_shape(prepare(net, KEY, 1.0, 1, 0)[0], None, 700, 64).lanes > 1000
         wide = ctbn.simulate(net, KEY, horizon=20.0, paths=700)
     # Code for another shape may fuse a product and a sum, and so round differently.
     for ours, theirs in zip(events(wide), whole, strict=True):

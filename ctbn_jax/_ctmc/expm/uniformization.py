@@ -151,9 +151,8 @@ class _Substeps:
         return self.restrict(self.multiply(term, self.stay, 1 / (index + 1).astype(term.dtype)))
 
     def add_term(self, index: Array, series: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        with jax.named_scope("series_term"):  # by which its loop is found in compiled code
-            term = self.next_term(index, series[0])
-            return term, series[1] + term
+        term = self.next_term(index, series[0])
+        return term, series[1] + term
 
     def terms_to_try(self, terms: Array, error: Array, tolerance: Array) -> Int[Array, ""]:
         """Where the error, which takes a pass over the vector to find, may next be small enough.
@@ -229,9 +228,10 @@ def _run(
             )
             return more, term, total, more * share / (1 - share), marks
 
-        terms, _, total, error, marks = lax.while_loop(
-            unfinished, extend, (jnp.int32(0), vector, vector, unknown, marks)
-        )
+        with jax.named_scope("series"):
+            terms, _, total, error, marks = lax.while_loop(
+                unfinished, extend, (jnp.int32(0), vector, vector, unknown, marks)
+            )
         vector, exponent = substeps.rescale(total)
         steps = run.steps + terms
         finished = run.finished & (steps <= setting.budget)
