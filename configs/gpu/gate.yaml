@@ -13,7 +13,12 @@ groups:
       - turns: {squares: 7, checkpoints: 1, recompute: 1}
         arms: {underflow_check: 0}
         most_launches: 500
-  - kernels: [marginals, conditional, evidence_gradient, likelihood_gradient, gibbs, path_gradient]
+  - kernels: [marginals]
+    networks: [ring 20]
+    limits:  # on the matrix-free series
+      - {loop: series, step: turns, unrolled: 2, least_steps_per_wait: 8}
+      - {loop: turns, most_copies: 0}
+  - kernels: [conditional, evidence_gradient, likelihood_gradient, gibbs, path_gradient]
     networks: [ring 20]
   - kernels: [smoothing, batch_gradient, implicit_gradient, posterior_paths]
     networks: [ring 14]
@@ -26,3 +31,19 @@ groups:
     networks: [star 14, ring 27]
   - kernels: [simulation, path_gradient, importance]  # wide rules
     networks: [contacts 30]
+  - kernels: [streamed_paths, streamed_statistics]
+    networks: [drug]
+    limits:  # four blocks of 16 steps, each unrolled
+      - {loop: simulation, step: block, unrolled: 16, most_kernels_per_step: 4, least_steps_per_wait: 64}
+  - kernels: [streamed_marginals]
+    networks: [boolean 133]
+    limits:
+      - {loop: simulation, step: step, most_kernels_per_step: 12, least_steps_per_wait: 64}
+  - kernels: [streamed_statistics]
+    networks: [ring 100]
+    limits:
+      - {loop: simulation, step: step, least_steps_per_wait: 64}
+  - kernels: [streamed_paths]  # a tree on counts, with a hub
+    networks: [contacts 300]
+    limits:
+      - {loop: simulation, step: step, least_steps_per_wait: 64}

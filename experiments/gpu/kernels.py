@@ -1,5 +1,6 @@
 """The main kernels, each as a function for `jit` and its arguments, on any network."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,12 @@ import jax
 import numpy as np
 
 import ctbn_jax as ctbn
+from ctbn_jax._model.terms import solving_structure
+from ctbn_jax._simulate import stream
+from ctbn_jax._simulate.recorders import StatisticsRecorder
+from ctbn_jax._simulate.sampler import state_bits
+from ctbn_jax._simulate.simulate import prepare
+from ctbn_jax._simulate.summaries import Flows
 from experiments import networks
 
 _EXACT = ctbn.Exact()
@@ -214,6 +221,29 @@ def simulation(net: ctbn.Network) -> Traceable:
     return draw, net, jax.random.key(0)
 
 
+def _streamed(net: ctbn.Network, recorder: Any, events: bool = False) -> Traceable:
+    """One batch of a million paths, as it is drawn outside `jit`."""
+    plan, count, _ = prepare(net, jax.random.key(0), 10.0, 10**6, 0)
+    shape = stream.batch_shape(plan, recorder, count, 0)
+    rows = stream.batch_room(shape, shape.lanes, 0, np.zeros(0), 1)[0] * events
+    draw = functools.partial(stream.draw_part, shape, rows, state_bits(plan.structure.sizes).dtype)
+    own = np.zeros(1, np.uint32), *np.zeros((3, 1), np.int32)
+    return draw, own, plan.tables, np.zeros(2, np.uint32), recorder
+
+
+def streamed_paths(net: ctbn.Network) -> Traceable:
+    return _streamed(net, None, events=True)
+
+
+def streamed_marginals(net: ctbn.Network) -> Traceable:
+    everyone: Any = tuple(range(len(net.variables))), np.linspace(0, 10, 101)
+    return _streamed(net, Flows(net.structure, *everyone))
+
+
+def streamed_statistics(net: ctbn.Network) -> Traceable:
+    return _streamed(net, StatisticsRecorder(solving_structure(net.structure)))
+
+
 def path_gradient(net: ctbn.Network) -> Traceable:
     def estimate(schedule: ctbn.Schedule, key: jax.Array) -> Any:
         paths = ctbn.simulate(schedule, key, horizon=2.0, paths=10_000, max_events=256)
@@ -240,5 +270,6 @@ KERNELS: dict[str, Callable[[ctbn.Network], Traceable]] = {
         *(long_run, long_run_gradient, passage, passage_of_many, passage_curve, passage_gradient),
         *(clique_tree, clique_tree_gradient, importance, gibbs, posterior_paths, marginalization),
         *(likelihood, likelihood_gradient, cohort_gradient, simulation, path_gradient),
+        *(streamed_paths, streamed_marginals, streamed_statistics),
     )
 }
