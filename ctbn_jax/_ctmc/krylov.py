@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import divide
-from .._jax.loops import batch_max
+from .._jax.loops import anywhere
 from .generator import Generator, Vector
 from .underflow import smallest_trusted
 
@@ -85,7 +85,7 @@ def bounded_solve(
         bound = residual * jnp.max(spread / (visits + floor)) / (1 - roughness)
         return visits * most, jnp.where(roughness < 1, bound, jnp.inf)
 
-    return lax.cond(batch_max(jnp.any(source != 0)), both, lambda zeros: (zeros, most), source)
+    return lax.cond(anywhere(source != 0), both, lambda zeros: (zeros, most), source)
 
 
 def _refine(

@@ -75,7 +75,7 @@ def _counts_of(structure: Structure, variable: int, shortest: int) -> _Counts:
     for member in (variable, *structure.table_parents[variable]):
         at.states(member)
     is_stopped(structure, at)
-    for rule in (book.rules[number] for number in book.by_variable.get(variable, ())):
+    for rule in book.of(variable):
         rule.multiple(at, structure.variables[variable])
         for condition, _ in rule.ratios:
             at.holds(condition)
@@ -125,7 +125,7 @@ def count_cells(structure: Structure) -> CountCells | None:
         if len(own.sizes) > 2:  # short counts of a few parents can have more values than those
             own = min(own, _counts_of(structure, variable, _SHORT), key=lambda own: own.cells)
         counts.append(own)
-        rules = [book.rules[number] for number in book.by_variable.get(variable, ())]
+        rules = book.of(variable)
         factors = len(rules) * max((len(rule.parameters) for rule in rules), default=0)
         entries += own.cells * max(size, factors)
         links += len({parent for count in own.sizes for parent, _ in count})

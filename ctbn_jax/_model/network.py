@@ -32,7 +32,7 @@ from .rule_edits import Edit, with_slots
 from .rules import Binder, Rules, as_parameter, parents_of, written
 from .stacked import Stacks, View, flatten
 from .structure import Structure
-from .terms import as_tables, family_terms, require_tables
+from .terms import Terms, as_tables, family_terms, require_tables
 from .variable import Variable, as_list, as_mapping, names_of, require_distinct, sizes_of
 
 _INITIAL = "variables to states, probabilities or an Initial, as in {'X': answer.marginal('X')}"
@@ -153,7 +153,9 @@ class Network(eqx.Module):
             parents = structure.all_parents(index)
             require_tables(structure, {index: parents})
             shape = sizes_of(structure.select((*parents, index, index)))
-            rates = _added_up(self, family_terms(structure, index, parents, True), math.prod(shape))
+            rates = rates_from(
+                self, family_terms(structure, index, parents, True), math.prod(shape)
+            )
             return unchecked(
                 CIM,
                 variables=structure.select([index]),
@@ -343,7 +345,8 @@ def with_rate_numbers(net: Network, numbers: Float[Any, "*batch number"]) -> Net
     return with_rate_leaves(net, (stacks, values, signs))
 
 
-def _added_up(net: Network, terms: Any, count: int) -> Any:
+def rates_from(net: Network, terms: Terms, count: int) -> Float[Any, "*batch entry"]:
+    """Some terms, added up at this network's numbers."""
     return terms.added_up(rate_numbers(net), to_host(net.rule_signs), count)
 
 
@@ -352,7 +355,7 @@ def tabled(net: Network, *, stops: bool = True) -> Network:
     if net.structure.rules is None:
         return net
     structure, terms = as_tables(net.structure, stops)
-    stacks = structure.rate_layout.unflatten(_added_up(net, terms, structure.rate_layout.size))
+    stacks = structure.rate_layout.unflatten(rates_from(net, terms, structure.rate_layout.size))
     stacks = tuple(placed_like(from_host(stack), net) for stack in stacks)
     nothing = structure.rules and to_device([], "no parameters")
     return with_rate_leaves(with_fields(net, structure=structure), (stacks, nothing, nothing))

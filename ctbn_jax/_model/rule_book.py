@@ -62,6 +62,10 @@ class RuleBook:
             found[rule.variable].append(number)
         return found
 
+    def of(self, variable: int) -> list[BoundRule]:
+        """The rules of one variable; none if it has a table."""
+        return [self.rules[number] for number in self.by_variable.get(variable, ())]
+
     @cached_property
     def ratios(self) -> frozenset[int]:
         """The parameters that some rule uses as a ratio."""

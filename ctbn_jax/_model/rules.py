@@ -195,7 +195,7 @@ def as_parameter(value: Any, what: str) -> Any:
 
 def parents_of(book: RuleBook, variable: int) -> tuple[int, ...]:
     """Those that its rules name, in the network's order."""
-    rules = (book.rules[number] for number in book.by_variable[variable])
+    rules = book.of(variable)
     named = {member for rule in rules for own in rule.conditions() for member in own.members}
     return tuple(sorted(named - {variable}))
 

@@ -118,7 +118,7 @@ def table_size(structure: Structure, variable: int, parents: Sequence[int]) -> i
 def _work(structure: Structure, variable: int, parents: Sequence[int]) -> int:
     """The entries of a table or, if they are more, the factors of its terms."""
     book, size = structure.rules, structure.sizes[variable]
-    rules = [book.rules[n] for n in book.by_variable.get(variable, ())] if book else []
+    rules = book.of(variable) if book else []
     width = max((len(rule.parameters) for rule in rules), default=0)
     factors = width * sum(len(rule.sources) for rule in rules)
     return table_size(structure, variable, parents) // size**2 * max(size**2, factors)

@@ -11,6 +11,7 @@ from .cases import Case, Cases, case_index, cases_to_write
 from .cim import off_diagonal
 from .network import Network, annotated, on_host
 from .rate_sets import Rates, cells_of, describe_rates, overlap, parse_all
+from .rule_book import BoundRule
 from .stacked import StackLayout, flatten
 from .structure import Covariate, Effect, RateSet, Structure
 from .terms import family_terms, require_tables
@@ -104,17 +105,18 @@ def free_groups(net: Network) -> tuple[list[list[int]], Float[np.ndarray, " para
     return [sorted(groups[own]) for own in firsts], values
 
 
+def _rules_for(structure: Structure, rates: RateSet) -> list[BoundRule]:
+    """Those that make any of these jumps, whatever the states of the parents."""
+    rules = structure.rules.of(rates.variable) if structure.rules else []
+    chosen = (rule for rule in rules if rates.target in (None, rule.target))
+    return [rule for rule in chosen if rates.source in (None, *rule.sources)]
+
+
 def _tied_parameters(structure: Structure, tie: Sequence[RateSet]) -> set[int]:
     """The rates of the rules for these jumps. No ratio, count or rival may set them apart."""
-    book, found = structure.rules, set()
-    assert book is not None
+    found = set()
     for part in tie:
-        rules = [book.rules[number] for number in book.by_variable[part.variable]]
-        rules = [
-            r
-            for r in rules
-            if part.target in (None, r.target) and part.source in (None, *r.sources)
-        ]
+        rules = _rules_for(structure, part)
         jumps = [(source, rule.target) for rule in rules for source in rule.sources]
         is_plain = len(set(jumps)) == len(jumps) and all(state is None for state in part.case)
         if not (rules and is_plain) or any(rule.ratios or rule.per is not None for rule in rules):
@@ -129,12 +131,10 @@ def _tied_parameters(structure: Structure, tie: Sequence[RateSet]) -> set[int]:
 def _behind(structure: Structure, rates: RateSet) -> set[int]:
     """The parameters that some rates depend on."""
     index, case, source, target = rates
-    if structure.has_table(index) or not (book := structure.rules):
+    if structure.has_table(index):
         return set()
     if all(state is None for state in case):
-        own = (book.rules[number] for number in book.by_variable[index])
-        chosen = (r for r in own if target in (None, r.target) and source in (None, *r.sources))
-        return {parameter for rule in chosen for parameter in rule.parameters}
+        return {own for rule in _rules_for(structure, rates) for own in rule.parameters}
     parents = structure.parents[index]
     require_tables(structure, {index: parents})
     wanted = np.zeros([structure.sizes[v] for v in (*parents, index, index)], bool)

@@ -20,6 +20,7 @@ from .._jax.backend import is_accelerator, lanes_for
 from .._jax.loops import padded_length, until_done
 from .._jax.memory import memory_limit
 from .._jax.random import Streams
+from .._model.circuit import column
 from .sampler import AbstractSampler, Clock, Jumps, Packed, Steps
 from .tables import Tables
 
@@ -289,6 +290,6 @@ def _forced(
 
 def _where(lanes: Bool[Array, "#lane"], chosen: Any, other: Any) -> Any:
     def pick(new: Array, old: Array) -> Array:
-        return jnp.where(lanes.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+        return jnp.where(column(lanes, new), new, old)
 
     return jax.tree.map(pick, chosen, other)

@@ -69,13 +69,6 @@ class _Overrun(NamedTuple):
     end: int = 0
 
 
-class _Limit(NamedTuple):
-    """On the events of a path, so that one that would never end is noticed."""
-
-    events: int
-    overrun: _Overrun = _Overrun()
-
-
 def stream(
     plan: Simulation,
     mesh: Mesh,
@@ -97,7 +90,8 @@ def stream(
     # JAX cannot put a typed key on the devices of other hosts.
     shared = replicate((plan.tables, seed_of(plan.key), recorder), mesh)
     kind = state_bits(plan.structure.sizes).dtype
-    limit = _Limit(_LONG_PATH if share <= 2 * _FEW_LANES else _TELLING_COUNT)
+    # A path's events have a limit, so that one that would never end is noticed.
+    limit, overrun = _LONG_PATH if share <= 2 * _FEW_LANES else _TELLING_COUNT, _Overrun()
     longest, rounds, used = 0, 1, []
     ahead = np.zeros(0, int)  # the events of the next paths, where a batch had no room for them
     while first < end:
@@ -106,20 +100,19 @@ def stream(
         if events:
             rows, each, path_rows = batch_room(shape, each, longest, ahead, mesh.size)
         edges = np.minimum(first + each * np.arange(mesh.size + 1), end)
-        sizes, both = (
-            np.diff(edges).astype(np.int32),
-            np.array([[limit.events], [path_rows]], np.int32),
-        )
-        own = edges[:-1].astype(np.uint32), sizes, *both.repeat(mesh.size, 1)
+        sizes = np.diff(edges).astype(np.int32)
+        alike = (np.full(mesh.size, number, np.int32) for number in (limit, path_rows))
+        own = edges[:-1].astype(np.uint32), sizes, *alike
         if events and not is_accelerator() and (not used or used[0].shape[1] != rows):
             used = [_blank(mesh, rows, dtype) for dtype in (plan.tables.bounds.dtype, kind, kind)]
         results = _kernel(mesh, shape, rows, kind)(used, own, *shared)
         parts, used = _parts(results, sizes, ROW * path_rows), used and results[0].events
         del results
         most = max(int(part.effort.longest) for part in parts)
-        if most > limit.events:
-            overrun = _Overrun(limit.events, min(float(p.effort.reached) for p in parts), edges[-1])
-            limit, expected = _raised(overrun, limit.overrun, horizon, held, allowed or 0)
+        if most > limit:
+            reached = min(float(part.effort.reached) for part in parts)
+            earlier, overrun = overrun, _Overrun(limit, reached, edges[-1])
+            limit, expected = _raised(overrun, earlier, horizon, held, allowed or 0)
             longest, rounds = max(most, expected), 1
             continue
         longest = longest if ahead.size else most
@@ -151,7 +144,7 @@ def _parts(results: tuple[Any, Any, Effort], sizes: np.ndarray, width: int) -> l
 
 def _raised(
     now: _Overrun, before: _Overrun, horizon: float, held: int, allowed: int
-) -> tuple[_Limit, int]:
+) -> tuple[int, int]:
     """The next limit to try, and the events to expect. Too many are refused."""
     # On the same paths, the pace since the last overrun shows a clock that has all but stopped.
     before = before if now.end <= before.end and before.events >= _TELLING_COUNT else _Overrun()
@@ -169,7 +162,7 @@ def _raised(
     require_memory(EVENT_BYTES * held * expected, f"room for {held:,} × {about}", advice)
     # A pace is trusted once it has been checked.
     events = max(8 * now.events, 2 * expected * bool(before.events))
-    return _Limit(min(events, MOST_EVENTS), now), expected
+    return min(events, MOST_EVENTS), expected
 
 
 def batch_shape(

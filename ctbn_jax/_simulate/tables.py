@@ -13,15 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import is_traced, to_host, without_derivative
+from .._jax.arrays import is_traced, without_derivative
 from .._model.count_cells import count_cells
 from .._model.flat import flat_initial, rate_ceilings, rate_cells, stored_rates
-from .._model.network import Network, rate_numbers
+from .._model.network import rate_numbers, rates_from
 from .._model.options import options_of
 from .._model.schedule import Schedule
 from .._model.solving import solvable
 from .._model.switches import switches_of
-from .._model.terms import Terms
 from .joint_sampler import fits_joint_table, joint_sampler
 from .rule_sampler import RuleSampler
 from .sampler import AbstractSampler
@@ -103,19 +102,16 @@ def _recipe(
     """
     own, structure = written.networks[0].structure, solved.networks[0].structure
 
-    def rates(terms: Terms, count: int, networks: tuple[Network, ...]) -> list[Any]:
-        return [terms.added_up(rate_numbers(n), to_host(n.rule_signs), count) for n in networks]
-
     if not structure.rules and fits_joint_table(structure):
         return lambda x: joint_sampler(structure, x, width), [*map(stored_rates, solved.networks)]
     if switches := own.rules and switches_of(own):
-        phases = rates(switches.terms, switches.count, written.networks)
+        phases = [rates_from(net, switches.terms, switches.count) for net in written.networks]
         return lambda x: switch_sampler(own, x), phases
     if not structure.rules:
-        return lambda x: tree_sampler(rate_cells(structure), x), [
-            *map(stored_rates, solved.networks)
-        ]
+        phases = [*map(stored_rates, solved.networks)]
+        return lambda x: tree_sampler(rate_cells(structure), x), phases
     if cells := count_cells(structure):
-        return lambda x: tree_sampler(cells, x), rates(cells.terms, cells.entries, solved.networks)
+        phases = [rates_from(net, cells.terms, cells.entries) for net in solved.networks]
+        return lambda x: tree_sampler(cells, x), phases
     numbers = map(options_of(structure).numbers_of, solved.networks)
     return lambda x: RuleSampler(structure, x), [*numbers]

@@ -15,7 +15,7 @@ from ..._model.network import Network
 from ..._model.parameters import Parameters, assemble, parts
 from ..._model.stacked import flatten
 from ..._model.structure import Structure
-from ..._model.terms import as_tables, table_terms
+from ..._model.terms import Terms, as_tables, table_terms
 from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
 from ..likelihood.step import Numbers
@@ -50,6 +50,12 @@ class Entries:
         self.rows: Int[np.ndarray, " probability"] = flatten(firsts).astype(int) - errors.start
         """For each probability, the first of its row."""
 
+    def positive(self, terms: Terms) -> Terms:
+        """Those that no hold has turned off, and that have no factor of zero at the start."""
+        signs = self.parameters.template.rule_signs
+        is_on = np.append([] if signs is None else signs, 1)[terms.rules] > 0
+        return terms.select(is_on & np.append(self.constants, 1)[terms.factors].all(1))
+
     def row_sums(
         self, values: Float[np.ndarray, " probability"]
     ) -> Float[np.ndarray, " probability"]:
@@ -80,9 +86,7 @@ class Coordinates:
         self.entries, self.count = entries, len(entries.start)
         terms, stored = visited or _tabled(entries, gaps)
         constants, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
-        signs = entries.parameters.template.rule_signs
-        is_on = np.append([] if signs is None else signs, 1)[terms.rules] > 0
-        terms = terms.select(is_on & constants[terms.factors].all(1))
+        terms = entries.positive(terms)
         self.shape, self.live = (len(gaps.design), len(stored)), terms.entries
         """The cell of each term that is positive."""
         self.free = sources[terms.factors]

@@ -52,9 +52,8 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
 def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> list[Row]:
     """The rates of a network with rules, each a sum of terms, by the delta method."""
     tabled, terms = as_tables(entries.structure, False)
-    signs = np.append(entries.parameters.template.rule_signs, 1)  # pyright: ignore[reportArgumentType, reportCallIssue]
     starts, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
-    terms = terms.select((signs[terms.rules] > 0) & starts[terms.factors].all(1))
+    terms = entries.positive(terms)
     free, count = sources[terms.factors], rate_cells(tabled).entries
     with np.errstate(over="ignore", invalid="ignore"):
         factors = np.where(
@@ -90,7 +89,7 @@ def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> l
 
 def _ruled_jumps(structure: Structure, rates: RateSet) -> Iterator[Row]:
     book = structure.rules
-    rules = [book.rules[n] for n in book.by_variable.get(rates.variable, ())] if book else []
+    rules = book.of(rates.variable) if book else []
     for source, target in dict.fromkeys((s, rule.target) for rule in rules for s in rule.sources):
         if overlap(rates, jump := rates._replace(source=source, target=target)):
             yield {"variable": None, "given": {}} | rate_fields(structure, jump)

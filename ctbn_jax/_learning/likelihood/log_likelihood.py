@@ -24,6 +24,7 @@ from ..._model.network import (
     is_valid,
     rate_numbers,
     rates_at,
+    rates_from,
     tabled,
     with_rate_numbers,
 )
@@ -93,7 +94,7 @@ def numbers_of(
         net = tabled(net)
         rates = rates_at(with_flat_rates(net, flat_rates(net)), design)
     else:
-        rates = visited.terms.added_up(rate_numbers(net), net.rule_signs, len(visited.stored))
+        rates = rates_from(net, visited.terms, len(visited.stored))
         ones = with_rate_numbers(net, jnp.ones_like(rate_numbers(net)))
         rates = scaled(rates, rates_at(ones, design)[:, visited.stored])
     valid = is_valid(net) & jnp.isfinite(rates).all()

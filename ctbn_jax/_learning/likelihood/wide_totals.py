@@ -64,7 +64,7 @@ def _of_variable(gaps: Gaps, variable: int, at: Evaluator, stopped: np.ndarray) 
     assert book is not None
     own, family = structure.variables[variable], (*structure.table_parents[variable], variable)
     features = [stopped, *map(at.states, family)]
-    for rule in (book.rules[number] for number in book.by_variable.get(variable, ())):
+    for rule in book.of(variable):
         multiples = rule.multiple(at, own)
         features += [multiples, *(at.holds(c) & (multiples > 0) for c, _ in rule.ratios)]
     # Most rows change nothing here, so runs of like rows are found before they are sorted.
