@@ -96,7 +96,7 @@ def run(settings: dict[str, Any], out: Path) -> dict[str, Any]:
         left.set(xlabel="time", ylabel="people, on average", title="The large graph")
         members = np.arange(chances.shape[1])
         right.bar(members, chances[1], color=colour(1), label="given the tests")
-        right.plot(members, chances[0], "_", color="0.15", markersize=9, label="without them")
+        right.plot(members, chances[0], "_", color="0.15", markersize=9, label="without the tests")
         right.set(
             xlabel="member",
             ylabel="chance of being infected",
