@@ -10,6 +10,7 @@ from . import arguments as shared
 from .output import working
 
 _OPTIONS = ("id", "time", "layout", "time_unit", "date_order", "decimal", "separator", "sheet")
+_OPTIONS += ("same_time", "end", "stop", "event", "censored", "blank_covariates")
 
 
 def add_table(parser: argparse.ArgumentParser) -> None:
@@ -31,14 +32,24 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--layout",
-        choices=("wide", "events", "pyagrum"),
-        help="a column per variable, or a row per change (default: by the header)",
+        choices=("wide", "events", "pyagrum", "stays"),
+        help="a column per variable, a row per change, or a row per stay (default: by the header)",
     )
     add("--time-unit", metavar="UNIT", help="the unit of the times, if it is not the model's")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , for numbers such as 1,250")
     add("--separator", metavar="CHAR", help="between cells (default: by the header)")
     add("--sheet", metavar="NAME", help="of a workbook (default: the one that holds a table)")
+    add(
+        "--same-time",
+        choices=("first", "last"),
+        help="of a subject's rows that share a time and disagree, the one to keep",
+    )
+    add("--end", metavar="VALUE", help="a time, a date or a column: paths were watched until then")
+    add("--stop", metavar="COLUMN", help="for stays: their stops, with --time for their starts")
+    add("--event", metavar="COLUMN", help="for stays: the state entered at the stop")
+    add("--censored", metavar="VALUE", help="for stays: the event that means no jump")
+    add("--blank-covariates", choices=("drop",), help="leave out the subjects that have one")
 
 
 def read_table(

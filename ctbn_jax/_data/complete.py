@@ -110,3 +110,27 @@ def warn_of_crowded_rows(table: Table, rows: Int[np.ndarray, " row"]) -> None:
             f"{len(rows):,} row{'s, of which this is the first' * (len(rows) > 1)}; each "
             "change is counted against the states before its row"
         )
+
+
+def warn_of_open_ends(table: Table) -> None:
+    """Where every path ends with a change, the table lists only changes, and lacks last stays."""
+    if table.closed:
+        return
+    lasts = table.starts[1:] - 1
+    followed = lasts[np.diff(table.starts) > 1]
+    masks = [mask for mask in table.masks.values() if not mask.all()]
+    if not masks or np.all([(m[followed] & m[followed - 1]).any(1) for m in masks], 0).any():
+        return
+    # Nothing is lost after death, where no row follows, or once no variable is seen to move on.
+    opens = np.delete(np.arange(len(table)), lasts)
+    is_final, is_stuck = np.zeros(len(lasts), bool), np.ones(len(lasts), bool)
+    for mask in masks:
+        before = mask[opens] & ~mask[opens].all(1, keepdims=True)
+        is_final |= ~(mask[lasts] & before.any(0)).any(1)
+        is_stuck &= ~(mask[lasts] & before[~(before & mask[opens + 1]).any(1)].any(0)).any(1)
+    if lost := np.count_nonzero(~is_final & ~is_stuck):
+        warn_caller(
+            f"{table.source}: no subject has a closing row, which repeats its state when "
+            f"observation ends. So the last stays are lost ({lost:,} of them), and rates come out "
+            "too high; `end=` says until when subjects were watched"
+        )

@@ -1,6 +1,7 @@
 """A table of data, checked and in order."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import final
 
@@ -34,6 +35,8 @@ class Table:
     """What `lines` counts: a text file has lines, and a sheet or a frame has rows."""
     unread: tuple[str, ...] = ()
     """The names of the source's other columns."""
+    closed: bool = False
+    """Whether the source says when the observation of each subject ended."""
 
     def __len__(self) -> int:
         return len(self.times)
@@ -46,6 +49,23 @@ class Table:
         """Where a row came from, for a message: `data.csv, line 12 (subject 7)`."""
         subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
         return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"
+
+    def take(self, rows: Int[np.ndarray, " kept"]) -> "Table":
+        """These rows, which must be in order. A subject with none of them is left out."""
+        starts = np.searchsorted(rows, self.starts)
+        return dataclasses.replace(
+            self,
+            subjects=tuple(itertools.compress(self.subjects, np.diff(starts))),
+            starts=np.unique(starts),
+            times=self.times[rows],
+            masks={name: mask[rows] for name, mask in self.masks.items()},
+            covariates={name: values[rows] for name, values in self.covariates.items()},
+            lines=self.lines[rows],
+        )
+
+
+def is_blank(covariate: Shaped[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+    return np.isnan(covariate) if covariate.dtype.kind == "f" else covariate == ""
 
 
 def describe_subject(subject: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from .._errors import CTBNError, quoted
-from .files import PathLike, decode, read_bytes
+from .files import PathLike, read_text
 
 MAX_BYTES = 16 * 2**20
 MAX_DEPTH = 32
@@ -40,7 +40,7 @@ class Fields(dict[str, Any]):
 
 def read_document(path: PathLike) -> Any:
     """Nested dicts, lists and strings. Those from YAML have a `line`."""
-    text = decode(read_bytes(path, MAX_BYTES), path)
+    text = read_text(path, MAX_BYTES)
     is_json = Path(path).suffix.lower() == ".json" and text.strip()
     if is_json or text.lstrip().startswith("{"):
         try:

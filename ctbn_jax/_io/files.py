@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import math
 import os
 import secrets
 import shutil
@@ -12,14 +13,7 @@ from .._errors import CTBNError, warn_caller
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "cp1252", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -35,19 +29,26 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, path: PathLike) -> str:
+def as_utf8(content: bytes, path: PathLike) -> bytes:
     """Text from UTF-8, UTF-16 or UTF-32 or, with a warning, from Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in (head := content[:4096]):
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    with contextlib.suppress(UnicodeDecodeError):
-        return content.decode(encoding or "utf-8").lstrip("\ufeff")
-    if encoding is None:
-        with contextlib.suppress(UnicodeDecodeError):
-            text = content.decode("cp1252")
-            warn_caller(f"{path} is not UTF-8; read as Windows-1252")
-            return text
-    raise CTBNError(f"{path}: this is not text in a known encoding; save it as UTF-8")
+    from charset_normalizer import from_bytes
+
+    allowed = _ENCODINGS if b"\0" in content else _ENCODINGS[:2]  # a wide line end has a zero byte
+    matches = from_bytes(
+        content, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False
+    )
+    if not matches:
+        raise CTBNError(f"{path}: this is not text in a known encoding; save it as UTF-8")
+    # The library ranks by how natural a text looks, and so would garble one short UTF-8 file in 20.
+    best = min(matches, key=lambda m: ("\0" in str(m)[:16], min(_ENCODINGS.index(m.encoding), 2)))
+    if best.encoding == "cp1252":
+        warn_caller(f"{path} is not UTF-8; read as Windows-1252")
+    text = content if best.encoding == "utf_8" else str(best).encode()
+    return text.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    return as_utf8(read_bytes(path, limit), path).decode()
 
 
 def check_writable(path: PathLike) -> None:

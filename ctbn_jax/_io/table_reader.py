@@ -6,21 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._data.table import Table
-from .._errors import CTBNError, index_of, quoted
+from .._errors import CTBNError, index_of, quoted, warn_caller
 from .._model.variable import as_list, names_of
-from .tabular.dates import ORDERS
-from .tabular.events import PYAGRUM, EventLog, log_columns, read_log
-from .tabular.grid import is_header
-from .tabular.rows import arrange
-from .tabular.sources import data_rows, open_source
-from .tabular.subjects import read_covariate, read_subjects
-from .tabular.times import read_times
-from .tabular.wide import read_wide
+from .._text import printable
 
 if TYPE_CHECKING:
     from .._model.network import Network
-
-LAYOUTS = ("wide", "events", "pyagrum")
 
 
 def read_table(
@@ -31,19 +22,31 @@ def read_table(
     time: str = "time",
     covariates: str | Sequence[str] = (),
     variables: str | Sequence[str] | None = None,
-    layout: Literal["wide", "events", "pyagrum"] | None = None,
+    layout: Literal["wide", "events", "pyagrum", "stays"] | None = None,
     time_unit: str | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal[".", ","] | None = None,
     separator: str | None = None,
     sheet: str | None = None,
     observed: str | None = None,
+    same_time: Literal["first", "last"] | None = None,
+    end: Any = None,
+    stop: str | None = None,
+    event: str | None = None,
+    censored: str | None = None,
+    blank_covariates: Literal["drop"] | None = None,
 ) -> Table:
     """Read a CSV, TSV, xlsx or Parquet file, a pandas or Polars frame, or a dict of columns.
 
     A table has one row per subject and time, and a column per variable. A blank cell is not
     observed, and `a|b` is one of these states. An event log has the columns `variable` and `state`
     instead; each state holds until that variable's next row, unless `observed` is `"panel"`.
+    A table of stays has a start (`time`), a `stop`, the state, and the `event` that ended the stay:
+    the state entered, or `censored`.
+
+    Of rows that share a subject and a time and disagree, `same_time` keeps the first or the last.
+    `end` is a time, a date or a column: complete paths were watched until then.
+    `blank_covariates="drop"` leaves out the subjects that have one, and warns of their number.
 
     `net` gives the variables, their states and the unit of time. Without it they are found from
     the data. `variables` names the only ones to read, and `id=None` says that there is one subject.
@@ -54,74 +57,120 @@ def read_table(
     >>> table.times.tolist(), table.masks["Pain"].tolist()
     ([0.0, 1.5], [[False, True], [True, False]])
     """
+    # These import pandas, which nothing but a table should wait for.
+    from .tabular import events, follow_up, sources, stays
+    from .tabular.grid import is_header, tidy
+    from .tabular.rows import arrange, require_capacity, two_places
+    from .tabular.subjects import read_covariate, read_subjects
+    from .tabular.times import Clock
+    from .tabular.wide import read_wide
+
     for value, choices, what in (
-        (layout, LAYOUTS, "a layout"),
-        (date_order, ORDERS, "an order of dates"),
+        (layout, ("wide", "events", "pyagrum", "stays"), "a layout"),
+        (date_order, ("dmy", "mdy", "ymd"), "an order of dates"),
         (decimal, (".", ","), "a decimal mark"),
+        (same_time, ("first", "last"), "a choice among rows of one time"),
+        (blank_covariates, ("drop",), "a way with blank covariates"),
     ):
         if value is not None:
             index_of(value, choices, what)
     if net is not None and not hasattr(net, "variables"):
         raise CTBNError(f"expected a Network, not {quoted(net)}; `load` reads one from a file")
+    if end is not None and observed == "panel":
+        raise CTBNError("`end` is for complete paths: a panel says nothing after its last row")
+    chosen = None if variables is None else _listed(variables)
     own = None if net is None else tuple(net.variables.values())
     derived = [] if net is None else [variable for variable, _ in net.structure.derived]
     known = own and (*own, *derived)
-    wanted = [name for name in (id, time) if name is not None]
-    grid = open_source(source, [wanted, PYAGRUM], separator, sheet)
-    if layout is None and is_header(grid.names, [PYAGRUM]):
-        layout = "pyagrum"
-    if id == "id" and grid.find(id) is None and grid.find(PYAGRUM[0]) is not None:
-        id = PYAGRUM[0]
-    id_column = None if id is None else grid.require(id, " (`id=` names the subjects' column)")
-    time_column = grid.require(time, " (`time=` names the times' column)")
-    grid = data_rows(grid, time_column)
-    subjects, names = read_subjects(grid, id_column)
-    times, time_unit = read_times(
-        grid,
-        time_column,
-        subjects,
-        model_unit=None if net is None else net.time_unit,
-        default_unit="day" if net is None else None,
-        table_unit=time_unit,
-        decimal=decimal,
-        date_order=date_order,
-    )
-    rows = arrange(grid, names, subjects, times)
-    extras = {name: grid.require(name) for name in _listed(covariates)}
-    chosen = None if variables is None else _listed(variables)
     if known is not None and chosen is not None:
         chosen = [
             known[index_of(n, names_of(known), "a variable of the model")].name for n in chosen
         ]
-    if (log := log_columns(grid, layout, known)) is None:
-        masks = read_wide(rows, known, chosen, {id_column, time_column}, set(extras.values()))
-    else:
+
+    ids = [] if id is None else [id]
+    headers = [[*ids, time], events.PYAGRUM, *([*ids, *pair] for pair in stays.BOUNDS)]
+    grid = sources.open_source(source, headers, separator, sheet, [time, *_listed(covariates)])
+    if layout is None and is_header(grid.names, [events.PYAGRUM]):
+        layout = "pyagrum"
+    if id == "id" and grid.find(id) is None and grid.find(events.PYAGRUM[0]) is not None:
+        id = events.PYAGRUM[0]
+    id_column = None if id is None else grid.require(id, " (`id=` names the subjects' column)")
+    bounds = stays.stay_columns(grid, layout, time, stop)
+    if bounds and (observed == "panel" or end is not None):
+        raise CTBNError(
+            f"{grid.source}: stays are complete paths with ends of their own, so they need "
+            "`observed='complete'` and no `end`"
+        )
+    if not bounds and (event, censored) != (None, None):
+        raise CTBNError(f"{grid.source}: `event` and `censored` are for stays; `stop=` is missing")
+    timed = bounds or [grid.require(time, " (`time=` names the times' column)")]
+    grid = sources.data_rows(grid, timed[0])
+    subjects, names = read_subjects(grid, id_column)
+    if end is not None:
+        grid, end_column = follow_up.with_ends(grid, end, timed[0], subjects, names)
+        timed = [*timed, end_column]
+    units = (None, time_unit, "day") if net is None else (net.time_unit, time_unit, None)
+    clock, time_unit = Clock(*units, decimal, date_order).read(grid, timed, subjects)
+    extras = {name: grid.require(name) for name in _listed(covariates)}
+    times, taken = clock[0], {id_column, *timed}
+    if bounds:
+        wanted = [v for v in known if chosen is None or v.name in chosen] if known else chosen
+        grid, subjects, names, times, chosen, used = stays.read_stays(
+            grid, bounds, clock, subjects, names, wanted, [*extras.values()], event, censored
+        )
+        taken |= used
+
+    rows, owners, carry = arrange(subjects, times), None, False
+    if log := None if bounds else events.log_columns(grid, layout, known):
         carry = layout == "pyagrum" or observed != "panel"
-        masks = read_log(EventLog(rows, *log, known), known, chosen, layout, carry)
-    if not masks:
+        readings, owners = events.EventLog(grid, rows, *log, known).read(chosen, layout, carry)
+    else:
+        readings = read_wide(grid, known, chosen, taken, set(extras.values()))
+    if not readings:
         raise CTBNError(f"{grid.source}: there is no variable, only ids and times")
-    used = {id_column, time_column, *extras.values()}
-    used |= set(log or (grid.find(variable.name, {id_column, time_column}) for variable in masks))
-    subjects = rows.firsts(subjects)
-    return Table(
+    require_capacity(len(times) * sum(variable.size for variable in readings))
+    values = {name: read_covariate(grid, index, decimal) for name, index in extras.items()}
+
+    def conflict(first: int, second: int, cause: str, count: int) -> CTBNError:
+        return CTBNError(
+            f"{two_places(grid, first, second, names[subjects[first]])}: {cause} at time "
+            f"{printable(tidy(grid.text(timed[0], first)))} ({count:,} conflict{'s' * (count > 1)} "
+            "in all); keep one row of each with `same_time='first'` or `same_time='last'`"
+        )
+
+    rows = rows.settled(readings, values, owners, same_time, conflict)
+    if rows.heads is not None and not (log or bounds):
+        repeats = np.delete(rows.order, rows.heads)
+        warn_caller(
+            f"{grid.place(repeats.min())}: it has the subject and time of an earlier "
+            f"{grid.line_word}, and the two are read as one ({len(repeats):,} merged in all)"
+        )
+    masks = {variable: rows.masks(reading) for variable, reading in readings.items()}
+    if carry:
+        masks = {v: events.carried(rows, masks[v], owners == k) for k, v in enumerate(masks)}
+    taken |= {*extras.values(), *(log or (grid.find(variable.name, taken) for variable in masks))}
+    ids = rows.firsts(subjects)
+    table = Table(
         variables=own or tuple(masks),
         subjects=tuple(names),
-        starts=np.flatnonzero(np.concatenate([[True], subjects[1:] != subjects[:-1], [True]])),
+        starts=np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1], [True]])),
         times=rows.firsts(times),
         masks={
-            v.name: masks[v] if v in masks else np.broadcast_to(True, (len(subjects), v.size))
+            v.name: masks[v] if v in masks else np.broadcast_to(True, (len(ids), v.size))
             for v in known or masks
             if v in masks or v not in derived
         },
-        covariates={
-            n: rows.covariate(n, read_covariate(grid, i, decimal)) for n, i in extras.items()
-        },
+        covariates={name: rows.covariate(column, same_time) for name, column in values.items()},
         lines=rows.firsts(grid.lines),
         source=grid.source,
         time_unit=time_unit,
         line_word=grid.line_word,
-        unread=tuple(name for index, name in enumerate(grid.names) if name and index not in used),
+        unread=tuple(name for index, name in enumerate(grid.names) if name and index not in taken),
+        closed=len(timed) > 1,
     )
+    if end is not None:
+        table = follow_up.closed_at(table, rows.firsts(clock[1]))
+    return follow_up.without_blank_covariates(table) if blank_covariates else table
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ctbn_jax as ctbn
-from ctbn_jax._io.tabular import byte_column, decimals, delimited, grid, sources, workbook
+from ctbn_jax._io.tabular import grid, sources, workbook
 
 CLEAN = """id,time,Grade,Café,age
 1,0,1,no,50.5
@@ -29,16 +29,6 @@ def model(time_unit="day", **states):
 
 
 NET = model()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, net=NET, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return ctbn.read_table(path, net, **options)
-
-    return read
 
 
 def cells(table, name):
@@ -311,7 +301,7 @@ def test_variables_are_found_without_a_model(read):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_both_splitters_read_what_was_written(read, monkeypatch, seed):
+def test_what_was_written_is_read(read, seed):
     random = np.random.default_rng(seed)
     states = [
         "s" * random.integers(1, [8, 20, 80][seed % 3]) + f"é{k}" for k in range(3 + 5 * seed)
@@ -322,31 +312,23 @@ def test_both_splitters_read_what_was_written(read, monkeypatch, seed):
         [i, repr(t), f'"{states[s]}"'] for i, t, s in zip(ids, times.tolist(), chosen, strict=True)
     ]
     order = np.lexsort((times, ids))
-    monkeypatch.setattr(delimited, "_BLOCK", 100)
-    monkeypatch.setattr(byte_column, "_BLOCK", 300)
-    for _ in ("NumPy", "csv"):
-        table = read(joined([["id", "time", "X"], *rows]), model(X=states))
-        np.testing.assert_array_equal(table.times, times[order])
-        np.testing.assert_array_equal(table.masks["X"].argmax(1), chosen[order])
-        np.testing.assert_array_equal(table.lines, order + 2)
-        monkeypatch.setattr(delimited, "_split_regular", lambda *_: None)
+    table = read(joined([["id", "time", "X"], *rows]), model(X=states))
+    np.testing.assert_array_equal(table.times, times[order])
+    np.testing.assert_array_equal(table.masks["X"].argmax(1), chosen[order])
+    np.testing.assert_array_equal(table.lines, order + 2)
 
 
-def test_decimals_round_as_pythons_float_does():
+@pytest.mark.parametrize("mark", ".,")
+def test_decimals_round_as_pythons_float_does(read, mark):
     random = np.random.default_rng(0)
     usual = list(map(repr, random.uniform(0.01, 1000, 20_000).tolist()))
     digits = ["".join(map(str, random.integers(10, size=n))) for n in range(27) for _ in range(30)]
     odd = [text[:at] + "." + text[at:] for text in digits for at in range(len(text) + 1)]
     halfway = [str(2**53 + 1), str(2**62 + 2**9), "4503599627370496.5", "0." + "0" * 21 + "1"]
-    not_plain = ["", ".", "1.2.3", "1.23456789.1", "-1", "1e3", "1 ", "1/2", "1:2", "é"]
-    for widest in (8, 16, 40):
-        cells = [c for c in (*usual, *digits, *odd, *halfway, *not_plain) if len(c) <= widest]
-        widths = np.array([len(cell.encode()) for cell in cells])
-        text = ("9" * 24 + ",".join(cells)).encode()
-        values, right = decimals.read_decimals(text, 23 + np.cumsum(widths + 1), widths)
-        assert values[right].tolist() == [float(cells[k]) for k in np.flatnonzero(right)]
-        assert not right[-len(not_plain) + 4 :].any()
-        assert right.mean() > 0.7
+    texts = [text for text in (*usual, *digits, *odd, *halfway) if text.strip(".")]
+    rows = [[k, text.replace(".", mark), 1] for k, text in enumerate(texts)]
+    table = read(joined([ROWS[0][:3], *rows], "\t"))
+    assert table.times.tolist() == list(map(float, texts))
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import lark
 
 from ..._errors import CTBNError, quoted
-from ..files import PathLike, decode, read_bytes
+from ..files import PathLike, read_text
 
 MAX_BYTES = 4 * 2**20
 MAX_BRACKETS = 20_000
@@ -118,7 +118,7 @@ class Fault(CTBNError):
 
 def parse(path: PathLike, language: Language) -> Sequence[Tree]:
     """A file's statements."""
-    text = re.sub("\r\n?", "\n", decode(read_bytes(path, MAX_BYTES), path))
+    text = re.sub("\r\n?", "\n", read_text(path, MAX_BYTES))
     try:
         return _statements(text, language)
     except Fault as fault:

@@ -1,210 +1,213 @@
-"""CSV, TSV and their relatives. Regular files are split by NumPy, and the others by `csv`."""
+"""CSV, TSV and their relatives: which line is the header, and which line each row came from."""
 
-import codecs
 import csv
 import dataclasses
+import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+import pandas as pd
+from jaxtyping import Int, Shaped
 
-from ..._errors import CTBNError, quoted
-from ..files import decode
-from .byte_column import WIDEST, ByteColumn
+from ..._errors import CTBNError, quoted, warn_caller
+from ..files import as_utf8
+from .frames import code_values, complete_values
 from .grid import (
     MAX_TITLE_ROWS,
+    Coded,
     Grid,
     Headers,
     check_cells,
-    fullest,
-    grid_of_rows,
+    find_header,
+    folded_name,
     is_header,
-    warn,
 )
 
-SEPARATORS = ",;\t| "
-_BLOCK = 2**17  # bytes searched at a time, few enough to stay in the cache
 _LONGEST_HEADER = 2**20
-_NEWLINE, _QUOTE = ord("\n"), ord('"')
+_WIDEST_BYTES = 32
 
 
-def read_delimited(content: bytes, source: str, headers: Headers, separator: str | None) -> Grid:
-    text = _utf8_lines(content, source)
-    names, separator, line, start = _find_header(text, headers, separator or SEPARATORS)
+def read_delimited(
+    content: bytes, source: str, headers: Headers, separator: str | None, numeric: Sequence[str]
+) -> Grid:
+    """The columns named in `numeric` are read as numbers at once, if that is what they hold."""
+    text = as_utf8(content, source)
+    if (at := text.find(0)) >= 0:
+        line = text.count(b"\n", 0, at) + 1
+        raise CTBNError(f"{source}, line {line}: a zero byte; this is not text, or it is damaged")
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if text.endswith((b"\n\n", b"\x1a")):  # old Windows programs end a file with Ctrl-Z
+        text = text.rstrip(b"\n\x1a")
+    top = text[:_LONGEST_HEADER].splitlines(keepends=True)[: 2 * MAX_TITLE_ROWS]
+    names, separator, line = _header(top, headers, separator)
     if not any(name.strip() for name in names):
         raise CTBNError(f"{source}: the file is empty")
-    grid = _split_regular(text, start, source, names, separator, line)
-    if grid is None and text.find(b"\n\n", start - 1) >= 0:  # perhaps regular but for empty lines
-        dense = text[: start - 1] + re.sub(b"\n\n+", b"\n", text[start - 1 :])
-        if grid := _split_regular(dense, start, source, names, separator, line):
-            return dataclasses.replace(grid, lines=_filled_lines(text, start) + line + 1)
-    return grid or _split_any(text[start:].decode(), source, names, separator, line)
+    sample = [cells for cells, _ in _records(top[line:], separator)]
+    width = max(map(len, [names, *sample]))
+    body = _Body(text, sum(map(len, top[:line])), line + 1, source, separator, width)
+    wanted, kinds = set(map(folded_name, numeric)), {}
+    for index, column in enumerate(itertools.zip_longest(names, *sample, fillvalue="")):
+        name, *cells = column
+        # Bytes of a fixed width are several times as quick to read as Python's strings.
+        size = max((len(cell.encode()) for cell in cells), default=0) // 8 * 8 + 8
+        if folded_name(name) not in wanted or pd.isna(pd.to_numeric(cells, "coerce")).any():  # pyright: ignore
+            kinds[index] = f"S{size}" if size <= _WIDEST_BYTES and separator.isascii() else object
+    frame = body.read(dtype=kinds)
+
+    def cells_of(index: int) -> Coded:
+        own = frame[index].to_numpy()
+        if own.dtype.kind == "S" and not own.view(np.uint8)[own.itemsize - 1 :: own.itemsize].any():
+            return _code_bytes(own)
+        is_whole = kinds.get(index) is object
+        return code_values((frame if is_whole else body.read(usecols=[index], dtype=object))[index])
+
+    lines = body.lines(len(frame))[:-1]
+    grid = Grid(
+        source, names, cells_of, lambda i: complete_values(frame[i]), lines, "line", separator
+    )
+    return _check_widths(grid, body)
 
 
-def _utf8_lines(content: bytes, source: str) -> bytes:
-    """UTF-8 in which every line ends with a line feed."""
-    has_zeros = b"\0" in content
-    # In UTF-16, the digits and separators of a table alone make many of its bytes zero.
-    is_damaged = has_zeros and content[:4096].count(0) * 16 < len(content[:4096])
-    if is_damaged and not content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        _refuse_zero(content, source)
-    if has_zeros or not content.isascii():
-        content = decode(content, source).encode()
-        _refuse_zero(content, source)
-    if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if content.endswith(b"\n") and not content.endswith(b"\n\n"):
-        return content
-    return content.rstrip(b"\n\x1a") + b"\n"  # old Windows programs end a file with Ctrl-Z
-
-
-def _refuse_zero(content: bytes, source: str) -> None:
-    if (at := content.find(0)) >= 0:
-        line = content.count(b"\n", 0, at) + 1
-        raise CTBNError(f"{source}, line {line}: a zero byte; this is not text, or it is damaged")
-
-
-def _reader(text: str, separator: str, strict: bool) -> Any:
-    lines = io.StringIO(text, newline="")
+def _records(lines: list[bytes], separator: str) -> Iterator[tuple[list[str], int]]:
+    """The cells of a few lines, each row with the number of lines read so far."""
+    texts = (line.decode(errors="replace") for line in lines)
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    elif strict:  # a stray space after a closing quote is no reason to refuse a file
-        mark = re.escape(separator)
-        stray = re.compile(f'(?<![^{mark}]) *+("(?:[^"]|"")*+") ++(?=[{mark}\n])')
-        lines = (stray.sub(r"\1", line) if '" ' in line else line for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _find_header(text: bytes, headers: Headers, separators: str) -> tuple[list[str], str, int, int]:
-    """The names, their separator, the header's last line, and where the next line starts."""
-    lines = text[:_LONGEST_HEADER].split(b"\n", MAX_TITLE_ROWS + 1)
-    guesses, end = [], 0
-    for number, line in enumerate(lines[: MAX_TITLE_ROWS + 1], 1):
-        end += len(line) + 1
-        candidates = [(line, number, end)]
-        if line.count(b'"') % 2:  # a name may have a line break in it
-            for later, more in enumerate(lines[number:-1], number + 1):
-                line += b"\n" + more
-                if more.count(b'"') % 2:
-                    candidates.insert(0, (line, later, end + len(line) - len(lines[number - 1])))
-                    break
-        for separator in separators:
-            for record, last, start in candidates:
-                try:
-                    names = next(_reader(record.decode(errors="replace"), separator, False), [])
-                except csv.Error:
-                    continue
-                guesses.append((names, separator, last, min(start, len(text))))
-                if separator != " " and is_header(names, headers):
-                    return guesses[-1]
-    # Spaces come last, since a title is also words with spaces between them.
-    spaced = (g for g in guesses if g[1] == " " and is_header(g[0], headers))
-    others = [g for g in guesses if g[1] != " " or separators == " "] or [([], ",", 1, 0)]
-    return next(spaced, None) or others[fullest([names for names, *_ in others])]
-
-
-def _split_regular(
-    text: bytes, start: int, source: str, names: list[str], separator: str, line: int
-) -> Grid | None:
-    """None unless each line has one cell for each name, and quotes only wrap whole cells."""
-    if separator == " " or not separator.isascii():
-        return None
-    if start < 8 or len(text) < 2 * WIDEST:  # a cell is read backwards from its end
-        text, start = bytes(2 * WIDEST) + text, start + 2 * WIDEST
-    data, width = np.frombuffer(text, np.uint8), len(names)
-    rows = _count(text, start, _NEWLINE)
-    if rows * width > len(text):
-        return None
-    check_cells(rows * width, source)
-    # Column k lies between marks[k] and marks[k + 1].
-    marks, row, quotes = np.empty((width + 1, rows), np.int32), 0, text.find(b'"', start) >= 0
-    for offset, block in _blocks(text, start):
-        is_mark = block == _NEWLINE
-        count = np.count_nonzero(is_mark)
-        is_mark |= block == ord(separator)
-        found = np.flatnonzero(is_mark)
-        if len(found) != count * width or (block[found[width - 1 :: width]] != _NEWLINE).any():
-            return None
-        found += offset
-        marks[1:, row : row + count] = found.reshape(count, width).T
-        row += count
-    marks[0, :1], marks[0, 1:] = start - 1, marks[-1, :-1]
-    columns, wrapping = [], 0
-    for opens, closes in itertools.pairwise(marks):
-        if quotes and (wrapped := data[1:].take(opens) == _QUOTE).any():
-            wrapped &= (data.take(closes - 1) == _QUOTE) & (closes - opens > 2)
-            wrapping += 2 * np.count_nonzero(wrapped)
-            opens, closes = opens + wrapped, closes - wrapped
-        columns.append(ByteColumn(text, opens, closes))
-    if quotes and wrapping != _count(text, start, _QUOTE):
-        return None
-    lines = np.arange(line + 1, line + 1 + rows, dtype=np.int32)
-    return Grid(source, names, columns.__getitem__, lines, separator=separator)
-
-
-def _filled_lines(text: bytes, start: int) -> Int[np.ndarray, " row"]:
-    """The numbers, from 0, of the lines that are not empty."""
-    ends = (np.flatnonzero(block == _NEWLINE) for _, block in _blocks(text, start))
-    return np.flatnonzero(np.concatenate([np.diff(own, prepend=-1) > 1 for own in ends]))
-
-
-def _count(text: bytes, start: int, byte: int) -> int:
-    """Several times as fast as `bytes.count`."""
-    return sum(int(np.count_nonzero(block == byte)) for _, block in _blocks(text, start))
-
-
-def _blocks(text: bytes, start: int) -> Iterator[tuple[int, Int[np.ndarray, " byte"]]]:
-    """Whole lines, a few at a time, and where they start."""
-    while start < len(text):
-        stop = text.index(b"\n", min(start + _BLOCK, len(text) - 1)) + 1
-        yield start, np.frombuffer(text, np.uint8, stop - start, start)
-        start = stop
-
-
-def _split_any(text: str, source: str, names: list[str], separator: str, header: int) -> Grid:
-    reader, rows, lines, line = _reader(text, separator, True), [], [], header + 1
-    seen: dict[str, str] = {}  # a state's text is then kept once, not once a row
+        texts = (text.replace("\t", " ").strip() for text in texts)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
     try:
-        for row in reader:
-            if "".join(row).strip():
-                rows.append([seen.setdefault(cell, cell) for cell in row])
-                lines.append(line)
-                check_cells(len(rows) * len(names), source)
-            start, line = line, header + 1 + reader.line_num
-            if line > start + 1 and any(_holds_rows(cell, separator, len(names)) for cell in row):
-                warn(
-                    f"{source}, line {start}: a quoted cell runs on to line {line - 1}, and holds "
-                    "what look like rows of data; check its quotes"
+        yield from ((cells, reader.line_num) for cells in reader)
+    except csv.Error:  # a cell too long to be a name
+        return
+
+
+def _header(top: list[bytes], headers: Headers, given: str | None) -> tuple[list[str], str, int]:
+    """The names, their separator, and their last line."""
+    guesses = []
+    # Spaces come last, since a title is also words with spaces between them.
+    for separators in [given] if given else [",;\t|", " "]:
+        for start, mark in itertools.product(range(MAX_TITLE_ROWS + 1), separators):
+            names, length = next(_records(top[start:], mark), ([], 0))
+            if is_header(names, headers):
+                return names, mark, start + length
+            if given or mark != " ":
+                guesses.append((names, mark, start + length))
+    return guesses[find_header([names for names, *_ in guesses], headers)]
+
+
+@dataclasses.dataclass
+class _Body:
+    """What follows the header. Its width grows to that of the longest row."""
+
+    text: bytes
+    start: int
+    first_line: int
+    source: str
+    separator: str
+    width: int
+
+    @functools.cached_property
+    def breaks(self) -> int:
+        """How many line ends there are, but for a last one."""
+        text, step = np.frombuffer(self.text, np.uint8)[self.start : -1], 2**18
+        return sum(np.count_nonzero(text[k : k + step] == 10) for k in range(0, len(text), step))
+
+    def read(self, **options: Any) -> Any:
+        check_cells((self.breaks + 1) * self.width, self.source)
+        (file := io.BytesIO(self.text)).seek(self.start)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of its engine, and of mixed types
+                return pd.read_csv(
+                    file,
+                    sep=r"\s+" if self.separator == " " else self.separator,
+                    names=range(self.width),
+                    na_filter=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=b'"' in self.text and b' "' in self.text,
+                    **options,
                 )
-    except csv.Error as error:
-        raise CTBNError(
-            f"{source}, line {line}: a quoted cell is not closed properly, or is too long ({error})"
-        ) from None
-    names = _with_row_names(names, rows)
-    named = max(index for index, name in enumerate(names, 1) if name.strip())
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) > len(names) and (extra := "".join(row[len(names) :]).strip()):
-            raise CTBNError(
-                f"{source}, line {line}: {quoted(extra)} is beyond the {len(names)} columns of "
-                f"the header; a cell with {separator!r} in it needs quotes"
+        except pd.errors.ParserError as error:
+            if longer := re.search(r"saw (\d+)", str(error)):
+                self.width = int(longer[1])
+                return self.read(**options)
+            row = re.search(r"row (\d+)", str(error))
+            place = f", line {self.lines(int(row[1]))[-1]}" if row else ""
+            raise CTBNError(f"{self.source}{place}: a quoted cell is not closed properly") from None
+
+    def lines(self, count: int) -> Int[np.ndarray, " row_plus_1"]:
+        """Where the first rows begin. A quoted cell may have line breaks in it."""
+        lines = np.arange(self.first_line, self.first_line + count + 1, dtype=np.int32)
+        if not count or b'"' not in self.text or self.breaks < count:
+            return lines
+        columns = [code_values(c) for _, c in self.read(nrows=count, dtype=object).items()]
+        lines[1:] += np.cumsum(sum(column.each(lambda t: t.count("\n")) for column in columns))
+        least = self.width - 1
+        swallows = sum(
+            c.each(lambda t: "\n" in t and t.count(self.separator) >= least) for c in columns
+        )
+        for row in np.flatnonzero(swallows)[:1]:
+            warn_caller(
+                f"{self.source}, line {lines[row]}: a quoted cell runs on to line "
+                f"{lines[row + 1] - 1}, and holds what look like rows of data; check its quotes"
             )
-    if short := [line for row, line in zip(rows, lines, strict=True) if 1 < len(row) < named]:
-        warn(
-            f"{source}, line {short[0]}: fewer cells than the header has ({len(short):,} such "
+        return lines
+
+
+def _code_bytes(cells: Shaped[np.ndarray, " row"]) -> Coded:
+    words = cells.view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
+    words = [words[0], *filter(np.any, words[1:])]
+    # A subject's rows mostly come together, and then only the first of each run need be looked up.
+    is_new = np.append(True, np.logical_or.reduce([word[1:] != word[:-1] for word in words]))
+    heads = np.flatnonzero(is_new) if 3 * np.count_nonzero(is_new) < len(cells) else slice(None)
+    codes = pd.factorize(words[0][heads], size_hint=2**10)[0]
+    for word in words[1:]:
+        codes = pd.factorize(codes * len(cells) + pd.factorize(word[heads])[0])[0]
+    examples = np.empty(codes.max(initial=-1) + 1, cells.dtype)
+    examples[codes] = cells[heads]
+    codes = codes.astype(np.int32)
+    if not isinstance(heads, slice):
+        codes = np.repeat(codes, np.diff(heads, append=len(cells)))
+    return Coded(codes, list(map(bytes.decode, examples.tolist())))
+
+
+def _check_widths(grid: Grid, body: _Body) -> Grid:
+    """Rows with more cells than the header are errors, and those with fewer get a warning."""
+    count = len(grid.names)
+    for index in range(count, body.width):
+        if not (filled := grid.cells(index).each(lambda text: bool(text.strip()))).any():
+            continue
+        # R's `write.table` starts each row with a name of its own, and the header has none for it.
+        named = grid.cells(0).each(bool)
+        is_keyed = len(grid.cells(0).take(np.flatnonzero(named)).texts) == named.sum() > 1
+        if body.width == count + 1 and is_keyed and not len(_short_rows(grid, body, count + 1)):
+            return dataclasses.replace(grid, names=["", *grid.names])
+        raise grid.error(
+            row := filled.argmax(),
+            f"{quoted(grid.text(index, row))} is beyond the {count} columns of the header; a cell "
+            f"with {body.separator!r} in it needs quotes",
+        )
+    named = max(index for index, name in enumerate(grid.names, 1) if name.strip())
+    if short := _short_rows(grid, body, named):
+        warn_caller(
+            f"{grid.place(short[0])}: fewer cells than the header has ({len(short):,} such "
             f"line{'s' * (len(short) > 1)}); the last columns are read as blank"
         )
-    return grid_of_rows(source, names, rows, lines, separator=separator)
+    return grid
 
 
-def _with_row_names(names: list[str], rows: list[list[str]]) -> list[str]:
-    """R's `write.table` starts each row with its number, and gives that column no name."""
-    numbered = all(len(r) == len(names) + 1 and r[0] == str(n) for n, r in enumerate(rows, 1))
-    return ["", *names] if numbered and len(rows) > 1 and any(r[-1] for r in rows) else names
-
-
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    return any(line.count(separator) >= width - 1 for line in cell.split("\n")[1:])
+def _short_rows(grid: Grid, body: _Body, width: int) -> list[int]:
+    """pandas pads a short row with blanks, so the lines that end in one are looked at again."""
+    if grid.typed(width - 1) is not None or "" not in (last := grid.cells(width - 1)).texts:
+        return []
+    lines, mark = body.text.split(b"\n"), body.separator.encode().strip(b" ") or None
+    is_single = np.diff(grid.lines, append=len(lines) + bool(lines[-1])) == 1
+    rows = np.flatnonzero((last.codes == last.texts.index("")) & is_single)
+    cells = (lines[line - 1].split(mark) for line in grid.lines[rows].tolist())
+    return [
+        r for r, own in zip(rows.tolist(), cells, strict=True) if 1 < len(own) < width and any(own)
+    ]

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._errors import CTBNError, index_of, quoted
+from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._model.variable import Variable, names_of
-from .grid import Grid, folded_name, is_header, is_missing, warn
-from .rows import Arrangement, Masks, require_capacity
+from .grid import Grid, folded_name, is_header, is_missing
+from .rows import Arrangement, require_capacity
 from .states import Names, Readings, discover, read_states, usual_spellings
 
 PYAGRUM = ("IdSample", "time", "var", "state")
@@ -25,34 +25,19 @@ def log_columns(
     return None if layout == "wide" else (grid.require(name), grid.require("state"))
 
 
-def read_log(
-    log: "EventLog",
-    known: tuple[Variable, ...] | None,
-    chosen: list[str] | None,
-    layout: str | None,
-    carry: bool,
-) -> Masks:
-    given = {variable.name: variable for variable in known or ()}
-    masks = {}
-    for name in chosen or log.names:
-        require_capacity(len(log.rows.order) * len(log.names) * getattr(given.get(name), "size", 2))
-        variable, mask = log.read(
-            name, given.get(name), states_left=layout == "pyagrum", carry=carry
-        )
-        masks[variable] = mask
-    if layout is None and carry:
-        log.warn_if_states_left()
-    return masks
-
-
 class EventLog:
     """The rows of a log, shared out among the variables that they name."""
 
     def __init__(
-        self, rows: Arrangement, variable: int, state: int, known: tuple[Variable, ...] | None
+        self,
+        grid: Grid,
+        rows: Arrangement,
+        variable: int,
+        state: int,
+        known: tuple[Variable, ...] | None,
     ) -> None:
-        self.rows, grid = rows, rows.grid
-        cells, self.states = grid.column(variable).coded, grid.column(state).coded
+        self.grid, self.rows, self.given = grid, rows, {v.name: v for v in known or ()}
+        cells, self.states = grid.cells(variable), grid.cells(state)
         if known is None:
             spelt = usual_spellings(cells, f"the column {quoted(grid.names[variable])}", grid)
             self.names = tuple(sorted(set(spelt) - {""}))
@@ -67,48 +52,39 @@ class EventLog:
             except CTBNError as error:
                 raise grid.error(cells.first_row(code), error) from None
             owners.append(-1 if found is None else found)
-        self.owners = np.array(owners)[cells.codes][rows.order]
-        stated = np.array([not is_missing(text) for text in self.states.texts])[self.states.codes]
-        for row in rows.order[(self.owners < 0) & stated[rows.order]][:1]:
+        self.owners = np.array(owners)[cells.codes]
+        for row in np.flatnonzero((self.owners < 0) & ~self.states.each(is_missing))[:1]:
             raise grid.error(row, "this row has a state, and no variable")
-        self._lags: list[bool] = []
 
     def read(
-        self, name: str, variable: Variable | None, *, states_left: bool, carry: bool
-    ) -> tuple[Variable, Bool[np.ndarray, "merged state"]]:
-        """A variable, found from its rows if it is not given, and its mask on each merged row."""
-        rows = self.rows
-        places = np.flatnonzero(self.owners == index_of(name, self.names, "a variable of the log"))
-        own = rows.order[places]
-        cells, grid = self.states.take(own), rows.grid.take(own)
-        if variable is None:
-            variable, readings = discover(name, cells, grid)
-        else:
-            readings = read_states(variable, cells, grid)
-        entered = self._entered(name, own, readings) if states_left else readings.codes
-        self._note_lags(own, readings.codes)
-        codes = np.full(len(rows.order), len(readings.masks))
-        codes[own] = entered
-        unobserved = np.ones((1, variable.size), bool)
-        masks = rows.masks(variable, Readings(codes, np.concatenate([readings.masks, unobserved])))
-        if not carry:
-            return variable, masks
-        is_source = np.diff(rows.firsts(rows.subjects), prepend=-1) != 0
-        is_source[rows.merged(places)] = True
-        return variable, masks.take(np.flatnonzero(is_source)[np.cumsum(is_source) - 1], axis=0)
-
-    def warn_if_states_left(self) -> None:
-        if len(self._lags) >= 5 and all(self._lags):
-            warn(
-                f"{self.rows.grid.source}: each variable's first change repeats its initial "
-                "state; if the rows name the state left, as pyAgrum's do, use "
-                "`layout='pyagrum'`"
+        self, chosen: list[str] | None, layout: str | None, carry: bool
+    ) -> tuple[dict[Variable, Readings], Int[np.ndarray, " row"]]:
+        """What the rows say of each variable, and which of these each row is about, or -1."""
+        found, lags, order = {}, [], self.rows.order
+        owners = np.full(len(order), -1)
+        for name in chosen or self.names:
+            require_capacity(8 * len(order) * len(self.names))
+            own = order[self.owners[order] == index_of(name, self.names, "a variable of the log")]
+            cells, grid = self.states.take(own), self.grid.take(own)
+            if variable := self.given.get(name):
+                readings = read_states(variable, cells, grid)
+            else:
+                variable, readings = discover(name, cells, grid)
+            firsts = np.flatnonzero(np.diff(self.rows.subjects[own], prepend=-1))
+            firsts = firsts[np.diff(firsts, append=len(own)) > 2]
+            lags += (readings.codes[firsts] == readings.codes[firsts + 1]).tolist()
+            codes, owners[own] = np.full(len(order), -1, np.int32), len(found)
+            codes[own] = (
+                self._entered(name, own, readings) if layout == "pyagrum" else readings.codes
             )
-
-    def _note_lags(self, own: Int[np.ndarray, " own"], codes: Int[np.ndarray, " own"]) -> None:
-        firsts = np.flatnonzero(np.diff(self.rows.subjects[own], prepend=-1))
-        firsts = firsts[np.diff(firsts, append=len(own)) > 2]
-        self._lags += (codes[firsts] == codes[firsts + 1]).tolist()
+            unobserved = np.ones((1, variable.size), bool)
+            found[variable] = Readings(codes, np.concatenate([readings.masks, unobserved]))
+        if layout is None and carry and len(lags) >= 5 and all(lags):
+            warn_caller(
+                f"{self.grid.source}: each variable's first change repeats its initial state; if "
+                "the rows name the state left, as pyAgrum's do, use `layout='pyagrum'`"
+            )
+        return found, owners
 
     def _entered(
         self, name: str, own: Int[np.ndarray, " own"], readings: Readings
@@ -120,16 +96,25 @@ class EventLog:
         entered = np.where(is_last, codes, np.roll(codes, -1))
         differs = (readings.masks[entered] != readings.masks[codes]).any(1)
         for row in own[np.flatnonzero(is_first & differs)[:1] + 1]:
-            raise rows.grid.error(
+            raise self.grid.error(
                 row,
                 f"{name} leaves a state that it did not start in, so these rows do not name the "
                 "state left, as pyAgrum's do; if they name the state entered, use "
                 "`layout='events'`",
             )
-        ends = np.full(len(rows.names), -np.inf)
+        ends = np.full(rows.subjects.max() + 1, -np.inf)
         np.maximum.at(ends, rows.subjects, rows.times)
         for row in own[is_last & (rows.times[own] < ends[subjects])][:1]:
-            raise rows.grid.error(
+            raise self.grid.error(
                 row, f"{name} has no row at the end of its path, so the state it enters is unknown"
             )
         return entered
+
+
+def carried(
+    rows: Arrangement, masks: Bool[np.ndarray, "merged state"], is_own: Bool[np.ndarray, " row"]
+) -> Bool[np.ndarray, "merged state"]:
+    """In a log of changes, a state holds until its variable's next row."""
+    is_source = np.diff(rows.firsts(rows.subjects), prepend=-1) != 0
+    is_source[rows.merged(np.flatnonzero(is_own[rows.order]))] = True
+    return masks.take(np.flatnonzero(is_source)[np.cumsum(is_source) - 1], axis=0)

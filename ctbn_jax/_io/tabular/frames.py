@@ -1,45 +1,50 @@
-"""Data frames, dicts of columns and Parquet files. No frame library is imported to read a frame."""
+"""Data frames, dicts of columns and Parquet files. Each column becomes a pandas series."""
 
+import functools
 import io
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
 
 from ..._errors import CTBNError, quoted
-from .columns import ArrayColumn, Coded, CodedColumn, Column, as_text, code_texts
-from .grid import MAX_BYTES, Grid, check_cells
+from .grid import MAX_BYTES, Coded, Grid, check_cells, code_texts
 
 INSTALL = 'in the clone, run pip install ".[tables]"'
 
 
 def read_frame(frame: Any, source: str = "the data frame") -> Grid:
-    if hasattr(frame, "collect") and _library(frame) == "polars":
-        frame = frame.collect()
-    if isinstance(frame, Mapping):
-        names, columns = list(frame), list(frame.values())
-    elif hasattr(frame, "iloc") and frame.ndim == 2:
-        index = [n for n in frame.index.names if n is not None and n not in frame.columns]
-        names = [*index, *frame.columns]
-        columns = [frame.index.get_level_values(name).to_series() for name in index]
-        columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
-    elif hasattr(frame, "get_columns"):
-        names, columns = frame.columns, frame.get_columns()
-    elif hasattr(frame, "column_names"):
-        names, columns = frame.column_names, frame.columns
+    if hasattr(frame, "collect_schema"):  # Polars, lazy or not
+        frame = frame.lazy().collect().to_dict()
+    elif hasattr(frame, "column_names"):  # Arrow
+        frame = frame.to_pandas(integer_object_nulls=True)
+    if isinstance(frame, pd.DataFrame):
+        index: Any = [n for n in frame.index.names if n is not None and n not in frame.columns]
+        columns = [*((name, frame.index.get_level_values(name)) for name in index), *frame.items()]
+    elif isinstance(frame, Mapping):
+        columns = list(frame.items())
     else:
         raise CTBNError(
             "expected a file's path, a pandas or Polars frame, or a dict of columns, not "
             f"{quoted(type(frame).__name__)}"
         )
-    for name, column in zip(names, columns, strict=True):
+    for name, column in columns:
         is_list = hasattr(column, "__len__") and not isinstance(column, str | Mapping)
-        if not is_list or getattr(column, "ndim", 1) != 1 or len(column) != len(columns[0]):
+        if not is_list or getattr(column, "ndim", 1) != 1 or len(column) != len(columns[0][1]):
             raise CTBNError(
                 f"{source}: the column {quoted(name)} must be a list with one cell for each row"
             )
-    rows = np.arange(len(columns[0]) if columns else 0)
-    return Grid(source, list(map(str, names)), lambda i: _column(columns[i]), rows, "row")
+    series = functools.cache(lambda index: _series(columns[index][1]))
+    return Grid(
+        source,
+        [str(name) for name, _ in columns],
+        lambda index: code_values(series(index)),
+        lambda index: complete_values(series(index)),
+        np.arange(len(columns[0][1]) if columns else 0),
+        "row",
+    )
 
 
 def read_parquet(content: bytes, source: str) -> Grid:
@@ -55,59 +60,51 @@ def read_parquet(content: bytes, source: str) -> Grid:
         if size > 2 * MAX_BYTES:
             raise CTBNError(f"{source}: it expands past the limit of {MAX_BYTES >> 29} GiB")
         # As dictionaries, long texts that repeat are not written out once a row.
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(content), read_dictionary=layout.schema.names)
-        return read_frame(file.read(), source)
+        flat = [column.name for column in layout.schema if column.name == column.path]
+        table = pyarrow.parquet.ParquetFile(io.BytesIO(content), read_dictionary=flat).read()
+        return read_frame(table, source)
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise CTBNError(f"{source}: not a readable Parquet file: {quoted(error)}") from None
 
 
-def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
+def _series(cells: Any) -> Any:
+    # With a blank among them, whole numbers would become floats, and long ids would merge.
+    if hasattr(cells, "is_null") and hasattr(cells, "dtype"):  # Polars
+        is_plain = cells.dtype.is_numeric() and "128" not in str(cells.dtype)
+        is_plain |= cells.dtype.is_temporal()
+        cells = cells.to_numpy() if is_plain and not cells.null_count() else cells.to_list()
+    elif hasattr(cells, "to_pylist"):  # Arrow
+        cells = cells.to_pandas(integer_object_nulls=True)
+    elif np.ma.is_masked(cells):
+        cells = cells.tolist()
+    if not hasattr(cells, "dtype"):
+        return pd.Series(np.fromiter(cells, object, len(cells)), dtype=object)
+    series: Any = pd.Series(cells if isinstance(cells, pd.Series | pd.Index) else np.asarray(cells))
+    return series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series
 
 
-def _column(cells: Any) -> Column:
-    library = _library(cells)
-    if library == "pandas":
-        return _pandas_column(cells)
-    if library == "polars":
-        return _polars_column(cells)
-    if library == "pyarrow":
-        return _arrow_column(cells)
-    if hasattr(cells, "dtype"):
-        return ArrayColumn(np.asarray(cells))
-    return ArrayColumn(np.fromiter(cells, object, len(cells)))
-
-
-def _coded(codes: Any, values: Any) -> Column:
-    """From a library's own codes, in which -1 is null."""
-    distinct = code_texts(["", *map(as_text, values)])
-    coded = Coded(distinct.codes[np.asarray(codes, np.intp) + 1], distinct.texts)
-    return CodedColumn(coded.take(np.arange(len(coded.codes))))
-
-
-def _pandas_column(series: Any) -> Column:
-    if getattr(series.dtype, "tz", None) is not None:
+def complete_values(series: Any) -> Shaped[np.ndarray, " row"] | None:
+    """The cells, if all are finite numbers, or dates, or durations."""
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_convert(None)
-    if isinstance(series.dtype, np.dtype):
-        return ArrayColumn(series.to_numpy())
-    return _coded(*series.factorize())
+    if series.dtype.kind not in "iufMm" or (values := series.to_numpy()).dtype.kind == "O":
+        return None
+    return values if np.isfinite(values).all() else None
 
 
-def _polars_column(series: Any) -> Column:
-    # With a null among them, whole numbers would become floats, and long ids would merge.
-    is_exact = not series.dtype.is_integer() or not series.null_count()
-    if is_exact and (series.dtype.is_numeric() or series.dtype.is_temporal()):
-        return ArrayColumn(series.to_numpy())
-    return _column(series.to_list())
+def code_values(series: Any) -> Coded:
+    if series.dtype.kind in "OS" and not isinstance(series.dtype, pd.api.extensions.ExtensionDtype):
+        return code_texts(v if type(v) is str else as_text(v) for v in series.tolist())
+    codes, values = series.factorize(use_na_sentinel=False)
+    is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
+    distinct = code_texts(map(as_text, values.to_numpy() if is_plain else values))
+    return Coded(distinct.codes[codes], distinct.texts)
 
 
-def _arrow_column(array: Any) -> Column:
-    import pyarrow
-
-    array = array.combine_chunks() if hasattr(array, "combine_chunks") else array
-    if pyarrow.types.is_dictionary(array.type):
-        codes = array.indices.cast("int64").fill_null(-1)
-        return _coded(codes.to_numpy(), array.dictionary.to_pylist())
-    if array.null_count or not pyarrow.types.is_primitive(array.type):
-        return _column(array.to_pylist())
-    return ArrayColumn(array.to_numpy(zero_copy_only=False))
+def as_text(value: Any) -> str:
+    """A frame's or a sheet's cell as a CSV file would hold it. Every kind of null is blank."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, np.timedelta64):
+        value = pd.Timedelta(value)
+    return "" if value is np.ma.masked or pd.isna(value) is True else str(value)

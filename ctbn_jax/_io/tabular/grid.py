@@ -1,16 +1,20 @@
-"""Named columns of cells, and where each row stood in its source."""
+"""Named columns of cells, and where each row stood in its source.
+
+Meaning is given to each distinct text once, so long tables stay fast.
+"""
 
 import dataclasses
 import functools
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+import pandas as pd
+from jaxtyping import Bool, Int, Shaped
 
-from ..._errors import CTBNError, index_of, quoted, warn_caller
-from .columns import CodedColumn, Column, code_texts
+from ..._errors import CTBNError, index_of, quoted
 
 MAX_BYTES = 2**30
 MAX_CELLS = 2**27
@@ -23,28 +27,81 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", ".", "?"}
 
 
+class Coded(NamedTuple):
+    """Each row's cell, as a position among texts. They stand in the order of their first use."""
+
+    codes: Int[np.ndarray, " row"]
+    texts: list[str]
+
+    def first_row(self, code: int | np.integer) -> int:
+        return int(np.argmax(self.codes == code))
+
+    def take(self, rows: Int[np.ndarray, " kept"]) -> "Coded":
+        codes, used = pd.factorize(self.codes[rows])
+        return Coded(codes, [self.texts[code] for code in used.tolist()])
+
+    def each(self, meaning: Callable[[str], Any]) -> Shaped[np.ndarray, " row"]:
+        return np.array(list(map(meaning, self.texts)))[self.codes]
+
+
+def code_texts(cells: Iterable[str]) -> Coded:
+    codes, texts = pd.factorize(np.fromiter(cells, object))
+    return Coded(codes, texts.tolist())
+
+
+def stacked(columns: Sequence[Coded]) -> Coded:
+    """One column under another."""
+    merged = code_texts(text for column in columns for text in column.texts)
+    starts = np.cumsum([0, *(len(column.texts) for column in columns)])
+    codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
+    return Coded(merged.codes[np.concatenate(codes)], merged.texts)
+
+
+def where(condition: Bool[np.ndarray, " row"], chosen: Coded, other: Coded) -> Coded:
+    return stacked([chosen, other]).take(np.arange(len(condition)) + len(condition) * ~condition)
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     source: str
     names: Sequence[str]
-    column: Callable[[int], Column]
-    """Reads a column when it is first asked for, so that extra columns cost little."""
+    cells: Callable[[int], Coded]
+    """A column as text, read when it is first asked for, so that extra columns cost little."""
+    typed: Callable[[int], Shaped[np.ndarray, " row"] | None]
+    """A column that the source already holds as numbers, dates or durations, with no blank."""
     lines: Int[np.ndarray, " row"]
     line_word: str = "line"
     separator: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "column", functools.cache(self.column))
+        object.__setattr__(self, "cells", functools.cache(self.cells))
 
-    def place(self, row: int) -> str:
+    def text(self, index: int, row: int | np.integer) -> str:
+        codes, texts = self.cells(index)
+        return texts[codes[row]]
+
+    def place(self, row: int | np.integer) -> str:
         return f"{self.source}, {self.line_word} {self.lines[row]}"
 
-    def error(self, row: int, cause: object) -> CTBNError:
+    def error(self, row: int | np.integer, cause: object) -> CTBNError:
         return CTBNError(f"{self.place(row)}: {cause}")
 
     def take(self, rows: Int[np.ndarray, " kept"]) -> "Grid":
         return dataclasses.replace(
-            self, column=lambda index: self.column(index).take(rows), lines=self.lines[rows]
+            self,
+            cells=lambda index: self.cells(index).take(rows),
+            typed=lambda index: None if (values := self.typed(index)) is None else values[rows],
+            lines=self.lines[rows],
+        )
+
+    def with_columns(self, columns: dict[int, tuple[str, Coded]]) -> "Grid":
+        """With these names and cells in place of some columns, or after the last."""
+        names = dict(enumerate(self.names)) | {i: name for i, (name, _) in columns.items()}
+        return dataclasses.replace(
+            self,
+            names=list(names.values()),
+            cells=lambda index: columns[index][1] if index in columns else self.cells(index),
+            typed=lambda index: None if index in columns else self.typed(index),
         )
 
     def find(self, name: str, taken: Collection[int | None] = ()) -> int | None:
@@ -60,6 +117,9 @@ class Grid:
             if found:
                 return found[0]
         return None
+
+    def first_of(self, *names: str) -> int | None:
+        return next((index for index in map(self.find, names) if index is not None), None)
 
     def require(self, name: str, advice: str = "") -> int:
         if (index := self.find(name)) is not None:
@@ -96,32 +156,13 @@ def is_header(cells: Iterable[str], headers: Headers) -> bool:
     return any(all(folded_name(name) in present for name in names) for names in headers)
 
 
-def fullest(rows: Sequence[Sequence[str]]) -> int:
-    """The likeliest header where none has the wanted names, so that an error can list its own."""
-    return int(np.argmax([sum(bool(cell.strip()) for cell in row) for row in rows]))
-
-
-def warn(message: str) -> None:
-    warn_caller(message)
+def find_header(rows: Sequence[Sequence[str]], headers: Headers) -> int:
+    """Where no row has the wanted names, the one with most words, for an error to list."""
+    found = next((index for index, row in enumerate(rows) if is_header(row, headers)), None)
+    words = ([cell for cell in row if any(map(str.isalpha, cell))] for row in rows)
+    return int(np.argmax(list(map(len, words)))) if found is None else found
 
 
 def check_cells(count: int, source: str, limit: int | None = None) -> None:
     if count > (limit := limit or MAX_CELLS):
         raise CTBNError(f"{source}: the table is over the limit of {limit:,} cells")
-
-
-def grid_of_rows(
-    source: str,
-    names: Sequence[str],
-    rows: Sequence[Sequence[str]],
-    lines: Sequence[int],
-    line_word: str = "line",
-    separator: str | None = None,
-) -> Grid:
-    """A grid from rows of text. A row that stops short is blank from there on."""
-    check_cells(len(rows) * len(names), source)
-
-    def column(index: int) -> Column:
-        return CodedColumn(code_texts([row[index] if index < len(row) else "" for row in rows]))
-
-    return Grid(source, names, column, np.asarray(lines, np.int64), line_word, separator)

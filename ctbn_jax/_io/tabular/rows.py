@@ -1,32 +1,31 @@
 """Putting rows in order, and making one row of those that share a subject and a time."""
 
 import dataclasses
-from typing import NoReturn
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ..._data.table import describe_subject
+from ..._data.table import describe_subject, is_blank
 from ..._errors import CTBNError, quoted
 from ..._model.variable import Variable
 from .grid import Grid
 from .states import Readings
 
-Masks = dict[Variable, Bool[np.ndarray, "row state"]]
+Covariates = dict[str, Shaped[np.ndarray, " row"]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Arrangement:
     """How a grid's rows map to a table's."""
 
-    grid: Grid
-    names: list[str]
     subjects: Int[np.ndarray, " row"]
     times: Float[np.ndarray, " row"]
-    order: Int[np.ndarray, " row"]
-    """The grid's rows, by subject and then time."""
+    order: Int[np.ndarray, " place"]
+    """The grid's rows that are used, by subject and then time."""
     in_order: bool
-    """Whether the grid has that order already, so that nothing need be copied."""
+    """Whether the grid is just that already, so that nothing need be copied."""
     heads: Int[np.ndarray, " merged"] | None
     """Where in `order` each of the table's rows begins, if any rows merge."""
 
@@ -39,71 +38,97 @@ class Arrangement:
         """The table's rows for some places in `order`."""
         return places if self.heads is None else np.searchsorted(self.heads, places, "right") - 1
 
-    def masks(self, variable: Variable, readings: Readings) -> Bool[np.ndarray, "merged state"]:
+    def masks(self, readings: Readings) -> Bool[np.ndarray, "merged state"]:
         """What all the rows of one subject and time allow."""
-        codes = readings.codes if self.in_order else readings.codes[self.order]
-        masks = readings.masks.take(codes, axis=0)
-        if self.heads is None:
-            return masks
-        merged = np.logical_and.reduceat(masks, self.heads)
-        for head in self.heads[~merged.any(1)][:1]:
-            second = head + int(np.argmin(np.logical_and.accumulate(masks[head:]).any(1)))
-            first = head + int(np.argmin((masks[head:second] & masks[second]).sum(1)))
-            values = ("|".join(np.array(variable.states)[masks[at]]) for at in (first, second))
-            self._conflict(first, second, variable.name, *values)
+        masks = readings.masks.take(readings.codes[... if self.in_order else self.order], axis=0)
+        return masks if self.heads is None else np.logical_and.reduceat(masks, self.heads)
+
+    def covariate(self, values: Shaped[np.ndarray, " row"], keep: str | None) -> np.ndarray:
+        """The first or the last value that the rows of one subject and time give."""
+        merged = self.firsts(values)
+        if self.heads is not None:
+            given = np.flatnonzero(~is_blank(values[self.order]))[:: 1 if keep == "first" else -1]
+            rows, chosen = np.unique(self.merged(given), return_index=True)
+            merged[rows] = values[self.order[given[chosen]]]
         return merged
 
-    def covariate(self, name: str, values: Shaped[np.ndarray, " row"]) -> np.ndarray:
-        values = values[self.order]
+    def settled(
+        self,
+        readings: dict[Variable, Readings],
+        covariates: Covariates,
+        owners: Int[np.ndarray, " row"] | None,
+        keep: str | None,
+        conflict: Callable[[int, int, str, int], CTBNError],
+    ) -> "Arrangement":
+        """With only the first or the last of rows that share a subject and a time, and disagree.
+
+        In a log, `owners` is each row's place in `readings`, and only one variable's rows compete.
+        """
         if self.heads is None:
-            return values
-        given = np.flatnonzero(~np.isnan(values) if values.dtype.kind == "f" else values != "")
-        rows = self.merged(given)
-        clashes = (rows[1:] == rows[:-1]) & (values[given[1:]] != values[given[:-1]])
-        for at in np.flatnonzero(clashes)[:1]:
-            first, second = given[at : at + 2].tolist()
-            self._conflict(first, second, name, values[first], values[second])
-        merged = values[self.heads]
-        merged[rows] = values[given]
-        return merged
+            return self
+        clashes: list[Any] = [~self.masks(own).any(1) for own in readings.values()]
+        groups = self.merged(np.arange(len(self.order)))
+        for values in covariates.values():
+            differs = self.covariate(values, "first")[groups] != values[self.order]
+            differs &= ~is_blank(values[self.order])
+            clashes.append(np.logical_or.reduceat(differs, self.heads))
+        if not (anywhere := np.any(clashes, 0)).any():
+            return self
+        if keep is None:
+            group = int(anywhere.argmax())
+            column = [*readings.items(), *covariates.items()][
+                np.argmax([c[group] for c in clashes])
+            ]
+            raise conflict(
+                *_disagreement(self.order[groups == group], *column), int(anywhere.sum())
+            )
+        used = np.ones(len(self.order), bool)
+        for owner, clash in enumerate([anywhere] if owners is None else clashes[: len(readings)]):
+            rivals = clash[groups] & (owners is None or owners[self.order] == owner)
+            places = np.flatnonzero(rivals)[:: 1 if keep == "first" else -1]
+            used[np.delete(places, np.unique(groups[places], return_index=True)[1])] = False
+        heads = np.flatnonzero(np.diff(groups[used], prepend=-1))
+        heads = heads if len(heads) < used.sum() else None
+        return dataclasses.replace(self, order=self.order[used], in_order=False, heads=heads)
 
-    def _conflict(self, first: int, second: int, name: str, *values: object) -> NoReturn:
-        grid, row = self.grid, self.order[first]
-        one, other = (f"{grid.line_word} {grid.lines[self.order[at]]}" for at in (first, second))
-        raise CTBNError(
-            f"{grid.source}, {one} and {other} "
-            f"({describe_subject(self.names[self.subjects[row]])}): {name} is both "
-            f"{' and '.join(map(quoted, values))} at time {self.times[row]:.15g}"
-        )
+
+def _disagreement(
+    rows: Int[np.ndarray, " tied"], key: Variable | str, column: Readings | np.ndarray
+) -> tuple[int, int, str]:
+    """Two of these rows that disagree in a column, and what they say."""
+    if isinstance(key, Variable) and isinstance(column, Readings):
+        masks = column.masks[column.codes[rows]]
+        second = int(np.argmin(np.logical_and.accumulate(masks).any(1)))
+        first = int(np.argmin((masks[:second] & masks[second]).sum(1)))
+        values, key = ["|".join(np.array(key.states)[mask]) for mask in masks], key.name
+    else:
+        rows = rows[~is_blank(np.asarray(column)[rows])]
+        values = np.asarray(column)[rows]
+        first, second = 0, int(np.argmax(values != values[0]))
+    both = f"{key} is both {quoted(values[first])} and {quoted(values[second])}"
+    return rows[first], rows[second], both
 
 
-def arrange(
-    grid: Grid,
-    names: list[str],
-    subjects: Int[np.ndarray, " row"],
-    times: Float[np.ndarray, " row"],
-) -> Arrangement:
-    def ties(order: np.ndarray | slice) -> np.ndarray | None:
-        """Which rows have the subject and time of the row before, if all are in order."""
-        ids, clock = subjects[order], times[order]
-        same = ids[1:] == ids[:-1]
-        is_sorted = not ((ids[1:] < ids[:-1]) | (same & (clock[1:] < clock[:-1]))).any()
-        return same & (clock[1:] == clock[:-1]) if is_sorted else None
+def two_places(grid: Grid, first: int, second: int, subject: str) -> str:
+    lines = dict.fromkeys(f"{grid.line_word} {grid.lines[row]}" for row in (first, second))
+    return f"{grid.source}, {' and '.join(lines)} ({describe_subject(subject)})"
 
+
+def arrange(subjects: Int[np.ndarray, " row"], times: Float[np.ndarray, " row"]) -> Arrangement:
     order = np.arange(len(times), dtype=np.int32)
-    in_order = (tied := ties(slice(None))) is not None
-    if tied is None:
-        tied = ties(order := np.argsort(subjects, kind="stable"))  # quick on runs of subjects
-    if tied is None:
-        order = np.argsort(times, kind="stable")
-        tied = ties(order := order[np.argsort(subjects[order], kind="stable")])
-    assert tied is not None
+    same = subjects[1:] == subjects[:-1]
+    in_order = not ((subjects[1:] < subjects[:-1]) | (same & (times[1:] < times[:-1]))).any()
+    clock = times
+    if not in_order:
+        order = np.lexsort((times, subjects))
+        same, clock = np.diff(subjects[order]) == 0, times[order]
+    tied = same & (clock[1:] == clock[:-1])
     heads = np.flatnonzero(np.append(True, ~tied)) if tied.any() else None
-    return Arrangement(grid, names, subjects, times, order, in_order, heads)
+    return Arrangement(subjects, times, order, in_order, heads)
 
 
 def require_capacity(needed: int) -> None:
     if needed > 2**26:  # a small table need not wait for JAX to start
-        from ..._jax.memory import require_memory
+        from ..._jax.memory import require_host_memory
 
-        require_memory(2 * needed, "the table")
+        require_host_memory(2 * needed, "the table")

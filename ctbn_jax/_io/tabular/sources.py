@@ -1,23 +1,26 @@
 """From any source to a grid that holds only rows of data."""
 
-import functools
 import gzip
 import io
 import os
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from ..._errors import CTBNError, quoted
+from ..._errors import CTBNError, quoted, warn_caller
 from ..files import read_bytes
 from .delimited import read_delimited
 from .frames import read_frame, read_parquet
-from .grid import MAX_BYTES, Grid, Headers, folded_name, tidy, warn
+from .grid import MAX_BYTES, Grid, Headers, folded_name, tidy
 from .workbook import read_workbook
 
 
-def open_source(source: Any, headers: Headers, separator: str | None, sheet: str | None) -> Grid:
+def open_source(
+    source: Any, headers: Headers, separator: str | None, sheet: str | None, numeric: Sequence[str]
+) -> Grid:
     """A file is known by its content, since its name may mislead."""
     if not isinstance(source, str | os.PathLike):
         return read_frame(source)
@@ -35,7 +38,7 @@ def open_source(source: Any, headers: Headers, separator: str | None, sheet: str
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
         raise CTBNError(f"a separator is one character, tab or space, not {quoted(separator)}")
-    return read_delimited(content, name, headers, separator)
+    return read_delimited(content, name, headers, separator, numeric)
 
 
 def _gunzip(content: bytes, name: str) -> bytes:
@@ -50,39 +53,31 @@ def _gunzip(content: bytes, name: str) -> bytes:
 
 def data_rows(grid: Grid, time_column: int) -> Grid:
     """Without blank rows, repeats of the header and, with a warning, notes."""
-    times = grid.column(time_column)
-    if len(grid.lines) and times.numbers is None and times.instants is None:
+    if len(grid.lines) and grid.typed(time_column) is None:
         header = folded_name(grid.names[time_column])
-        texts = times.coded.texts
-        untimed = [not t[:1].isdigit() and folded_name(t) in ("", header) for t in texts]
-        suspects, dropped, notes = np.flatnonzero(np.array(untimed)[times.coded.codes]), [], []
-        first_cells = functools.cache(lambda: _first_cells(grid, suspects))
-        for row in suspects.tolist():
-            cells = [tidy(grid.column(index).cell(row)) for index in range(len(grid.names))]
-            filled = [cell for cell in cells if cell]
-            if not filled or list(map(folded_name, cells)) == list(map(folded_name, grid.names)):
-                dropped.append(row)
-            elif filled == cells[:1] and _is_note(filled[0], first_cells()):
-                notes.append(row)
-            else:
-                break  # a row with no time, which is an error where times are read
-        if notes:
-            warn(
-                f"{grid.place(notes[0])}: {quoted(grid.column(0).cell(notes[0]))} is not data, "
-                f"and is left out ({len(notes):,} such {grid.line_word}{'s' * (len(notes) > 1)})"
-            )
-        if dropped or notes:
-            grid = grid.take(np.delete(np.arange(len(grid.lines)), dropped + notes))
+        untimed = grid.cells(time_column).each(
+            lambda text: not text[:1].isdigit() and folded_name(text) in ("", header)
+        )
+        if untimed.any():
+            grid = grid.take(np.delete(np.arange(len(untimed)), _not_data(grid, untimed)))
     if not len(grid.lines):
         raise CTBNError(f"{grid.source}: there is a header, and no row of data")
     return grid
 
 
-def _first_cells(grid: Grid, left_out: np.ndarray) -> set[str]:
-    others = np.delete(np.arange(len(grid.lines)), left_out)
-    return set(map(tidy, grid.column(0).coded.take(others).texts))
-
-
-def _is_note(text: str, first_cells: set[str]) -> bool:
-    """Words alone on a row. An id alone on a row is a row of data that lacks its time."""
-    return (text.startswith("#") or " " in text) and text not in first_cells
+def _not_data(grid: Grid, untimed: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " some"]:
+    """Any other row with no time is an error, where times are read."""
+    rows = np.flatnonzero(untimed)
+    columns = [grid.cells(index).take(rows) for index in range(len(grid.names))]
+    folded = np.array([column.each(folded_name) for column in columns])
+    repeats = np.all(list(map(folded_name, grid.names)) == folded.T, 1)
+    # Words alone on a row are a note. An id alone on a row is a row of data that lacks its time.
+    ids = set(map(tidy, grid.cells(0).take(np.flatnonzero(~untimed)).texts))
+    is_wordy = columns[0].each(lambda t: (t[:1] == "#" or " " in tidy(t)) and tidy(t) not in ids)
+    is_note = is_wordy & (folded[1:] == "").all(0)
+    if len(notes := rows[is_note]):
+        warn_caller(
+            f"{grid.place(notes[0])}: {quoted(grid.text(0, notes[0]))} is not data, and is left "
+            f"out ({len(notes):,} such {grid.line_word}{'s' * (len(notes) > 1)})"
+        )
+    return rows[(folded == "").all(0) | repeats | is_note]

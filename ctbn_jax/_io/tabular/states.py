@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._errors import CTBNError, quoted
+from ..._errors import CTBNError, quoted, warn_caller
 from ..._model.variable import Variable
-from .columns import Coded
-from .grid import Grid, is_missing, tidy, unguarded, warn
+from .grid import Coded, Grid, is_missing, tidy, unguarded
 
 MAX_FOUND_STATES = 100
 
@@ -114,7 +113,9 @@ def usual_spellings(cells: Coded, what: str, grid: Grid) -> list[str]:
     for key, names in groups.items():
         if len(names) > 1:
             spellings = " and ".join(map(quoted, sorted(names)[:4]))
-            warn(f"{grid.source}: {spellings} in {what} are all read as {quoted(usual[key])}")
+            warn_caller(
+                f"{grid.source}: {spellings} in {what} are all read as {quoted(usual[key])}"
+            )
     return ["" if is_missing(text) else usual[loosely(text)] for text in cells.texts]
 
 

@@ -6,9 +6,8 @@ import string
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from ..._errors import quoted
-from .columns import Coded, code_texts
-from .grid import Grid, tidy, warn
+from ..._errors import quoted, warn_caller
+from .grid import Coded, Grid, code_texts, tidy
 from .numbers import read_numbers
 from .rows import require_capacity
 from .states import plain, usual_spellings
@@ -25,7 +24,7 @@ def read_subjects(grid: Grid, index: int | None) -> tuple[Int[np.ndarray, " row"
     """Each row's subject, among sorted ids, so that the order of the rows plays no part."""
     if index is None:
         return np.zeros(len(grid.lines), np.int32), ["1"]
-    codes, names = grid.column(index).coded
+    codes, names = grid.cells(index)
     # There may be a million ids, so each step here asks about all of them at once.
     if (joined := _joined(names)).translate(None, _TIDY):
         merged = code_texts(list(map(_id, names)))
@@ -41,7 +40,9 @@ def read_subjects(grid: Grid, index: int | None) -> tuple[Int[np.ndarray, " row"
         row = int(np.argmax(np.isin(codes, list(map(names.index, blank)))))
         raise grid.error(row, f"the column {quoted(grid.names[index])} names no subject")
     if (last := names[codes[-1]]).casefold() in _SUMMARIES:
-        warn(f"{grid.place(-1)}: {quoted(last)} is read as a subject; delete it if it is a summary")
+        warn_caller(
+            f"{grid.place(-1)}: {quoted(last)} is read as a subject; delete it if it is a summary"
+        )
     words = joined.translate(None, _DIGITS)
     padded = lengths.min() < lengths.max() and (letters[starts[lengths > 1]] == ord("0")).any()
     if padded or words not in (words.lower(), words.upper()):
@@ -66,7 +67,7 @@ def _warn_of_lookalikes(grid: Grid, ids: Coded) -> None:
     if len(set(keys)) < len(keys):
         latest = dict(zip(keys, ids.texts, strict=True))
         code = next(code for code, key in enumerate(keys) if latest[key] != ids.texts[code])
-        warn(
+        warn_caller(
             f"{grid.place(ids.first_row(code))}: the ids {quoted(ids.texts[code])} and "
             f"{quoted(latest[keys[code]])} look alike, and are read as two subjects"
         )
@@ -82,7 +83,7 @@ def read_covariate(grid: Grid, index: int, decimal: str | None) -> Shaped[np.nda
     numbers, unread = read_numbers(grid, index, decimal)
     if unread is None:
         return numbers
-    cells, name = grid.column(index).coded, quoted(grid.names[index])
+    cells, name = grid.cells(index), quoted(grid.names[index])
     texts = usual_spellings(cells, f"the column {name}", grid)
     numeric = np.unique(numbers[~np.isnan(numbers)])
     text = quoted(tidy(cells.texts[cells.codes[unread]]))
@@ -90,6 +91,8 @@ def read_covariate(grid: Grid, index: int, decimal: str | None) -> Shaped[np.nda
     if len(numeric) > _MOST_NUMBERED_LEVELS or (numeric % 1).any():
         raise grid.error(unread, f"{text} in the column {name} is not a number, as others are")
     if len(numeric):
-        warn(f"{grid.place(unread)}: {text} is not a number, so {name} is read as categories")
+        warn_caller(
+            f"{grid.place(unread)}: {text} is not a number, so {name} is read as categories"
+        )
     require_capacity(4 * max(map(len, texts)) * len(cells.codes))
     return np.array(texts)[cells.codes]

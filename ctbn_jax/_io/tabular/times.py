@@ -1,12 +1,19 @@
-"""The time column: numbers, dates or durations, in the model's unit."""
+"""Columns of times: numbers, dates or durations, in the model's unit."""
+
+import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from ..._errors import CTBNError, quoted
-from .dates import is_instant, read_instants
-from .grid import Grid, is_missing, warn
-from .numbers import read_numbers
+from ..._errors import CTBNError, quoted, warn_caller
+from .dates import read_instants
+from .grid import Grid, is_missing, stacked
+from .numbers import parse_numbers, read_numbers
+
+GIVEN_END = "`end`"
+"""The name of the column that stands for one end of follow-up for all."""
 
 _LARGEST = 1e200  # sums of gaps must stay finite
 _DAY = 86_400.0
@@ -26,43 +33,84 @@ _SECONDS = {
 }
 
 
-def read_times(
-    grid: Grid,
-    index: int,
-    subjects: Int[np.ndarray, " row"],
-    *,
-    model_unit: str | None,
-    table_unit: str | None,
-    default_unit: str | None,
-    decimal: str | None,
-    date_order: str | None,
-) -> tuple[Float[np.ndarray, " row"], str | None]:
-    """The times and their unit. Dates count from each subject's first."""
-    values = _read_cells(grid, index, decimal, date_order)
-    unit = model_unit or table_unit
-    if values.dtype.kind == "f":
-        if unit and not table_unit and _may_be_serial_dates(values, unit):
-            warn(
-                f"{grid.source}: the times are read in the unit {quoted(unit)}, but look like a "
-                "spreadsheet's numbers for dates; if they are, give `time_unit='day'`"
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """How times are written, and the unit that they are wanted in."""
+
+    model_unit: str | None
+    table_unit: str | None
+    default_unit: str | None
+    decimal: str | None
+    date_order: str | None
+
+    def read(
+        self, grid: Grid, columns: Sequence[int], subjects: Int[np.ndarray, " row"]
+    ) -> tuple[Float[np.ndarray, "column row"], str | None]:
+        """The times and their unit. Dates count from each subject's first in the first column."""
+        values = self._values(grid, columns).reshape(len(columns), -1)
+        unit = self.model_unit or self.table_unit
+        if values.dtype.kind == "f":
+            if unit and not self.table_unit and _may_be_serial_dates(values, unit):
+                warn_caller(
+                    f"{grid.source}: the times are read in the unit {quoted(unit)}, but look like "
+                    "a spreadsheet's numbers for dates; if they are, give `time_unit='day'`"
+                )
+            if self.table_unit and unit and unit != self.table_unit:
+                values = values * (_seconds(self.table_unit, grid) / _seconds(unit, grid))
+            return values, unit
+        if (unit := unit or self.default_unit) is None:
+            raise CTBNError(
+                f"{grid.source}: the column {quoted(grid.names[columns[0]])} holds dates or "
+                "durations, and the model has no time_unit to convert them to; add one, or give "
+                "`time_unit=`"
             )
-        if table_unit and unit and unit != table_unit:
-            values = values * (_seconds(table_unit, grid) / _seconds(unit, grid))
-        return values, unit
-    if (unit := unit or default_unit) is None:
-        raise CTBNError(
-            f"{grid.source}: the column {quoted(grid.names[index])} holds dates or durations, and "
-            "the model has no time_unit to convert them to; add one, or give `time_unit=`"
-        )
-    ticks = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
-    if values.dtype.kind == "M":
-        first = np.full(int(subjects.max()) + 1, ticks.max())
-        np.minimum.at(first, subjects, ticks)
-        ticks = ticks - first[subjects]
-    return ticks / (_seconds(unit, grid) * 1e6), unit
+        ticks = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
+        if values.dtype.kind == "M":
+            first = np.full(int(subjects.max()) + 1, ticks.max())
+            np.minimum.at(first, subjects, ticks[0])
+            ticks = ticks - first[subjects]
+        return ticks / (_seconds(unit, grid) * 1e6), unit
+
+    def _values(self, grid: Grid, columns: Sequence[int]) -> Shaped[np.ndarray, " cell"]:
+        """The columns, one under another, since together they settle the order of dates."""
+
+        def blame(cell: int | np.integer, cause: str) -> CTBNError:
+            position, row = divmod(int(cell), len(grid.lines))
+            text, name = grid.text(columns[position], row), grid.names[columns[position]]
+            if name == GIVEN_END:
+                return CTBNError(f"{grid.source}: {name} {quoted(text)} is no column, and {cause}")
+            if is_missing(text):
+                return grid.error(row, f"the column {quoted(name)} has no time")
+            return grid.error(row, f"{quoted(text)} in the column {quoted(name)} {cause}")
+
+        typed = grid.typed(columns[0])
+        if typed is not None and typed.dtype.kind in "Mm" and len(columns) == 1:
+            return typed
+        first = "0" if typed is not None and typed.dtype.kind in "iuf" else grid.text(columns[0], 0)
+        if all(np.isnan(parse_numbers([first], mark)) for mark in ".,"):
+            cells = stacked([grid.cells(index) for index in columns])
+            return read_instants(
+                cells.texts, self.date_order, lambda at, cause: blame(cells.first_row(at), cause)
+            )[cells.codes]
+        numbers = np.concatenate([read_numbers(grid, index, self.decimal)[0] for index in columns])
+        low, high = numbers.min(), numbers.max()
+        if np.isnan(low):
+            raise blame(np.isnan(numbers).argmax(), "is not a number, as the other times are")
+        if max(high, -low) > _LARGEST:
+            raise blame(np.abs(numbers).argmax(), "is too large to be a time")
+        if low < 1900_01_01 or high > 2100_12_31 or (numbers % 1).any():
+            return numbers
+        dates = pd.to_datetime(
+            numbers.astype(int).astype(str), "coerce", format="%Y%m%d"
+        ).to_numpy()
+        if np.isnat(dates).any():
+            return numbers
+        name = quoted(grid.names[columns[0]])
+        warn_caller(f"{grid.source}: the column {name} is read as dates written YYYYMMDD")
+        return dates
 
 
-def _may_be_serial_dates(times: Float[np.ndarray, " row"], unit: str) -> bool:
+def _may_be_serial_dates(times: Float[np.ndarray, "column row"], unit: str) -> bool:
     """Spreadsheets count days from 1900; these bounds are the years 1970 and 2050."""
     is_days = unit.strip().casefold() in ("d", "day", "days")
     return not is_days and bool(times.min() >= 25_569 and times.max() <= 54_789)
@@ -76,48 +124,3 @@ def _seconds(unit: str, grid: Grid) -> float:
         f"{grid.source}: times cannot be converted with the time unit {quoted(unit)}; use "
         "millisecond, second, minute, hour, day, week, month or year"
     )
-
-
-def _read_cells(
-    grid: Grid, index: int, decimal: str | None, date_order: str | None
-) -> Shaped[np.ndarray, " row"]:
-    column, name = grid.column(index), quoted(grid.names[index])
-    if column.instants is not None:
-        return column.instants
-
-    def blame(row: int, cause: str) -> CTBNError:
-        if is_missing(text := column.cell(row)):
-            return grid.error(row, f"the column {name} has no time")
-        return grid.error(row, f"{quoted(text)} in the column {name} {cause}")
-
-    if column.numbers is None and is_instant(column.cell(0)):
-        codes, texts = column.coded
-        rows = np.sort(np.unique(codes, return_index=True)[1])  # so the first fault is named
-        instants = read_instants(
-            [texts[code] for code in codes[rows].tolist()],
-            date_order,
-            lambda at, cause: blame(rows[at], cause),
-        )
-        return instants[np.argsort(codes[rows])][codes]
-    numbers, _ = read_numbers(grid, index, decimal)
-    for row in np.flatnonzero(np.isnan(numbers))[:1]:
-        cause = "is not a number, as the times above it are" if row else "is not a number or a date"
-        raise blame(row, cause)
-    if max(numbers.max(), -numbers.min()) > _LARGEST:
-        raise blame(int(np.argmax(np.abs(numbers))), "is too large to be a time")
-    if (dates := _compact_dates(numbers)) is None:
-        return numbers
-    warn(f"{grid.source}: the column {name} is read as dates written YYYYMMDD")
-    return dates
-
-
-def _compact_dates(numbers: Float[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"] | None:
-    """Dates, if every number is one such as 20240131. Their differences would be no times."""
-    if numbers.min() < 1900_01_01 or numbers.max() > 2100_12_31 or (numbers % 1).any():
-        return None
-    distinct, codes = np.unique(numbers.astype(int), return_inverse=True)
-    texts = [f"{n // 10_000}-{n // 100 % 100:02}-{n % 100:02}" for n in distinct]
-    try:
-        return np.array(texts, "M8[D]")[codes]
-    except ValueError:
-        return None

@@ -1,24 +1,23 @@
 """Tables with a column for each variable."""
 
 import difflib
+import re
 
-import numpy as np
-
-from ..._errors import CTBNError, quoted
+from ..._errors import CTBNError, quoted, warn_caller
 from ..._model.variable import Variable, names_of, require_distinct
-from .grid import Grid, folded_name, is_missing, tidy, warn
-from .rows import Arrangement, Masks, require_capacity
-from .states import discover, plain, read_states
+from .grid import Grid, folded_name, is_missing, tidy
+from .states import Readings, discover, plain, read_states
+
+_INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__")
 
 
 def read_wide(
-    rows: Arrangement,
+    grid: Grid,
     known: tuple[Variable, ...] | None,
     chosen: list[str] | None,
     taken: set[int | None],
     covariates: set[int],
-) -> Masks:
-    grid = rows.grid
+) -> dict[Variable, Readings]:
     if known is None:
         others = (i for i in range(len(grid.names)) if i not in taken | covariates)
         columns = (
@@ -28,31 +27,20 @@ def read_wide(
         )
         names = [plain(grid.names[index]) for index in columns]
         require_distinct(names, f"the columns of {grid.source}")
-        found = [
-            discover(n, grid.column(i).coded, grid) for n, i in zip(names, columns, strict=True)
-        ]
-    else:
-        wanted = [v for v in known if chosen is None or v.name in chosen]
-        located = _locate(grid, wanted, taken, covariates)
-        found = [(v, read_states(v, grid.column(i).coded, grid)) for v, i in located.items()]
-    require_capacity(len(rows.order) * sum(variable.size for variable, _ in found))
-    masks = {variable: rows.masks(variable, readings) for variable, readings in found}
-    if rows.heads is not None:
-        repeats = np.delete(rows.order, rows.heads)
-        warn(
-            f"{grid.place(repeats.min())}: it has the subject and time of an earlier "
-            f"{grid.line_word}, and the two are read as one ({len(repeats):,} merged in all)"
-        )
-    return masks
+        pairs = zip(names, columns, strict=True)
+        return dict(discover(name, grid.cells(index), grid) for name, index in pairs)
+    wanted = [v for v in known if chosen is None or v.name in chosen]
+    located = _locate(grid, wanted, taken, covariates)
+    return {v: read_states(v, grid.cells(index), grid) for v, index in located.items()}
 
 
 def _is_used(grid: Grid, index: int) -> bool:
     """A column with no name is a frame's index, or what a separator at the end of a line left."""
     name = tidy(grid.names[index])
-    if name and name != "Unnamed: 0":
+    if not _INDEX.fullmatch(name):
         return True
-    if index and not all(map(is_missing, grid.column(index).coded.texts)):
-        warn(f"{grid.source}: column {index + 1} has no name, and is left out")
+    if index and not name and not all(map(is_missing, grid.cells(index).texts)):
+        warn_caller(f"{grid.source}: column {index + 1} has no name, and is left out")
     return False
 
 
@@ -77,7 +65,7 @@ def _locate(
         if variable not in found and spare:
             near = difflib.get_close_matches(name, spare, 1, 0.75)
             for column in near or [n for n in spare if n.startswith((f"{name}(", f"{name}["))][:1]:
-                warn(
+                warn_caller(
                     f"{grid.source}: {variable.name} has no column, so it is hidden; if the column "
                     f"{quoted(spare[column])} is meant, rename it"
                 )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._data.table import Table
+from ..._data.table import Table, is_blank
 from ..._errors import CTBNError, error_context, index_of, quoted
 from ..._model.structure import Structure
 
@@ -21,7 +21,7 @@ def find_levels(
         column = _column(table, name)
         if name not in given and column.dtype.kind == "f":
             continue
-        present = ~_is_blank(column)
+        present = ~is_blank(column)
         found = given.get(name) or [_label(value) for value in np.unique(column[present])]
         if name not in given:
             _refuse_stray_text(table, name, present)
@@ -50,11 +50,11 @@ def design_matrix(
     columns, unknown = [], np.zeros(count, bool)
     for name, levels in structure.covariates:
         column = _column(table, name)
-        blank = _is_blank(column)
+        blank = is_blank(column)
         for row in np.flatnonzero(blank & ~last):
             raise CTBNError(
                 f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "
-                "row opens needs it"
+                "row opens needs it; `blank_covariates='drop'` leaves such subjects out"
             )
         terms = np.zeros((count, len(levels[1:]) or 1))
         rows = np.flatnonzero(~blank)
@@ -72,10 +72,6 @@ def design_matrix(
 def _column(table: Table, name: str) -> np.ndarray:
     names = list(table.covariates)
     return np.asarray(table.covariates[names[index_of(name, names, "a covariate of the table")]])
-
-
-def _is_blank(column: np.ndarray) -> Bool[np.ndarray, " row"]:
-    return np.isnan(column) if column.dtype.kind == "f" else column == ""
 
 
 def _label(value: object) -> str:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._data.complete import warn_of_open_ends
 from ..._data.table import Table
 from ..._errors import CTBNError, ImpossibleEvidenceError, index_of, quoted, warn_caller
 from ..._jax.arrays import all_concrete, concrete
@@ -162,7 +163,9 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
     gaps = _with_derived(gaps)
     if not gaps.observed and not gaps.known and not gaps.derived:
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
-    if not complete:
+    if complete:
+        warn_of_open_ends(table)
+    else:
         _warn_of_unstated_start(net, gaps)
     return gaps
 

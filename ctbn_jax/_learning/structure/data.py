@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..._data.complete import KnownGaps, complete_gaps
+from ..._data.complete import KnownGaps, complete_gaps, warn_of_open_ends
 from ..._data.paths import Paths, fetch, paths_table
 from ..._data.table import Table
 from ..._errors import CTBNError, index_of, quoted, warn_caller
@@ -36,6 +36,7 @@ def as_complete(
         raise CTBNError(
             f"{table.source}: no time passes on any path, so there is nothing to learn from"
         )
+    warn_of_open_ends(table)
     initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
     return Complete(table.variables, gaps, np.stack(initial), table.time_unit)
 

@@ -1,0 +1,65 @@
+"""Who is followed, and until when: the end of observation, and subjects with blank covariates."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._data.table import Table, is_blank
+from ..._errors import CTBNError, quoted, warn_caller
+from .frames import as_text
+from .grid import Coded, Grid, is_missing, where
+from .rows import two_places
+from .times import GIVEN_END
+
+
+def with_ends(
+    grid: Grid, end: object, time_column: int, subjects: Int[np.ndarray, " row"], names: list[str]
+) -> tuple[Grid, int]:
+    """The grid with a column that has each subject's end on all of its rows, and that column."""
+    if not isinstance(end, str) or (index := grid.find(end)) is None:
+        cells = Coded(np.zeros(len(subjects), int), [as_text(end)])
+        return grid.with_columns({len(grid.names): (GIVEN_END, cells)}), len(grid.names)
+    given = np.flatnonzero(~grid.cells(index).each(is_missing))
+    sources = np.full(len(names), -1)
+    sources[subjects[given]] = given
+    codes = grid.cells(index).codes
+    for row in given[codes[given] != codes[sources[subjects[given]]]][:1]:
+        other = int(sources[subjects[row]])
+        both = " and ".join(quoted(grid.text(index, at)) for at in (row, other))
+        place = two_places(grid, row, other, names[subjects[row]])
+        raise CTBNError(f"{place}: the end of observation is both {both}")
+    unstated = sources[subjects] < 0
+    for row in np.flatnonzero(unstated)[:1]:
+        warn_caller(
+            f"{grid.place(row)}: this subject has no {quoted(end)}, so its path ends at its last "
+            f"row ({np.count_nonzero(sources < 0):,} such in all)"
+        )
+    filled = where(unstated, grid.cells(time_column), grid.cells(index).take(sources[subjects]))
+    return grid.with_columns({index: (grid.names[index], filled)}), index
+
+
+def closed_at(table: Table, ends: Float[np.ndarray, " row"]) -> Table:
+    """With a row that repeats each subject's last one at its end."""
+    for row in np.flatnonzero(table.times > ends)[:1]:
+        raise CTBNError(f"{table.place(row)}: this row comes after the end of observation")
+    lasts = table.starts[1:] - 1
+    open_ended = lasts[table.times[lasts] < ends[lasts]]
+    rows = np.insert(np.arange(len(table)), open_ended + 1, open_ended)
+    times = np.insert(table.times, open_ended + 1, ends[open_ended])
+    return dataclasses.replace(table.take(rows), times=times)
+
+
+def without_blank_covariates(table: Table) -> Table:
+    """A subject's last row opens no gap, so a blank there does no harm unless it is alone."""
+    needed, lengths = np.ones(len(table), bool), np.diff(table.starts)
+    needed[table.starts[1:][lengths > 1] - 1] = False
+    blanks = {name: is_blank(values) & needed for name, values in table.covariates.items()}
+    if not (faulty := [quoted(name) for name, blank in blanks.items() if blank.any()]):
+        return table
+    left_out = np.logical_or.reduceat(np.any(list(blanks.values()), 0), table.starts[:-1])
+    count = f"{left_out.sum():,} of {len(left_out):,} subjects"
+    if left_out.all():
+        raise CTBNError(f"{table.source}: every subject has a blank in {' or '.join(faulty)}")
+    warn_caller(f"{table.source}: {count} left out, for a blank in {' or '.join(faulty)}")
+    return table.take(np.flatnonzero(~np.repeat(left_out, lengths)))
