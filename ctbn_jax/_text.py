@@ -1,12 +1,8 @@
-"""Numbers, names and tables as text for a terminal or a CSV file."""
+"""Numbers, names and tables as text for a terminal."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
-
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[Any]], indent: str = "") -> str:
@@ -36,19 +32,6 @@ def printable(text: str) -> str:
     """With control characters spelt out: they could drive a terminal, and SVG cannot hold them."""
     hidden = ("Cc", "Cs", "Cn")
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
-
-
-def csv_cell(name: str) -> str:
-    """The name between two commas. An apostrophe keeps a spreadsheet from running it as a formula.
-
-    >>> [csv_cell(name) for name in ("=1+1", "-1", "no")]
-    ["'=1+1", '-1', 'no']
-    """
-    text = f"'{name}" if name.startswith(_FORMULA_SIGNS) and not _NUMBER.fullmatch(name) else name
-    # Other separators are quoted too: a spreadsheet may split there and run what follows.
-    if text != text.strip() or any(sign in text for sign in ',;\t"\r\n'):
-        return '"' + text.replace('"', '""') + '"'
-    return text
 
 
 def _width(text: str) -> int:

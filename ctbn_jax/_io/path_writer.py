@@ -2,9 +2,8 @@
 
 import importlib.util
 import itertools
-import math
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any, final
 
@@ -13,11 +12,10 @@ import numpy as np
 from .._data.paths import Paths, Rows, column_names, fetch, row_blocks
 from .._errors import CTBNError
 from .._model.variable import Variable, require_distinct, sizes_of
-from .._text import csv_cell
+from .csv_writer import as_text, csv_rows
 from .files import PathLike, atomic_path
 
 _OTHER_FORMATS = (".gz", ".json", ".xls", ".xlsx", ".yaml", ".yml", ".zip")
-_MOST_PHRASES = 4096
 _ROW_GROUP_BYTES = 2**24
 
 
@@ -46,7 +44,7 @@ def table_format(file: PathLike, variables: Sequence[Variable], id: str, time: s
     if suffix in _OTHER_FORMATS:
         raise CTBNError(f"{file}: paths are written as .csv, .tsv or .parquet, not {suffix}")
     if suffix not in (".parquet", ".pq"):
-        return Delimited(variables, names, "\t" if suffix == ".tsv" else ",")
+        return Delimited(variables, names, file)
     if importlib.util.find_spec("pyarrow") is None:
         raise CTBNError(f'{file}: Parquet needs PyArrow: in the clone, run pip install ".[tables]"')
     return Parquet(variables, names)
@@ -54,31 +52,20 @@ def table_format(file: PathLike, variables: Sequence[Variable], id: str, time: s
 
 @final
 class Delimited:
-    """Times are written in full, so that they read back exactly."""
+    """The model decides the quoting, so the bytes do not depend on where a block ends."""
 
-    def __init__(self, variables: Sequence[Variable], names: list[str], separator: str) -> None:
-        require_distinct(map(csv_cell, names), "the columns, once they are written as text")
-        self.header = (separator.join(map(csv_cell, names)) + "\n").encode()
-        self._separator, self._sizes = separator, sizes_of(variables)
-        cells = [[separator + csv_cell(state) for state in v.states] for v in variables]
-        for variable, own in zip(variables, cells, strict=True):
+    def __init__(self, variables: Sequence[Variable], names: list[str], file: PathLike) -> None:
+        names = [*map(as_text, names)]
+        self._file, self.header = file, csv_rows(file, [names], names)
+        self._states = [np.array([*map(as_text, v.states)], object) for v in variables]
+        require_distinct(names, "the columns, once they are written as text")
+        for variable, own in zip(variables, self._states, strict=True):
             require_distinct(own, f"the states of {variable.name}, once they are written as text")
-        cells[-1] = [cell + "\n" for cell in cells[-1]]
-        # Neighbouring columns share a list of ready phrases, so that a row has few pieces to join.
-        self._phrases = [
-            (group, np.array(["".join(row) for row in itertools.product(*cells[group])], object))
-            for group in _groups(self._sizes)
-        ]
 
     def encode(self, rows: Rows) -> bytes:
-        first, last = int(rows.ids[0]), int(rows.ids[-1])
-        ids = np.array([f"{id}{self._separator}" for id in range(first, last + 1)], object)
-        pieces = np.empty((len(rows.ids), 2 + len(self._phrases)), object)
-        pieces[:, 0], pieces[:, 1] = ids[rows.ids - first], list(map(repr, rows.times.tolist()))
-        for column, (group, phrases) in enumerate(self._phrases, 2):
-            joint = np.ravel_multi_index(tuple(rows.states[group]), self._sizes[group])
-            pieces[:, column] = phrases[joint]
-        return "".join(pieces.ravel().tolist()).encode()
+        columns = (rows.ids, rows.times, *map(np.take, self._states, rows.states))
+        cells = zip(*(column.tolist() for column in columns), strict=True)
+        return csv_rows(self._file, cells, itertools.chain(*self._states))
 
 
 @final
@@ -119,12 +106,3 @@ class Parquet:
 
 
 Format = Delimited | Parquet
-
-
-def _groups(sizes: Sequence[int]) -> Iterator[slice]:
-    start = 0
-    for end in range(1, len(sizes)):
-        if math.prod(sizes[start : end + 1]) > _MOST_PHRASES or end - start == 12:
-            yield slice(start, end)
-            start = end
-    yield slice(start, len(sizes))

@@ -1,7 +1,6 @@
 """A table as clean CSV or TSV."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._data.table import Table
 from .._errors import CTBNError
 from .._model.condition import derived_variable
 from .._model.variable import Variable, require_distinct
-from .._text import csv_cell
+from .csv_writer import as_text, csv_rows
 from .files import PathLike, atomic_path
 
 _BLOCK = 2**16
@@ -23,54 +22,48 @@ def save_table(table: Table | Mapping[str, Any], file: PathLike) -> None:
     The file is written whole or not at all. Numbers are in full, NaN is blank, and text that a
     spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes.
     """
-    separator = "\t" if Path(file).suffix.lower() == ".tsv" else ","
-    if isinstance(table, Table):
-        covariates = {name: v for name, v in table.covariates.items() if name not in table.masks}
-        header = ["id", "time", *table.masks, *covariates]
-        blocks = _table_blocks(table, covariates.values())
-    else:
-        columns = [np.asarray(c) for c in table.values()] if isinstance(table, Mapping) else []
-        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
-            raise CTBNError("expected a Table, or a dict of columns that have one length")
-        header = [*map(str, table)]
-        blocks = ([_values(c[rows]) for c in columns] for rows in _slices(len(columns[0])))
+    is_table = isinstance(table, Table)
+    given = _columns(table) if is_table else [*table.items()] if isinstance(table, Mapping) else []
+    header, columns = [as_text(str(name)) for name, _ in given], [np.asarray(c) for _, c in given]
+    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+        raise CTBNError("expected a Table, or a dict of columns that have one length")
     require_distinct(header, f"the columns of {file}")
-    with atomic_path(file) as draft, open(draft, "w", encoding="utf-8", newline="") as target:
-        target.write(separator.join(map(csv_cell, header)) + "\n")
-        for block in blocks:
-            target.writelines(separator.join(row) + "\n" for row in zip(*block, strict=True))
+    with atomic_path(file) as draft, open(draft, "wb") as target:
+        target.write(csv_rows(file, [header], header))
+        for start in range(0, len(columns[0]), _BLOCK):
+            texts: set[str] = set()
+            block = [_cells(column[start : start + _BLOCK], is_table, texts) for column in columns]
+            target.write(csv_rows(file, zip(*block, strict=True), texts))
 
 
-def _slices(length: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, length, _BLOCK))
+def _columns(table: Table) -> list[tuple[str, Shaped[np.ndarray, " row"]]]:
+    known = {variable.name: variable for variable in table.variables}
+    return [
+        ("id", np.repeat(np.array([*table.subjects], object), np.diff(table.starts))),
+        ("time", table.times),
+        *((n, _states(known.get(n) or derived_variable(n), m)) for n, m in table.masks.items()),
+        *((name, own) for name, own in table.covariates.items() if name not in table.masks),
+    ]
 
 
-def _table_blocks(
-    table: Table, covariates: Iterable[Shaped[np.ndarray, " row"]]
-) -> Iterator[list[Any]]:
-    subjects = np.repeat(_cells(table.subjects), np.diff(table.starts))
-    variables = {variable.name: variable for variable in table.variables}
-    variables |= {name: derived_variable(name) for name in table.masks if name not in variables}
-    for rows in _slices(len(table)):
-        # Whole numbers go back as they were most likely typed.
-        times, *others = (_values(c[rows], ".0") for c in (table.times, *covariates))
-        states = (_states(variables[name], mask[rows]) for name, mask in table.masks.items())
-        yield [subjects[rows], times, *states, *others]
-
-
-def _cells(texts: Sequence[str]) -> Shaped[np.ndarray, " text"]:
-    return np.array(list(map(csv_cell, texts)), object)
-
-
-def _values(values: Shaped[np.ndarray, " row"], needless: str = "") -> list[str]:
+def _cells(values: Shaped[np.ndarray, " row"], as_typed: bool, texts: set[str]) -> list[Any]:
+    """Adds any text to `texts`. With `as_typed`, a whole number has no decimal point."""
+    if values.dtype.kind in "iu":
+        return values.tolist()
     if values.dtype.kind != "f":
-        return ["" if value is None else csv_cell(str(value)) for value in values.tolist()]
-    return ["" if t == "nan" else t.removesuffix(needless) for t in map(repr, values.tolist())]
+        cells = ["" if value is None else str(value) for value in values.tolist()]
+        written = {cell: as_text(cell) for cell in set(cells)}
+        texts.update(written.values())
+        return [written[cell] for cell in cells]
+    numbers = np.where(np.isnan(values), "", values.astype(object))
+    whole = as_typed & (values == np.trunc(values)) & (np.abs(values) < np.float64(1e16))
+    numbers[whole] = values[whole].astype(np.int64)
+    return numbers.tolist()
 
 
 def _states(variable: Variable, masks: Bool[np.ndarray, "row state"]) -> Shaped[np.ndarray, " row"]:
-    cells, allowed = _cells(variable.states)[masks.argmax(1)], masks.sum(1)
-    cells[allowed > 1] = ""
+    states, allowed = np.array(variable.states, object), masks.sum(1)
+    cells = np.where(allowed > 1, "", states[masks.argmax(1)])
     for row in np.flatnonzero((allowed > 1) & (allowed < variable.size)):
-        cells[row] = csv_cell("|".join(variable.states[s] for s in np.flatnonzero(masks[row])))
+        cells[row] = "|".join(states[masks[row]])
     return cells
