@@ -32,6 +32,7 @@ from ._learning.fit.result import Fit, Interval
 from ._learning.likelihood.dataset import Dataset
 from ._learning.likelihood.log_likelihood import log_likelihood
 from ._learning.predict.predict import Prediction, predict
+from ._learning.predict.prevalence import prevalence
 from ._learning.structure.learn import LearnedGraph, learn
 from ._model.amalgamate import amalgamate
 from ._model.cim import CIM
@@ -123,6 +124,7 @@ __all__ = [
     "passage",
     "posterior_paths",
     "predict",
+    "prevalence",
     "read_table",
     "save",
     "save_paths",

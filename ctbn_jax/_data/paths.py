@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -24,6 +24,10 @@ from .counting import count_events
 from .replay import Events, states_at
 from .statistics import Statistics, from_flat
 from .table import Table
+from .tidy import from_columns
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @final
@@ -103,6 +107,10 @@ class Paths(eqx.Module):
             np.array(v.states, object)[own] for v, own in zip(self.variables, states, strict=True)
         ]
         return dict(zip(names, [ids, times, *named], strict=True))
+
+    def to_frame(self, *, first_id: int = 0, id: str = "id", time: str = "time") -> "DataFrame":
+        """`columns()` as a pandas frame."""
+        return from_columns(self.columns(first_id=first_id, id=id, time=time))
 
 
 def fetch(paths: Paths) -> Paths:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,12 @@ from .._errors import CTBNError
 from .._model.flat import rate_cells
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
+from .._model.variable import describe_setting
 from .diagnostics import Diagnostics
+from .tidy import batch_columns, from_arrays, require_untraced, texts
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class RuleStatistics(NamedTuple):
@@ -70,6 +75,33 @@ class Statistics(eqx.Module):
 
         ruled = {names[index]: index for index in (book.ruled if book else ())}
         return View(ruled, own, "a variable with rules in a wide network")
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each jump in each setting of the parents, even if its rate is zero.
+
+        The columns are `variable`, `given`, `from`, `to`, `count`, and the `time` in `from`, which
+        the jumps out of it share. Sampled statistics add `count_stderr` and `time_stderr`. Those
+        from `vmap` or `per_path` have a `batch` column in front.
+        """
+        require_untraced(self)
+        found = jax.device_get(self)
+        return from_arrays(map(found._jumps, range(len(self.structure.names))))
+
+    def _jumps(self, index: int) -> dict[str, Any]:
+        variable = self.structure.variables[index]
+        parents = self.structure.select(self.structure.table_parents[index])
+        given = texts(describe_setting(parents, s) for s in np.ndindex(*(p.size for p in parents)))
+        sources, targets = np.nonzero(~np.eye(variable.size, dtype=bool))
+        batch, states = self.time[variable.name].shape[: -1 - len(parents)], texts(variable.states)
+        columns: dict[str, Any] = batch_columns(batch, 2) | {"variable": texts([variable.name])}
+        columns |= {"given": given[:, None], "from": states[sources], "to": states[targets]}
+        for ending, own in (("", self), ("_stderr", self.stderr)):
+            if own is not None:
+                shape = (*batch, len(given), variable.size)
+                counts = own.counts[variable.name].reshape(*shape, variable.size)
+                columns[f"count{ending}"] = counts[..., sources, targets]
+                columns[f"time{ending}"] = own.time[variable.name].reshape(shape)[..., sources]
+        return columns
 
     def __add__(self, other: "Statistics") -> "Statistics":
         if not isinstance(other, Statistics):

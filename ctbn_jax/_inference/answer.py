@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, final
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -13,18 +13,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
+from .._data.tidy import batch_columns, from_arrays, require_untraced, texts
 from .._errors import CTBNError, index_of
 from .._jax.arrays import concrete, divide, from_host, is_traced, namespace, sum_by, to_host
 from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.memory import format_count, require_memory_on_both
-from .._jax.status import Status
+from .._jax.status import Status, raise_on_failure
 from .._jax.tables import joint_index, joint_strides, spread, sum_to
 from .._model.cim import unchecked
 from .._model.condition import Condition, Derived, Evaluator, derived_variable
 from .._model.state_space import AbstractSpace, Listed
-from .._model.variable import States, Variable, names_of, require_distinct, sizes_of
+from .._model.variable import States, Variable, as_list, names_of, require_distinct, sizes_of
 from .query import Query
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_ON_HOST = 2**16
 
@@ -233,6 +237,24 @@ class Answer(eqx.Module):
         """
         event = self._masks({**(states or {}), **named})
         return from_host(_chance(_if_small(self.joint(*names_of(event), given=given)), event))
+
+    def to_frame(self, variables: str | Iterable[str] | None = None) -> "DataFrame":
+        """The marginals: `time`, `variable`, `state`, `probability`, and `stderr` if sampled.
+
+        An answer from `vmap` has a `batch` column in front. If any of it failed, that is raised.
+        """
+        require_untraced(self)
+        raise_on_failure(self.status)
+        times, batch = np.asarray(self.times), np.shape(self.status)
+        front = batch_columns(batch, times.ndim - len(batch) + 1) | {"time": times[..., None]}
+
+        def part(variable: Variable) -> dict[str, Any]:
+            labels = {"variable": texts([variable.name]), "state": texts(variable.states)}
+            errors = {"stderr": self.stderr.marginal(variable.name)} if self.stderr else {}
+            return front | labels | {"probability": self.marginal(variable.name)} | errors
+
+        asked = [*map(self._variable, as_list(variables or ()))] or self.variables
+        return from_arrays(map(part, asked))
 
     @follows_device
     def _conditional(

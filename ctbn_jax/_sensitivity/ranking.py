@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, NamedTuple, final
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, final
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from .._data.tidy import from_rows
 from .._errors import CTBNError, NumericalError, index_of
 from .._jax.arrays import as_key, as_whole, float_type, is_traced
 from .._jax.backend import follows_device
@@ -25,6 +26,9 @@ from .._model.terms import has_listed_rates
 from .._model.what_if import what_if
 from .._simulate.summaries import Run, probability_gradient
 from .target import AnyTarget, Target, as_target
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 ORDERS = ("elasticity", "derivative")
 
@@ -65,6 +69,21 @@ class Sensitivity:
     """In the same order."""
     stderr: "Sensitivity | None" = None
     """If it was simulated: the same, with the standard error in place of each estimate."""
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas frame of the parameters and then the rates, as its `kind` column says.
+
+        The others are the effects' fields, with `from` and `to` for a jump's ends. If it was
+        simulated, there are also the derivative's `stderr`, and `elasticity_stderr`.
+        """
+        kinds = ("parameters", "rates")
+        rows = [{"kind": k} | effect._asdict() for k in kinds for effect in getattr(self, k)]
+        labels = ("kind", "name", "variable", "given", "source", "destination")
+        frame = from_rows(rows, labels, ("rate", "value", "derivative", "elasticity"))
+        if self.stderr is not None:
+            errors = self.stderr.to_frame()
+            frame["stderr"], frame["elasticity_stderr"] = errors["derivative"], errors["elasticity"]
+        return frame.rename(columns={"source": "from", "destination": "to"})
 
 
 @follows_device

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._data.tidy import from_columns, setting
 from .._errors import CTBNError
 from .._jax.arrays import as_key, as_whole
 from .._jax.backend import follows_device
@@ -22,6 +23,9 @@ from .ranking import require_known
 from .sweeps import at_each
 from .target import AnyTarget, as_target
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +36,11 @@ class Screen:
     values: Float[np.ndarray, " hold"]
     stderr: Float[np.ndarray, " hold"] | None
     """None unless the values were simulated."""
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas frame: each `hold` as text, its `value`, and its `stderr` if simulated."""
+        errors = {} if self.stderr is None else {"stderr": self.stderr}
+        return from_columns({"hold": [*map(setting, self.holds)], "value": self.values} | errors)
 
 
 @follows_device

@@ -170,7 +170,7 @@ def _classes_in(hint, module):
     if isinstance(hint, typing.ForwardRef):
         hint = hint.__forward_arg__
     if isinstance(hint, str):
-        if hint == "Figure":
+        if hint in ("DataFrame", "Figure"):
             return []
         hint = eval(hint, _namespace(module))
     origin = typing.get_origin(hint) or hint

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..._data.tidy import from_rows, setting
 from ..._errors import CTBNError, NumericalError, index_of, warn_caller
 from ..._jax import delta
 from ..._jax.arrays import as_key
@@ -21,9 +22,15 @@ from .coordinates import Entries, Point
 from .estimates import Row, probability_rows, rate_rows, value_errors
 from .solution import Solution, mean_gap
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _FLAT_SLOPE = 0.01
 _CERTAIN = 1e-9
 _FIGURES = ("estimate", "se", "low", "high")
+_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial")
+_LABELS = ("name", "covariate", "level", "variable", "given", "from", "to")
+_STATE_LABELS = ("true", "observed", "state")
 
 
 class Interval(NamedTuple):
@@ -39,7 +46,7 @@ class Interval(NamedTuple):
 class Fit:
     """A fitted network, and how well the data determine it.
 
-    The five tables are lists of dicts, ready for `pandas.DataFrame`. Each row has `estimate`, `se`,
+    The five tables are lists of dicts, which `to_frame` joins up. Each row has `estimate`, `se`,
     `low` and `high` (95%), `determined`, and a `status`: `"determined"`, `"fixed"`, or the cause,
     `"unvisited"`, `"boundary"`, `"flat"` or `"unassessed"`. Only a determined row has `se`, `low`
     and `high`.
@@ -89,6 +96,14 @@ class Fit:
         }
         parts += [f"{title}, with 95% intervals\n{_as_text(t)}" for title, t in tables.items() if t]
         return "\n\n".join(parts)
+
+    def to_frame(self) -> "DataFrame":
+        """The five tables as one pandas frame, whose `kind` is the name of each row's table."""
+        if not self.converged:
+            warn_caller("the fit did not converge, so these estimates may be far from the best")
+        rows = [{"kind": kind} | row for kind in _TABLES for row in getattr(self, kind)]
+        frame = from_rows(rows, ("kind", *_LABELS, *_STATE_LABELS), _FIGURES)
+        return frame.assign(**{key: [row[key] for row in rows] for key in ("determined", "status")})
 
     def sample(self, key: PRNGKeyArray, draws: int) -> Network:
         """A batch of networks, for `jax.vmap`: from the posterior if the fit had a prior, and
@@ -183,10 +198,7 @@ def _as_text(rows: list[Row]) -> str:
     labels = [key for key in labels if any(row[key] for row in rows)]
 
     def cells(row: Row) -> list[Any]:
-        texts = [
-            ", ".join(map("=".join, row[key].items())) if key == "given" else row[key] or ""
-            for key in labels
-        ]
+        texts = [setting(row[key]) if key == "given" else row[key] or "" for key in labels]
         figures = [row[key] and float(f"{row[key]:.4g}") for key in _FIGURES]
         notes = {"determined": "", "fixed": "fixed"}
         return [*texts, *figures, notes.get(row["status"], f"undetermined: {row['status']}")]

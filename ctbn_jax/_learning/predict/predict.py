@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from ..._data.table import Table
+from ..._data.tidy import from_arrays, texts
 from ..._errors import CTBNError
 from ..._inference.exact.method import EXACT, Exact
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
@@ -23,6 +24,9 @@ from ..likelihood.log_likelihood import log_likelihood, numbers_of
 from ..likelihood.packing import Packing
 from .decode import Decoder
 from .forecast import forecast, members_of, variables_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Forecasts = dict[str, Float[np.ndarray, "subject ahead state"]]
 
@@ -83,6 +87,29 @@ class Prediction:
         require_distinct([name for name, _ in found], "the columns of the prediction")
         order = np.argsort(owners, kind="stable")
         return {name: column[order] for name, column in found}
+
+    def to_frame(self) -> "DataFrame":
+        """The same in long form: `id`, `time`, `kind`, `variable`, `state` and `probability`.
+
+        The `kind` is `"row"` or `"forecast"`. With limits there are `low` and `high`, which are
+        NaN at a row. With a sequence there is `likeliest`, which is true at that sequence's states.
+        """
+        wide = self.columns()
+        kinds = wide["kind"]
+        kept = np.isin(kinds, ("row", "forecast"))
+        front = {key: wide[key][kept, None] for key in ("id", "time", "kind")}
+
+        def part(name: str, states: tuple[str, ...]) -> dict[str, Any]:
+            table = np.stack([wide[f"P({name}={state})"] for state in states], 1)
+            own = {"variable": texts([name]), "state": texts(states), "probability": table[kept]}
+            for limit in ("low", "high") if self.low else ():
+                own[limit] = np.full_like(table[kept], np.nan)
+                own[limit][kinds[kept] == "forecast"] = table[kinds == limit]
+            if self.sequence:
+                own["likeliest"] = wide[f"likeliest {name}"][kept, None] == texts(states)
+            return front | own
+
+        return from_arrays(part(name, states) for name, states in self.states.items())
 
 
 @follows_device

@@ -1,18 +1,23 @@
 """The share of subjects in each state over time, as observed and as the fit expects it."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import CTBNError
+from ..._data.tidy import from_arrays, texts
+from ..._errors import CTBNError, quoted
 from ..._inference.exact.method import EXACT
 from ..._model.network import on_host
-from ..._model.variable import Variable
+from ..._model.variable import Variable, as_list
 from ..fit.result import Fit
 from ..likelihood.gaps import Gaps
 from .predict import predict_gaps
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _POINTS, _FOLLOWED = 41, 0.95
 
@@ -23,6 +28,20 @@ class Prevalence(NamedTuple):
     """Since each subject's first row."""
     observed: Float[np.ndarray, "time state"]
     fitted: Float[np.ndarray, "time state"]
+
+
+def prevalence(fit: Fit, variables: str | Iterable[str] | None = None) -> "DataFrame":
+    """The share of subjects in each state, as a pandas frame of what `plot.prevalence` draws.
+
+    The columns are `time` since the first row, `variable`, `state`, `observed` and `fitted`.
+    """
+    if not isinstance(fit, Fit):
+        raise CTBNError(f"expected a Fit, not {quoted(fit)}")
+    return from_arrays(
+        {"time": times[:, None], "variable": texts([variable.name])}
+        | {"state": texts(variable.states), "observed": observed, "fitted": fitted}
+        for variable, times, observed, fitted in prevalences(fit, as_list(variables or ()))
+    )
 
 
 def prevalences(fit: Fit, variables: list[str] | None = None) -> list[Prevalence]:

@@ -4,8 +4,9 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal, final
+from typing import TYPE_CHECKING, Any, Literal, final
 
+from ..._data.tidy import from_rows
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
 from ..._jax.memory import format_count
 from ..._model.network import Network
@@ -14,6 +15,9 @@ from ..._model.variable import as_list, names_of
 from ..likelihood.dataset import check_options
 from .data import as_complete, fitted_network
 from .score import SCORES, FamilyScore, Parents, Visits, best_parents, count_sets
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Arc = str | tuple[str, str]
 
@@ -37,6 +41,11 @@ class LearnedGraph:
     """For each arc (parent, child), how far the score falls without it: a log of odds."""
     exhaustive: int
     """Every set of up to this many parents, besides the required ones, was tried."""
+
+    def to_frame(self) -> "DataFrame":
+        """The arcs as a pandas frame: `parent`, `child` and `support`."""
+        arcs = [{"parent": p, "child": c, "support": s} for (p, c), s in self.support.items()]
+        return from_rows(arcs, ("parent", "child"), ("support",))
 
 
 def learn(
