@@ -31,9 +31,11 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 def as_utf8(content: bytes, path: PathLike) -> bytes:
     """Text from UTF-8, UTF-16 or UTF-32 or, with a warning, from Windows-1252."""
+    if (is_narrow := b"\0" not in content) and content.isascii():
+        return content  # there is nothing to decode
     from charset_normalizer import from_bytes
 
-    allowed = _ENCODINGS if b"\0" in content else _ENCODINGS[:2]  # a wide line end has a zero byte
+    allowed = _ENCODINGS[:2] if is_narrow else _ENCODINGS  # a wide line end has a zero byte
     matches = from_bytes(
         content, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False
     )

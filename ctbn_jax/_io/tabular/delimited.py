@@ -169,7 +169,7 @@ def _code_bytes(cells: Shaped[np.ndarray, " row"]) -> Coded:
         codes = pd.factorize(codes * len(cells) + pd.factorize(word[heads])[0])[0]
     examples = np.empty(codes.max(initial=-1) + 1, cells.dtype)
     examples[codes] = cells[heads]
-    codes = codes.astype(np.int32)
+    codes = codes.astype(np.int8 if len(examples) < 2**7 else np.int32)
     if not isinstance(heads, slice):
         codes = np.repeat(codes, np.diff(heads, append=len(cells)))
     return Coded(codes, list(map(bytes.decode, examples.tolist())))

@@ -53,7 +53,9 @@ def stacked(columns: Sequence[Coded]) -> Coded:
     """One column under another."""
     merged = code_texts(text for column in columns for text in column.texts)
     starts = np.cumsum([0, *(len(column.texts) for column in columns)])
-    codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
+    codes = [
+        column.codes.astype(int) + start for column, start in zip(columns, starts, strict=False)
+    ]
     return Coded(merged.codes[np.concatenate(codes)], merged.texts)
 
 

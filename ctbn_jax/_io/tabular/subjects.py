@@ -50,7 +50,7 @@ def read_subjects(grid: Grid, index: int | None) -> tuple[Int[np.ndarray, " row"
     # Where ids differ only in their numbers, the shorter come first: P9 is before P10.
     sizes = lengths * (words == words[: len(words) // len(names)] * len(names))
     if np.where(sizes[:-1] == sizes[1:], texts[:-1] < texts[1:], sizes[:-1] < sizes[1:]).all():
-        return codes, names
+        return codes.astype(np.int32, copy=False), names
     order = np.argsort(texts, kind="stable")
     order = order[np.argsort(sizes[order], kind="stable")]
     ranks = np.empty(len(names), np.int32)
