@@ -11,6 +11,7 @@ from .output import working
 
 _OPTIONS = ("id", "time", "layout", "time_unit", "date_order", "decimal", "separator", "sheet")
 _OPTIONS += ("same_time", "end", "stop", "event", "censored", "blank_covariates")
+_COLUMNS = ("weight", "true_state", "row_kind")
 
 
 def add_table(parser: argparse.ArgumentParser) -> None:
@@ -99,11 +100,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a column that acts on the rates; repeatable. A fitted model's own need no flag",
     )
+    add("--weight", metavar="COLUMN", help="how many times each subject counts")
+    add("--true-state", metavar="COLUMN", help="1 on the rows that are never misclassified")
+    add(
+        "--row-kind",
+        metavar="COLUMN",
+        help="what each panel row says of the gap that it closes: panel, complete or entry",
+    )
+
+
+def columns(arguments: argparse.Namespace) -> list[str]:
+    """Those that say what each row means."""
+    return [column for name in _COLUMNS if (column := getattr(arguments, name)) is not None]
 
 
 def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] = ()) -> Inputs:
     net = shared.load_model(arguments)
     covariates = list(dict.fromkeys([*arguments.covariate, *more_covariates]))
-    table = read_table(arguments, net, list(dict.fromkeys([*net.covariates, *covariates])))
-    meaning = {"observed": arguments.observed, "exact_entry": arguments.exact_entry}
+    meaning = {name: getattr(arguments, name) for name in ("observed", "exact_entry", *_COLUMNS)}
+    table = read_table(arguments, net, [*net.covariates, *covariates, *columns(arguments)])
     return Inputs(net, table, meaning, covariates)

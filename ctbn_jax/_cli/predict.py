@@ -44,15 +44,20 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.intervals and not ahead:
         raise CTBNError("--intervals are for a forecast; add --ahead")
     shared.check_out(arguments.out, arguments.model, arguments.data, arguments.intervals)
-    inputs = data_flags.read(arguments)
+    # Weights are for the table that was fitted, and new subjects need none.
+    inputs = data_flags.read(argparse.Namespace(**vars(arguments) | {"weight": None}))
     model = inputs.net
     for name in set(inputs.covariates) - set(model.covariates):
         raise CTBNError(f"{arguments.model} holds no effects of {name!r}; fit them first")
     with working("predicting"):
         if arguments.intervals:
             other = argparse.Namespace(**vars(arguments) | {"data": arguments.intervals})
-            training = data_flags.read_table(other, model, list(model.covariates))
-            model = ctbn.fit(model, training, method=method, **inputs.meaning)
+            training = data_flags.read_table(
+                other, model, [*model.covariates, *data_flags.columns(arguments)]
+            )
+            model = ctbn.fit(
+                model, training, method=method, **inputs.meaning | {"weight": arguments.weight}
+            )
         result = ctbn.predict(
             model,
             inputs.table,
@@ -60,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
             variables=arguments.ask,
             sequence=not arguments.no_sequence,
             method=method,
-            **inputs.meaning,
+            **{name: value for name, value in inputs.meaning.items() if name != "weight"},
         )
     if arguments.out:
         ctbn.save_table(result.columns(), arguments.out)

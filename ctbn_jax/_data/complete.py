@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from .._errors import CTBNError, warn_caller
 from .._model.variable import sizes_of
@@ -25,6 +25,7 @@ class KnownGaps:
     after: Int[np.ndarray, "variable gap"]
     """The states on the row that closes it."""
     sizes: tuple[int, ...]
+    weights: Float[np.ndarray, " gap"] | None = None
 
     def settings(self, variables: Sequence[int]) -> Int[np.ndarray, " gap"]:
         """The joint state of these variables in each gap, in row-major order."""
@@ -50,6 +51,8 @@ class KnownGaps:
         jumps = self.jumps(variable)
         kinds = own[jumps] * size + self.after[variable][jumps]
         stays = Stays(self.durations, jumps, kinds, None, size, size**2)
+        if (weights := self.weights) is not None:
+            stays = stays._replace(durations=self.durations * weights, repeats=weights[jumps])
         time, counts = stays.totals(cells, count * math.prod(shape))
         shape = [-1, *shape[1:]] if shape or count > 1 else []
         return time.T.reshape(*shape, size), counts.T.reshape(*shape, size, size)
@@ -62,7 +65,7 @@ class Stays(NamedTuple):
     ended: Int[np.ndarray, " jump"]
     """The stay that each jump ends."""
     kinds: Int[np.ndarray, " jump"]
-    repeats: Int[np.ndarray, " jump"] | None
+    repeats: Real[np.ndarray, " jump"] | None
     states: int
     num_kinds: int
 

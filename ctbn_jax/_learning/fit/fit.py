@@ -17,10 +17,11 @@ from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
 from ..._model.ties import Chosen
 from ..._model.variable import as_mapping
-from ..likelihood.dataset import Dataset, Observed, as_table, check_options, pruned
+from ..likelihood.dataset import Dataset, as_table, check_options, pruned
 from ..likelihood.design import find_levels
 from ..likelihood.expectation import expectations_for
-from ..likelihood.gaps import ExactEntries, read_gaps
+from ..likelihood.gaps import read_gaps
+from ..likelihood.meaning import ExactEntries, Meaning, Observed
 from .coordinates import Coordinates, Entries
 from .maximum import confirm, maximise
 from .monte_carlo import monte_carlo_em
@@ -40,6 +41,9 @@ def fit(
     *,
     observed: Observed,
     exact_entry: ExactEntries = (),
+    weight: str | None = None,
+    true_state: str | None = None,
+    row_kind: str | None = None,
     covariates: str | Iterable[str] | Chosen = (),
     levels: Mapping[str, Sequence[str] | None] | None = None,
     fixed: Rates | Iterable[Rates] = (),
@@ -54,7 +58,7 @@ def fit(
 ) -> Fit:
     """Estimate a network's numbers, starting from its own. It computes in float64.
 
-    `source`, `observed`, `exact_entry` and `options` are as for `Dataset`. `covariates`, `fixed`,
+    `source`, `options` and what the rows mean are as for `Dataset`. `covariates`, `fixed`,
     `tied`, `misclassification` and `initial` say what is fitted, as for `Parameters`. A column of
     text is categorical, and so is one named in `levels`; its levels are sorted unless given there.
 
@@ -89,7 +93,8 @@ def fit(
     new = [name for name in chosen if name not in net.covariates]
     for name in levels:
         index_of(name, new, "a covariate that this fit adds")
-    table = as_table(source, net, [*net.covariates, *new], observed, options)
+    meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
+    table = as_table(source, net, [*net.covariates, *new], meaning, options)
     if len(table) == len(table.subjects) and not initial:
         raise CTBNError(f"{table.source}: no subject has a second row, so there is nothing to fit")
     with jax.enable_x64(True):
@@ -104,17 +109,17 @@ def fit(
         )
         entries, template = Entries(parameters), parameters.template
         if is_exact:
-            data = Dataset(
-                template, table, observed=observed, exact_entry=exact_entry, initial=initial
-            )
+            data = Dataset(template, table, initial=initial, **meaning._asdict())
             data = pruned(data, template)  # a zero stays zero in a fit
             gaps, solution = data.origin.gaps, _solve(entries, data, optimize, method, prior)
         else:
+            if meaning.columns:
+                raise CTBNError("`weight`, `true_state` and `row_kind` need exact inference")
             if prior is not None or initial:
                 raise CTBNError(
                     "a prior, or fitting the initial distribution, needs exact inference"
                 )
-            gaps = read_gaps(tabled(template), table, observed, exact_entry)
+            gaps = read_gaps(tabled(template), table, meaning)
             solution = monte_carlo_em(entries, gaps, method, key)
     result = summarise(entries, solution, gaps)
     _warn(result, prior is not None)

@@ -81,7 +81,13 @@ def _settle(objective: Objective, optimize: Optimizer, trial: Trial) -> Maximum:
         step, upward = information.newton(trial.gradient), information.upward(trial.gradient)
         gain = step @ trial.gradient / 2
         if gain < _GAIN and upward is None:
-            return Maximum(trial, information, True)
+            # The information is at hand, so one more gradient doubles the correct digits.
+            last = (
+                objective.attempt(trial.point + step)
+                if np.abs(step).max(initial=0) < 1e-3
+                else None
+            )
+            return Maximum(last if last and last.slack < trial.slack else trial, information, True)
         better = objective.search(trial, step if upward is None or gain > 0.01 else upward)
         if better is None:
             return Maximum(trial, information, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]

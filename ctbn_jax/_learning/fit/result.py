@@ -172,7 +172,7 @@ class Fit:
 
 def summarise(entries: Entries, solution: Solution, gaps: Gaps) -> Fit:
     value, count = solution.log_likelihood, len(solution.values)
-    size = max(np.count_nonzero(~gaps.first), 1)
+    size = max(gaps.count, 1)
     aic, bic = (None if value is None else cost * count - 2 * value for cost in (2, math.log(size)))
     loose = np.flatnonzero(np.isnan(value_errors(solution)))
     rates, ratios, parameters = rate_rows(entries, solution)

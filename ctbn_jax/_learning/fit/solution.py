@@ -45,7 +45,10 @@ def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solu
     """For complete paths: jumps over time, or the mean of the conjugate posterior."""
     coordinates, start = objective.coordinates, objective.coordinates.entries.start
     counts, times = _totals(coordinates, objective.at(np.zeros(len(start))))
-    counts = np.round(counts)
+    # They come back from score + exposure, with rounding. Weights need not be whole.
+    counts = np.where(
+        np.abs(counts - np.round(counts)) < 1e-14 * (times + counts), np.round(counts), counts
+    )
     posterior = None if prior is None else Gamma(counts + prior[0], times + prior[1])
     shape, rate = posterior or (counts, times)
     firm = (shape > 0) & (times > 0)

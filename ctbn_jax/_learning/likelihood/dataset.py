@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -24,12 +24,11 @@ from ..._model.solving import for_solving
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
-from .gaps import ExactEntries, Gaps, read_gaps
+from .gaps import Gaps, read_gaps
+from .meaning import ExactEntries, Meaning, Observed
 from .origin import Origin, SourceRows
 from .packing import Packing, Steps, lane_limit, listed_states, pack, require_capacity
 from .statistics import Totals, count_totals, known_paths
-
-Observed = Literal["panel", "complete"]
 
 
 @final
@@ -41,6 +40,11 @@ class Dataset(eqx.Module):
     until the next. `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row
     records at the very time they were entered. The network's covariates are read from the columns
     of their names.
+
+    Three keywords name columns. A subject counts `weight` times. A row with 1 in `true_state` is
+    not read through misclassification. `row_kind` is what a panel row says of the gap that it
+    closes: `"panel"` or 1, nothing; `"complete"` or 2, that the row before held until it; `"entry"`
+    or 3, that its state was entered at that instant.
 
     The likelihood is conditional on each subject's first row, unless `initial` is true.
     """
@@ -65,15 +69,19 @@ class Dataset(eqx.Module):
         observed: Observed,
         exact_entry: ExactEntries = (),
         initial: bool = False,
+        weight: str | None = None,
+        true_state: str | None = None,
+        row_kind: str | None = None,
         **options: Any,
     ) -> None:
         check_network(net)
         check_options(options, Dataset.__init__)
-        table = as_table(source, net, net.covariates, observed, options)
+        meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
+        table = as_table(source, net, net.covariates, meaning, options)
         net = for_solving(net) if observed == "complete" else tabled(net)
-        gaps = read_gaps(net, table, observed, exact_entry)
+        gaps = read_gaps(net, table, meaning)
         if net.structure.rules and gaps.hidden():
-            gaps = read_gaps(net := tabled(net), table, observed, exact_entry)
+            gaps = read_gaps(net := tabled(net), table, meaning)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
@@ -141,7 +149,7 @@ def packed(
         known_paths(gaps)
         if listed:
             gaps, hidden = dataclasses.replace(gaps, carries_all=True), listed[0].kept
-    own_matrix = (varied or gaps.complete) and size <= MOST_DENSE_IN_LANES
+    own_matrix = (varied or gaps.complete or gaps.held is not None) and size <= MOST_DENSE_IN_LANES
     lanes = lane_limit(size * (size if own_matrix else max(rows, min(size // 16, 8))))
     plan, steps = pack(gaps, hidden, lanes=lanes, shards=len(all_devices()), **options)
     if listed:
@@ -164,15 +172,16 @@ def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
 
 
 def as_table(
-    source: Any, net: Network, covariates: Iterable[str], observed: str, options: dict[str, Any]
+    source: Any, net: Network, covariates: Iterable[str], meaning: Meaning, options: dict[str, Any]
 ) -> Table:
     if isinstance(source, Paths):
-        if observed == "panel":  # the times of such rows would depend on the states
+        if meaning.observed == "panel":  # the times of such rows would depend on the states
             raise CTBNError('paths have a row at every jump, so they need observed="complete"')
         require_variables(source, net)
         source = paths_table(fetch(source))
     if not isinstance(source, Table):
-        return read_table(source, net, covariates=[*covariates], observed=observed, **options)
+        columns = [*covariates, *meaning.columns]
+        return read_table(source, net, covariates=columns, observed=meaning.observed, **options)
     for option in options:
         raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
     return source

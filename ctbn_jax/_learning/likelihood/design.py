@@ -18,7 +18,7 @@ def find_levels(
     """The levels of the columns that hold text or are named in `given`, sorted unless given."""
     levels = {}
     for name in names:
-        column = _column(table, name)
+        column = column_of(table, name)
         if name not in given and column.dtype.kind == "f":
             continue
         present = ~is_blank(column)
@@ -49,7 +49,7 @@ def design_matrix(
     alone[table.starts[:-1][np.diff(table.starts) == 1]] = True
     columns, unknown = [], np.zeros(count, bool)
     for name, levels in structure.covariates:
-        column = _column(table, name)
+        column = column_of(table, name)
         blank = is_blank(column)
         for row in np.flatnonzero(blank & ~last):
             raise CTBNError(
@@ -69,7 +69,7 @@ def design_matrix(
     return design, numbers
 
 
-def _column(table: Table, name: str) -> np.ndarray:
+def column_of(table: Table, name: str) -> np.ndarray:
     names = list(table.covariates)
     return np.asarray(table.covariates[names[index_of(name, names, "a covariate of the table")]])
 
@@ -88,29 +88,34 @@ def _as_number(value: object) -> float:
 def _refuse_stray_text(table: Table, name: str, present: Bool[np.ndarray, " row"]) -> None:
     """One typing slip must not turn a column of ages into fifty levels."""
     rows = np.flatnonzero(present)
-    values, inverse = np.unique(_column(table, name)[rows], return_inverse=True)
+    values, inverse = np.unique(column_of(table, name)[rows], return_inverse=True)
     numeric = np.isfinite([_as_number(value) for value in values])[inverse]
     if numeric.size and 0.9 < numeric.mean() < 1:
         row = rows[np.argmin(numeric)]
         raise CTBNError(
             f"{table.place(row)}: the covariate {quoted(name)} is mostly numbers, but here it is "
-            f"{quoted(_column(table, name)[row])}; correct that, or declare it categorical"
+            f"{quoted(column_of(table, name)[row])}; correct that, or declare it categorical"
         )
 
 
-def _numbers(table: Table, name: str, rows: np.ndarray, _: Sequence[str]) -> np.ndarray:
-    column = _column(table, name)[rows]
+def numbers_in(
+    table: Table, name: str, rows: Int[np.ndarray, " some"], what: str
+) -> Float[np.ndarray, " some"]:
+    column = column_of(table, name)[rows]
     numbers = column if column.dtype.kind == "f" else np.array([*map(_as_number, column)])
     for bad in np.flatnonzero(~np.isfinite(numbers)):
         raise CTBNError(
-            f"{table.place(rows[bad])}: the covariate {quoted(name)} must be a finite number, not "
-            f"{quoted(column[bad])}"
+            f"{table.place(rows[bad])}: {what} must be a finite number, not {quoted(column[bad])}"
         )
-    return numbers[:, None]
+    return numbers
+
+
+def _numbers(table: Table, name: str, rows: np.ndarray, _: Sequence[str]) -> np.ndarray:
+    return numbers_in(table, name, rows, f"the covariate {quoted(name)}")[:, None]
 
 
 def _levels(table: Table, name: str, rows: np.ndarray, levels: Sequence[str]) -> np.ndarray:
-    column = _column(table, name)[rows]
+    column = column_of(table, name)[rows]
     values, firsts, inverse = np.unique(column, return_index=True, return_inverse=True)
     chosen = []
     for value, first in zip(values, firsts, strict=True):

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ..._ctmc.expm.batched import Dense, LaneEngine
 from ..._inference.exact.method import Exact
 from ..._jax.kernels import kernel
-from .condense import Weighted, condense
+from .condense import condense
 from .dataset import Dataset
 from .forward import Pass, careful, check_underflow, forward
 from .log_likelihood import choose_engine, raise_if_failed, require_possible
@@ -43,7 +43,7 @@ def expectations_for(data: Dataset, method: Exact) -> list[Expectation]:
     if data.steps is None:
         return [_complete(data)]
     if (condensed := condense(data.steps)) is None:
-        return [_exact(data, method, (data.steps, np.ones(data.steps.row.shape)))]
+        return [_exact(data, method, data.steps)]
     few, pieces = condensed
     return [_exact(data, method, few), _summed([_exact(data, method, part) for part in pieces])]
 
@@ -75,8 +75,8 @@ def _complete(data: Dataset) -> Expectation:
     return expect
 
 
-def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
-    plan, (steps, weights), gaps = data.plan, part, data.origin.gaps
+def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
+    plan, gaps, on_host = data.plan, data.origin.gaps, jax.device_get(steps)
     assert plan is not None
     engine = choose_engine(plan, steps, len(data.design), method)
     dense = isinstance(engine, Dense)
@@ -88,10 +88,10 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
             fastest = max(fastest, float(numbers.rates.max()))
         elif not numbers.rates.max() <= fastest:
             return None
-        inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps, weights)  # pyright: ignore[reportArgumentType]
+        inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps)  # pyright: ignore[reportArgumentType]
         result, gradient = jax.device_get(_with_gradient(plan, engine, *inputs))
         if result.needs_check:
-            if to_beat is not None and np.sum(result.logs * weights) < to_beat:
+            if to_beat is not None and on_host.total(result.logs) < to_beat:
                 return None
             if dense:
                 result, gradient = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
@@ -104,7 +104,7 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
         uses = np.concatenate(
             [numbers.errors * gradient.errors, numbers.initial * gradient.initial]
         )
-        total, times = float(np.sum(result.logs * weights)), np.maximum(-gradient.killing, 0)
+        total, times = float(on_host.total(result.logs)), np.maximum(-gradient.killing, 0)
         return Expected(total, numbers.rates * gradient.rates, times, uses)
 
     return expect
@@ -112,15 +112,11 @@ def _exact(data: Dataset, method: Exact, part: Weighted) -> Expectation:
 
 @kernel(static_argnums=(0, 1))
 def _with_gradient(
-    plan: Packing,
-    engine: LaneEngine,
-    numbers: Numbers,
-    steps: Steps,
-    weights: jax.Array | np.ndarray,
+    plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps
 ) -> tuple[Pass, Numbers]:
     def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
         result = forward(plan, engine, numbers, steps)
-        return (result.logs * weights).sum(), result
+        return steps.total(result.logs), result
 
     gradient, result = jax.grad(total, has_aux=True)(numbers)
     return result, gradient

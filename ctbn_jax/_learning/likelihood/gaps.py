@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._data.complete import warn_of_open_ends
 from ..._data.table import Table
-from ..._errors import CTBNError, ImpossibleEvidenceError, index_of, quoted, warn_caller
+from ..._errors import CTBNError, ImpossibleEvidenceError, quoted, warn_caller
 from ..._jax.arrays import all_concrete, concrete
 from ..._jax.memory import require_host_memory
 from ..._jax.tables import joint_strides
@@ -22,10 +22,7 @@ from ..._model.network import Network, on_host
 from ..._model.structure import Structure
 from ..._model.variable import as_list
 from .design import design_matrix
-
-OBSERVED = ("panel", "complete")
-ExactEntries = str | Iterable[str] | Mapping[str, str | Iterable[str]]
-"""`"state=dead"`, several of those, or `{"state": "dead"}`."""
+from .meaning import COMPLETE, ENTRY, ExactEntries, Meaning
 
 
 class DerivedColumn(NamedTuple):
@@ -44,7 +41,7 @@ class Gaps:
     table: Table
     complete: bool
     entries: Bool[np.ndarray, "row variable"]
-    """Where a variable enters an absorbing state at the row's own time."""
+    """Where a variable enters its state at the row's own time, from one that is not known."""
     design: Float[np.ndarray, "pattern term"]
     patterns: Int[np.ndarray, " row"]
     """The covariate values in force from each row on."""
@@ -52,6 +49,25 @@ class Gaps:
     """Whether even a variable whose whole path is in the table counts as hidden."""
     derived: tuple[DerivedColumn, ...] = ()
     """Those that say more than the other columns do."""
+    weights: Float[np.ndarray, " row"] | None = None
+    true: Bool[np.ndarray, " row"] | None = None
+    """The panel rows that are not read through misclassification."""
+    held: Bool[np.ndarray, " row"] | None = None
+    """The panel rows until which the row before held."""
+
+    def take(self, rows: Int[np.ndarray, " kept"]) -> "Gaps":
+        """These rows, which must be in order."""
+        names = ("entries", "patterns", "weights", "true", "held")
+        parts = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
+        derived = tuple(
+            c._replace(mask=c.mask[rows], entries=c.entries[rows]) for c in self.derived
+        )
+        return dataclasses.replace(self, table=self.table.take(rows), derived=derived, **parts)
+
+    @property
+    def count(self) -> float:
+        """The number of gaps, by the subjects' weights: the size of the sample."""
+        return float(np.sum(~self.first * (1 if self.weights is None else self.weights)))
 
     @cached_property
     def masks(self) -> tuple[Bool[np.ndarray, "row state"], ...]:
@@ -74,7 +90,8 @@ class Gaps:
         """Where a cell shows one true state."""
         misread = () if self.complete else self.structure.misclassified
         counts = (sum(mask.T, np.int32(0)) for mask in self.masks)  # `sum(1)` is slow on short rows
-        return np.stack([(n == 1) & (v not in misread) for v, n in enumerate(counts)]).T
+        true = False if self.true is None else self.true
+        return np.stack([(n == 1) & (v not in misread or true) for v, n in enumerate(counts)]).T
 
     def states(self, variable: int) -> Int[np.ndarray, " row"]:
         """The first state that each row allows."""
@@ -103,13 +120,16 @@ class Gaps:
 
     def jumps(self, variable: int) -> Bool[np.ndarray, " row"]:
         """The rows at whose very time the variable jumps."""
-        mask = self.masks[variable]
-        return ~(mask & mask[self.opening]).any(1) if self.complete else self.entries[:, variable]  # pyright: ignore[reportReturnType]
+        return self._jumps(self.masks[variable], self.entries[:, variable])
 
     def derived_jumps(self, column: DerivedColumn) -> Bool[np.ndarray, " row"]:
-        return (
-            ~(column.mask & column.mask[self.opening]).any(1) if self.complete else column.entries
-        )  # pyright: ignore[reportReturnType]
+        return self._jumps(column.mask, column.entries)
+
+    def _jumps(self, mask: Bool[np.ndarray, "row state"], entries: np.ndarray) -> np.ndarray:
+        if not self.complete and self.held is None:
+            return entries
+        changes = ~np.any(mask & mask[self.opening], 1)
+        return changes if self.held is None else entries | (changes & self.held)
 
     def impossible(self, row: int, variables: Iterable[int] | None = None) -> CTBNError:
         before, place = int(self.opening[row]), self.table.place(row)
@@ -126,7 +146,8 @@ class Gaps:
                 for v in changed
             )
             cause = f"the model makes the transition {moves} impossible"
-            if any(self.jumps(v)[row] for v in changed) and self.complete:
+            is_held = self.complete or (self.held is not None and self.held[row])
+            if any(self.jumps(v)[row] for v in changed) and is_held:
                 cause += " in one jump; if the rows are snapshots, they are panel data"
         else:
             cause = f"the model makes {cells} impossible after the subject's earlier rows"
@@ -143,14 +164,14 @@ def first_rows(table: Table) -> Bool[np.ndarray, " row"]:
     return first
 
 
-def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntries) -> Gaps:
-    complete = OBSERVED[index_of(observed, OBSERVED, "a meaning of the rows")] == "complete"
+def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
+    complete, true, kinds = meaning.complete, meaning.true_rows(table), meaning.kinds(table)
     structure = net.structure
     if tuple(table.variables) != structure.variables:
         raise CTBNError("the table was read for other variables or states than this network's")
     names = [*structure.names, *structure.derived_by_name]
     entries = np.zeros((len(table.times), len(names)), bool)
-    for name, state in _absorbing_states(net, exact_entry):
+    for name, state in _absorbing_states(net, meaning.exact_entry):
         if complete:
             raise CTBNError("exact entry is for panel rows; in complete rows every time is exact")
         if (mask := table.masks.get(name)) is None:
@@ -159,7 +180,16 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
         earlier = np.cumsum(there) - there
         earlier -= np.repeat(earlier[table.starts[:-1]], np.diff(table.starts))
         entries[:, names.index(name)] |= there & (earlier == 0) & ~first_rows(table)
+    held = None
+    if kinds is not None:
+        _add_entries(entries, table, names, np.flatnonzero((kinds == ENTRY) & ~entries.any(1)))
+        if (kinds == COMPLETE).any():
+            held = kinds == COMPLETE
+            true = held | np.roll(held, -1) | (False if true is None else true)
+    if complete or not structure.misclassified:
+        true = None
     gaps = Gaps(structure, table, complete, entries, *design_matrix(structure, table))
+    gaps = dataclasses.replace(gaps, weights=meaning.weights(table), true=true, held=held)
     gaps = _with_derived(gaps)
     if not gaps.observed and not gaps.known and not gaps.derived:
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
@@ -168,6 +198,25 @@ def read_gaps(net: Network, table: Table, observed: str, exact_entry: ExactEntri
     else:
         _warn_of_unstated_start(net, gaps)
     return gaps
+
+
+def _add_entries(
+    entries: Bool[np.ndarray, "row variable"],
+    table: Table,
+    names: list[str],
+    rows: Int[np.ndarray, " some"],
+) -> None:
+    """The variable that enters a state is the only one on its row, or the only one that changes."""
+    masks = [table.masks.get(name, np.ones((len(table), 1), bool)) for name in names]
+    shown = np.transpose([~mask[rows].all(1) for mask in masks])
+    changed = np.transpose([~(mask[rows] & mask[rows - 1]).any(1) for mask in masks])
+    entered = np.where(shown.sum(1, keepdims=True) == 1, shown, changed)
+    for row in rows[entered.sum(1) != 1][:1]:
+        raise CTBNError(
+            f"{table.place(row)}: a row of entry must show one variable, or one that has changed "
+            "since the row before; otherwise it is not known which one entered its state"
+        )
+    entries[rows] = entered
 
 
 def _with_derived(gaps: Gaps) -> Gaps:
@@ -192,6 +241,8 @@ def _with_derived(gaps: Gaps) -> Gaps:
 def _warn_of_unstated_start(net: Network, gaps: Gaps) -> None:
     """A first row that may be misread does not fix the state, so the default start bears on all."""
     structure = net.structure
+    if gaps.true is not None and gaps.true[gaps.first].all():
+        return
     for index in sorted({*structure.unstated} & {*structure.misclassified} & {*gaps.observed}):
         start = concrete(on_host(net).initial[name := structure.names[index]].probabilities)
         if start is None or np.ptp(start) == 0:  # else a fit has set it since

@@ -80,7 +80,7 @@ def log_likelihood(net: Network, data: Dataset, *, method: Exact = EXACT) -> Flo
             result = checked_if(result.needs_check, check_underflow, result, *inputs)
         if concrete(valid) and data.origin.rows is not None:
             raise_if_failed(result, data.steps, data.origin.gaps)
-        total, impossible, status = _summary(result, valid)
+        total, impossible, status = _summary(result, data.steps, valid)
     raise_on_failure(status)
     return _finish(total, impossible, status, jax.tree.leaves(given))
 
@@ -177,14 +177,14 @@ def _complete(
 
 
 @jax.jit
-def _summary(result: Pass, valid: Array) -> tuple[Array, Array, Array]:
+def _summary(result: Pass, steps: Steps, valid: Array) -> tuple[Array, Array, Array]:
     impossible = result.lost.any() | result.lost_start.any()
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~result.finished.all(), Status.STEP_LIMIT),
         (result.risky.any() & ~impossible, Status.UNDERFLOW),
     )
-    return result.logs.sum(), impossible, status
+    return steps.total(result.logs), impossible, status
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -98,6 +98,15 @@ class Steps(NamedTuple):
     after: Int[np.ndarray, "*step known lane"]
     turns: tuple[Bool[np.ndarray, "*step lane"], ...]
     """Whether each derived column changes at the closing row's very time."""
+    weight: Float[np.ndarray, "*step lane"] | None = None
+    true: Bool[np.ndarray, "*step 2 lane"] | None = None
+    """Whether the opening and the closing row are free of misclassification."""
+    held: Bool[np.ndarray, "*step lane"] | None = None
+    """Among panel rows, whether the opening one holds throughout the gap."""
+
+    def total(self, logs: Any) -> Any:
+        """Of a number for each slot, by the subjects' weights."""
+        return (logs if self.weight is None else logs * self.weight).sum()
 
 
 def nameless(structure: Structure, misread: bool) -> Structure:
@@ -199,11 +208,18 @@ def pack(
         after=laid_out(states[rows], 0),
         turns=tuple(laid_out(gaps.derived_jumps(own)[rows], False) for own in gaps.derived),
     )
+    if gaps.weights is not None:
+        steps = steps._replace(weight=laid_out(gaps.weights[rows].astype(float_type()), 0))
+    if gaps.true is not None:
+        steps = steps._replace(true=laid_out(gaps.true[np.transpose([opening, rows])], False))
+    if gaps.held is not None:
+        steps = steps._replace(held=laid_out(gaps.held[rows], False))
     plan = Packing(
         nameless(gaps.structure, misread=not gaps.complete),
         hidden,
         gaps.known,
-        confined=gaps.complete and bool(gaps.derived or {*hidden} & {*gaps.observed}),
+        confined=(gaps.complete or gaps.held is not None)
+        and bool(gaps.derived or {*hidden} & {*gaps.observed}),
         movers=tuple(np.unique(movers[movers >= 0]).tolist()),
         prior=bool(prior.any()),
         counts_first=counts_first,

@@ -26,7 +26,9 @@ class Totals(NamedTuple):
 def known_paths(gaps: Gaps) -> KnownGaps:
     """The paths of the known variables. It warns of rows on which several of them change."""
     variables = gaps.structure.select(gaps.known)
-    return complete_gaps(dataclasses.replace(gaps.table, variables=variables))
+    paths = complete_gaps(dataclasses.replace(gaps.table, variables=variables))
+    weights = None if gaps.weights is None else gaps.weights[paths.rows]
+    return dataclasses.replace(paths, weights=weights)
 
 
 def count_totals(
@@ -40,7 +42,7 @@ def count_totals(
         scope = (*structure.initial_parents[variable], variable)
         states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
         begun = structure.initial_layout.numbers(variable)[states]
-        np.add.at(firsts, begun, 1)
+        np.add.at(firsts, begun, 1 if gaps.weights is None else gaps.weights[starts])
         np.minimum.at(first_rows, begun, starts)
     visited, counts, times, jump_rows = wide_totals(gaps) if structure.rules else _in_tables(gaps)
     return Totals(counts, times, firsts, visited), jump_rows, first_rows

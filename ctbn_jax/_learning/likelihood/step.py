@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Numbers(NamedTuple):
 
 def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
     """The weight of each joint state at the opening row, were it the first of its chain."""
-    weights = emissions(plan, arithmetic, numbers, step.opening, -1)
+    weights = emissions(plan, arithmetic, numbers, step, closing=False)
     if not plan.prior:
         return weights
     structure = plan.structure
@@ -55,9 +55,11 @@ def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Ro
 
 
 def emissions(
-    plan: Packing, arithmetic: Plain, numbers: Numbers, masks: Sequence[Any], mover: Any
+    plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps, *, closing: bool
 ) -> Float[Array, "1 joint lane"]:
     """The probability of a row's cells in each joint state. An exact entry is never misread."""
+    masks, mover = (step.closing, step.mover) if closing else (step.opening, -1)
+    is_true = False if step.true is None else step.true[int(closing)]
     layout = plan.structure.misclassification_layout
     stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
     joint = arithmetic.lift(jnp.ones((1, 1)))
@@ -65,7 +67,7 @@ def emissions(
         weights = mask.astype(float)
         if variable in layout.places:
             read = matmul(layout.take(stacks, variable), weights)
-            weights = jnp.where(mask.all(0) | (mover == variable), weights, read)
+            weights = jnp.where(mask.all(0) | (mover == variable) | is_true, weights, read)
         weights = arithmetic.lift(weights)
         if plan.listed:
             joint = arithmetic.times(joint, weights[plan.listed.listing.states[:, axis]])
@@ -94,7 +96,7 @@ def advance(
         )
         log_gain -= least * step.duration
     moved = engine.move(generator, rows, step.duration)  # pyright: ignore[reportArgumentType]
-    weights = emissions(plan, arithmetic, numbers, step.closing, step.mover)
+    weights = emissions(plan, arithmetic, numbers, step, closing=True)
     if emitted is not None:
         largest = lax.stop_gradient(emitted.max(1))
         emitted = arithmetic.lift(divide(emitted.T, largest))
@@ -146,7 +148,8 @@ def processes(
         return shared_process(plan, numbers.rates, numbers.killing), None
     allowed = None
     if plan.confined:
-        allowed = emissions(plan, Plain(), numbers, step.opening, -1)[0].T > 0
+        allowed = emissions(plan, Plain(), numbers, step, closing=False)[0].T > 0
+        allowed = allowed if step.held is None else allowed | ~step.held[:, None]
     rates, killing, axis = numbers.rates, numbers.killing, 0
     if len(rates) == 1:
         rates, killing, axis = rates[0], None if killing is None else killing[0], None

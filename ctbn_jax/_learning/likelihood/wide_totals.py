@@ -77,7 +77,8 @@ def _of_variable(gaps: Gaps, variable: int, at: Evaluator, stopped: np.ndarray) 
     sample = Evaluator(lambda member: at.states(member)[rows])
     patterns, opening = len(gaps.design), gaps.opening
     places = np.maximum(gaps.patterns[opening], 0) * len(rows) + kinds[opening]
-    times = np.bincount(places, gaps.durations, patterns * len(rows)).repeat(own.size)
+    weights = np.ones(len(opening)) if gaps.weights is None else gaps.weights
+    times = np.bincount(places, gaps.durations * weights, patterns * len(rows)).repeat(own.size)
     jumps = np.flatnonzero(states != states[opening])
     made = places[jumps] * own.size + states[jumps]
     first_rows = np.full(entries.size, len(opening))
@@ -85,7 +86,9 @@ def _of_variable(gaps: Gaps, variable: int, at: Evaluator, stopped: np.ndarray) 
     return _Found(
         terms_at(structure, variable, sample, entries, stopped[rows]),
         rate_cells(structure).numbers(variable)[tuple(map(sample.states, family))].ravel(),
-        np.bincount(made, minlength=patterns * entries.size).reshape(patterns, -1).astype(float),
+        np.bincount(made, weights[jumps], patterns * entries.size)
+        .reshape(patterns, -1)
+        .astype(float),
         times.reshape(patterns, -1),
         first_rows,
     )

@@ -18,9 +18,10 @@ from ..._model.condition import Derived, Evaluator, derived_variable
 from ..._model.network import Network, check_network, tabled
 from ..._model.variable import as_list, names_of, require_distinct, sizes_of
 from ..fit.result import Fit
-from ..likelihood.dataset import Dataset, Observed, as_table, check_options
-from ..likelihood.gaps import ExactEntries, Gaps, read_gaps
+from ..likelihood.dataset import Dataset, as_table, check_options
+from ..likelihood.gaps import Gaps, read_gaps
 from ..likelihood.log_likelihood import log_likelihood, numbers_of
+from ..likelihood.meaning import ExactEntries, Meaning, Observed
 from ..likelihood.packing import Packing
 from .decode import Decoder
 from .forecast import forecast, members_of, variables_of
@@ -119,6 +120,8 @@ def predict(
     *,
     observed: Observed,
     exact_entry: ExactEntries = (),
+    true_state: str | None = None,
+    row_kind: str | None = None,
     ahead: Any = (),
     variables: str | Iterable[str] | None = None,
     sequence: bool = True,
@@ -127,7 +130,7 @@ def predict(
 ) -> Prediction:
     """The posterior and the most likely sequence of each subject's states, and a forecast.
 
-    `source`, `observed`, `exact_entry` and `options` are as for `Dataset`. The forecast is for the
+    `source`, `options` and what the rows mean are as for `Dataset`. The forecast is for the
     times `ahead` of each subject's last row, with its last covariate values, and has limits if the
     model is a `Fit`. `variables` names those to report, which may be derived.
 
@@ -144,9 +147,8 @@ def predict(
         raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
     structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
     as_times(ahead, "the times ahead")
-    gaps = read_gaps(
-        tabled(net), as_table(source, net, net.covariates, observed, options), observed, exact_entry
-    )
+    meaning = Meaning(observed, exact_entry, None, true_state, row_kind)
+    gaps = read_gaps(tabled(net), as_table(source, net, net.covariates, meaning, options), meaning)
     names = dict.fromkeys(structure.named(n).name for n in as_list(variables or structure.names))
     wanted = [structure.derived_by_name.get(name) or structure.positions[name] for name in names]
     if names.keys() & structure.derived_by_name:  # it is read off the joint distribution

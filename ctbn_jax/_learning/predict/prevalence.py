@@ -1,6 +1,5 @@
 """The share of subjects in each state over time, as observed and as the fit expects it."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -54,7 +53,8 @@ def prevalences(fit: Fit, variables: list[str] | None = None) -> list[Prevalence
     if not spans.any():
         raise CTBNError("prevalence needs a subject with a second row")
     times = np.linspace(0, np.quantile(spans[spans > 0], _FOLLOWED), _POINTS)
-    curves = predict_gaps(fit.network, _first_rows(gaps, spans > 0), times, wanted, False, EXACT)
+    firsts = gaps.take(table.starts[:-1][spans > 0])
+    curves = predict_gaps(fit.network, firsts, times, wanted, False, EXACT)
     found = []
     for index in wanted:
         variable = structure.variables[index]
@@ -63,23 +63,6 @@ def prevalences(fit: Fit, variables: list[str] | None = None) -> list[Prevalence
             fitted = fitted @ net.misclassification[variable.name]
         found.append(Prevalence(variable, times, _observed(gaps, index, elapsed, times), fitted))
     return found
-
-
-def _first_rows(gaps: Gaps, chosen: np.ndarray) -> Gaps:
-    table = gaps.table
-    rows = table.starts[:-1][chosen]
-    firsts = dataclasses.replace(
-        table,
-        subjects=[table.subjects[subject] for subject in np.flatnonzero(chosen)],  # pyright: ignore[reportArgumentType, reportCallIssue]
-        starts=np.arange(len(rows) + 1),
-        times=table.times[rows],
-        masks={name: mask[rows] for name, mask in table.masks.items()},
-        covariates={},
-        lines=table.lines[rows],
-    )
-    return dataclasses.replace(
-        gaps, table=firsts, entries=gaps.entries[rows], patterns=gaps.patterns[rows]
-    )
 
 
 def _observed(
