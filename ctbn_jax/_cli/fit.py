@@ -8,11 +8,17 @@ RATES are 'Pain=no->yes|Barometer=falling', or fewer parts of that: 'Pain=no->*'
 """
 
 import argparse
+import contextlib
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import ctbn_jax as ctbn
 
 from .._errors import CTBNError, error_context
+from .._text import printable
 from . import arguments as shared
 from . import data_flags, method_flags
 from .output import print_json, working
@@ -66,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name, rates in arguments.effect:
         chosen.setdefault(name, []).extend(_several(rates))
     method, inputs = _method(arguments), data_flags.read(arguments, (*chosen, *levels))
-    with working("fitting"):
+    with _checkpoint(arguments) as checkpoint, working("fitting") as report:
         result = ctbn.fit(
             inputs.net,
             inputs.table,
@@ -80,6 +86,8 @@ def run(arguments: argparse.Namespace) -> None:
             optimizer=arguments.optimizer,
             method=method,
             key=key,
+            progress=lambda iteration, best: report(_describe(iteration, best)),
+            checkpoint=checkpoint,
             **inputs.meaning,
         )
     if arguments.out:
@@ -97,6 +105,33 @@ def run(arguments: argparse.Namespace) -> None:
 
         with error_context("--plot"), working("drawing"):
             plot.save(plot.prevalence(result), arguments.plot)
+
+
+@contextlib.contextmanager
+def _checkpoint(arguments: argparse.Namespace) -> Iterator[Path]:
+    """A file for the best point so far, under a name that no finished fit has."""
+    beside = Path(arguments.out or Path(arguments.model).name or "model")
+    path = beside.with_name(f"{beside.stem.removesuffix('.partial')}.partial.yaml")
+    was_there, stop = path.exists(), None
+    with contextlib.suppress(ValueError):  # only the main thread may take signals
+        stop = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield path
+    except KeyboardInterrupt:
+        if path.exists():
+            advice = "to go on, fit that model"
+            print(printable(f"ctbn: the best point so far is in {path}; {advice}"), file=sys.stderr)
+        raise
+    finally:
+        if stop is not None:
+            signal.signal(signal.SIGTERM, stop)
+    if not was_there and path.exists():
+        path.unlink()
+
+
+def _describe(iteration: int, log_likelihood: float | None) -> str:
+    value = "" if log_likelihood is None else f", log-likelihood {log_likelihood:.4f}"
+    return f"iteration {iteration}{value}"
 
 
 def _several(text: str) -> list[str]:

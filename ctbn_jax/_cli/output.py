@@ -95,14 +95,18 @@ def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], Any]
 
 
 @contextlib.contextmanager
-def working(label: str) -> Iterator[None]:
-    """Show the time spent, if it is long, in a compiled kernel that cannot report its progress."""
+def working(label: str) -> Iterator[Callable[[str], None]]:
+    """Show the time spent, if it is long. What it yields takes a few words on the progress."""
+    state = [""]
     done, start, terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
 
     def report() -> None:
         wait, shown = _QUIET_SECONDS if terminal else _QUIET_SECONDS_IN_A_LOG, ""
         while not done.wait(wait):
-            shown, wait = f"{label}: {time.monotonic() - start:.0f} s", 1 if terminal else 30
+            shown = f"{label}: {time.monotonic() - start:.0f} s{state[0]}".ljust(
+                len(shown) * terminal
+            )
+            wait = 1 if terminal else 10 if state[0] else 30
             print(shown, end="\r" if terminal else "\n", file=sys.stderr, flush=True)
         if terminal and shown:
             print(" " * len(shown), end="\r", file=sys.stderr, flush=True)
@@ -110,7 +114,7 @@ def working(label: str) -> Iterator[None]:
     thread = threading.Thread(target=report, daemon=True)
     thread.start()
     try:
-        yield
+        yield lambda words: state.__setitem__(0, f", {words}")
     finally:
         done.set()
         thread.join()

@@ -110,7 +110,7 @@ def list_states(
     states = np.concatenate(blocks)
     sources, ends, rates, movers = map(np.concatenate, zip(*jumps, strict=True))
     sources, ends = np.searchsorted(codes, sources), np.searchsorted(codes, ends)
-    neighbours, reverse, rates, movers = _tables(len(codes), sources, ends, rates, movers)
+    neighbours, reverse, rates, movers = neighbour_tables(len(codes), sources, ends, rates, movers)
     return StateList(
         states[np.argsort(states @ moves.strides)],
         codes,
@@ -226,7 +226,7 @@ def _starts(
     return states[:, [place[v] for v in kept]], cells_in(cells, needed, needed, states).T
 
 
-def _tables(
+def neighbour_tables(
     size: int, sources: Any, ends: Any, rates: Any, movers: Any
 ) -> Int[np.ndarray, "4 move joint"]:
     """The neighbours, reverse entries, rates and movers, from a list of jumps."""

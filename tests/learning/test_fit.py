@@ -211,7 +211,7 @@ def test_a_conjugate_prior_gives_the_gamma_posterior(run):
 
 
 def test_the_initial_distribution_is_fitted_on_request():
-    table = rows("a@0 b@1 a@2", "a@0", "a@0", "b@0")
+    table = rows("a@0 b@1 a@2 a@3", "a@0", "a@0", "b@0")
     fit = ctbn.fit(one_variable(["a", "b"], FLIP), table, observed="complete", initial=True)
     assert column(fit.initial) == pytest.approx([0.75, 0.25], 1e-4)
     assert fit.initial[0]["se"] == pytest.approx(math.sqrt(0.75 * 0.25 / 4), 1e-4)
@@ -302,7 +302,9 @@ def test_a_fit_in_float32_is_computed_in_float64(float32, visits):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_monte_carlo_em_agrees_with_the_exact_fit():
-    warnings.filterwarnings("ignore", "the last iteration")  # a mark would lose to the module's
+    warnings.filterwarnings(
+        "ignore", "the last iteration|.*no subject has a closing row"
+    )  # a mark would lose to the module's
     net = random_network(0, (2, 2))
     table, fixed = complete_rows(net, 0, 30, 4), ["V0", "V1=s1->s0"]
     table["V1"] = ["" if row % 4 == 1 else cell for row, cell in enumerate(table["V1"])]

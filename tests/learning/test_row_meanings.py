@@ -73,7 +73,7 @@ def test_a_confirmed_test_is_not_misread(tmp_path, command):
 @pytest.mark.slow
 def test_each_kind_of_row():
     table = rows("a@0 b@1 a@1.5 a@2.5 a@3 b@4 c@6")
-    table["kind"] = ["", "panel", "complete", "Complete", "entry", "entry", "panel"]
+    table["kind"] = ["", "panel", "complete", "complete", "entry", "entry", "panel"]
     into = Q * (Q > 0)
     expected = expm(Q)[0, 1] * np.exp(-0.8 * 0.5) * 0.3 * np.exp(-0.5)
     expected *= (expm(Q / 2) @ into)[0, 0] * (expm(Q) @ into)[0, 1] * expm(2 * Q)[1, 2]

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._inference.exact.method import EXACT
 from ..._inference.method import AbstractMethod, declares, method_name
+from ..._io.files import PathLike
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
 from ..._model.network import Network, annotated, check_network, tabled
@@ -29,6 +30,7 @@ from .objective import Objective
 from .optimizers import em, lbfgs
 from .result import Fit, summarise
 from .solution import CAUSES, Solution, at_maximum, closed_form, mean_gap
+from .watch import Progress, Watch
 
 OPTIMIZERS = {"lbfgs": lbfgs, "em": em}
 _MOST_NAMED = 12
@@ -54,6 +56,8 @@ def fit(
     optimizer: Literal["lbfgs", "em"] = "lbfgs",
     method: AbstractMethod = EXACT,
     key: PRNGKeyArray | None = None,
+    progress: Progress | None = None,
+    checkpoint: PathLike | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a network's numbers, starting from its own. It computes in float64.
@@ -66,6 +70,9 @@ def fit(
     gamma prior, and the estimates are posterior means. Other data go to the `optimizer`. With a
     sampling `method` and a `key`, the fit is by Monte Carlo EM, for networks too large to solve;
     it keeps misclassification probabilities as they are.
+
+    `progress` is called with the iteration and the best log-likelihood so far. That point's network
+    is saved to the file `checkpoint` every half minute, and on an interrupt, to start again from.
 
     A warning names whatever the data do not determine.
 
@@ -91,8 +98,9 @@ def fit(
     optimize = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
     chosen, levels = as_chosen(covariates), as_mapping(levels, "`levels`", "covariates to levels")
     new = [name for name in chosen if name not in net.covariates]
-    for name in levels:
-        index_of(name, new, "a covariate that this fit adds")
+    for name, own in levels.items():
+        if not (had := net.covariates.get(name)) or (own and tuple(map(str, own)) != had):
+            index_of(name, new, "a covariate that this fit adds")
     meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
     table = as_table(source, net, [*net.covariates, *new], meaning, options)
     if len(table) == len(table.subjects) and not initial:
@@ -108,30 +116,38 @@ def fit(
             initial=initial,
         )
         entries, template = Entries(parameters), parameters.template
-        if is_exact:
-            data = Dataset(template, table, initial=initial, **meaning._asdict())
-            data = pruned(data, template)  # a zero stays zero in a fit
-            gaps, solution = data.origin.gaps, _solve(entries, data, optimize, method, prior)
-        else:
-            if meaning.columns:
-                raise CTBNError("`weight`, `true_state` and `row_kind` need exact inference")
-            if prior is not None or initial:
-                raise CTBNError(
-                    "a prior, or fitting the initial distribution, needs exact inference"
-                )
-            gaps = read_gaps(tabled(template), table, meaning)
-            solution = monte_carlo_em(entries, gaps, method, key)
+        if not is_exact and (prior is not None or initial or meaning.columns):
+            raise CTBNError(
+                "a prior, fitting the initial distribution, `weight`, `true_state` and `row_kind` "
+                "each needs exact inference"
+            )
+        with Watch(entries, progress, checkpoint) as watch:
+            if is_exact:
+                data = Dataset(template, table, initial=initial, **meaning._asdict())
+                data = pruned(data, template)  # a zero stays zero in a fit
+                gaps = data.origin.gaps
+                solution = _solve(entries, data, optimize, method, prior, watch)
+            else:
+                gaps = read_gaps(tabled(template), table, meaning)
+                solution = monte_carlo_em(entries, gaps, method, key, watch)
     result = summarise(entries, solution, gaps)
     _warn(result, prior is not None)
     return result
 
 
 def _solve(
-    entries: Entries, data: Dataset, optimize: Any, method: Any, prior: tuple[float, float] | None
+    entries: Entries,
+    data: Dataset,
+    optimize: Any,
+    method: Any,
+    prior: tuple[float, float] | None,
+    watch: Watch,
 ) -> Solution:
     gaps = data.origin.gaps
     coordinates = Coordinates(entries, gaps, data.totals and data.totals.visited)
-    objectives = [Objective(coordinates, expect) for expect in expectations_for(data, method)]
+    objectives = [
+        Objective(coordinates, expect, watch) for expect in expectations_for(data, method)
+    ]
     quick, objective = objectives[0], objectives[-1]
     if data.totals is not None and coordinates.is_conjugate:
         return closed_form(objective, None if prior is None else _checked(prior))

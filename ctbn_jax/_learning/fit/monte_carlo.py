@@ -26,6 +26,7 @@ from .objective import Trial
 from .optimizers import maximisation
 from .solution import Solution, diagnose, require_in_range
 from .subject_evidence import subject_evidence
+from .watch import Watch
 
 _WINDOW, _MOST_ITERATIONS = 6, 200
 _STEP_LEFT, _SLOPE_LEFT = 0.2, 0.05  # in standard errors: observed, and of complete data
@@ -38,7 +39,9 @@ class _Iteration(NamedTuple):
     doubts: list[str]
 
 
-def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray | None) -> Solution:
+def monte_carlo_em(
+    entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray | None, watch: Watch
+) -> Solution:
     key = as_key(key, "Monte Carlo EM")
     for row in np.flatnonzero(
         gaps.patterns[gaps.opening] != gaps.patterns[gaps.opening[gaps.opening]]
@@ -55,6 +58,7 @@ def monte_carlo_em(entries: Entries, gaps: Gaps, method: Any, key: PRNGKeyArray 
         if len(window) == _WINDOW and _assess(list(window))[-1]:
             break
         point = maximisation(coordinates, window[-1].trial)
+        watch(coordinates.to_values @ point, None)
     axes, flat, assessed, converged = _assess(list(window))
     if doubts := window[-1].doubts:
         count = "a doubt" if len(doubts) == 1 else f"{len(doubts):,} doubts, such as"

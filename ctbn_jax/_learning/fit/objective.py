@@ -1,5 +1,6 @@
 """The log-likelihood as a function of a point, and a search along a line that cannot overflow."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,14 @@ class Trial(NamedTuple):
 
 
 class Objective:
-    def __init__(self, coordinates: Coordinates, expect: Expectation) -> None:
-        self.coordinates, self.expect = coordinates, expect
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        expect: Expectation,
+        watch: Callable[[Point, float], None] | None = None,
+    ) -> None:
+        """`watch` is given the parameters' values and the log-likelihood after each search."""
+        self.coordinates, self.expect, self.watch = coordinates, expect, watch
 
     def at(self, point: Point) -> Trial:
         """Raises if the data are impossible there, or the likelihood cannot be computed."""
@@ -70,4 +77,6 @@ class Objective:
             if further is None or further.value <= trial.value:
                 break
             trial = further
+        if self.watch is not None:
+            self.watch(self.coordinates.to_values @ trial.point, trial.value)
         return trial

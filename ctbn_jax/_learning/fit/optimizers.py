@@ -1,4 +1,4 @@
-"""Optimizers for the log-likelihood: L-BFGS, and EM with SQUAREM."""
+"""Optimizers for the log-likelihood: BFGS, with limited memory or not, and EM with SQUAREM."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from .coordinates import Coordinates, Point
@@ -15,27 +16,67 @@ Optimizer = Callable[[Objective, Trial], Trial]
 
 _SLACK = 1e-9
 _MEMORY, _STEPS_PER_SCALING, _MOST_SCALINGS = 25, 30, 40
+_MOST_DENSE, _RIDGE = 200, 1e-3
 _MOST_EM_CYCLES, _NEWTON_STEPS = 2000, 3
 
 
 def lbfgs(objective: Objective, trial: Trial) -> Trial:
-    """Optax gives the directions. Each parameter is measured in its own complete-data standard
-    error, which is renewed now and then, since it changes as the rates do."""
-    begin, update = _directions()
+    """A quasi-Newton method, in units of the complete-data information.
+
+    That is renewed now and then, since it changes as the rates do.
+    """
     for _ in range(_MOST_SCALINGS):
-        before, units = trial.value, 1 / np.sqrt(trial.scale + 1e-12)
-        state = begin(trial.point)
-        for step in range(_STEPS_PER_SCALING):
+        before, few = trial.value, len(trial.point) <= _MOST_DENSE
+        directions = _full_memory(objective.coordinates, trial) if few else _limited_memory(trial)
+        for _ in range(_STEPS_PER_SCALING):
             if trial.slack < _SLACK:
                 return trial
-            descent, state = update(-trial.gradient * units, state, trial.point / units)
-            direction = -np.asarray(descent) * units if step else trial.gradient * units**2
-            if (better := objective.search(trial, direction)) is None:
+            if (better := objective.search(trial, directions(trial))) is None:
                 break
             trial = better
         if trial.value - before < _SLACK:
             break
     return trial
+
+
+def _full_memory(coordinates: Coordinates, first: Trial) -> Callable[[Trial], Point]:
+    """BFGS, which starts from all of that information: rates and their ratios are far from
+    independent. It runs on the host, and compiles nothing."""
+    score, exposure = coordinates.shared_out(first.point, first.numbers, first.expected)
+    information = _poisson_information(
+        coordinates, (np.maximum(score + exposure, 0) + exposure) / 2
+    )
+    np.fill_diagonal(information, first.scale * (1 + _RIDGE) + 1e-12)
+    inverse, last = np.linalg.inv(information), first
+
+    def direction(trial: Trial) -> Point:
+        nonlocal inverse, last
+        step, change, last = trial.point - last.point, last.gradient - trial.gradient, trial
+        if (bend := step @ change) > 0:
+            left = np.eye(len(step)) - np.outer(step, change / bend)
+            inverse = left @ inverse @ left.T + np.outer(step, step / bend)
+        return inverse @ trial.gradient
+
+    return direction
+
+
+def _limited_memory(first: Trial) -> Callable[[Trial], Point]:
+    """Optax's L-BFGS, with each parameter in its own complete-data standard error."""
+    (begin, update), units = _optax(), 1 / np.sqrt(first.scale + 1e-12)
+    state = begin(first.point)
+
+    def direction(trial: Trial) -> Point:
+        nonlocal state
+        descent, state = update(-trial.gradient * units, state, trial.point / units)
+        return trial.gradient * units**2 if trial is first else -np.asarray(descent) * units
+
+    return direction
+
+
+def _poisson_information(
+    coordinates: Coordinates, means: Float[np.ndarray, " live"]
+) -> Float[np.ndarray, "parameter parameter"]:
+    return (coordinates.design.T @ sparse.diags_array(means) @ coordinates.design).toarray()
 
 
 def em(objective: Objective, trial: Trial) -> Trial:
@@ -77,7 +118,7 @@ def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
     # With covariates or ratios it is a Poisson regression, of which a few Newton steps are enough.
     for _ in range(_NEWTON_STEPS if count > is_rate.sum() else 0):
         means, newton = exposure * np.exp(design @ step), np.zeros(len(step))
-        information = (design.T @ sparse.diags_array(means) @ design).toarray()[:count, :count]
+        information = _poisson_information(coordinates, means)[:count, :count]
         information += np.diag(1e-9 * information.diagonal() + 1e-12)
         newton[:count] = np.linalg.solve(information, (design.T @ (counts - means))[:count])
         newton /= max(1, coordinates.reach(newton) / LONGEST_STEP)
@@ -101,7 +142,7 @@ def _log_ratio(top: Point, bottom: Point) -> Point:
 
 
 @functools.cache
-def _directions() -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _optax() -> tuple[Callable[..., Any], Callable[..., Any]]:
     import optax
 
     transformation = optax.scale_by_lbfgs(_MEMORY)

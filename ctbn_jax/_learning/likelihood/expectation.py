@@ -4,33 +4,26 @@ The expected time in a state is T = −∂ log L / ∂ killing, and the expected
 rate q is N = q (∂ log L / ∂ q + T). The gradient in log q is N − q T.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from ..._ctmc.expm.batched import Dense, LaneEngine
-from ..._inference.exact.method import Exact
+from ..._inference.exact.method import EXACT, Exact
+from ..._jax.backend import CPU, settings
 from ..._jax.kernels import kernel
 from .condense import condense
 from .dataset import Dataset
 from .forward import Pass, careful, check_underflow, forward
 from .log_likelihood import choose_engine, raise_if_failed, require_possible
 from .packing import Packing, Steps
-from .step import Numbers
+from .snapshots import Snapshots, listing_for
+from .step import Expected, Numbers
 
 _FASTEST = {True: 1e15, False: 1e4}  # rate × gap, for a dense and a matrix-free engine
-
-
-class Expected(NamedTuple):
-    log_likelihood: float
-    score: Float[np.ndarray, "pattern cell"]
-    """The gradient in each log rate."""
-    times: Float[np.ndarray, "pattern cell"]
-    uses: Float[np.ndarray, " probability"]
-    """The gradient in the log of each misclassification and initial probability."""
+_NEARLY_STIFF = 0.3
 
 
 Expectation = Callable[[Numbers, float | None], Expected | None]
@@ -43,12 +36,46 @@ def expectations_for(data: Dataset, method: Exact) -> list[Expectation]:
     if data.steps is None:
         return [_complete(data)]
     if (condensed := condense(data.steps)) is None:
-        return [_exact(data, method, data.steps)]
+        return [_quickest(data, method, [data.steps], data.steps)]
     few, pieces = condensed
-    return [_exact(data, method, few), _summed([_exact(data, method, part) for part in pieces])]
+    return [_quickest(data, method, [few], few), _quickest(data, method, pieces, data.steps)]
+
+
+def _quickest(data: Dataset, method: Exact, pieces: list[Steps], whole: Steps) -> Expectation:
+    """`Snapshots` where it can vouch for its answer, and else the general pass over the pieces."""
+    plan, general = (
+        data.plan,
+        functools.cache(lambda: _summed([_exact(data, method, part) for part in pieces])),
+    )
+    assert plan is not None
+    if method != EXACT or settings() is not CPU or len(whole.row) > 1:
+        return general()
+    quick, positive, stiffest = None, np.False_, 0.0
+
+    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
+        nonlocal quick, positive, stiffest
+        if np.any(
+            np.any(numbers.rates, 0) & ~positive
+        ):  # the plan holds only the jumps that can happen
+            positive = np.any(numbers.rates, 0) | positive
+            listing = listing_for(plan, whole, positive)
+            quick = listing and Snapshots(plan, whole, listing)
+        if quick and (stiffness := quick.most_jumps(numbers)) <= 1:
+            if (expected := quick.expect(numbers)) is not None:
+                if to_beat is not None and expected.log_likelihood >= to_beat:
+                    stiffest = max(stiffest, stiffness)
+                return expected
+        elif quick and to_beat is not None and stiffest < _NEARLY_STIFF:
+            return None  # a leap that far is seldom right, and a shorter one comes next
+        return general()(numbers, to_beat)
+
+    return expect
 
 
 def _summed(parts: list[Expectation]) -> Expectation:
+    if len(parts) == 1:
+        return parts[0]
+
     def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
         results = [part(numbers, None if to_beat is None else -np.inf) for part in parts]
         found = [result for result in results if result is not None]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -27,6 +28,15 @@ class Numbers(NamedTuple):
     initial: Float[Array, " initial"]
     killing: Float[Array, "pattern cell"] | None = None
     """Zeros, added to the rate of dying in each cell's row: minus their gradient is the time."""
+
+
+class Expected(NamedTuple):
+    log_likelihood: float
+    score: Float[np.ndarray, "pattern cell"]
+    """The gradient in each log rate."""
+    times: Float[np.ndarray, "pattern cell"]
+    uses: Float[np.ndarray, " probability"]
+    """The gradient in the log of each misclassification and initial probability."""
 
 
 def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
