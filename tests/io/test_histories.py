@@ -278,6 +278,9 @@ def test_durations(read, written, hours):
         ("Tues 2 Jan 2024 11:00 a.m.", "2024Jan02 1:00 p.m.", 2),
         ("2024-03-30 12:00 GMT+1", "2024-03-31 12:00 GMT+2", 23),
         ("31.12.69", "1.1.70", 24),
+        ("13JAN24:09:05:07", "14JAN24:10:05:07", 25),
+        ("2016-12-31 22:00:00", "2016-12-31 23:59:60", 2),
+        ("0099-12-31", "0100-01-01", 24),
         ("Jan 2 24", "3 Jan 24", 24),
     ],
 )
@@ -310,6 +313,39 @@ def test_what_parquet_and_frames_hold(read):
     binary = pd.DataFrame(base | {"id": [b"\x80\x81", b"\x90\x91"]})
     assert len(read(binary.to_parquet()).subjects) == 2
     assert list(read(pd.DataFrame(base, ["x", "y"]).to_parquet(), None).masks) == ["Grade"]
+
+
+def test_lists_that_pandas_holds_in_arrow(read):
+    pyarrow = pytest.importorskip("pyarrow")
+    columns = {"id": [1, 1], "time": [0, 2], "Grade": [1, 2], "tags": [[1], []]}
+    frame = pyarrow.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
+    assert read(frame.to_parquet()).times.tolist() == [0, 2]
+    with pytest.raises(ctbn.CTBNError, match=r"row 0: .* is not a number"):
+        ctbn.read_table(frame, model(), time="tags")
+
+
+def test_numpys_years_are_all_as_long():
+    years = np.array([0, 1, 2], "m8[Y]")
+    for time in (years, list(years)):
+        table = ctbn.read_table({"id": [1] * 3, "time": time, "Grade": [1] * 3}, model())
+        assert table.times.tolist() == [0, 365.2425, 730.485]
+
+
+@pytest.mark.parametrize("written", ["12:30.5", "99999999:00"])
+def test_what_is_no_duration(read, written):
+    with pytest.raises(ctbn.CTBNError, match=r"line 3: .* a duration"):
+        read(f"{HEAD}1,0:00,1\n1,{written},2")
+
+
+def test_digits_of_another_script(read):
+    assert read(f"{HEAD}1,\u0663,1\n1,\u0664\u0662,2").times.tolist() == [3, 42]
+
+
+def test_quotes_hide_neither_rows_nor_short_lines(read):
+    with pytest.raises(ctbn.CTBNError, match="line 2: a quoted cell runs on to line 4"):
+        read('id,time,Grade,note\n1,0,1,"x\n2,0,1,y\n3,0,1,"z"\n')
+    with pytest.warns(ctbn.CTBNWarning, match="line 3: fewer cells"):
+        read('id|time|Grade|note\n1|0|1|x\n2|0|"1|2"\n')
 
 
 def test_a_cell_longer_than_those_at_the_top_is_read_whole(read):

@@ -17,9 +17,11 @@ ORDERS = ("dmy", "mdy", "ymd")
 Blame = Callable[[Any, str], CTBNError]
 """Makes the error for one of the texts, given its position and the cause."""
 
-_CLOCK = re.compile(r"(?<!\d)\d\d?:\d\d(?!\d).*|$")
+# SAS puts a colon before the time, as in 13JAN24:09:05:07.
+_CLOCK = re.compile(r"(?<!\d)\d\d?(:\d\d){1,2}(?![\d:]).*|$")
+_SIXTIETH = re.compile(r"(?<=:\d\d):60")
 # pandas would take a bare 5 for nanoseconds, and 1:75:00 for a duration.
-_DURATION = re.compile(r"-?(\d{1,6} days?,? \+?)?\d{1,8}(:[0-5]\d){1,2}([.,]\d+)?")
+_DURATION = re.compile(r"-?(\d{1,6} days?,? \+?)?\d{1,8}:[0-5]\d(:[0-5]\d([.,]\d+)?)?")
 
 
 class _Calendar(parser.parserinfo):
@@ -38,7 +40,10 @@ def read_instants(texts: list[str], order: str | None, blame: Blame) -> Shaped[n
         for at in (at for at, text in enumerate(texts) if not _DURATION.fullmatch(text)):
             raise blame(at, "is not a duration such as 1:30:00, as other times in its column are")
         texts = [re.sub(r",(?=\d)", ".", text) + ":00" * (text.count(":") == 1) for text in texts]
-        return pd.to_timedelta(texts).to_numpy("m8[us]")
+        durations = pd.to_timedelta(texts, errors="coerce").to_numpy("m8[us]")
+        for at in np.flatnonzero(np.isnat(durations))[:1]:
+            raise blame(at, "is too long to be a duration")
+        return durations
     splits = [next(_CLOCK.finditer(text)).start() for text in texts]
     days = code_texts(text[:at] for text, at in zip(texts, splits, strict=True))
     clocks = code_texts(text[at:] for text, at in zip(texts, splits, strict=True))
@@ -54,13 +59,16 @@ def _clocks(texts: list[str], blame: Blame) -> Shaped[np.ndarray, " text"]:
         raise blame(zoned.index(False), "has no time zone, and other times in its column have one")
     # dateutil would read GMT+2 as two hours behind, as POSIX does, and the M of P.M. as a zone.
     texts = [re.sub(r"(utc|gmt)(?=[-+])|(?<=[apm])\.", "", text).upper() for text in texts]
+    # pandas refuses a 60th second, which rounding and leap seconds give.
+    leaps = np.array([bool(_SIXTIETH.search(text)) for text in texts]) * np.timedelta64(1, "s")
+    texts = [_SIXTIETH.sub(":59", text) for text in texts]
     stamps = [
         f"1970-01-02 00{t[2:]}" if t[:3] == "24:" else f"1970-01-01 {t}".strip() for t in texts
     ]
     clocks: Any = pd.to_datetime(stamps, format="mixed", utc=True, errors="coerce")
     if clocks.hasnans:
         raise blame(clocks.isna().argmax(), "has no valid time of day")
-    return clocks.tz_convert(None).to_numpy("M8[us]") - np.datetime64(0, "us")
+    return clocks.tz_convert(None).to_numpy("M8[us]") - np.datetime64(0, "us") + leaps
 
 
 def _days(texts: list[str], order: str | None, blame: Blame) -> Shaped[np.ndarray, " text"]:
@@ -100,6 +108,8 @@ def _readings(text: str, order: str | None) -> dict[str, datetime.date]:
             found = _PARSER.parse(
                 " ".join(words), dayfirst=option == "dmy", yearfirst=option == "ymd"
             )
+            if len(fields["y"]) == 4:  # dateutil takes 0001 for 2001
+                found = found.replace(year=int(fields["y"]))
         except (ValueError, OverflowError):
             return None
         kept = found.day == int(fields["d"]) and found.year % 100 == int(fields["y"]) % 100

@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,15 +74,17 @@ def read_delimited(
     return _check_widths(grid, body)
 
 
-def _records(lines: list[bytes], separator: str) -> Iterator[tuple[list[str], int]]:
-    """The cells of a few lines, each row with the number of lines read so far."""
+def _records(
+    lines: Iterable[bytes], separator: str, strict: bool = False
+) -> Iterator[tuple[list[str], int]]:
+    """The cells of some lines, each row with the number of lines read so far."""
     texts = (line.decode(errors="replace") for line in lines)
     if separator == " ":
         texts = (text.replace("\t", " ").strip() for text in texts)
-    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=strict)
     try:
         yield from ((cells, reader.line_num) for cells in reader)
-    except csv.Error:  # a cell too long to be a name
+    except csv.Error:  # a cell too long to be a name or, if strict, a stray quote
         return
 
 
@@ -115,7 +117,8 @@ class _Body:
     def breaks(self) -> int:
         """How many line ends there are, but for a last one."""
         text, step = np.frombuffer(self.text, np.uint8)[self.start : -1], 2**18
-        return sum(np.count_nonzero(text[k : k + step] == 10) for k in range(0, len(text), step))
+        pieces = (text[at : at + step] for at in range(0, len(text), step))
+        return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
     def read(self, **options: Any) -> Any:
         check_cells((self.breaks + 1) * self.width, self.source)
@@ -150,11 +153,18 @@ class _Body:
         swallows = sum(
             c.each(lambda t: "\n" in t and t.count(self.separator) >= least) for c in columns
         )
-        for row in np.flatnonzero(swallows)[:1]:
-            warn_caller(
+        suspects = np.flatnonzero(swallows)
+        texts = self.text.splitlines(keepends=True) if len(suspects) else []
+        for row in suspects:
+            message = (
                 f"{self.source}, line {lines[row]}: a quoted cell runs on to line "
                 f"{lines[row + 1] - 1}, and holds what look like rows of data; check its quotes"
             )
+            # pandas lets one stray quote close another.
+            if not any(_records(texts[lines[row] - 1 : lines[row + 1] - 1], self.separator, True)):
+                raise CTBNError(message)
+            if row == suspects[0]:
+                warn_caller(message)
         return lines
 
 
@@ -204,10 +214,8 @@ def _short_rows(grid: Grid, body: _Body, width: int) -> list[int]:
     """pandas pads a short row with blanks, so the lines that end in one are looked at again."""
     if grid.typed(width - 1) is not None or "" not in (last := grid.cells(width - 1)).texts:
         return []
-    lines, mark = body.text.split(b"\n"), body.separator.encode().strip(b" ") or None
-    is_single = np.diff(grid.lines, append=len(lines) + bool(lines[-1])) == 1
+    lines = body.text.splitlines()
+    is_single = np.diff(grid.lines, append=len(lines) + 1) == 1
     rows = np.flatnonzero((last.codes == last.texts.index("")) & is_single)
-    cells = (lines[line - 1].split(mark) for line in grid.lines[rows].tolist())
-    return [
-        r for r, own in zip(rows.tolist(), cells, strict=True) if 1 < len(own) < width and any(own)
-    ]
+    records = _records((lines[line - 1] for line in grid.lines[rows].tolist()), body.separator)
+    return [int(rows[read - 1]) for cells, read in records if 1 < len(cells) < width and any(cells)]

@@ -19,7 +19,11 @@ def read_frame(frame: Any, source: str = "the data frame") -> Grid:
     if hasattr(frame, "collect_schema"):  # Polars, lazy or not
         frame = frame.lazy().collect().to_dict()
     elif hasattr(frame, "column_names"):  # Arrow
-        frame = frame.to_pandas(integer_object_nulls=True)
+        # Left to itself, Arrow fails on the type that pandas records for a column of lists.
+        frame = frame.to_pandas(
+            integer_object_nulls=True,
+            types_mapper=lambda kind: pd.ArrowDtype(kind) if kind.num_fields else None,
+        )
     if isinstance(frame, pd.DataFrame):
         index: Any = [n for n in frame.index.names if n is not None and n not in frame.columns]
         columns = [*((name, frame.index.get_level_values(name)) for name in index), *frame.items()]
@@ -77,6 +81,8 @@ def _series(cells: Any) -> Any:
         cells = cells.to_pandas(integer_object_nulls=True)
     elif np.ma.is_masked(cells):
         cells = cells.tolist()
+    elif isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
+        cells = cells.astype("m8[us]")  # pandas would count months and years from 1970
     if not hasattr(cells, "dtype"):
         return pd.Series(np.fromiter(cells, object, len(cells)), dtype=object)
     series: Any = pd.Series(cells if isinstance(cells, pd.Series | pd.Index) else np.asarray(cells))
@@ -93,7 +99,8 @@ def complete_values(series: Any) -> Shaped[np.ndarray, " row"] | None:
 
 
 def code_values(series: Any) -> Coded:
-    if series.dtype.kind in "OS" and not isinstance(series.dtype, pd.api.extensions.ExtensionDtype):
+    is_uniform = isinstance(series.dtype, pd.StringDtype | pd.CategoricalDtype)
+    if series.dtype.kind in "OS" and not is_uniform:
         return code_texts(v if type(v) is str else as_text(v) for v in series.tolist())
     codes, values = series.factorize(use_na_sentinel=False)
     is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
@@ -106,5 +113,5 @@ def as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, np.timedelta64):
-        value = pd.Timedelta(value)
+        value = pd.Timedelta(value.astype("m8[us]"))
     return "" if value is np.ma.masked or pd.isna(value) is True else str(value)

@@ -21,8 +21,10 @@ def parse_numbers(texts: Iterable[str], mark: str) -> Float[np.ndarray, " text"]
     """The numbers, given their decimal mark, and NaN for other texts."""
 
     def plain(text: str) -> str:
-        text = tidy(unicodedata.normalize("NFKC", text)).replace("\N{MINUS SIGN}", "-")
-        text = text.removeprefix("'").translate(_SWAP if mark == "," else {})
+        if not text.isascii():
+            text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+            text = "".join(str(unicodedata.decimal(letter, letter)) for letter in text)
+        text = tidy(text).removeprefix("'").translate(_SWAP if mark == "," else {})
         return _GROUPED.sub(lambda whole: re.sub("[, '’]", "", whole[0]), text)
 
     cells = np.fromiter((t if t.isdecimal() and t.isascii() else plain(t) for t in texts), object)
