@@ -95,7 +95,7 @@ def read_table(
     if id == "id" and grid.find(id) is None and grid.find(events.PYAGRUM[0]) is not None:
         id = events.PYAGRUM[0]
     id_column = None if id is None else grid.require(id, " (`id=` names the subjects' column)")
-    bounds = stays.stay_columns(grid, layout, time, stop)
+    bounds = stays.stay_columns(grid, layout, time, stop, event)
     if bounds and (observed == "panel" or end is not None):
         raise CTBNError(
             f"{grid.source}: stays are complete paths with ends of their own, so they need "
@@ -107,7 +107,7 @@ def read_table(
     grid = sources.data_rows(grid, timed[0])
     subjects, names = read_subjects(grid, id_column)
     if end is not None:
-        grid, end_column = follow_up.with_ends(grid, end, timed[0], subjects, names)
+        grid, end_column = follow_up.with_ends(grid, end, decimal, timed[0], subjects, names)
         timed = [*timed, end_column]
     units = (None, time_unit, "day") if net is None else (net.time_unit, time_unit, None)
     clock, time_unit = Clock(*units, decimal, date_order).read(grid, timed, subjects)

@@ -209,6 +209,49 @@ def test_stays_that_leave_something_open(read):
         read(content, net, observed="panel")
 
 
+def test_tmerge_keeps_the_time_of_follow_up(read):
+    content = "id,time,tstart,tstop,stage,endpt\n1,9,0,5,1,2\n1,9,5,9,2,3\n"
+    assert read(content, STAGES, event="endpt").times.tolist() == [0, 5, 9]
+    with pytest.warns(ctbn.CTBNWarning, match="suggest stays.*`layout='stays'`"):
+        read(content, STAGES, time="tstart")
+    assert read(content, STAGES, time="tstart", layout="wide").times.tolist() == [0, 5]
+
+
+def test_same_time_does_not_choose_among_the_rows_of_one_stay(read):
+    with pytest.raises(ctbn.CTBNError, match=r"line 3: this stay ends in another state"):
+        read(MSTATE.replace("status", "d"), STAGES, same_time="last")
+    with pytest.raises(ctbn.CTBNError, match="line 3: 'trans' differs among the rows of one stay"):
+        read(MSTATE, STAGES, covariates="trans", same_time="last")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("from,to,delta\n1,0,5,1,2,1\n2,0,7,1,2,0", "ending in its 'to', whatever 'delta' says"),
+        ("state,event\n1,0,5,1,0\n2,0,7,1,1\n3,0,7,1,2", "line 3: the event '1' is the state of"),
+    ],
+)
+def test_events_that_may_mean_something_else(read, content, message):
+    with pytest.warns(ctbn.CTBNWarning, match=message):
+        read("id,tstart,tstop," + content, STAGES)
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_an_end_that_is_a_number_has_no_decimal_mark(read, decimal):
+    table = read("id;time;Grade\n1;0;1\n1;2,5;2", end=10.125, decimal=decimal)
+    assert table.times.tolist() == [0, 2.5, 10.125]
+
+
+def test_an_end_may_be_spelt_in_two_ways(read):
+    assert read("id,time,Grade,e\n1,0,1,5\n1,2,2,5.0", end="e").times.tolist() == [0, 2, 5]
+
+
+@pytest.mark.parametrize("stay", ["20240101,20240231", "20240101,99991231", "2024-1-1,9999-12-31"])
+def test_a_stop_that_is_no_date(read, stay):
+    with pytest.raises(ctbn.CTBNError, match=r"line 2: .* in the column 'stop'"):
+        read(f"id,start,stop,state,event\n1,{stay},1,", STAGES)
+
+
 def test_index_columns(read):
     indexed = ",id,day,state,arm\n0,1,0,1,x\n1,1,5,2,x\n2,2,0,1,y\n"
     with pytest.raises(ctbn.CTBNError, match="'time' is not a column; choose from 'id', 'day'"):

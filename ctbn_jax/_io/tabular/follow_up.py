@@ -10,21 +10,35 @@ from ..._errors import CTBNError, quoted, warn_caller
 from .frames import as_text
 from .grid import Coded, Grid, is_missing, where
 from .rows import two_places
+from .states import loosely
 from .times import GIVEN_END
 
 
 def with_ends(
-    grid: Grid, end: object, time_column: int, subjects: Int[np.ndarray, " row"], names: list[str]
+    grid: Grid,
+    end: object,
+    decimal: str | None,
+    time_column: int,
+    subjects: Int[np.ndarray, " row"],
+    names: list[str],
 ) -> tuple[Grid, int]:
     """The grid with a column that has each subject's end on all of its rows, and that column."""
-    if not isinstance(end, str) or (index := grid.find(end)) is None:
-        cells = Coded(np.zeros(len(subjects), int), [as_text(end)])
-        return grid.with_columns({len(grid.names): (GIVEN_END, cells)}), len(grid.names)
+    if isinstance(end, float | np.floating):  # with four decimals, no mark is one of thousands
+        end = np.format_float_positional(end, min_digits=4).replace(".", decimal or ".")
+    elif isinstance(end, str) and (index := grid.find(end)) is not None:
+        return _with_own_ends(grid, index, time_column, subjects, names), index
+    cells = Coded(np.zeros(len(subjects), int), [as_text(end)])
+    return grid.with_columns({len(grid.names): (GIVEN_END, cells)}), len(grid.names)
+
+
+def _with_own_ends(
+    grid: Grid, index: int, time_column: int, subjects: Int[np.ndarray, " row"], names: list[str]
+) -> Grid:
     given = np.flatnonzero(~grid.cells(index).each(is_missing))
     sources = np.full(len(names), -1)
     sources[subjects[given]] = given
-    codes = grid.cells(index).codes
-    for row in given[codes[given] != codes[sources[subjects[given]]]][:1]:
+    ends = grid.cells(index).each(loosely)
+    for row in given[ends[given] != ends[sources[subjects[given]]]][:1]:
         other = int(sources[subjects[row]])
         both = " and ".join(quoted(grid.text(index, at)) for at in (row, other))
         place = two_places(grid, row, other, names[subjects[row]])
@@ -32,11 +46,11 @@ def with_ends(
     unstated = sources[subjects] < 0
     for row in np.flatnonzero(unstated)[:1]:
         warn_caller(
-            f"{grid.place(row)}: this subject has no {quoted(end)}, so its path ends at its last "
-            f"row ({np.count_nonzero(sources < 0):,} such in all)"
+            f"{grid.place(row)}: this subject has no {quoted(grid.names[index])}, so its path ends "
+            f"at its last row ({np.count_nonzero(sources < 0):,} such in all)"
         )
     filled = where(unstated, grid.cells(time_column), grid.cells(index).take(sources[subjects]))
-    return grid.with_columns({index: (grid.names[index], filled)}), index
+    return grid.with_columns({index: (grid.names[index], filled)})
 
 
 def closed_at(table: Table, ends: Float[np.ndarray, " row"]) -> Table:

@@ -16,15 +16,28 @@ _STATES = ("from", "istate", "cstate", "state")
 _EVENTS = ("to", "event")
 _CENSORED = ("censor", "censored", "censoring", "(censor)", "cens", "none")
 _HAPPENED = {0: False, 1: True, "false": False, "true": True, "no": False, "yes": True}
+_FLAGS = ("status", "delta", "event", "cens", "censor", "censored")
+
+Events = dict[int, tuple[Bool[np.ndarray, " stay"], Coded]]
+"""For each column of states, the stays that its jump ends and the states entered."""
 
 
-def stay_columns(grid: Grid, layout: str | None, time: str, stop: str | None) -> list[int] | None:
+def stay_columns(
+    grid: Grid, layout: str | None, time: str, stop: str | None, event: str | None
+) -> list[int] | None:
     """The columns of starts and of stops, if the table has a row for each stay."""
     pair = next((pair for pair in BOUNDS if is_header(grid.names, [pair])), BOUNDS[0])
-    if layout is None and stop is None and time == "time" and is_header(grid.names, [pair]):
-        # mstate has a column `time` too, with the stays' lengths.
-        is_plain = pair == BOUNDS[0] and grid.first_of(*_EVENTS) is not None
-        layout = "stays" if is_plain or grid.find(time) is None else None
+    if layout is None and stop is None and is_header(grid.names, [pair]):
+        # mstate and tmerge have a column `time` too, with the length of a stay or of follow-up.
+        signs = (pair == BOUNDS[0], grid.first_of(*_EVENTS) is not None)
+        if event is not None or (time == "time" and (all(signs) or grid.find(time) is None)):
+            layout = "stays"
+        elif any(signs):
+            warn_caller(
+                f"{grid.source}: the columns {pair[0]!r} and {pair[1]!r} suggest stays, but each "
+                f"row is read as the states at its {quoted(time)}; say which with "
+                "`layout='stays'` or `layout='wide'`"
+            )
     if layout != "stays" and stop is None:
         return None
     is_named = time != "time" or (grid.find(pair[0]) is None and grid.find(time) is not None)
@@ -66,12 +79,14 @@ def read_stays(
     keys = np.stack([subjects, starts, stops, *(grid.cells(index).codes for index in columns)])
     is_new = np.append(True, (keys[:, 1:] != keys[:, :-1]).any(0))
     heads, stay = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+    _check_repeats(grid, ~is_new & (starts < stops), stay, events, covariates)
     goes_on = np.append(np.diff(subjects[heads]) == 0, False)
     # A stop and the next start that were computed apart may differ by rounding.
     gap = np.roll(starts[heads], -1) - stops[heads]
     gap[np.abs(gap) <= 1e-14 * np.abs(stops[heads])] = 0
-    for at in np.flatnonzero(goes_on & (gap < 0))[:1].tolist():
-        place = two_places(grid, heads[at], heads[at + 1], names[subjects[heads[at]]])
+    for at in np.flatnonzero(goes_on & (gap < 0))[:1]:
+        first, second = heads[at : at + 2]
+        place = two_places(grid, first, second, names[subjects[first]])
         raise CTBNError(f"{place}: the two stays overlap")
     is_followed = (goes_on & (gap == 0))[stay]
     stops = np.where(is_followed, np.roll(starts[heads], -1)[stay], stops)
@@ -99,6 +114,32 @@ def read_stays(
     )
 
 
+def _check_repeats(
+    grid: Grid,
+    is_repeat: Bool[np.ndarray, " row"],
+    stay: Int[np.ndarray, " row"],
+    events: Events,
+    covariates: list[int],
+) -> None:
+    """One stay has one end and one value of a covariate, which `same_time` must not choose."""
+    for happened, entered in events.values():
+        rows = np.flatnonzero(happened)
+        differs = (np.diff(stay[rows]) == 0) & (np.diff(entered.codes[rows]) != 0)
+        for row in rows[1:][differs & is_repeat[rows[1:]]][:1]:
+            raise grid.error(
+                row,
+                "this stay ends in another state on an earlier row; with a row for each jump at "
+                "risk, the column `to` needs a column `status` that is 1 where the jump happened",
+            )
+    for index in covariates:
+        for row in np.flatnonzero(is_repeat & (np.diff(grid.cells(index).codes, prepend=0) != 0)):
+            raise grid.error(
+                row,
+                f"{quoted(grid.names[index])} differs among the rows of one stay; a covariate "
+                "belongs to the stay, not to one of its jumps",
+            )
+
+
 def _name(variable: Variable | str) -> str:
     return variable if isinstance(variable, str) else variable.name
 
@@ -124,8 +165,8 @@ def _state_columns(
 
 def _events(
     grid: Grid, columns: dict[int, Variable | str], event: str | None, censored: str | None
-) -> tuple[dict[int, tuple[np.ndarray, Coded]], Bool[np.ndarray, " stay"], set[int | None]]:
-    """For each column of states, the stays that its jump ends and the states entered."""
+) -> tuple[Events, Bool[np.ndarray, " stay"], set[int | None]]:
+    """The events, the stays that any of them ends, and the columns that said so."""
     index = grid.first_of(*_EVENTS) if event is None else grid.require(event)
     if index is None:
         warn_caller(
@@ -157,7 +198,31 @@ def _events(
         owners.append(own[0])
         entered.append(state if named and not holders[code] else text)
     targets, owner = code_texts(entered).take(cells.codes), np.array(owners)[cells.codes]
-    return {at: (happened & (owner == at), targets) for at in columns}, happened, {index, status}
+    events = {at: (happened & (owner == at), targets) for at in columns}
+    if status is None and censored is None:
+        _warn_of_codes(grid, index, events, happened)
+    return events, happened, {index, status}
+
+
+def _warn_of_codes(
+    grid: Grid, index: int, events: Events, happened: Bool[np.ndarray, " stay"]
+) -> None:
+    """Signs that the column of events does not mean what it is read as."""
+    name = quoted(grid.names[index])
+    if happened.all():
+        flags = (grid.find(flag, [index]) for flag in _FLAGS)
+        for flag in [at for at in flags if at is not None][:1]:
+            warn_caller(
+                f"{grid.source}: every stay is read as ending in its {name}, whatever "
+                f"{quoted(grid.names[flag])} says; if some were censored, leave their {name} blank"
+            )
+        return
+    for at, (ends, entered) in events.items():
+        for row in np.flatnonzero(ends & (entered.each(tidy) == grid.cells(at).each(tidy)))[:1]:
+            warn_caller(
+                f"{grid.place(row)}: the event {quoted(grid.text(index, row))} is the state of "
+                f"the stay that it ends, so it is no jump; {name} must name the state entered"
+            )
 
 
 def _censored(
@@ -205,7 +270,7 @@ def _spells(
     spells = (np.arange(len(firsts)) - np.searchsorted(firsts, firsts) + 1).tolist()
     names = [names[k] + f" ({n})" * (n > 1) for k, n in zip(firsts.tolist(), spells, strict=True)]
     paths = np.cumsum(begins) - 1
-    for at in (np.flatnonzero(before_gap)[:1] + 1).tolist():
+    for at in np.flatnonzero(before_gap)[:1] + 1:
         warn_caller(
             f"{grid.place(heads[at])}: the time since the stay before is not observed, so the path "
             f"{quoted(names[paths[at]])} begins here ({before_gap.sum():,} such in all)"

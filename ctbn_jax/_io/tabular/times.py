@@ -89,22 +89,28 @@ class Clock:
         first = "0" if typed is not None and typed.dtype.kind in "iuf" else grid.text(columns[0], 0)
         if all(np.isnan(parse_numbers([first], mark)) for mark in ".,"):
             cells = stacked([grid.cells(index) for index in columns])
-            return read_instants(
+            instants = read_instants(
                 cells.texts, self.date_order, lambda at, cause: blame(cells.first_row(at), cause)
             )[cells.codes]
+            if instants.dtype.kind == "M" and len(columns) > 1:
+                for cell in np.flatnonzero(instants >= np.datetime64("9999-01-01"))[:1]:
+                    raise blame(cell, "stands for no end; write the date when observation ended")
+            return instants
         numbers = np.concatenate([read_numbers(grid, index, self.decimal)[0] for index in columns])
         low, high = numbers.min(), numbers.max()
         if np.isnan(low):
             raise blame(np.isnan(numbers).argmax(), "is not a number, as the other times are")
         if max(high, -low) > _LARGEST:
             raise blame(np.abs(numbers).argmax(), "is too large to be a time")
-        if low < 1900_01_01 or high > 2100_12_31 or (numbers % 1).any():
+        own = slice(len(grid.lines))  # the first column decides for its stops or its ends
+        if low < 1900_01_01 or numbers[own].max() > 2100_12_31 or (numbers % 1).any():
             return numbers
-        dates = pd.to_datetime(
-            numbers.astype(int).astype(str), "coerce", format="%Y%m%d"
-        ).to_numpy()
-        if np.isnat(dates).any():
+        digits = np.where(numbers > 2100_12_31, 0, numbers).astype(int).astype(str)
+        dates = pd.to_datetime(digits, "coerce", format="%Y%m%d").to_numpy()
+        if np.isnat(dates[own]).any():
             return numbers
+        for cell in np.flatnonzero(np.isnat(dates))[:1]:
+            raise blame(cell, "is not a date written YYYYMMDD, as the other times are")
         name = quoted(grid.names[columns[0]])
         warn_caller(f"{grid.source}: the column {name} is read as dates written YYYYMMDD")
         return dates
