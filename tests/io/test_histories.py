@@ -398,6 +398,17 @@ def test_a_cell_longer_than_those_at_the_top_is_read_whole(read):
         read(HEAD + "".join(f"{i},0,1\n" for i in range(300)) + "1,2,3,,9\n")
 
 
+def test_rows_of_another_width_than_the_rest(read):
+    rows = "".join(f"1,{time},1\n" for time in range(2**18))  # pandas reads this many at once
+    assert len(read(HEAD + rows + "2,0,1,\n")) == 2**18 + 1
+    with pytest.raises(ctbn.CTBNError, match=f"line {2**18 + 2}: '9' is beyond"):
+        read(HEAD + rows + "2,0,1,9\n")
+    with pytest.raises(ctbn.CTBNError, match="line 2: '9' is beyond"):
+        read(f"id,time,Grade,note\n1,0,1,{'x' * 2**18},9\n1,1,1,,\n")
+    with pytest.warns(ctbn.CTBNWarning, match="fewer cells"):
+        assert read("id;time;Grade;note\n1;0;1\n1;1.5;2\n").times.tolist() == [0, 1.5]
+
+
 @pytest.mark.parametrize("word", ["É", "œ", "≥", "αβ", "ç", "°", "\xa0", "痛み", "À –"])
 def test_short_texts_in_every_encoding(word, recwarn):
     for text in (f"id\ttime\t{word}\n0\t0\t{word}\n", f"id;time;x\n0;0.5;{word}\n1;1;{word}\n"):

@@ -64,8 +64,7 @@ def read_delimited(
         own = frame[index].to_numpy()
         if own.dtype.kind == "S" and not own.view(np.uint8)[own.itemsize - 1 :: own.itemsize].any():
             return _code_bytes(own)
-        is_whole = kinds.get(index) is object
-        return code_values((frame if is_whole else body.read(usecols=[index], dtype=object))[index])
+        return code_values(frame[index] if kinds.get(index) is object else body.column(index))
 
     lines = body.lines(len(frame))[:-1]
     grid = Grid(
@@ -125,7 +124,7 @@ class _Body:
         (file := io.BytesIO(self.text)).seek(self.start)
         try:
             with warnings.catch_warnings(action="ignore"):  # of its engine, and of mixed types
-                return pd.read_csv(
+                frame = pd.read_csv(
                     file,
                     sep=r"\s+" if self.separator == " " else self.separator,
                     names=range(self.width),
@@ -141,6 +140,15 @@ class _Body:
             row = re.search(r"row (\d+)", str(error))
             place = f", line {self.lines(int(row[1]))[-1]}" if row else ""
             raise CTBNError(f"{self.source}{place}: a quoted cell is not closed properly") from None
+        if not isinstance(frame.index, pd.RangeIndex):  # pandas' reading of a long first row
+            self.width += frame.index.nlevels
+            return self.read(**options)
+        return frame
+
+    def column(self, index: int) -> Any:
+        """One column as text. With `usecols`, pandas fails on a long run of short rows."""
+        others = dict.fromkeys(range(self.width), "S1" if self.separator.isascii() else object)
+        return self.read(dtype=others | {index: object})[index]
 
     def lines(self, count: int) -> Int[np.ndarray, " row_plus_1"]:
         """Where the first rows begin. A quoted cell may have line breaks in it."""
