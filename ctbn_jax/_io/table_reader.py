@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._data.table import Table
-from .._errors import CTBNError, index_of, quoted, warn_caller
+from .._errors import CTBNError, index_of, quoted
 from .._model.variable import as_list, names_of
-from .._text import printable
 
 if TYPE_CHECKING:
     from .._model.network import Network
@@ -59,8 +58,8 @@ def read_table(
     """
     # These import pandas, which nothing but a table should wait for.
     from .tabular import events, follow_up, sources, stays
-    from .tabular.grid import is_header, tidy
-    from .tabular.rows import arrange, require_capacity, two_places
+    from .tabular.grid import is_header
+    from .tabular.rows import arrange, require_capacity
     from .tabular.subjects import read_covariate, read_subjects
     from .tabular.times import Clock
     from .tabular.wide import read_wide
@@ -78,11 +77,11 @@ def read_table(
         raise CTBNError(f"expected a Network, not {quoted(net)}; `load` reads one from a file")
     if end is not None and observed == "panel":
         raise CTBNError("`end` is for complete paths: a panel says nothing after its last row")
-    chosen = None if variables is None else _listed(variables)
-    own = None if net is None else tuple(net.variables.values())
+    own = () if net is None else tuple(net.variables.values())
     derived = [] if net is None else [variable for variable, _ in net.structure.derived]
-    known = own and (*own, *derived)
-    if known is not None and chosen is not None:
+    known = (*own, *derived) or None
+    chosen = None if variables is None else _listed(variables)
+    if known and chosen:
         chosen = [
             known[index_of(n, names_of(known), "a variable of the model")].name for n in chosen
         ]
@@ -131,20 +130,9 @@ def read_table(
     require_capacity(len(times) * sum(variable.size for variable in readings))
     values = {name: read_covariate(grid, index, decimal) for name, index in extras.items()}
 
-    def conflict(first: int, second: int, cause: str, count: int) -> CTBNError:
-        return CTBNError(
-            f"{two_places(grid, first, second, names[subjects[first]])}: {cause} at time "
-            f"{printable(tidy(grid.text(timed[0], first)))} ({count:,} conflict{'s' * (count > 1)} "
-            "in all); keep one row of each with `same_time='first'` or `same_time='last'`"
-        )
-
-    rows = rows.settled(readings, values, owners, same_time, conflict)
-    if rows.heads is not None and not (log or bounds):
-        repeats = np.delete(rows.order, rows.heads)
-        warn_caller(
-            f"{grid.place(repeats.min())}: it has the subject and time of an earlier "
-            f"{grid.line_word}, and the two are read as one ({len(repeats):,} merged in all)"
-        )
+    rows = rows.settled(readings, values, owners, same_time, grid, timed[0], names)
+    if not (log or bounds):
+        rows.warn_of_merges(grid)
     masks = {variable: rows.masks(reading) for variable, reading in readings.items()}
     if carry:
         masks = {v: events.carried(rows, masks[v], owners == k) for k, v in enumerate(masks)}

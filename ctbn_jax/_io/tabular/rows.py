@@ -1,16 +1,16 @@
 """Putting rows in order, and making one row of those that share a subject and a time."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._data.table import describe_subject, is_blank
-from ..._errors import CTBNError, quoted
+from ..._errors import CTBNError, quoted, warn_caller
 from ..._model.variable import Variable
-from .grid import Grid
+from ..._text import printable
+from .grid import Grid, tidy
 from .states import Readings
 
 Covariates = dict[str, Shaped[np.ndarray, " row"]]
@@ -58,7 +58,9 @@ class Arrangement:
         covariates: Covariates,
         owners: Int[np.ndarray, " row"] | None,
         keep: str | None,
-        conflict: Callable[[int, int, str, int], CTBNError],
+        grid: Grid,
+        time_column: int,
+        names: list[str],
     ) -> "Arrangement":
         """With only the first or the last of rows that share a subject and a time, and disagree.
 
@@ -76,11 +78,14 @@ class Arrangement:
             return self
         if keep is None:
             group = int(anywhere.argmax())
-            column = [*readings.items(), *covariates.items()][
-                np.argmax([c[group] for c in clashes])
-            ]
-            raise conflict(
-                *_disagreement(self.order[groups == group], *column), int(anywhere.sum())
+            columns, count = [*readings.items(), *covariates.items()], int(anywhere.sum())
+            column = columns[np.argmax([clash[group] for clash in clashes])]
+            first, second, cause = _disagreement(self.order[groups == group], *column)
+            raise CTBNError(
+                f"{two_places(grid, first, second, names[self.subjects[first]])}: {cause} at time "
+                f"{printable(tidy(grid.text(time_column, first)))} "
+                f"({count:,} conflict{'s' * (count > 1)} in all); "
+                "keep one row of each with `same_time='first'` or `same_time='last'`"
             )
         used = np.ones(len(self.order), bool)
         for owner, clash in enumerate([anywhere] if owners is None else clashes[: len(readings)]):
@@ -90,6 +95,14 @@ class Arrangement:
         heads = np.flatnonzero(np.diff(groups[used], prepend=-1))
         heads = heads if len(heads) < used.sum() else None
         return dataclasses.replace(self, order=self.order[used], in_order=False, heads=heads)
+
+    def warn_of_merges(self, grid: Grid) -> None:
+        if self.heads is not None:
+            repeats = np.delete(self.order, self.heads)
+            warn_caller(
+                f"{grid.place(repeats.min())}: it has the subject and time of an earlier "
+                f"{grid.line_word}, and the two are read as one ({len(repeats):,} merged in all)"
+            )
 
 
 def _disagreement(

@@ -50,9 +50,8 @@ class Names:
         for spell in (str, unguarded, tidy, plain, lambda text: plain(text).casefold(), loosely):
             positions: dict[object, list[int]] = {}
             for position, name in enumerate(names):
-                positions.setdefault(name if spell is unguarded else spell(name), []).append(
-                    position
-                )
+                key = name if spell is unguarded else spell(name)
+                positions.setdefault(key, []).append(position)
             self.spellings.append((spell, positions))
 
     def find(self, text: str) -> int | None:
@@ -66,17 +65,12 @@ class Names:
 
 
 def read_states(variable: Variable, cells: Coded, grid: Grid) -> Readings:
-    names, masks, faults = Names(variable.states), [], {}
+    names, masks = Names(variable.states), []
     for code, text in enumerate(cells.texts):
         try:
             masks.append(_mask(text, variable, names))
         except CTBNError as error:
-            faults[code] = error
-            if len(faults) > MAX_FOUND_STATES:
-                break
-    if faults:
-        row = int(np.argmax(np.isin(cells.codes, list(faults))))
-        raise grid.error(row, faults[int(cells.codes[row])])
+            raise grid.error(cells.first_row(code), error) from None
     return Readings(cells.codes, np.array(masks, bool).reshape(-1, variable.size))
 
 

@@ -270,7 +270,8 @@ def _spells(
     spells = (np.arange(len(firsts)) - np.searchsorted(firsts, firsts) + 1).tolist()
     names = [names[k] + f" ({n})" * (n > 1) for k, n in zip(firsts.tolist(), spells, strict=True)]
     paths = np.cumsum(begins) - 1
-    for at in np.flatnonzero(before_gap)[:1] + 1:
+    if before_gap.any():
+        at = int(before_gap.argmax()) + 1
         warn_caller(
             f"{grid.place(heads[at])}: the time since the stay before is not observed, so the path "
             f"{quoted(names[paths[at]])} begins here ({before_gap.sum():,} such in all)"
