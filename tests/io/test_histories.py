@@ -209,6 +209,49 @@ def test_stays_that_leave_something_open(read):
         read(content, net, observed="panel")
 
 
+def test_tmerge_keeps_the_time_of_follow_up(read):
+    content = "id,time,tstart,tstop,stage,endpt\n1,9,0,5,1,2\n1,9,5,9,2,3\n"
+    assert read(content, STAGES, event="endpt").times.tolist() == [0, 5, 9]
+    with pytest.warns(ctbn.CTBNWarning, match="suggest stays.*`layout='stays'`"):
+        read(content, STAGES, time="tstart")
+    assert read(content, STAGES, time="tstart", layout="wide").times.tolist() == [0, 5]
+
+
+def test_same_time_does_not_choose_among_the_rows_of_one_stay(read):
+    with pytest.raises(ctbn.CTBNError, match=r"line 3: this stay ends in another state"):
+        read(MSTATE.replace("status", "d"), STAGES, same_time="last")
+    with pytest.raises(ctbn.CTBNError, match="line 3: 'trans' differs among the rows of one stay"):
+        read(MSTATE, STAGES, covariates="trans", same_time="last")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("from,to,delta\n1,0,5,1,2,1\n2,0,7,1,2,0", "ending in its 'to', whatever 'delta' says"),
+        ("state,event\n1,0,5,1,0\n2,0,7,1,1\n3,0,7,1,2", "line 3: the event '1' is the state of"),
+    ],
+)
+def test_events_that_may_mean_something_else(read, content, message):
+    with pytest.warns(ctbn.CTBNWarning, match=message):
+        read("id,tstart,tstop," + content, STAGES)
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_an_end_that_is_a_number_has_no_decimal_mark(read, decimal):
+    table = read("id;time;Grade\n1;0;1\n1;2,5;2", end=10.125, decimal=decimal)
+    assert table.times.tolist() == [0, 2.5, 10.125]
+
+
+def test_an_end_may_be_spelt_in_two_ways(read):
+    assert read("id,time,Grade,e\n1,0,1,5\n1,2,2,5.0", end="e").times.tolist() == [0, 2, 5]
+
+
+@pytest.mark.parametrize("stay", ["20240101,20240231", "20240101,99991231", "2024-1-1,9999-12-31"])
+def test_a_stop_that_is_no_date(read, stay):
+    with pytest.raises(ctbn.CTBNError, match=r"line 2: .* in the column 'stop'"):
+        read(f"id,start,stop,state,event\n1,{stay},1,", STAGES)
+
+
 def test_index_columns(read):
     indexed = ",id,day,state,arm\n0,1,0,1,x\n1,1,5,2,x\n2,2,0,1,y\n"
     with pytest.raises(ctbn.CTBNError, match="'time' is not a column; choose from 'id', 'day'"):
@@ -278,6 +321,9 @@ def test_durations(read, written, hours):
         ("Tues 2 Jan 2024 11:00 a.m.", "2024Jan02 1:00 p.m.", 2),
         ("2024-03-30 12:00 GMT+1", "2024-03-31 12:00 GMT+2", 23),
         ("31.12.69", "1.1.70", 24),
+        ("13JAN24:09:05:07", "14JAN24:10:05:07", 25),
+        ("2016-12-31 22:00:00", "2016-12-31 23:59:60", 2),
+        ("0099-12-31", "0100-01-01", 24),
         ("Jan 2 24", "3 Jan 24", 24),
     ],
 )
@@ -312,11 +358,55 @@ def test_what_parquet_and_frames_hold(read):
     assert list(read(pd.DataFrame(base, ["x", "y"]).to_parquet(), None).masks) == ["Grade"]
 
 
+def test_lists_that_pandas_holds_in_arrow(read):
+    pyarrow = pytest.importorskip("pyarrow")
+    columns = {"id": [1, 1], "time": [0, 2], "Grade": [1, 2], "tags": [[1], []]}
+    frame = pyarrow.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
+    assert read(frame.to_parquet()).times.tolist() == [0, 2]
+    with pytest.raises(ctbn.CTBNError, match=r"row 0: .* is not a number"):
+        ctbn.read_table(frame, model(), time="tags")
+
+
+def test_numpys_years_are_all_as_long():
+    years = np.array([0, 1, 2], "m8[Y]")
+    for time in (years, list(years)):
+        table = ctbn.read_table({"id": [1] * 3, "time": time, "Grade": [1] * 3}, model())
+        assert table.times.tolist() == [0, 365.2425, 730.485]
+
+
+@pytest.mark.parametrize("written", ["12:30.5", "99999999:00"])
+def test_what_is_no_duration(read, written):
+    with pytest.raises(ctbn.CTBNError, match=r"line 3: .* a duration"):
+        read(f"{HEAD}1,0:00,1\n1,{written},2")
+
+
+def test_digits_of_another_script(read):
+    assert read(f"{HEAD}1,\u0663,1\n1,\u0664\u0662,2").times.tolist() == [3, 42]
+
+
+def test_quotes_hide_neither_rows_nor_short_lines(read):
+    with pytest.raises(ctbn.CTBNError, match="line 2: a quoted cell runs on to line 4"):
+        read('id,time,Grade,note\n1,0,1,"x\n2,0,1,y\n3,0,1,"z"\n')
+    with pytest.warns(ctbn.CTBNWarning, match="line 3: fewer cells"):
+        read('id|time|Grade|note\n1|0|1|x\n2|0|"1|2"\n')
+
+
 def test_a_cell_longer_than_those_at_the_top_is_read_whole(read):
     ids = [*range(300), "a" * 40 + "1", "a" * 40 + "2", "éééé1", "éééé2"]
     assert set(read(HEAD + "".join(f"{i},0,1\n" for i in ids)).subjects) == set(map(str, ids))
     with pytest.raises(ctbn.CTBNError, match="line 302: '9' is beyond the 3 columns"):
         read(HEAD + "".join(f"{i},0,1\n" for i in range(300)) + "1,2,3,,9\n")
+
+
+def test_rows_of_another_width_than_the_rest(read):
+    rows = "".join(f"1,{time},1\n" for time in range(2**18))  # pandas reads this many at once
+    assert len(read(HEAD + rows + "2,0,1,\n")) == 2**18 + 1
+    with pytest.raises(ctbn.CTBNError, match=f"line {2**18 + 2}: '9' is beyond"):
+        read(HEAD + rows + "2,0,1,9\n")
+    with pytest.raises(ctbn.CTBNError, match="line 2: '9' is beyond"):
+        read(f"id,time,Grade,note\n1,0,1,{'x' * 2**18},9\n1,1,1,,\n")
+    with pytest.warns(ctbn.CTBNWarning, match="fewer cells"):
+        assert read("id;time;Grade;note\n1;0;1\n1;1.5;2\n").times.tolist() == [0, 1.5]
 
 
 @pytest.mark.parametrize("word", ["É", "œ", "≥", "αβ", "ç", "°", "\xa0", "痛み", "À –"])

@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,8 +64,7 @@ def read_delimited(
         own = frame[index].to_numpy()
         if own.dtype.kind == "S" and not own.view(np.uint8)[own.itemsize - 1 :: own.itemsize].any():
             return _code_bytes(own)
-        is_whole = kinds.get(index) is object
-        return code_values((frame if is_whole else body.read(usecols=[index], dtype=object))[index])
+        return code_values(frame[index] if kinds.get(index) is object else body.column(index))
 
     lines = body.lines(len(frame))[:-1]
     grid = Grid(
@@ -74,15 +73,17 @@ def read_delimited(
     return _check_widths(grid, body)
 
 
-def _records(lines: list[bytes], separator: str) -> Iterator[tuple[list[str], int]]:
-    """The cells of a few lines, each row with the number of lines read so far."""
+def _records(
+    lines: Iterable[bytes], separator: str, strict: bool = False
+) -> Iterator[tuple[list[str], int]]:
+    """The cells of some lines, each row with the number of lines read so far."""
     texts = (line.decode(errors="replace") for line in lines)
     if separator == " ":
         texts = (text.replace("\t", " ").strip() for text in texts)
-    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=strict)
     try:
         yield from ((cells, reader.line_num) for cells in reader)
-    except csv.Error:  # a cell too long to be a name
+    except csv.Error:  # a cell too long to be a name or, if strict, a stray quote
         return
 
 
@@ -115,14 +116,15 @@ class _Body:
     def breaks(self) -> int:
         """How many line ends there are, but for a last one."""
         text, step = np.frombuffer(self.text, np.uint8)[self.start : -1], 2**18
-        return sum(np.count_nonzero(text[k : k + step] == 10) for k in range(0, len(text), step))
+        pieces = (text[at : at + step] for at in range(0, len(text), step))
+        return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
     def read(self, **options: Any) -> Any:
         check_cells((self.breaks + 1) * self.width, self.source)
         (file := io.BytesIO(self.text)).seek(self.start)
         try:
             with warnings.catch_warnings(action="ignore"):  # of its engine, and of mixed types
-                return pd.read_csv(
+                frame = pd.read_csv(
                     file,
                     sep=r"\s+" if self.separator == " " else self.separator,
                     names=range(self.width),
@@ -138,6 +140,15 @@ class _Body:
             row = re.search(r"row (\d+)", str(error))
             place = f", line {self.lines(int(row[1]))[-1]}" if row else ""
             raise CTBNError(f"{self.source}{place}: a quoted cell is not closed properly") from None
+        if not isinstance(frame.index, pd.RangeIndex):  # pandas' reading of a long first row
+            self.width += frame.index.nlevels
+            return self.read(**options)
+        return frame
+
+    def column(self, index: int) -> Any:
+        """One column as text. With `usecols`, pandas fails on a long run of short rows."""
+        others = dict.fromkeys(range(self.width), "S1" if self.separator.isascii() else object)
+        return self.read(dtype=others | {index: object})[index]
 
     def lines(self, count: int) -> Int[np.ndarray, " row_plus_1"]:
         """Where the first rows begin. A quoted cell may have line breaks in it."""
@@ -150,11 +161,18 @@ class _Body:
         swallows = sum(
             c.each(lambda t: "\n" in t and t.count(self.separator) >= least) for c in columns
         )
-        for row in np.flatnonzero(swallows)[:1]:
-            warn_caller(
+        suspects = np.flatnonzero(swallows)
+        texts = self.text.splitlines(keepends=True) if len(suspects) else []
+        for row in suspects:
+            message = (
                 f"{self.source}, line {lines[row]}: a quoted cell runs on to line "
                 f"{lines[row + 1] - 1}, and holds what look like rows of data; check its quotes"
             )
+            # pandas lets one stray quote close another.
+            if not any(_records(texts[lines[row] - 1 : lines[row + 1] - 1], self.separator, True)):
+                raise CTBNError(message)
+            if row == suspects[0]:
+                warn_caller(message)
         return lines
 
 
@@ -204,10 +222,8 @@ def _short_rows(grid: Grid, body: _Body, width: int) -> list[int]:
     """pandas pads a short row with blanks, so the lines that end in one are looked at again."""
     if grid.typed(width - 1) is not None or "" not in (last := grid.cells(width - 1)).texts:
         return []
-    lines, mark = body.text.split(b"\n"), body.separator.encode().strip(b" ") or None
-    is_single = np.diff(grid.lines, append=len(lines) + bool(lines[-1])) == 1
+    lines = body.text.splitlines()
+    is_single = np.diff(grid.lines, append=len(lines) + 1) == 1
     rows = np.flatnonzero((last.codes == last.texts.index("")) & is_single)
-    cells = (lines[line - 1].split(mark) for line in grid.lines[rows].tolist())
-    return [
-        r for r, own in zip(rows.tolist(), cells, strict=True) if 1 < len(own) < width and any(own)
-    ]
+    records = _records((lines[line - 1] for line in grid.lines[rows].tolist()), body.separator)
+    return [int(rows[read - 1]) for cells, read in records if 1 < len(cells) < width and any(cells)]
