@@ -20,7 +20,7 @@ def condense(steps: Steps) -> tuple[Steps, list[Steps]] | None:
     """The weighted gaps, and all the gaps in pieces of the same shape; None if little is saved."""
     steps = jax.device_get(steps)
     real = steps.row >= 0
-    if real.sum() < _FEWEST_GAPS or not steps.fresh.all():
+    if real.sum() < _FEWEST_GAPS or not steps.fresh.all() or steps.source is not None:
         return None
     gaps = jax.tree.map(lambda x: np.moveaxis(x, -1, 2)[real], steps)
     gaps = _select(gaps, np.argsort(gaps.row))

@@ -7,14 +7,15 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from ..._ctmc.engine import MOST_DENSE_IN_LANES
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
 from ..._errors import CTBNError, TooLargeError, index_of, quoted
 from ..._io.table_reader import read_table
-from ..._jax.arrays import all_concrete, to_device
+from ..._jax.arrays import all_concrete, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
@@ -29,6 +30,7 @@ from .meaning import ExactEntries, Meaning, Observed
 from .origin import Origin, SourceRows
 from .packing import Packing, Steps, lane_limit, listed_states, pack, require_capacity
 from .statistics import Totals, count_totals, known_paths
+from .subjects import Owners, kept_apart, owners_of, taken
 
 
 @final
@@ -47,6 +49,9 @@ class Dataset(eqx.Module):
     or 3, that its state was entered at that instant.
 
     The likelihood is conditional on each subject's first row, unless `initial` is true.
+
+    With `per_subject`, `log_likelihood` gives a number for each subject, and takes multipliers or a
+    network for each. The variables in `measured` are seen through its `emissions`.
     """
 
     origin: Origin
@@ -59,6 +64,10 @@ class Dataset(eqx.Module):
     steps: Steps | None
     totals: Totals | None
     """In place of the steps, where nothing is hidden."""
+    owners: Owners | None
+    """Where subjects are kept apart."""
+    measured: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    """The variables that need `emissions`, each with the number of the table's rows."""
 
     @follows_device
     def __init__(
@@ -72,21 +81,25 @@ class Dataset(eqx.Module):
         weight: str | None = None,
         true_state: str | None = None,
         row_kind: str | None = None,
+        measured: str | Iterable[str] = (),
+        per_subject: bool = False,
         **options: Any,
     ) -> None:
         check_network(net)
         check_options(options, Dataset.__init__)
-        meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
+        meaning = Meaning(observed, exact_entry, weight, true_state, row_kind, measured)
         table = as_table(source, net, net.covariates, meaning, options)
         net = for_solving(net) if observed == "complete" else tabled(net)
         gaps = read_gaps(net, table, meaning)
         if net.structure.rules and gaps.hidden():
             gaps = read_gaps(net := tabled(net), table, meaning)
+        gaps = kept_apart(gaps) if per_subject else gaps
+        self.measured = tuple((net.structure.names[v], len(table)) for v in gaps.measured)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
         if not (hidden := gaps.hidden()):
-            totals, *first_uses = count_totals(gaps)
+            totals, *first_uses = count_totals(gaps, per_subject)
             self.origin, self.plan, self.steps = (
                 Origin(SourceRows(gaps, tuple(first_uses))),
                 None,
@@ -94,6 +107,7 @@ class Dataset(eqx.Module):
             )
             sums: Any = (to_device(part, "a total of the data") for part in totals[:3])
             self.totals = Totals._make([*sums, totals.visited])
+            self.owners = owners_of(gaps, None) if per_subject else None
             return
         try:  # all the states serve any network, and every derivative
             plan, steps = packed(gaps, hidden, counts_first=bool(initial))
@@ -107,6 +121,31 @@ class Dataset(eqx.Module):
             steps,
             None,
         )
+        self.owners = owners_of(gaps, steps) if per_subject else None
+
+    def take(self, subjects: Int[Any, " batch"]) -> "Dataset":
+        """A minibatch of a dataset made with `per_subject`, by the subjects' places in the table.
+
+        It works under `jit`, and batches of one size share one compiled kernel.
+        """
+        if self.owners is None:
+            raise CTBNError("to take a batch, make the Dataset with `per_subject=True`")
+        chosen, count = jnp.asarray(subjects), len(self.owners.patterns)
+        if chosen.ndim != 1 or not len(chosen) or not jnp.issubdtype(chosen.dtype, jnp.integer):
+            raise CTBNError("a batch is a list of whole numbers, the places of its subjects")
+        if (known := concrete(chosen)) is not None and not 0 <= known.min() <= known.max() < count:
+            raise CTBNError(f"the subjects of a batch are numbered from 0 to {count - 1:,}")
+        sums = self.totals and tuple(self.totals[:3])
+        owners, design, steps, sums = taken(self.owners, self.design, self.steps, sums, chosen)
+        totals = self.totals and sums and Totals._make([*sums, self.totals.visited])
+        return _with(
+            self, origin=Origin.unknown(), owners=owners, design=design, steps=steps, totals=totals
+        )
+
+
+def _with(data: Dataset, **changed: Any) -> Dataset:
+    fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
+    return unchecked(Dataset, **fields | changed)
 
 
 def bound_to(data: Dataset, net: Network) -> Network:
@@ -128,8 +167,7 @@ def pruned(data: Dataset, net: Network) -> Dataset:
     if (listed and listed[1]) == data.plan.support:
         return data
     plan, steps = packed(gaps, hidden, listed=listed, counts_first=data.counts_first)
-    fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
-    return unchecked(Dataset, **fields | {"plan": plan, "steps": steps})
+    return _with(data, plan=plan, steps=steps)
 
 
 def packed(

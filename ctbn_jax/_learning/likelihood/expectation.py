@@ -118,7 +118,7 @@ def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
         inputs = (numbers._replace(killing=np.zeros(numbers.rates.shape)), steps)  # pyright: ignore[reportArgumentType]
         result, gradient = jax.device_get(_with_gradient(plan, engine, *inputs))
         if result.needs_check:
-            if to_beat is not None and on_host.total(result.logs) < to_beat:
+            if to_beat is not None and on_host.weighted(result.logs).sum() < to_beat:
                 return None
             if dense:
                 result, gradient = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
@@ -131,7 +131,7 @@ def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
         uses = np.concatenate(
             [numbers.errors * gradient.errors, numbers.initial * gradient.initial]
         )
-        total, times = float(on_host.total(result.logs)), np.maximum(-gradient.killing, 0)
+        total, times = float(on_host.weighted(result.logs).sum()), np.maximum(-gradient.killing, 0)
         return Expected(total, numbers.rates * gradient.rates, times, uses)
 
     return expect
@@ -143,7 +143,7 @@ def _with_gradient(
 ) -> tuple[Pass, Numbers]:
     def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
         result = forward(plan, engine, numbers, steps)
-        return steps.total(result.logs), result
+        return steps.weighted(result.logs).sum(), result
 
     gradient, result = jax.grad(total, has_aux=True)(numbers)
     return result, gradient

@@ -103,12 +103,13 @@ def _pull_back(
 ) -> tuple[Numbers, Steps]:
     numbers, steps = inputs
 
-    def total(numbers: Numbers, duration: Array) -> Float[Array, ""]:
-        logs = forward(plan, Dense(Logs()), numbers, steps._replace(duration=duration)).logs  # pyright: ignore[reportArgumentType]
+    def total(numbers: Numbers, moving: dict[str, Any]) -> Float[Array, ""]:
+        logs = forward(plan, Dense(Logs()), numbers, steps._replace(**moving)).logs
         return jnp.sum(logs * cotangent.logs)
 
-    gradient, durations = with_zeros(jax.grad(total, (0, 1)), numbers, jnp.asarray(steps.duration))
-    return gradient, jax.tree.map(lambda _: None, steps)._replace(duration=durations)
+    moving = jax.tree.map(jnp.asarray, {"duration": steps.duration, "measured": steps.measured})
+    gradient, moving = with_zeros(jax.grad(total, (0, 1)), numbers, moving)
+    return gradient, jax.tree.map(lambda _: None, steps)._replace(**moving)
 
 
 _in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)

@@ -54,6 +54,8 @@ class Gaps:
     """The panel rows that are not read through misclassification."""
     held: Bool[np.ndarray, " row"] | None = None
     """The panel rows until which the row before held."""
+    measured: tuple[int, ...] = ()
+    """The variables that are seen through measurements."""
 
     def take(self, rows: Int[np.ndarray, " kept"]) -> "Gaps":
         """These rows, which must be in order."""
@@ -111,7 +113,7 @@ class Gaps:
     def hidden(self, wanted: Iterable[int] = ()) -> tuple[int, ...]:
         """The other variables that bear on the data, or on those `wanted`."""
         deciding = (member for column in self.derived for member in column.definition.members)
-        seen = (*self.observed, *self.known, *wanted, *deciding)
+        seen = (*self.observed, *self.known, *wanted, *deciding, *self.measured)
         kept, known = self.structure.ancestors(seen, initial=True), set(self.known)
         return tuple(variable for variable in kept if variable not in known)
 
@@ -191,7 +193,9 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
     gaps = Gaps(structure, table, complete, entries, *design_matrix(structure, table))
     gaps = dataclasses.replace(gaps, weights=meaning.weights(table), true=true, held=held)
     gaps = _with_derived(gaps)
-    if not gaps.observed and not gaps.known and not gaps.derived:
+    if measured := structure.indices(meaning.measured):
+        gaps = dataclasses.replace(gaps, measured=measured, carries_all=True)
+    if not (gaps.observed or gaps.known or gaps.derived or gaps.measured):
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
     if complete:
         warn_of_open_ends(table)

@@ -27,13 +27,14 @@ _FLAGS = {"0": 0, "1": 1, "false": 0, "true": 1, "no": 0, "yes": 1}
 
 
 class Meaning(NamedTuple):
-    """The last three are names of columns."""
+    """`weight`, `true_state` and `row_kind` are names of columns."""
 
     observed: Observed
     exact_entry: ExactEntries = ()
     weight: str | None = None
     true_state: str | None = None
     row_kind: str | None = None
+    measured: str | Iterable[str] = ()
 
     @property
     def complete(self) -> bool:

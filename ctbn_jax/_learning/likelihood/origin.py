@@ -44,6 +44,10 @@ class Origin:
         self.rows: SourceRows | None = rows
         """None in a dataset that is traced, or is a batch."""
 
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...] = ()) -> "Origin":
+        return cls.tree_unflatten(_Held(()), (np.zeros(shape, np.uint32),))
+
     @property
     def gaps(self) -> Gaps:
         if self.rows is None:
@@ -68,7 +72,7 @@ class Origin:
         # The numbers hold in this process only.
         if self.rows is not None:
             return Origin, (self.rows,)
-        return Origin.tree_unflatten, (_Held(()), (np.zeros(np.shape(self._number), np.uint32),))
+        return Origin.unknown, (np.shape(self._number),)
 
     def __repr__(self) -> str:
         return "Origin()" if self.rows is None else repr(self.rows.gaps.table)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import CTBNError, TooLargeError
-from ..._jax.arrays import all_concrete, check_range, float_type, sum_by
+from ..._jax.arrays import all_concrete, check_range, float_type, namespace, sum_by
 from ..._jax.backend import settings
 from ..._jax.memory import format_count, require_memory_on_both
 from ..._jax.tables import sum_to
@@ -50,6 +50,8 @@ class Packing:
     """What was not zero when they were listed."""
     derived: tuple[Condition, ...] = ()
     """Columns whose masks follow the hidden variables'. As a mover, each is `ANY_MOVER`."""
+    measured: tuple[int, ...] = ()
+    """The hidden variables that are seen through measurements."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -73,6 +75,11 @@ class Packing:
         if self.listed is None:
             return Evaluator.over(self.hidden, self.sizes).holds(condition)
         return self.listed.where(condition)
+
+    def states_of(self, variable: int) -> Int[np.ndarray, " joint"]:
+        if self.listed is None:
+            return np.unravel_index(np.arange(self.size), self.sizes)[self.hidden.index(variable)]
+        return self.listed.listing.states[:, self.hidden.index(variable)]
 
     def states(self, joint: Int[np.ndarray, " row"]) -> Int[np.ndarray, "variable row"]:
         if self.listed is None:
@@ -103,10 +110,21 @@ class Steps(NamedTuple):
     """Whether the opening and the closing row are free of misclassification."""
     held: Bool[np.ndarray, "*step lane"] | None = None
     """Among panel rows, whether the opening one holds throughout the gap."""
+    source: Int[np.ndarray, "*step lane"] | None = None
+    """With measurements: the closing row's place in the user's table, or -1."""
+    measured: tuple[Float[Any, "*step state lane"], ...] = ()
+    """The log-likelihood of the closing row's measurements, for each of `Packing.measured`."""
 
-    def total(self, logs: Any) -> Any:
-        """Of a number for each slot, by the subjects' weights."""
-        return (logs if self.weight is None else logs * self.weight).sum()
+    def weighted(self, logs: Any) -> Any:
+        return logs if self.weight is None else logs * self.weight
+
+    def with_measurements(self, logs: Sequence[Float[Any, "row state"]]) -> "Steps":
+        """`logs` has a row for each of the user's table."""
+        if self.source is None:
+            return self
+        xp, source = namespace(logs, self.source), self.source[..., None]
+        own = (xp.where(source >= 0, xp.asarray(table)[self.source], 0) for table in logs)
+        return self._replace(measured=tuple(table.swapaxes(-1, -2) for table in own))
 
 
 def nameless(structure: Structure, misread: bool) -> Structure:
@@ -175,6 +193,7 @@ def pack(
 ) -> tuple[Packing, Steps]:
     """The steps have a leading axis of shards. With `every_row`, first rows get steps too."""
     certain = gaps.certain[:, list(hidden)].all(1)
+    every_row = every_row or bool(gaps.measured)
     alone = gaps.first & np.append(gaps.first[1:], True)
     rows = np.flatnonzero(~gaps.first | alone | every_row)
     opening = gaps.opening[rows]
@@ -214,6 +233,8 @@ def pack(
         steps = steps._replace(true=laid_out(gaps.true[np.transpose([opening, rows])], False))
     if gaps.held is not None:
         steps = steps._replace(held=laid_out(gaps.held[rows], False))
+    if gaps.measured:
+        steps = steps._replace(source=laid_out(rows.astype(np.int32), -1))
     plan = Packing(
         nameless(gaps.structure, misread=not gaps.complete),
         hidden,
@@ -224,6 +245,7 @@ def pack(
         prior=bool(prior.any()),
         counts_first=counts_first,
         derived=tuple(column.definition for column in gaps.derived),
+        measured=gaps.measured,
     )
     return plan, steps
 

@@ -18,6 +18,7 @@ from .packing import Packing, Steps
 from .step import Expected, Numbers
 
 _MOST_STATES, _MOST_NUMBERS = 4096, 2**26
+_DEEPEST, _BUSY = 48, 512
 _AIM, _TOLERANCE, _RAREST = 1e-14, 1e-12, 1e-100  # errors are relative to each gap's likelihood
 
 Vectors = Float[np.ndarray, "state gap"]
@@ -27,7 +28,11 @@ def listing_for(
     plan: Packing, steps: Steps, positive: Bool[np.ndarray, " cell"]
 ) -> StateList | None:
     """The joint states, with the jumps whose rates are positive, if the data suit this pass."""
-    if plan.known or plan.confined or plan.derived or plan.size > _MOST_STATES:
+    if plan.known or plan.confined or plan.derived or plan.measured or plan.size > _MOST_STATES:
+        return None
+    fresh = np.asarray(steps.fresh).swapaxes(1, 2)
+    deepest = np.diff(np.flatnonzero(fresh), append=fresh.size).max()
+    if deepest > max(_DEEPEST, fresh.size * plan.size / _BUSY):  # Python would do most of the work
         return None
     if steps.row.size * plan.size * (1 + sum(plan.sizes) - len(plan.sizes)) > _MOST_NUMBERS:
         return None

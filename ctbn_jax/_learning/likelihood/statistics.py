@@ -17,7 +17,7 @@ class Totals(NamedTuple):
     counts: Float[np.ndarray, "pattern cell"]
     times: Float[np.ndarray, "pattern cell"]
     """The time spent in each cell's row."""
-    firsts: Float[np.ndarray, " initial"]
+    firsts: Float[np.ndarray, "*pattern initial"]
     """How many subjects begin in each cell of the initial distribution."""
     visited: Visited | None
     """In a wide network: what the cells are."""
@@ -32,20 +32,28 @@ def known_paths(gaps: Gaps) -> KnownGaps:
 
 
 def count_totals(
-    gaps: Gaps,
+    gaps: Gaps, per_pattern: bool = False
 ) -> tuple[Totals, Int[np.ndarray, " cell"], Int[np.ndarray, " initial"]]:
     """The statistics, and the first row that counts towards each rate and initial probability."""
     structure, starts = gaps.structure, gaps.table.starts[:-1]
-    firsts = np.zeros(structure.initial_layout.size)
-    first_rows = np.full(len(firsts), len(gaps.first))
+    firsts = np.zeros((len(gaps.design) if per_pattern else 1, structure.initial_layout.size))
+    first_rows = np.full(firsts.shape[1], len(gaps.first))
     for variable in gaps.known:
         scope = (*structure.initial_parents[variable], variable)
         states = tuple(gaps.masks[member][starts].argmax(1) for member in scope)
         begun = structure.initial_layout.numbers(variable)[states]
-        np.add.at(firsts, begun, 1 if gaps.weights is None else gaps.weights[starts])
+        np.add.at(
+            firsts,
+            (gaps.patterns[starts] * per_pattern, begun),
+            1 if gaps.weights is None else gaps.weights[starts],
+        )
         np.minimum.at(first_rows, begun, starts)
     visited, counts, times, jump_rows = wide_totals(gaps) if structure.rules else _in_tables(gaps)
-    return Totals(counts, times, firsts, visited), jump_rows, first_rows
+    return (
+        Totals(counts, times, firsts if per_pattern else firsts[0], visited),
+        jump_rows,
+        first_rows,
+    )
 
 
 def _in_tables(gaps: Gaps) -> tuple[None, np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._ctmc.expm.arithmetic import Plain, safe_log
+from ..._ctmc.expm.arithmetic import NEVER, Plain, safe_log
 from ..._ctmc.expm.batched import LaneEngine, Moved, Rows
 from ..._ctmc.generator import AbstractJumps, Generator, Jumps, Vector
 from ..._jax.arrays import divide, matmul
@@ -111,6 +111,11 @@ def advance(
         largest = lax.stop_gradient(emitted.max(1))
         emitted = arithmetic.lift(divide(emitted.T, largest))
         log_gain += safe_log(largest)
+    for variable, logs in zip(plan.measured, step.measured, strict=True):
+        likeliest = lax.stop_gradient(jnp.maximum(logs.max(0), NEVER))
+        own = arithmetic.exp(logs - likeliest)[plan.states_of(variable)]
+        emitted = own if emitted is None else arithmetic.times(emitted, own)
+        log_gain += likeliest
     jumps = {}
     for variable in plan.movers:
         jumps[variable], fastest = _scaled_jumps(plan, generator.jumps, variable)

@@ -5,9 +5,11 @@ two amounts, both far below rounding, and a derivative stands if the two agree. 
 derivative is enormous. Then the zeros that disagree are set aside, and tried one at a time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -22,14 +24,14 @@ class _Search(NamedTuple):
     """The zeros to be tried next, all at once."""
     alone: Bool[Array, " cell"]
     derivatives: Float[Array, "pattern cell"]
-    plain: tuple[Float[Array, "pattern cell"], Array]
+    plain: tuple[Float[Array, "pattern cell"], Any]
     """The gradients with nothing opened, which the first round finds."""
     first: Bool[Array, ""]
 
 
 def with_zeros(
-    gradient: Callable[[Numbers, Array], tuple[Numbers, Array]], numbers: Numbers, other: Array
-) -> tuple[Numbers, Array]:
+    gradient: Callable[[Numbers, Any], tuple[Numbers, Any]], numbers: Numbers, other: Any
+) -> tuple[Numbers, Any]:
     """`gradient(numbers, other)`. A derivative in a zero is NaN if it is too large to be found."""
     point = _as_table(numbers)
     limits, zero, cells = jnp.finfo(point.dtype), point == 0, jnp.arange(point.shape[1])
@@ -47,7 +49,7 @@ def with_zeros(
             return carry[1][0], (_as_table(found), rest)
 
         coarse, (fine, rest) = lax.fori_loop(0, 2 - first, evaluate, (plain[0], plain))
-        plain = jnp.where(first, fine, plain[0]), jnp.where(first, rest, plain[1])
+        plain = jax.tree.map(functools.partial(jnp.where, first), (fine, rest), plain)
         slack = tolerance * (abs(fine) + abs(plain[0])) + least**0.5
         differ = jnp.any(opened & ~(abs(fine - coarse) <= slack), 0)
         usable = jnp.isfinite(plain[0]).all()
