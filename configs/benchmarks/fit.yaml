@@ -11,3 +11,4 @@ rates: # the starting values in msm's manual
   - [0, 0.25, 0, 0.25]
   - [0, 0, 0, 0]
 speedup: 5
+one_copy: 1.5

@@ -46,9 +46,11 @@ def run(settings: dict[str, Any], out: Path) -> Report:
             return _process(["Rscript", script, data, fnscale, *np.ravel(settings["rates"])])
 
         flags = ["--observed", "panel", "--exact-entry", "state=4", "--json"]
-        command = [sys.executable, "-m", "ctbn_jax", "fit", model, many, *flags]
-        cold, warm = (_process(command, CTBN_CACHE=str(folder / "cache")) for _ in range(2))
-        if not (cold and warm):
+        command = [sys.executable, "-m", "ctbn_jax", "fit", model, *flags]
+        cache = {"CTBN_CACHE": str(folder / "cache")}
+        cold, warm = (_process([*command, many], **cache) for _ in range(2))
+        small = _process([*command, one], CTBN_CACHE="")
+        if not (cold and warm and small):
             raise SystemExit("fit: ctbn fit failed")
         tried = {scale: msm(one, scale) for scale in settings["fnscales"]}
         seconds = {scale: result.first for scale, result in tried.items() if result}
@@ -66,6 +68,10 @@ def run(settings: dict[str, Any], out: Path) -> Report:
     report.measurements[f"msm, fnscale {fnscale}"] = theirs
     speedup = theirs.first / cold.first
     report.targets.append(Target("msm / ctbn fit, compiling", speedup, settings["speedup"]))
+    report.measurements["one copy: ctbn fit"] = small
+    report.measurements["one copy: msm"] = min(filter(None, tried.values()), key=lambda m: m.first)
+    ratio = small.first / min(seconds.values())
+    report.targets.append(Target("one copy: ctbn fit / msm", ratio, at_most=settings["one_copy"]))
     return report
 
 
