@@ -23,6 +23,7 @@ from .annotations import KEYS, read_annotations
 from .causal_hub import from_causal_hub
 from .document import read_document
 from .files import PathLike
+from .fit_key import FIT_KEY
 from .place import Place
 from .rule_keys import RULE_KEYS, place_of, read_rule_keys, read_transitions
 
@@ -42,17 +43,31 @@ def load(source: PathLike) -> Network:
     >>> list(load("drug").variables)[:3]
     ['Eating', 'Stomach', 'Hungry']
     """
+    source = _located(source)
+    if (suffix := Path(source).suffix.lower()) in (".bnd", ".bnet"):
+        return load_boolean(source, "bnd" if suffix == ".bnd" else "bnet", None)
+    document = (root := read_root(source)).value
+    is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
+    return from_causal_hub(root) if is_foreign else read_model(root)
+
+
+def _located(source: PathLike) -> PathLike:
     bundled = bundled_models()
     if isinstance(source, str) and not Path(source).is_file():
         if source in bundled:
-            source = bundled[source]
-        elif not Path(source).exists() and not Path(source).suffix[1:].isalpha():
+            return bundled[source]
+        if not Path(source).exists() and not Path(source).suffix[1:].isalpha():
             index_of(source, list(bundled), "a file or a bundled model")
-    if (suffix := Path(source).suffix.lower()) in (".bnd", ".bnet"):
-        return load_boolean(source, "bnd" if suffix == ".bnd" else "bnet", None)
-    root = Place(document := read_document(source), str(source))
-    is_foreign = isinstance(document, dict) and "type" in document and "format" not in document
-    return from_causal_hub(root) if is_foreign else _Reader(root).network()
+    return source
+
+
+def read_root(source: PathLike) -> Place:
+    source = _located(source)
+    return Place(read_document(source), str(source))
+
+
+def read_model(root: Place) -> Network:
+    return _Reader(root).network()
 
 
 def load_boolean(
@@ -85,7 +100,8 @@ class _Reader:
             raise written.error(
                 f"the format is {quoted(written.value)}, and only {FORMAT} can be read"
             )
-        self.top = root.fields(["format", "variables"], ["name", "time_unit", *KEYS, *RULE_KEYS])
+        optional = ["name", "time_unit", *KEYS, *RULE_KEYS, FIT_KEY]
+        self.top = root.fields(["format", "variables"], optional)
         self.fields: dict[str, dict[str, Place]] = {}
         self.variables: dict[str, Variable] = {}
         for name, place in self.top["variables"].entries().items():

@@ -3,12 +3,12 @@
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import yaml
 
-from .._errors import CTBNError
+from .._errors import CTBNError, error_context, warn_caller
 from .._model.cases import Cases, cases_to_write
 from .._model.cim import off_diagonal
 from .._model.initial import Initial
@@ -17,6 +17,7 @@ from .._model.variable import Variable
 from .annotations import write_annotations
 from .document import MAX_BYTES
 from .files import PathLike, write_text
+from .fit_key import with_record
 from .model_reader import FORMAT, from_dict
 from .place import plain_numbers
 from .rule_keys import write_rule_keys, write_transitions
@@ -47,10 +48,35 @@ def to_dict(net: Network) -> dict[str, Any]:
     return {"format": FORMAT, **labels, "variables": variables, **write_annotations(net)}
 
 
-def save(net: Network, path: PathLike) -> None:
-    """Write a model file atomically: JSON if its name ends in `.json`, else YAML."""
-    model = to_dict(net)
+@runtime_checkable
+class Fitted(Protocol):
+    """A `Fit`, which this folder cannot import."""
+
+    @property
+    def network(self) -> Network: ...
+
+    def _record(self, model: dict[str, Any]) -> dict[str, Any]: ...
+
+
+def save(net: Network | Fitted, path: PathLike) -> None:
+    """Write a model file atomically: JSON if its name ends in `.json`, else YAML.
+
+    That of a `Fit` holds its uncertainty too, for `load_fit`.
+    """
+    model = to_dict(net.network if isinstance(net, Fitted) else net)
     from_dict(model)  # never replace a good file with one that cannot be read back
+    text = None
+    if isinstance(net, Fitted):
+        try:
+            text = _text(with_record(model, net._record(model)), path)
+        except CTBNError as error:
+            warn_caller(f"{path} holds the fitted model without its uncertainty: {error}")
+    with error_context(str(path)):
+        text = text or _text(model, path)
+    write_text(path, text)
+
+
+def _text(model: dict[str, Any], path: PathLike) -> str:
     if Path(path).suffix.lower() == ".json":
         text = json.dumps(model, indent=1, ensure_ascii=False) + "\n"
     else:
@@ -63,8 +89,8 @@ def save(net: Network, path: PathLike) -> None:
             width=100,
         )
     if len(text.encode()) > MAX_BYTES:
-        raise CTBNError(f"{path}: the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
-    write_text(path, text)
+        raise CTBNError(f"the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
+    return text
 
 
 class _Dumper(yaml.SafeDumper):

@@ -1,11 +1,14 @@
 """The delta method: limits on a function of normal parameters, from its slopes. On the host."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
+
+from .._errors import CTBNError, quoted
 
 Scale = Literal["logit", "log", "linear"]
 Values = Float[np.ndarray, "..."]
@@ -28,6 +31,12 @@ SCALES: dict[Scale, _Link] = {
     "log": _Link(np.log, np.exp, np.asarray),
     "linear": _Link(np.asarray, np.asarray, np.ones_like),
 }
+
+
+def as_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise CTBNError(f"`level` must lie between 0 and 1, such as 0.95, not {quoted(level)}")
+    return float(level)
 
 
 def limits_from_scale(

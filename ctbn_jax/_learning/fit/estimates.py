@@ -1,4 +1,4 @@
-"""A solution as rows of named estimates, each with its standard error and 95% interval."""
+"""A solution as rows of named estimates, each with its standard error and interval."""
 
 import itertools
 import math
@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse, special
 
 from ..._jax.delta import limits_from_scale
+from ..._model.condition_reader import condition_writer
+from ..._model.covariates import term_name
 from ..._model.flat import rate_cells
-from ..._model.rate_sets import cells_of, overlap, rate_fields
+from ..._model.rate_sets import cells_of, describe_rates, overlap, rate_fields
 from ..._model.structure import RateSet, Structure
 from ..._model.terms import as_tables, has_listed_rates
 from .coordinates import Entries
@@ -23,10 +25,12 @@ def value_errors(solution: Solution) -> np.ndarray:
     return solution.spread.errors(sparse.eye_array(len(solution.values), format="csr"))
 
 
-def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row], list[Row]]:
+def rate_rows(
+    entries: Entries, solution: Solution, level: float
+) -> tuple[list[Row], list[Row], list[Row]]:
     """The rates that were positive at the start, hazard ratios, and rules' parameters."""
     structure, errors = entries.structure, value_errors(solution)
-    figures = [_in_logs(solution, errors, index) for index in range(entries.linear_count)]
+    figures = [_in_logs(solution, errors, index, level) for index in range(entries.linear_count)]
 
     def of(entry: int) -> Row:
         source = entries.sources[entry]
@@ -34,10 +38,11 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
 
     names = {cell: name for cell, name in rate_names(structure) if entries.constants[cell] > 0}
     ratios = []
-    for effect, (covariate, level, rates) in enumerate(structure.effects, entries.first_effect):
+    for effect, (covariate, group, rates) in enumerate(structure.effects, entries.first_effect):
         acted_on = [names[cell] for cell in cells_of(structure, rates).tolist() if cell in names]
-        acted_on += (name for own in rates for name in _ruled_jumps(structure, own))
-        ratios += [{"covariate": covariate, "level": level} | n | figures[effect] for n in acted_on]
+        jumps = (jump for own in rates for jump in _ruled_jumps(structure, own))
+        acted_on += ({"variable": None, "given": {}} | rate_fields(structure, j) for j in jumps)
+        ratios += [{"covariate": covariate, "level": group} | n | figures[effect] for n in acted_on]
     first, added = rate_cells(structure).entries, structure.rules.added if structure.rules else ()
     parameters = [
         {"name": name} | of(first + own)
@@ -45,11 +50,13 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
         if own not in added
     ]
     if has_listed_rates(structure):
-        return _summed_rates(entries, solution, errors), ratios, parameters
+        return _summed_rates(entries, solution, errors, level), ratios, parameters
     return [name | of(cell) for cell, name in names.items()], ratios, parameters
 
 
-def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> list[Row]:
+def _summed_rates(
+    entries: Entries, solution: Solution, errors: np.ndarray, level: float
+) -> list[Row]:
     """The rates of a network with rules, each a sum of terms, by the delta method."""
     tabled, terms = as_tables(entries.structure, False)
     starts, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
@@ -76,23 +83,70 @@ def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> l
                 name | _row(rates[cell], str(solution.causes[own[np.isnan(errors[own]).argmax()]]))
             )
         elif len(own) == 1 and solution.posterior is not None:
-            found = _in_logs(solution, errors, own[0])
+            found = _in_logs(solution, errors, own[0], level)
             scaled = (found[key] * rates[cell] / found["estimate"] for key in ("se", "low", "high"))
             rows.append(name | _row(rates[cell], "determined", *scaled))
         else:
-            limits = limits_from_scale(np.log(rates[cell]), spreads[cell], "log")
+            limits = limits_from_scale(np.log(rates[cell]), spreads[cell], "log", level)
             rows.append(
                 name | _row(rates[cell], "determined", rates[cell] * spreads[cell], *limits)
             )
     return rows
 
 
-def _ruled_jumps(structure: Structure, rates: RateSet) -> Iterator[Row]:
+def coefficient_rows(
+    entries: Entries, solution: Solution, parameters: list[Row], level: float
+) -> tuple[list[Row], list[Row]]:
+    """One row for each rate of the rules, and for each hazard ratio of a parent or a covariate."""
+    structure, errors = entries.structure, value_errors(solution)
+    book, write, names = structure.rules, condition_writer(structure), list(structure.parameters)
+    rates: dict[int, list[tuple[str, str]]] = {}
+    ratios: dict[int, list[tuple[str, str]]] = {}
+    for rule in book.rules if book else ():
+        own = structure.variables[rule.variable]
+        sources = ",".join(own.states[source] for source in rule.sources)
+        jump = f"{own.name}={sources}->{own.states[rule.target]}"
+        gates = [f"when {write(rule.when)}"] if rule.when else []
+        gates += [f"per {_counted([*map(write, rule.per)])}"] if rule.per else []
+        rates.setdefault(rule.rate, []).append((jump, " ".join(gates)))
+        for condition, ratio in rule.ratios:
+            ratios.setdefault(ratio, []).append((jump, write(condition)))
+    declared, figures = book.declared if book else (), {row["name"]: row for row in parameters}
+
+    def rows(uses: dict[int, list[tuple[str, str]]]) -> Iterator[Row]:
+        for number, own in uses.items():
+            if (name := names[number]) in figures:
+                jumps, conditions = (
+                    [*dict.fromkeys(filter(None, c))] for c in zip(*own, strict=True)
+                )
+                labels = {"name": None, "jumps": jumps, "conditions": conditions}
+                yield labels | figures[name] | {"name": name if name in declared else None}
+
+    effects = list(rows(ratios))
+    for index, (covariate, group, sets) in enumerate(structure.effects, entries.first_effect):
+        acted_on = [
+            jump
+            for own in sets
+            for jump in (
+                [own] if structure.has_table(own.variable) else _ruled_jumps(structure, own)
+            )
+        ]
+        jumps = [describe_rates(structure, [jump]) for jump in acted_on]
+        labels = {"name": term_name(covariate, group), "jumps": jumps, "conditions": []}
+        effects.append(labels | _in_logs(solution, errors, index, level))
+    return list(rows(rates)), effects
+
+
+def _counted(conditions: list[str]) -> str:
+    return ", ".join(conditions) if len(conditions) < 4 else f"each of {len(conditions):,}"
+
+
+def _ruled_jumps(structure: Structure, rates: RateSet) -> Iterator[RateSet]:
     book = structure.rules
     rules = book.of(rates.variable) if book else []
     for source, target in dict.fromkeys((s, rule.target) for rule in rules for s in rule.sources):
         if overlap(rates, jump := rates._replace(source=source, target=target)):
-            yield {"variable": None, "given": {}} | rate_fields(structure, jump)
+            yield jump
 
 
 def rate_names(structure: Structure) -> Iterator[tuple[int, Row]]:
@@ -107,7 +161,9 @@ def rate_names(structure: Structure) -> Iterator[tuple[int, Row]]:
             yield cell, {"variable": variable.name, "given": given, "from": source, "to": target}
 
 
-def probability_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row]]:
+def probability_rows(
+    entries: Entries, solution: Solution, level: float
+) -> tuple[list[Row], list[Row]]:
     """The fitted probabilities of misclassification, and of the initial distribution."""
     structure, chances = entries.structure, entries.probabilities(solution.values)
     sources = entries.sources[entries.chances]
@@ -121,7 +177,7 @@ def probability_rows(entries: Entries, solution: Solution) -> tuple[list[Row], l
         error = float(solution.spread.errors(gradient[None, :-1])[0])
         if math.isnan(error):
             return _row(chance, "boundary" if min(chance, rest) < 1e-4 else "flat")
-        limits = limits_from_scale(np.log(chance / rest), error, "logit")
+        limits = limits_from_scale(np.log(chance / rest), error, "logit", level)
         return _row(chance, "determined", error * chance * rest, *limits)
 
     errors, initial = [], []
@@ -154,16 +210,16 @@ def _settings(structure: Structure, parents: Sequence[int]) -> list[dict[str, st
     ]
 
 
-def _in_logs(solution: Solution, errors: np.ndarray, index: int) -> Row:
+def _in_logs(solution: Solution, errors: np.ndarray, index: int, level: float) -> Row:
     value, error = solution.values[index], errors[index]
     with np.errstate(over="ignore"):
         estimate = np.exp(value)
     if math.isnan(error):
         return _row(estimate, str(solution.causes[index]))
-    low, high = limits_from_scale(value, error, "log")
+    low, high = limits_from_scale(value, error, "log", level)
     if solution.posterior is not None:
         shape, rate = (part[index] for part in solution.posterior)
-        low, high = special.gammaincinv(shape, [0.025, 0.975]) / rate
+        low, high = special.gammaincinv(shape, [(1 - level) / 2, (1 + level) / 2]) / rate
     return _row(estimate, "determined", estimate * error, low, high)
 
 
