@@ -5,7 +5,6 @@ import pytest
 import scipy.linalg
 
 import ctbn_jax as ctbn
-from ctbn_jax._learning.predict.prevalence import prevalences
 
 from ..learning_data import (
     ERRORS,
@@ -103,11 +102,9 @@ def test_observed_prevalence_is_not_inflated_by_those_who_leave():
         *(f"a@0 {'ab'[int(d < c)]}@{min(d, c)}" for d, c in zip(death, leaving, strict=True))
     )
     fit = ctbn.fit(one_variable(["a", "b"], [[0, 3], [0, 0]]), table, observed="complete")
-    (curves,) = prevalences(fit)
-    np.testing.assert_allclose(
-        curves.fitted[:, 0], np.exp(-fit.rates[0]["estimate"] * curves.times)
-    )
-    np.testing.assert_allclose(curves.observed[:, 0], np.exp(-curves.times), atol=0.025)
+    curves = ctbn.prevalence(fit).query("state == 'a'")
+    np.testing.assert_allclose(curves.fitted, np.exp(-fit.rates[0]["estimate"] * curves.time))
+    np.testing.assert_allclose(curves.observed, np.exp(-curves.time), atol=0.025)
 
 
 def test_a_prediction_as_a_table(tmp_path):
