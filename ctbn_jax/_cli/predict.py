@@ -12,7 +12,7 @@ import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from . import arguments as shared
-from . import data_flags, method_flags
+from . import data_flags, intervals, method_flags
 from .output import print_json, print_table, working
 
 
@@ -29,8 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--intervals",
         metavar="DATA",
-        help="the table that the model was fitted to: refit it, and give the forecast 95%% limits",
+        help="refit the model to this table for the forecast's limits; a saved fit needs none",
     )
+    intervals.add_flags(parser)
     add("--no-sequence", action="store_true", help="leave out the most likely sequence")
     add("--out", metavar="FILE", help="write the table to a CSV or TSV file")
     method_flags.add_exact(parser)
@@ -41,8 +42,11 @@ def run(arguments: argparse.Namespace) -> None:
         shared.read_times(arguments.ahead, "--ahead"),
         method_flags.read_exact(arguments),
     )
-    if arguments.intervals and not ahead:
-        raise CTBNError("--intervals are for a forecast; add --ahead")
+    if (arguments.intervals or arguments.level) and not ahead:
+        flag = "--intervals are" if arguments.intervals else "--level is"
+        raise CTBNError(f"{flag} for a forecast; add --ahead")
+    if arguments.intervals and arguments.no_intervals:
+        raise CTBNError("give --intervals or --no-intervals, not both")
     shared.check_out(arguments.out, arguments.model, arguments.data, arguments.intervals)
     # Weights are for the table that was fitted, and new subjects need none.
     inputs = data_flags.read(argparse.Namespace(**vars(arguments) | {"weight": None}))
@@ -58,6 +62,8 @@ def run(arguments: argparse.Namespace) -> None:
             model = ctbn.fit(
                 model, training, method=method, **inputs.meaning | {"weight": arguments.weight}
             )
+        elif ahead:
+            model = intervals.saved_fit(arguments) or model
         result = ctbn.predict(
             model,
             inputs.table,
@@ -65,12 +71,14 @@ def run(arguments: argparse.Namespace) -> None:
             variables=arguments.ask,
             sequence=not arguments.no_sequence,
             method=method,
+            level=arguments.level,
             **{name: value for name, value in inputs.meaning.items() if name != "weight"},
         )
     if arguments.out:
         ctbn.save_table(result.columns(), arguments.out)
     if arguments.json:
-        print_json({"ahead": ahead, "subjects": list(_subjects(result))})
+        level = (arguments.level or model.level) if isinstance(model, ctbn.Fit) else None
+        print_json({"ahead": ahead, "level": level, "subjects": list(_subjects(result))})
     elif arguments.out:
         print(
             f"wrote the predictions for {len(result.table.subjects):,} subjects to {arguments.out}"

@@ -7,15 +7,16 @@ examples:
 
 import argparse
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import ctbn_jax as ctbn
 
-from .._errors import error_context
+from .._errors import CTBNError, error_context
 from . import arguments as shared
-from . import method_flags
-from .output import Columns, columns, figure, print_json, print_marginals, working
+from . import intervals, method_flags
+from .output import Columns, columns, figure, print_json, print_marginals, print_table, working
 
 
 class _Method(NamedTuple):
@@ -47,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--filter", action="store_true", help="use only the observations up to each time"
     )
     parser.add_argument("--method", choices=_METHODS, default="exact", help="default: exact")
+    intervals.add_flags(parser)
     shared.add_plot(parser, "the probabilities over time")
     for add in dict.fromkeys(add for method in _METHODS.values() for add in method.flags):
         add(parser)
@@ -63,9 +65,12 @@ def run(arguments: argparse.Namespace) -> None:
     method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
     net = shared.load_model(arguments)
     key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
+    if arguments.level and arguments.method != "exact":
+        raise CTBNError("--level needs --method exact")
+    fit = intervals.saved_fit(arguments) if arguments.method == "exact" else None
 
-    with error_context(arguments.model), working("computing"):
-        answer = ctbn.infer(
+    def ask(net: Any) -> "ctbn.Answer":
+        return ctbn.infer(
             net,
             times,
             evidence,
@@ -74,10 +79,14 @@ def run(arguments: argparse.Namespace) -> None:
             method=method,
             key=key,
         )
+
+    with error_context(arguments.model), working("computing"):
+        answer = ask(net)
         marginals = columns(answer, answer, arguments.variables)
         errors = (
             None if answer.stderr is None else columns(answer, answer.stderr, arguments.variables)
         )
+        limits = _limits(arguments, fit, ask, marginals) if fit else {}
     if arguments.plot:
         from .. import plot
 
@@ -86,9 +95,11 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.plot,
         )
     if arguments.json:
-        print_json(_document(answer, times, marginals, errors))
+        print_json(_document(answer, times, marginals, errors) | limits)
         return
     print_marginals(times, marginals, errors)
+    if limits:
+        _print_limits(times, limits)
     if evidence.observations and answer.log_evidence is not None:
         error = answer.stderr and answer.stderr.log_evidence
         print(f"\nlog-evidence: {figure(answer.log_evidence, error)}")
@@ -96,6 +107,43 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"\n{_describe_run(answer)}")
     elif answer.approximate:
         print(f"\nThese figures are approximate ({arguments.method}).")
+
+
+def _limits(
+    arguments: argparse.Namespace,
+    fit: "ctbn.Fit",
+    ask: Callable[[Any], "ctbn.Answer"],
+    marginals: Columns,
+) -> dict[str, Any]:
+    """Covariates and holds apply to each network that the delta method tries."""
+    import numpy as np
+
+    def table(net: "ctbn.Network") -> Any:
+        answer = ask(shared.with_flags(net, arguments))
+        return np.concatenate([np.asarray(answer.marginal(name)).T for name in marginals])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ctbn.CTBNWarning)  # the estimate has given them once
+        interval = fit.interval(table, "logit", level=arguments.level)
+    found: dict[str, Any] = {"level": arguments.level or fit.level}
+    for key, rows in (("low", iter(interval.low)), ("high", iter(interval.high))):
+        found[key] = {name: {s: next(rows) for s in states} for name, states in marginals.items()}
+    return found
+
+
+def _print_limits(times: Sequence[float], limits: dict[str, Any]) -> None:
+    low, high = limits["low"], limits["high"]
+    cells = [(name, state) for name, states in low.items() for state in states]
+
+    def text(*ends: float) -> str:
+        return "undetermined" if ends[0] != ends[0] else "{:.4g} to {:.4g}".format(*ends)
+
+    rows = [
+        [time, *(text(low[name][state][row], high[name][state][row]) for name, state in cells)]
+        for row, time in enumerate(times)
+    ]
+    print(f"\n{100 * limits['level']:.10g}% intervals, from the uncertainty of the fit")
+    print_table(["time", *map("=".join, cells)], rows)
 
 
 def _document(

@@ -1,0 +1,71 @@
+"""The level of intervals, and the uncertainty that a saved fit holds."""
+
+import argparse
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import ctbn_jax as ctbn
+
+from .._errors import CTBNError, warn_caller
+
+_MOST_UNASKED = 100  # each parameter costs two more answers
+_MOST_PRINTED = 300
+
+
+def add_level(parser: argparse.ArgumentParser, what: str = "intervals") -> None:
+    parser.add_argument("--level", type=_level, metavar="P", help=f"of the {what} (default: 0.95)")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_level(parser, "intervals that a saved fit gives")
+    parser.add_argument("--no-intervals", action="store_true", help="leave those out, to save time")
+
+
+def _level(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < (level := float(text)) < 1:
+            return level
+    raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.95, not {text[:40]!r}")
+
+
+def saved_fit(arguments: argparse.Namespace) -> "ctbn.Fit | None":
+    """The model's fit, if it holds. If it does not, that is an error only with `--level`."""
+    if arguments.no_intervals:
+        if arguments.level:
+            raise CTBNError("give --level or --no-intervals, not both")
+        return None
+    path = Path(arguments.model)
+    # A plain model should not wait for the code that fits to load.
+    if not path.is_file() or b"file_digest" not in path.read_bytes():
+        if arguments.level:
+            raise CTBNError(f"--level needs a file from `ctbn fit --out`; {path} holds no fit")
+        return None
+    try:
+        if arguments.set:
+            raise CTBNError("--set changes the model, so the fit's uncertainty no longer holds")
+        fit = ctbn.load_fit(arguments.model)
+        if not fit.converged:
+            raise CTBNError(f"{path}: the fit did not converge, so its uncertainty is unknown")
+    except CTBNError as error:
+        if arguments.level:
+            raise
+        warn_caller(f"no intervals: {error}")
+        return None
+    if (count := fit.size["parameters"]) > _MOST_UNASKED and not arguments.level:
+        warn_caller(
+            f"intervals from {count:,} parameters take {2 * count:,} times as long as the answer; "
+            "ask for them with --level 0.95, or pass --no-intervals"
+        )
+        return None
+    return fit
+
+
+def about(fit: "ctbn.Fit") -> dict[str, Any]:
+    """The keys of a fit's JSON that describe its size, coefficients and uncertainty."""
+    covariance = None
+    if fit.size["parameters"] <= _MOST_PRINTED:
+        frame = fit.covariance()
+        covariance = {"labels": list(frame.columns), "matrix": frame.to_numpy()}
+    found = {name: getattr(fit, name) for name in ("level", "size", "baselines", "effects")}
+    return found | {"covariance": covariance}
