@@ -27,8 +27,9 @@ from ._io.path_writer import save_paths
 from ._io.table_reader import read_table
 from ._io.table_writer import save_table
 from ._jax.status import Status
+from ._learning.fit.compare import compare
 from ._learning.fit.fit import fit
-from ._learning.fit.result import Fit, Interval
+from ._learning.fit.result import Fit, Interval, load_fit
 from ._learning.likelihood.dataset import Dataset
 from ._learning.likelihood.log_likelihood import log_likelihood
 from ._learning.predict.predict import Prediction, predict
@@ -108,6 +109,7 @@ __all__ = [
     "Variable",
     "amalgamate",
     "arrival",
+    "compare",
     "expected_reward",
     "expected_statistics",
     "fit",
@@ -118,6 +120,7 @@ __all__ = [
     "learn",
     "likelihood_ratio_gradient",
     "load",
+    "load_fit",
     "log_likelihood",
     "marginalize",
     "markov_blanket",

@@ -73,7 +73,13 @@ def add_set(parser: argparse.ArgumentParser) -> None:
 
 def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "ctbn.Network":
     """The model with its flags applied. With `keep_effects`, it need not be given covariates."""
-    net = with_parameters(ctbn.load(arguments.model), arguments)
+    return with_flags(ctbn.load(arguments.model), arguments, keep_effects)
+
+
+def with_flags(
+    net: "ctbn.Network", arguments: argparse.Namespace, keep_effects: bool = False
+) -> "ctbn.Network":
+    net = with_parameters(net, arguments)
     net = _at_covariates(net, getattr(arguments, "covariate_values", None), keep_effects)
     if not (texts := getattr(arguments, "hold", None)):
         return net

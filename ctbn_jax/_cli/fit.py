@@ -20,7 +20,7 @@ import ctbn_jax as ctbn
 from .._errors import CTBNError, error_context
 from .._text import printable
 from . import arguments as shared
-from . import data_flags, method_flags
+from . import data_flags, intervals, method_flags
 from .output import print_json, working
 
 _TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial")
@@ -29,8 +29,9 @@ _SAMPLES = 1024
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     data_flags.add_arguments(parser)
-    parser.add_argument("--out", metavar="FILE", help="save the fitted model, as YAML or JSON")
-    shared.add_plot(parser, "observed against fitted prevalence")
+    parser.add_argument("--out", metavar="FILE", help="save the fit, as a YAML or JSON model")
+    intervals.add_level(parser)
+    shared.add_plot(parser, "observed against expected prevalence")
     add = parser.add_argument_group("what is fitted").add_argument
     many: dict[str, Any] = {"action": "append", "default": []}
     add("--fix", metavar="RATES", help="keep these rates, or a parameter; repeatable", **many)
@@ -86,15 +87,17 @@ def run(arguments: argparse.Namespace) -> None:
             optimizer=arguments.optimizer,
             method=method,
             key=key,
+            level=arguments.level or 0.95,
             progress=lambda iteration, best: report(_describe(iteration, best)),
             checkpoint=checkpoint,
             **inputs.meaning,
         )
     if arguments.out:
-        ctbn.save(result.network, arguments.out)
+        ctbn.save(result, arguments.out)
     if arguments.json:
         summary = ("log_likelihood", "converged", "aic", "bic", *_TABLES)
         document = {name: getattr(result, name) for name in summary}
+        document |= intervals.about(result)
         if arguments.draws:
             document |= _with_draws(result, key, arguments.draws)
         print_json(document)

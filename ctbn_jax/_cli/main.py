@@ -22,6 +22,8 @@ COMMANDS = {
     "simulate": "draw paths, and summarise them or write them as a table",
     "score": "the log-likelihood of a table of data",
     "fit": "estimate a model's rates from a table of data",
+    "compare": "saved fits side by side, with likelihood-ratio tests",
+    "prevalence": "observed against expected shares of each state over time",
     "predict": "each subject's hidden states, and a forecast",
     "learn": "find each variable's parents from complete paths",
     "show": "a model's variables, graph and rates",

@@ -13,6 +13,7 @@ from ..._inference.method import AbstractMethod, declares, method_name
 from ..._io.files import PathLike
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
+from ..._jax.delta import as_level
 from ..._model.network import Network, annotated, check_network, tabled
 from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
@@ -29,6 +30,7 @@ from .monte_carlo import monte_carlo_em
 from .objective import Objective
 from .optimizers import em, lbfgs
 from .result import Fit, summarise
+from .sample import describe_sample
 from .solution import CAUSES, Solution, at_maximum, closed_form, mean_gap
 from .watch import Progress, Watch
 
@@ -56,6 +58,7 @@ def fit(
     optimizer: Literal["lbfgs", "em"] = "lbfgs",
     method: AbstractMethod = EXACT,
     key: PRNGKeyArray | None = None,
+    level: float = 0.95,
     progress: Progress | None = None,
     checkpoint: PathLike | None = None,
     **options: Any,
@@ -74,7 +77,7 @@ def fit(
     `progress` is called with the iteration and the best log-likelihood so far. That point's network
     is saved to the file `checkpoint` every half minute, and on an interrupt, to start again from.
 
-    A warning names whatever the data do not determine.
+    The intervals are at `level`. A warning names whatever the data do not determine.
 
     >>> import ctbn_jax as ctbn
     >>> switch = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
@@ -92,6 +95,7 @@ def fit(
             "use Exact(), Importance() or Gibbs()"
         )
     check_options(options, fit)
+    level = as_level(level)
     is_exact = declares(method, "_engine")
     if initial:  # the model's own is then only where the search begins
         net = annotated(net, net.log_hazard_ratios, unstated=())
@@ -130,7 +134,8 @@ def fit(
             else:
                 gaps = read_gaps(tabled(template), table, meaning)
                 solution = monte_carlo_em(entries, gaps, method, key, watch)
-    result = summarise(entries, solution, gaps)
+    sample = describe_sample(table, meaning, gaps, initial)
+    result = summarise(entries, solution, sample, gaps, level)
     _warn(result, prior is not None)
     return result
 

@@ -47,7 +47,7 @@ class Prediction:
     """The true state at each time `ahead` of the subject's last row."""
     low: Forecasts | None = None
     high: Forecasts | None = None
-    """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+    """Limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
 
     @property
     def states(self) -> dict[str, tuple[str, ...]]:
@@ -126,13 +126,15 @@ def predict(
     variables: str | Iterable[str] | None = None,
     sequence: bool = True,
     method: Exact = EXACT,
+    level: float | None = None,
     **options: Any,
 ) -> Prediction:
     """The posterior and the most likely sequence of each subject's states, and a forecast.
 
     `source`, `options` and what the rows mean are as for `Dataset`. The forecast is for the
     times `ahead` of each subject's last row, with its last covariate values, and has limits if the
-    model is a `Fit`. `variables` names those to report, which may be derived.
+    model is a `Fit`: at `level`, or else at the fit's own. `variables` names those to report, which
+    may be derived.
 
     >>> import ctbn_jax as ctbn
     >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
@@ -143,6 +145,10 @@ def predict(
     net = model.network if isinstance(model, Fit) else model
     check_network(net)
     check_options(options, predict)
+    if level is not None:
+        if not isinstance(model, Fit):
+            raise CTBNError("`level` needs a Fit as the model; `load_fit` reads one from a file")
+        model = model.at_level(level)
     if is_traced(net):
         raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
     structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
