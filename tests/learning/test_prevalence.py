@@ -196,8 +196,11 @@ def test_what_msm_reports_of_the_heart_transplants(shared, tmp_path):
     generator = lambda net: np.asarray(net.cims["state"].matrix)  # noqa: E731
     found = fit.interval(lambda net: scipy.linalg.expm(10 * generator(net)), "logit")
     np.testing.assert_allclose(found.estimate, theirs["pmatrix_10"]["estimate"], atol=2e-4)
-    for limit in ("low", "high"):  # msm's are quantiles of random draws
-        np.testing.assert_allclose(getattr(found, limit), theirs["pmatrix_10"][limit], atol=0.012)
+    # msm's limits are quantiles of random draws, so they are noisy and not symmetric in the logit.
+    limits = [theirs["pmatrix_10"][limit] for limit in ("low", "high")]
+    np.testing.assert_allclose(found[1:], limits, atol=0.015)
+    draws = scipy.linalg.expm(10 * generator(fit.sample(jax.random.key(0), 4000)))
+    np.testing.assert_allclose(np.quantile(draws, [0.025, 0.975], 0), limits, atol=0.007)
     sojourns = fit.interval(lambda net: -1 / generator(net).diagonal()[:3], "log")
     expected = [[row[key] for row in theirs["sojourn"]] for key in ("estimates", "L", "U")]
     np.testing.assert_allclose(sojourns, expected, rtol=1e-3)
