@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import index_of
 from .._jax.arrays import concrete
+from .._model.covariates import PERIOD, one_number, periods
 from .._model.network import Network, annotated
 from .._model.rate_sets import (
     RATE_KEYS,
@@ -22,6 +23,7 @@ from .._model.variable import require_distinct
 from .place import Place
 
 KEYS = ("fixed", "tied", "covariates")
+_OF_NUMBERS = ("reference", "grows", "step")
 
 
 def read_annotations(net: Network, top: Mapping[str, Place]) -> Network:
@@ -39,9 +41,9 @@ def read_annotations(net: Network, top: Mapping[str, Place]) -> Network:
     tied = tuple(_rate_sets(structure, g) for g in top["tied"].items()) if "tied" in top else ()
     covariates, effects, values = [], [], []
     for name, place in top["covariates"].entries().items() if "covariates" in top else ():
-        fields = place.fields(["effects"], ["levels"])
+        fields = place.fields(["effects"], ["levels", "change_at", *_OF_NUMBERS])
         name = Place(name, place.source, "covariates", place.line).text()
-        covariates.append(Covariate(name, _levels(fields["levels"]) if "levels" in fields else ()))
+        covariates.append(_covariate(name, fields))
         taken: dict[tuple[str | None, int], list[RateSet]] = {}
         for item in fields["effects"].items():
             effect, value = _effect(structure, covariates[-1], item)
@@ -70,13 +72,17 @@ def write_annotations(net: Network) -> dict[str, Any]:
     def listed(sets: Iterable[RateSet]) -> list[dict[str, Any]]:
         return [rate_fields(structure, rates) for rates in sets]
 
-    covariates: dict[str, Any] = {
-        name: {"levels": list(levels), "effects": []} if levels else {"effects": []}
-        for name, levels in structure.covariates
-    }
-    for number, (name, level, rates) in enumerate(structure.effects):
+    covariates: dict[str, Any] = {}
+    for own in structure.covariates:
+        keys = {"levels": list(own.levels), "change_at": list(own.changes)}
+        keys |= {key: getattr(own, key) for key in _OF_NUMBERS}
+        covariates[own.name] = {key: value for key, value in keys.items() if value} | {
+            "effects": []
+        }
+    for number, (name, level, rates, shared) in enumerate(structure.effects):
         value = float(str(np.asarray(net.log_hazard_ratios)[number]))
         effect = {"level": level, "rates": listed(rates), "log_hazard_ratio": value}
+        effect["shared"] = shared or None
         covariates[name]["effects"].append({k: v for k, v in effect.items() if v is not None})
     names = list(structure.parameters)
     held = [names[parameter] for parameter in (structure.rules.fixed if structure.rules else ())]
@@ -106,6 +112,36 @@ def _rate_sets(structure: Structure, place: Place) -> tuple[RateSet, ...]:
     return tuple(found)
 
 
+def _covariate(name: str, fields: Mapping[str, Place]) -> Covariate:
+    found = Covariate(name, _levels(fields["levels"]) if "levels" in fields else ())
+    if place := fields.get("change_at"):
+        times = [item.numbers(()) for item in place.one_or_more()]
+        with place.error_context():
+            period = periods(times, "the times of change")
+        if period is None or name != PERIOD:
+            raise place.error(f"this key is for the covariate {PERIOD!r}, and needs a time")
+        if found.levels and len(found.levels) != len(period.levels):
+            raise place.error(f"{len(found.levels)} levels need {len(found.levels) - 1} times")
+        found = period._replace(levels=found.levels or period.levels)
+    for key, place in ((key, fields[key]) for key in _OF_NUMBERS if key in fields):
+        if found.levels:
+            raise place.error("this key is for a numeric covariate, and this one has levels")
+        if key == "step" and not found.grows:
+            raise place.error("a step is for a covariate with `grows: true`")
+        value: Any = _is_true(place) if key == "grows" else place.numbers(())
+        if key != "grows":
+            with place.error_context():
+                value = one_number(value, "it", positive=key == "step")
+        found = found._replace(**{key: value})
+    return found
+
+
+def _is_true(place: Place) -> bool:
+    text = place.text().casefold()
+    with place.error_context():
+        return bool(index_of(text, ("false", "true"), "true or false"))
+
+
 def _levels(place: Place) -> tuple[str, ...]:
     levels = tuple(level.text() for level in place.items())
     if len(levels) < 2:
@@ -116,7 +152,8 @@ def _levels(place: Place) -> tuple[str, ...]:
 
 
 def _effect(structure: Structure, covariate: Covariate, place: Place) -> tuple[Effect, Any]:
-    fields = place.fields(["level"] * bool(covariate.levels) + ["rates"], ["log_hazard_ratio"])
+    required = ["level"] * bool(covariate.levels) + ["rates"]
+    fields = place.fields(required, ["log_hazard_ratio", "shared"])
     level = None
     if covariate.levels:
         level, others = fields["level"].text(), covariate.levels[1:]
@@ -125,4 +162,5 @@ def _effect(structure: Structure, covariate: Covariate, place: Place) -> tuple[E
     value = fields["log_hazard_ratio"].numbers(()) if "log_hazard_ratio" in fields else 0.0
     if (known := concrete(value)) is not None and not np.isfinite(known):
         raise place.error("the log hazard ratio must be finite")
-    return Effect(covariate.name, level, _rate_sets(structure, fields["rates"])), value
+    shared = "shared" in fields and _is_true(fields["shared"])
+    return Effect(covariate.name, level, _rate_sets(structure, fields["rates"]), shared), value

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from .._errors import quoted, warn_caller
+from .._model.covariates import describe_values
 from .._model.network import Network
 
 
@@ -23,10 +24,16 @@ def beyond_rates(net: Network, *, holds_rules: bool = False) -> list[str]:
     if structure.derived:
         lost.append(f"the derived variables {quoted(', '.join(net.derived))} as variables")
     if structure.covariates:
+        is_moved = any(own.reference for own in structure.covariates)
+        where = describe_values(net.references) if is_moved else "0, or at the first level"
         lost.append(
             f"the effects of the covariates {quoted(', '.join(net.covariates))} (the rates are "
-            "those at 0, or at the first level)"
+            f"those at {where})"
         )
+    if structure.growing:
+        lost.append(f"the growth of {quoted(', '.join(structure.growing))} with time")
+    if structure.changes:
+        lost.append(f"the changes of rates at {', '.join(f'{t:g}' for t in structure.changes)}")
     if structure.misclassified:
         lost.append(f"the misclassification of {listed(structure.misclassified)}")
     if structure.time_unit is not None:

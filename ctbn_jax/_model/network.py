@@ -25,7 +25,7 @@ from .._jax.undefined import scaled
 from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
 from .condition import Evaluator
 from .condition_reader import AnyCondition, condition_writer, read_condition
-from .covariates import design_row, effect_cells
+from .covariates import describe_values, design_row, effect_cells, growth_step, with_growing
 from .initial import Initial, check_probabilities
 from .rate_sets import carry_over
 from .rule_edits import Edit, with_slots
@@ -52,7 +52,7 @@ class Network(eqx.Module):
     names conditions, and while the condition `terminal` holds no variable jumps.
 
     A fitted network may also hold the effects of covariates. Its rates are then those where each
-    covariate is 0 or at its first level, and `with_covariates` gives the network at other values.
+    covariate is at its reference, and `with_covariates` gives the network at other values.
 
     >>> w, z = Variable("W", ["w1", "w2"]), Variable("Z", ["z1", "z2"])
     >>> net = Network(
@@ -246,29 +246,46 @@ class Network(eqx.Module):
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
         """The levels of each covariate; a numeric one has none."""
-        return dict(self.structure.covariates)
+        return {own.name: own.levels for own in self.structure.covariates}
+
+    @property
+    def references(self) -> dict[str, float | str]:
+        """The value of each covariate that the rates refer to: a first level, or by default 0."""
+        listed = self.structure.covariates
+        return {own.name: own.levels[0] if own.levels else own.reference for own in listed}
+
+    @property
+    def change_at(self) -> tuple[float, ...]:
+        """The times at which the covariate `period` takes its next level, if it goes by time."""
+        return self.structure.changes
+
+    @property
+    def growing(self) -> dict[str, float]:
+        """The covariates that grow with time, and the longest step for which each is held still."""
+        structure = self.structure
+        return {name: growth_step(structure, self.log_hazard_ratios) for name in structure.growing}
+
+    def with_growth(self, grows: str | Iterable[str] = (), growth_step: Any = None) -> "Network":
+        """The network in which these covariates, such as age, rise by 1 in each unit of time.
+
+        Each is held at its midpoint for steps of at most `growth_step`. By default, no rate
+        changes by more than about 2.5% in a step.
+        """
+        listed = with_growing(self.structure, grows, growth_step)
+        return with_fields(self, structure=dataclasses.replace(self.structure, covariates=listed))
 
     def with_covariates(
         self, values: Mapping[str, Any] | None = None, /, **named: Any
     ) -> "Network":
         """The plain network of a subject with these values: each rate times exp(β · x).
 
-        Every covariate needs a value: a number, which may be traced, or the name of a level.
+        Every covariate needs a value: a number, which may be traced, or the name of a level. All
+        are held still; `over_time` lets them move.
         """
         values = as_mapping(values, "the argument of with_covariates", "covariates to values")
-        row = design_row(self.structure, {**values, **named})
-        plain = annotated(self, None, covariates=(), effects=())
-        rates = rates_at(self, row)
-        plain = with_fields(plain, rate_stacks=self.structure.rate_layout.unflatten(rates))
-        structure, edits = self.structure, []
-        for number, (name, level, acted_on) in enumerate(structure.effects):
-            if ruled := [own for own in acted_on if not structure.has_table(own.variable)]:
-                log = row[structure.terms.index((name, level))] * self.log_hazard_ratios[number]  # pyright: ignore[reportOptionalSubscript]
-                edits.append(Edit(ruled, jnp.exp(log), True))
-        _, changed = with_slots(plain.structure, self.parameter_values, self.rule_signs, edits)
-        plain = with_fields(plain, **changed)
-        if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():
-            raise CTBNError("a rate overflows at these values of the covariates")
+        plain = at_covariates(self, {**values, **named})
+        for name in self.structure.growing:
+            warn_caller(f"{quoted(name)} grows with time, but is held still here; see `over_time`")
         return plain
 
     def replace(
@@ -300,6 +317,21 @@ class Network(eqx.Module):
         parts = carry_over(self.structure, net.structure)
         unstated = tuple(sorted(unstated.union(net.structure.unstated)))
         return annotated(net, self.log_hazard_ratios, unstated=unstated, **parts)
+
+
+def at_covariates(net: Network, values: Mapping[str, Any]) -> Network:
+    structure, edits = net.structure, []
+    row, plain = design_row(structure, values), annotated(net, None, covariates=(), effects=())
+    plain = with_fields(plain, rate_stacks=structure.rate_layout.unflatten(rates_at(net, row)))
+    for number, (name, level, acted_on, _) in enumerate(structure.effects):
+        if ruled := [own for own in acted_on if not structure.has_table(own.variable)]:
+            log = row[structure.terms.index((name, level))] * net.log_hazard_ratios[number]  # pyright: ignore[reportOptionalSubscript]
+            edits.append(Edit(ruled, jnp.exp(log), True))
+    _, changed = with_slots(plain.structure, net.parameter_values, net.rule_signs, edits)
+    plain = with_fields(plain, **changed)
+    if (known := concrete(rate_numbers(plain))) is not None and not np.isfinite(known).all():
+        raise CTBNError("a rate overflows at these values of the covariates")
+    return plain
 
 
 def stored_cim(net: Network, index: int) -> CIM:
@@ -380,13 +412,11 @@ def on_host(net: Network) -> Network:
 
 def warn_if_unset(*networks: Network) -> None:
     """For whatever reads the rates as they stand, with no table to give the covariates' values."""
-    assumed = {
-        name: (levels or ["0"])[0] for net in networks for name, levels in net.structure.covariates
-    }
-    if assumed:
-        listed = ", ".join(f"{name}={value}" for name, value in assumed.items())
-        shown = listed if listed.isprintable() else ascii(listed)
-        warn_caller(f"assuming {shown}; set each covariate with net.with_covariates(NAME=VALUE)")
+    if assumed := {name: value for net in networks for name, value in net.references.items()}:
+        advice = "; set each covariate with net.with_covariates(NAME=VALUE)"
+        if any(net.structure.growing or net.change_at for net in networks):
+            advice = " at all times; `over_time` sets the covariates, and lets them move"
+        warn_caller(f"assuming {describe_values(assumed)}{advice}")
 
 
 def rates_at(net: Network, design: Float[Array, "*row term"]) -> Float[Array, "*row cell"]:

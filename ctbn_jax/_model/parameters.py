@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
 from .cim import check_shape
-from .covariates import term_name
+from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
-from .network import Network, check_network, on_host, with_fields, with_rate_numbers
+from .network import Network, annotated, check_network, on_host, with_fields, with_rate_numbers
 from .rate_sets import Rates, cells_of, describe_rates
 from .stacked import flatten
 from .structure import RateSet, Structure
@@ -24,10 +24,11 @@ from .ties import (
     constrained,
     free_groups,
     free_rates,
+    referred_to,
     shared_entries,
     with_effects,
 )
-from .variable import as_list, describe_setting
+from .variable import as_list, as_mapping, describe_setting
 
 
 class _Free(NamedTuple):
@@ -49,7 +50,12 @@ class Parameters(eqx.Module):
     `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one,
     which starts at their geometric mean. `covariates` are names, each to act on every free rate
     with a coefficient of its own, or map a name to the rates it acts on; `levels` lists the levels
-    of the categorical ones.
+    of the categorical ones. `shared_effects={"age": "death"}` gives a covariate one coefficient for
+    all the rates that a name stands for.
+
+    `change_at` lists times at which the rates change, and adds the covariate `"period"` for them.
+    Those in `grows` rise with time, as in `Network.with_growth`. `reference` maps a numeric
+    covariate to the value that the rates refer to.
 
     All this adds to what the network's file says, and the networks that come out remember it.
 
@@ -82,11 +88,30 @@ class Parameters(eqx.Module):
         levels: Mapping[str, Sequence[str]] | None = None,
         misclassification: bool = True,
         initial: bool = False,
+        shared_effects: Mapping[str, Rates | Iterable[Rates]] | None = None,
+        change_at: Any = (),
+        grows: str | Iterable[str] = (),
+        growth_step: float | None = None,
+        reference: Mapping[str, float] | None = None,
     ) -> None:
         check_network(net)
         if is_traced(net):
             raise CTBNError("make Parameters outside jit, grad and vmap: it must see the zeros")
-        net = with_effects(constrained(net, fixed, tied), as_chosen(covariates), levels or {})
+        shared_effects = as_mapping(shared_effects, "`shared_effects`", "covariates to rates")
+        chosen = dict(as_chosen(covariates, shared_effects, grows := as_list(grows)))
+        levels = dict(levels or {})
+        if period := new_periods(net.structure, change_at):
+            levels[PERIOD] = period.levels
+            chosen |= as_chosen(chosen, shared_effects, PERIOD)
+        net = with_effects(constrained(net, fixed, tied), chosen, levels, shared_effects)
+        if period:
+            listed = tuple(
+                period if own.name == PERIOD else own for own in net.structure.covariates
+            )
+            net = annotated(net, net.log_hazard_ratios, covariates=listed)
+        net = net.with_growth(grows, growth_step)
+        if reference := as_mapping(reference, "`reference`", "covariates to values"):
+            net = referred_to(net, reference)
         structure, host = net.structure, on_host(net)
         (groups, rates), (shared, values) = free_rates(net), free_groups(net)
         _, effects, errors, starts = parts(structure)
@@ -106,7 +131,7 @@ class Parameters(eqx.Module):
         for own in shared:
             label = " & ".join(names[parameter] for parameter in own)
             free.append(_Free(label, np.log(values[own[0]]), len(rates) + np.array(own)))
-        for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
+        for entry, (name, level, acted_on, _) in enumerate(structure.effects, effects.start):
             label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
             free.append(_Free(label, constants[entry], entry))
         rows = itertools.chain(
@@ -115,9 +140,9 @@ class Parameters(eqx.Module):
         )
         for labels, entries, preferred in rows:
             row = constants[entries[0]]
-            reference = preferred if preferred is not None and row[preferred] else row.argmax()
-            constants[entries] = row = row / row[reference]
-            others = (state for state in np.flatnonzero(row) if state != reference)
+            base = preferred if preferred is not None and row[preferred] else row.argmax()
+            constants[entries] = row = row / row[base]
+            others = (state for state in np.flatnonzero(row) if state != base)
             free += [_Free(labels[s], np.log(row[s]), entries[:, s]) for s in others]
         sources = np.full(len(constants), -1, np.int32)
         for number, parameter in enumerate(free):
@@ -134,10 +159,15 @@ class Parameters(eqx.Module):
         return _network(self, values)
 
 
-def as_chosen(covariates: str | Iterable[str] | Chosen) -> Chosen:
-    if isinstance(covariates, Mapping):
-        return covariates  # pyright: ignore[reportReturnType]
-    return dict.fromkeys(as_list(covariates))
+def as_chosen(
+    covariates: str | Iterable[str] | Chosen,
+    shared: Iterable[str] = (),
+    implied: str | Iterable[str] = (),
+) -> Chosen:
+    """Those `implied` by another keyword act on every rate, unless some are named for them."""
+    chosen: Any = covariates
+    chosen = chosen if isinstance(chosen, Mapping) else dict.fromkeys(as_list(chosen))
+    return {**chosen, **{name: None for name in as_list(implied) if name not in (*chosen, *shared)}}
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:

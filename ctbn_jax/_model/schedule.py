@@ -82,6 +82,18 @@ def as_schedule(model: Network | Schedule) -> Schedule:
     return unchecked(Schedule, networks=(model,), changes=changes, forced=(), targets=())
 
 
+def require_within(schedule: Schedule, *times: Any) -> None:
+    """Past its horizon, a schedule would hold a growing covariate still in silence."""
+    if (horizon := schedule.networks[0].structure.horizon) is None:
+        return
+    for known in (own for own in map(concrete, times) if own is not None):
+        if (latest := known.max(initial=0)) > horizon * (1 + 1e-6):
+            raise CTBNError(
+                f"this schedule lets its covariates grow until time {horizon:g}, and the question "
+                f"goes on to {latest:g}; add that to the `times` of `over_time`"
+            )
+
+
 def with_networks(schedule: Schedule, networks: Sequence[Network]) -> Schedule:
     """The same changes and forcing, between other networks."""
     return eqx.tree_at(lambda schedule: schedule.networks, schedule, tuple(networks))

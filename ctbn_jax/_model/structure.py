@@ -30,6 +30,14 @@ class Covariate(NamedTuple):
     name: str
     levels: tuple[str, ...]
     """Empty for a number. The first level is the reference, and has no effects."""
+    reference: float = 0.0
+    """The value of a number that the rates refer to."""
+    grows: bool = False
+    """Whether a number rises by 1 in each unit of time."""
+    step: float | None = None
+    """The longest time for which one that grows is held still, if that has been chosen."""
+    changes: tuple[float, ...] = ()
+    """For the period: the times at which its levels, after the first, begin."""
 
 
 class Effect(NamedTuple):
@@ -38,6 +46,8 @@ class Effect(NamedTuple):
     covariate: str
     level: str | None
     rates: tuple[RateSet, ...]
+    shared: bool = False
+    """Whether a fit reports it once, and not for each of its rates."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +69,8 @@ class Structure:
     derived: tuple[Derived, ...] = ()
     unstated: tuple[int, ...] = dataclasses.field(default=(), compare=False)
     """The variables that were given no initial distribution. It decides only a warning."""
+    horizon: float | None = None
+    """In a schedule that follows a growing covariate: the time past which it no longer does."""
 
     def __post_init__(self) -> None:
         self.initial_order  # noqa: B018 - refuses a cycle now, not on first use
@@ -97,10 +109,17 @@ class Structure:
     def terms(self) -> tuple[tuple[str, str | None], ...]:
         """The columns of a design matrix: each numeric covariate, and each level but the first."""
         return tuple(
-            (name, level)
-            for name, levels in self.covariates
-            for level in (levels[1:] if levels else [None])
+            (own.name, level) for own in self.covariates for level in own.levels[1:] or [None]
         )
+
+    @cached_property
+    def changes(self) -> tuple[float, ...]:
+        """The times at which one period gives way to the next."""
+        return next((own.changes for own in self.covariates if own.changes), ())
+
+    @cached_property
+    def growing(self) -> tuple[str, ...]:
+        return tuple(own.name for own in self.covariates if own.grows)
 
     @cached_property
     def children(self) -> Graph:

@@ -2,21 +2,24 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import CTBNError, quoted
+from .._jax.arrays import to_device
 from .cases import Case, Cases, case_index, cases_to_write
 from .cim import off_diagonal
-from .network import Network, annotated, on_host
+from .covariates import numeric, one_number
+from .network import Network, annotated, on_host, rate_numbers, with_rate_numbers
 from .rate_sets import Rates, cells_of, describe_rates, overlap, parse_all
 from .rule_book import BoundRule
 from .stacked import StackLayout, flatten
 from .structure import Covariate, Effect, RateSet, Structure
 from .terms import family_terms, require_tables
 from .variable import Variable, as_list, require_distinct
-from .what_if import named
+from .what_if import Selection, named
 
 Chosen = Mapping[str, Rates | Iterable[Rates] | None]
 """The rates that each covariate acts on; None for all that are free."""
@@ -203,27 +206,40 @@ def constrained(
     )
 
 
-def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str]]) -> Network:
+def with_effects(
+    net: Network,
+    chosen: Chosen,
+    levels: Mapping[str, Sequence[str]],
+    shared: Mapping[str, Rates | Iterable[Rates]] | None = None,
+) -> Network:
     """The network with an effect of 0 for each chosen covariate and rate that has none yet.
 
-    A covariate that the network already has, and that comes with no rates, stays as it is.
+    A covariate that the network already has, and that comes with no rates, stays as it is. Each
+    name of rates in `shared` gets one effect for all that it stands for.
     """
-    structure = net.structure
-    covariates, effects = dict(structure.covariates), list(structure.effects)
-    groups = free_rates(net)[0] if chosen else []
-    everything = free_rates(annotated(net, net.log_hazard_ratios, fixed=()))[0] if chosen else []
+    structure, known = net.structure, net.covariates
+    covariates, effects = {own.name: own for own in structure.covariates}, list(structure.effects)
+    asked: list[tuple[str, Any, bool]] = [
+        (name, rates, True)
+        for name, own in (shared or {}).items()
+        for rates in ([own] if isinstance(own, str | Mapping) else as_list(own))
+    ]
+    asked += [(name, rates, False) for name, rates in chosen.items()]
+    groups = free_rates(net)[0] if asked else []
+    everything = free_rates(annotated(net, net.log_hazard_ratios, fixed=()))[0] if asked else []
     of_rules = []
-    if chosen and structure.rules:
+    if asked and structure.rules:
         groups += _ruled_groups(structure, set(free_parameters(net)))
         of_rules = _ruled_groups(structure, range(len(structure.parameters)))
-    for name, rates in chosen.items():
-        if name in covariates and rates is None:
+    for name, rates, is_shared in asked:
+        if name in known and rates is None:
             continue
-        own = covariates.setdefault(name, tuple(map(str, levels.get(name, ()))))
+        new = Covariate(name, tuple(map(str, levels.get(name, ()))))
+        own = covariates.setdefault(name, new).levels
         require_distinct(own, f"the levels of {name}")
         if len(own) == 1:
             raise CTBNError(f"the covariate {quoted(name)} has only one level, {quoted(own[0])}")
-        targets = groups
+        targets, selection = groups, Selection()
         if rates is not None:
             selection = named(structure, rates)
             wanted = cells_of(structure, selection.rates)
@@ -233,6 +249,8 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
             targets += filter(None, (_narrowed(group, selection.rates) for group in of_rules))
         if not targets:
             raise CTBNError(f"the covariate {quoted(name)} has no positive, free rate to act on")
+        if is_shared:
+            targets = [tuple(dict.fromkeys(part for group in targets for part in group))]
         for level in own[1:] or [None]:
             earlier = [
                 r for e in effects if (e.covariate, e.level) == (name, level) for r in e.rates
@@ -242,13 +260,53 @@ def with_effects(net: Network, chosen: Chosen, levels: Mapping[str, Sequence[str
             for group in targets:
                 is_taken = np.isin(cells_of(structure, group), taken).any()
                 if not is_taken and not any(overlap(a, b) for a in group for b in earlier):
-                    effects.append(Effect(name, level, group))
+                    effects.append(Effect(name, level, group, is_shared))
                     earlier += [] if structure.has_table(group[0].variable) else group
+                elif is_shared:
+                    _mark_shared(effects, [(name, level, group), (name, level, selection.rates)])
     values = np.zeros(len(effects))
     if structure.effects:
         values[: len(structure.effects)] = np.asarray(net.log_hazard_ratios)
-    listed = tuple(Covariate(*pair) for pair in covariates.items())
-    return annotated(net, values, covariates=listed, effects=tuple(effects))
+    return annotated(net, values, covariates=tuple(covariates.values()), effects=tuple(effects))
+
+
+def _mark_shared(effects: list[Effect], forms: list[tuple[str, str | None, Any]]) -> None:
+    """A model may have that one effect already, in either form, but no others on its rates."""
+    same = [number for number, effect in enumerate(effects) if effect[:3] in forms]
+    if not same:
+        raise CTBNError(
+            f"the covariate {quoted(forms[0][0])} cannot have one shared effect on rates of which "
+            "some have another effect of it already"
+        )
+    effects[same[0]] = effects[same[0]]._replace(shared=True)
+
+
+def referred_to(net: Network, references: Mapping[str, Any]) -> Network:
+    """The start of a fit whose rates refer to these values: each moves by the effects on it."""
+    structure, numbers = net.structure, np.array(rate_numbers(net), float)
+    first, free = len(numbers) - len(structure.parameters), set(free_parameters(net))
+    listed, logs = {own.name: own for own in structure.covariates}, np.zeros(len(numbers))
+    for name, value in references.items():
+        old = numeric(structure, name)
+        listed[old.name] = new = old._replace(reference=one_number(value, "a `reference`"))
+        for effect, slope in zip(structure.effects, np.asarray(net.log_hazard_ratios), strict=True):
+            if effect.covariate != old.name or not (log := slope * (new.reference - old.reference)):
+                continue
+            ruled = [own for own in effect.rates if not structure.has_table(own.variable)]
+            behind = {rule.rate for own in ruled for rule in _rules_for(structure, own)}
+            if any(numbers[first + own] for own in behind - free):
+                raise CTBNError(
+                    f"{quoted(name)} acts on a fixed rule, so its `reference` must stay"
+                )
+            logs[cells_of(structure, [own for own in effect.rates if own not in ruled])] += log
+            logs[[first + own for own in behind]] += log
+    with np.errstate(all="ignore"):
+        moved = np.exp(np.log(numbers) + logs)
+    if not np.isfinite(moved).all() or np.count_nonzero(moved) < np.count_nonzero(numbers):
+        raise CTBNError("no number can hold the rates at this `reference`; choose one in the data")
+    if logs.any():
+        net = with_rate_numbers(net, to_device(np.where(logs == 0, numbers, moved), "the rates"))
+    return annotated(net, net.log_hazard_ratios, covariates=tuple(listed.values()))
 
 
 def _narrowed(jumps: Sequence[RateSet], wanted: Sequence[RateSet]) -> tuple[RateSet, ...]:
