@@ -13,12 +13,13 @@ from jaxtyping import Array, Float, Int
 from ..._ctmc.engine import MOST_DENSE_IN_LANES
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
-from ..._errors import CTBNError, TooLargeError, index_of, quoted
+from ..._errors import CTBNError, TooLargeError, index_of, quoted, warn_caller
 from ..._io.table_reader import read_table
 from ..._jax.arrays import all_concrete, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
+from ..._model.covariates import PERIOD, new_periods
 from ..._model.flat import rate_cells
 from ..._model.network import Network, check_network, tabled
 from ..._model.solving import for_solving
@@ -47,6 +48,8 @@ class Dataset(eqx.Module):
     not read through misclassification. `row_kind` is what a panel row says of the gap that it
     closes: `"panel"` or 1, nothing; `"complete"` or 2, that the row before held until it; `"entry"`
     or 3, that its state was entered at that instant.
+
+    Periods and growing covariates are the network's own, so `change_at` is only checked against it.
 
     The likelihood is conditional on each subject's first row, unless `initial` is true.
 
@@ -83,10 +86,12 @@ class Dataset(eqx.Module):
         row_kind: str | None = None,
         measured: str | Iterable[str] = (),
         per_subject: bool = False,
+        change_at: Any = (),
         **options: Any,
     ) -> None:
         check_network(net)
         check_options(options, Dataset.__init__)
+        check_periods(net, change_at)
         meaning = Meaning(observed, exact_entry, weight, true_state, row_kind, measured)
         table = as_table(source, net, net.covariates, meaning, options)
         net = for_solving(net) if observed == "complete" else tabled(net)
@@ -209,6 +214,15 @@ def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
         index_of(option, list(known), f"an argument of {caller.__qualname__.partition('.')[0]}")
 
 
+def check_periods(net: Network, change_at: Any) -> None:
+    """Outside a fit, times of change can only confirm the model's own."""
+    if new_periods(net.structure, change_at):
+        warn_caller(
+            "the model holds no hazard ratios for the periods of `change_at`, so its rates are the "
+            "same in all of them; fit it with those times first"
+        )
+
+
 def as_table(
     source: Any, net: Network, covariates: Iterable[str], meaning: Meaning, options: dict[str, Any]
 ) -> Table:
@@ -218,7 +232,8 @@ def as_table(
         require_variables(source, net)
         source = paths_table(fetch(source))
     if not isinstance(source, Table):
-        columns = [*covariates, *meaning.columns]
+        columns = [name for name in covariates if not (name == PERIOD and net.change_at)]
+        columns += meaning.columns
         return read_table(source, net, covariates=columns, observed=meaning.observed, **options)
     for option in options:
         raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
@@ -234,6 +249,7 @@ def binding_key(structure: Structure) -> tuple[Any, ...]:
         *graphs,
         structure.misclassified,
         structure.terms,
+        tuple((own.reference, own.grows, own.changes) for own in structure.covariates),
         structure.derived,
         rules,
     )

@@ -7,9 +7,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..._data.table import Table, is_blank
 from ..._errors import CTBNError, error_context, index_of, quoted
+from ..._model.covariates import MOST_LEVELS
 from ..._model.structure import Structure
 
-_MOST_LEVELS = 100
+_DRIFT = 0.01
+"""The share of the time elapsed by which a growing covariate may stray, as with leap years."""
 
 
 def find_levels(
@@ -25,10 +27,10 @@ def find_levels(
         found = given.get(name) or [_label(value) for value in np.unique(column[present])]
         if name not in given:
             _refuse_stray_text(table, name, present)
-        if len(found) > _MOST_LEVELS:
+        if len(found) > MOST_LEVELS:
             raise CTBNError(
                 f"{table.source}: the covariate {quoted(name)} has {len(found):,} levels, and the "
-                f"limit is {_MOST_LEVELS}"
+                f"limit is {MOST_LEVELS}"
             )
         levels[name] = found
     return levels
@@ -40,6 +42,7 @@ def design_matrix(
     """The distinct covariate values, and which are in force from each row on.
 
     A blank on a subject's last row keeps the value before it. If there is none, the pattern is -1.
+    Numbers count from their references. Periods are left at their first level.
     """
     count = len(table.times)
     if not structure.covariates:
@@ -48,9 +51,13 @@ def design_matrix(
     last[table.starts[1:] - 1] = True
     alone[table.starts[:-1][np.diff(table.starts) == 1]] = True
     columns, unknown = [], np.zeros(count, bool)
-    for name, levels in structure.covariates:
-        column = column_of(table, name)
-        blank = is_blank(column)
+    for name, levels, reference, grows, _, changes in structure.covariates:
+        if changes:
+            columns.append(np.zeros((count, len(changes))))
+            continue
+        blank = is_blank(column_of(table, name))
+        if grows:  # only first rows are needed
+            blank = blank & np.isin(np.arange(count), table.starts)
         for row in np.flatnonzero(blank & ~last):
             raise CTBNError(
                 f"{table.place(row)}: the covariate {quoted(name)} is blank, and the gap that this "
@@ -58,7 +65,10 @@ def design_matrix(
             )
         terms = np.zeros((count, len(levels[1:]) or 1))
         rows = np.flatnonzero(~blank)
-        terms[rows] = (_levels if levels else _numbers)(table, name, rows, levels)
+        if levels:
+            terms[rows] = _levels(table, name, rows, levels)
+        else:
+            terms[rows, 0] = (_grown if grows else _numbers)(table, name, rows) - reference
         columns.append(terms[np.arange(count) - (blank & ~alone)])
         unknown |= blank & alone
     design, patterns = np.unique(np.hstack(columns)[~unknown], axis=0, return_inverse=True)
@@ -110,8 +120,30 @@ def numbers_in(
     return numbers
 
 
-def _numbers(table: Table, name: str, rows: np.ndarray, _: Sequence[str]) -> np.ndarray:
-    return numbers_in(table, name, rows, f"the covariate {quoted(name)}")[:, None]
+def _numbers(table: Table, name: str, rows: Int[np.ndarray, " some"]) -> Float[np.ndarray, " some"]:
+    return numbers_in(table, name, rows, f"the covariate {quoted(name)}")
+
+
+def _grown(table: Table, name: str, rows: Int[np.ndarray, " some"]) -> Float[np.ndarray, " some"]:
+    """The first row's value plus the time since. Later cells say that, repeat it or are blank."""
+    firsts = np.repeat(table.starts[:-1], np.diff(table.starts))
+    shown, values = np.flatnonzero(~is_blank(column_of(table, name))), np.full(len(table), np.nan)
+    values[shown] = _numbers(table, name, shown)
+    elapsed = table.times - table.times[firsts]
+    grown = values[firsts] + elapsed
+    slack = _rounding(values[shown]) + _rounding(table.times) + _DRIFT * elapsed
+    for row in np.flatnonzero((values != values[firsts]) & (np.abs(values - grown) > slack))[:1]:
+        raise CTBNError(
+            f"{table.place(row)}: the covariate {quoted(name)} is {values[row]:.15g}, but growing "
+            f"from the subject's first row it would be {grown[row]:.10g}; give it in the unit of "
+            "the times"
+        )
+    return grown[rows]
+
+
+def _rounding(values: Float[np.ndarray, " some"]) -> float:
+    """The last decimal place to which they are written."""
+    return next((10.0**-n for n in range(6) if (np.round(values, n) == values).all()), 1e-6)
 
 
 def _levels(table: Table, name: str, rows: np.ndarray, levels: Sequence[str]) -> np.ndarray:

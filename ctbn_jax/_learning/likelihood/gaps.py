@@ -17,12 +17,14 @@ from ..._jax.arrays import all_concrete, concrete
 from ..._jax.memory import require_host_memory
 from ..._jax.tables import joint_strides
 from ..._model.condition import Condition, Evaluator
+from ..._model.covariates import advanced, chosen_step, growth_step, with_growing
 from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.network import Network, on_host
 from ..._model.structure import Structure
 from ..._model.variable import as_list
 from .design import design_matrix
 from .meaning import COMPLETE, ENTRY, ExactEntries, Meaning
+from .pieces import cut_gaps, step_for
 
 
 class DerivedColumn(NamedTuple):
@@ -56,20 +58,39 @@ class Gaps:
     """The panel rows until which the row before held."""
     measured: tuple[int, ...] = ()
     """The variables that are seen through measurements."""
+    given: Bool[np.ndarray, " row"] | None = None
+    """The rows of the user's table, if others were inserted where the rates change within a gap."""
+    values: Float[np.ndarray, "row term"] | None = None
+    """Where the rates change with time: the covariates at each row's own time."""
 
     def take(self, rows: Int[np.ndarray, " kept"]) -> "Gaps":
         """These rows, which must be in order."""
-        names = ("entries", "patterns", "weights", "true", "held")
+        names = ("entries", "patterns", "weights", "true", "held", "given", "values")
         parts = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
         derived = tuple(
             c._replace(mask=c.mask[rows], entries=c.entries[rows]) for c in self.derived
         )
         return dataclasses.replace(self, table=self.table.take(rows), derived=derived, **parts)
 
+    @cached_property
+    def as_given(self) -> "Gaps":
+        """Without inserted rows. It serves reports, but not a likelihood, which needs those."""
+        if self.given is None:
+            return self
+        return dataclasses.replace(self.take(np.flatnonzero(self.given)), given=None)
+
+    @property
+    def sources(self) -> Int[np.ndarray, " row"]:
+        """Each row's place in the user's table, or -1 if it was inserted."""
+        if self.given is None:
+            return np.arange(len(self.table))
+        return np.where(self.given, np.cumsum(self.given) - 1, -1)
+
     @property
     def count(self) -> float:
         """The number of gaps, by the subjects' weights: the size of the sample."""
-        return float(np.sum(~self.first * (1 if self.weights is None else self.weights)))
+        closes = ~self.first if self.given is None else ~self.first & self.given
+        return float(np.sum(closes * (1 if self.weights is None else self.weights)))
 
     @cached_property
     def masks(self) -> tuple[Bool[np.ndarray, "row state"], ...]:
@@ -134,6 +155,8 @@ class Gaps:
         return changes if self.held is None else entries | (changes & self.held)
 
     def impossible(self, row: int, variables: Iterable[int] | None = None) -> CTBNError:
+        if self.given is not None:
+            return self.as_given.impossible(int(self.given[:row].sum()), variables)
         before, place = int(self.opening[row]), self.table.place(row)
         listed = [v for v in variables or self.observed if not self.masks[v][row].all()]
         changed = [v for v in listed if not (self.masks[v][row] & self.masks[v][before]).any()]
@@ -201,7 +224,51 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
         warn_of_open_ends(table)
     else:
         _warn_of_unstated_start(net, gaps)
-    return gaps
+    return _in_pieces(gaps, net) if structure.growing or structure.changes else gaps
+
+
+def _in_pieces(gaps: Gaps, net: Network) -> Gaps:
+    """Rows are inserted wherever the rates change. Each says only what its gap already did."""
+    structure, table, values = gaps.structure, gaps.table, gaps.design[gaps.patterns]
+    step, clock, exact = math.inf, np.zeros(len(table)), np.zeros(len(table), bool)
+    if structure.growing:
+        columns = values[:, [structure.terms.index((name, None)) for name in structure.growing]]
+        step = chosen_step(structure) or step_for(
+            columns[gaps.patterns >= 0], growth_step(structure, net.log_hazard_ratios)
+        )
+        structure = dataclasses.replace(structure, covariates=with_growing(structure, (), step))
+        exact = np.any([*map(gaps.jumps, gaps.observed), *map(gaps.derived_jumps, gaps.derived)], 0)
+        clock, exact = columns[:, 0], np.broadcast_to(exact, len(table))
+    width = 3 * values.shape[1] + rate_cells(structure).entries + sum(structure.sizes) // 4
+    rows, times, given = cut_gaps(table, structure.changes, clock, step, exact, 64 + 8 * width)
+    cut = gaps.take(rows)
+    held = None if gaps.held is None else gaps.held[rows + ~given]
+    silent = ~given & (not gaps.complete) & (True if held is None else ~held)
+    masks = {name: mask | silent[:, None] for name, mask in cut.table.masks.items()}
+    lengths = np.where(np.roll(first_rows(cut.table), -1), 0, np.diff(times, append=0))
+    values = advanced(structure, values[rows], times, times - table.times[rows])
+    middles = advanced(structure, values, times + lengths / 2, lengths / 2)
+    for column in (structure.terms.index((name, None)) for name in structure.growing):
+        # Without their rounding errors, midpoints recur, and share a pattern.
+        unit = 1e-9 * min(step, np.abs(middles[:, column]).max() or step)
+        middles[:, column] = np.round(middles[:, column] / unit) * unit
+    known, patterns = cut.patterns >= 0, np.full(len(rows), -1)
+    design, found = np.unique(middles[known], axis=0, return_inverse=True)
+    patterns[known] = found.ravel()
+    return dataclasses.replace(
+        cut,
+        structure=structure,
+        table=dataclasses.replace(cut.table, times=times, masks=masks),
+        entries=cut.entries & given[:, None],
+        design=design,
+        patterns=patterns,
+        derived=tuple(
+            c._replace(mask=masks[c.name], entries=c.entries & given) for c in cut.derived
+        ),
+        held=held,
+        given=given,
+        values=values,
+    )
 
 
 def _add_entries(
