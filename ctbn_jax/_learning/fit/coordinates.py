@@ -3,6 +3,9 @@
 Log rates are linear in these coordinates, so nothing depends on the units or origins of the data.
 """
 
+import copy
+
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,10 +14,10 @@ from scipy import sparse
 from ..._jax.arrays import to_device
 from ..._model.covariates import effect_cells
 from ..._model.flat import rate_cells
-from ..._model.network import Network
+from ..._model.network import Network, annotated
 from ..._model.parameters import Parameters, assemble, parts
 from ..._model.stacked import flatten
-from ..._model.structure import Structure
+from ..._model.structure import Covariate, Structure
 from ..._model.terms import Terms, as_tables, table_terms
 from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
@@ -49,6 +52,12 @@ class Entries:
         ]
         self.rows: Int[np.ndarray, " probability"] = flatten(firsts).astype(int) - errors.start
         """For each probability, the first of its row."""
+
+    def with_covariates(self, covariates: tuple[Covariate, ...]) -> "Entries":
+        """The same parameters, of covariates with other references or steps."""
+        old = self.parameters.template
+        new = annotated(old, old.log_hazard_ratios, covariates=covariates)
+        return Entries(eqx.tree_at(lambda own: own.template, self.parameters, new))
 
     def positive(self, terms: Terms) -> Terms:
         """Those that no hold has turned off, and that have no factor of zero at the start."""
@@ -105,6 +114,22 @@ class Coordinates:
     def is_conjugate(self) -> bool:
         """Whether the likelihood of complete paths is a gamma density in each parameter."""
         return self.are_alone and self.entries.rate_count == self.count
+
+    def absorbs(self, column: int) -> bool:
+        """Whether free rates can make up for any shift of this column of the design."""
+        effects, columns, terms = self.links
+        rates = self.free[:, 0]
+        for effect in np.unique(effects[columns == column]):
+            own = rates[terms[effects == effect]]
+            if (own < 0).any() or np.isin(self.free, own).sum() != len(own):
+                return False
+        return True
+
+    def shifted(self, gaps: Gaps) -> "Coordinates":
+        """The same points, for a design shifted in columns that it `absorbs`."""
+        other = copy.copy(self)
+        other.to_values, other.from_values = _standardising(self, gaps)
+        return other
 
     def _logs(self, point: Point) -> Float[np.ndarray, "pattern live"]:
         return (self.design @ point).reshape(self.shape[0], -1) + self.offset

@@ -1,5 +1,6 @@
 """Estimates with their uncertainty: in closed form, or read off a maximum."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,13 @@ from jaxtyping import Float, Shaped
 from scipy import sparse
 
 from ..._errors import NumericalError
+from ..._model.covariates import describe_values
 from ..likelihood.gaps import Gaps
-from .coordinates import Coordinates, Point
+from .coordinates import Coordinates, Entries, Point
 from .information import CovarianceFactor
 from .maximum import Maximum
 from .objective import Objective, Trial
+from .reference import better_references, shifted
 
 CAUSES = {
     "unvisited": "no time is spent in the state, so the starting value is kept",
@@ -39,6 +42,8 @@ class Solution(NamedTuple):
     log_likelihood: float | None
     converged: bool
     posterior: Gamma | None = None
+    references: dict[str, float] | None = None
+    """The covariates' values that the rates refer to, where those are not the model's."""
 
 
 def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solution:
@@ -63,9 +68,22 @@ def closed_form(objective: Objective, prior: tuple[float, float] | None) -> Solu
     )
 
 
-def at_maximum(objective: Objective, found: Maximum, gaps: Gaps) -> Solution:
+def at_maximum(
+    objective: Objective, found: Maximum, gaps: Gaps, kept: Collection[str] = ()
+) -> Solution:
+    """A reference at which the rates would be useless moves into the data, unless it is `kept`."""
+    coordinates = objective.coordinates
+    solution = _tidied(objective, coordinates, found, gaps)
+    if references := better_references(coordinates, solution.values, gaps, kept):
+        coordinates = coordinates.shifted(gaps := shifted(gaps, references))
+        solution = _tidied(objective, coordinates, found, gaps)._replace(references=references)
+    require_in_range(coordinates.entries, solution.values)
+    return solution
+
+
+def _tidied(objective: Objective, coordinates: Coordinates, found: Maximum, gaps: Gaps) -> Solution:
     """A rate that tends to zero becomes zero, and one that the data never use keeps its start."""
-    coordinates, trial = objective.coordinates, found.trial
+    trial = found.trial
     entries, spread = coordinates.entries, found.information.spread(coordinates.to_values)
     values = coordinates.to_values @ trial.point
     loose = np.isnan(spread.errors(sparse.eye_array(len(values), format="csr")))
@@ -78,7 +96,6 @@ def at_maximum(objective: Objective, found: Maximum, gaps: Gaps) -> Solution:
         tidied = objective.attempt(coordinates.from_values @ tidy, trial.value - _LOSS)
         if tidied is not None and tidied.value >= trial.value - _LOSS:
             trial, values = tidied, np.where(tidy == _ZERO, -np.inf, tidy)
-    require_in_range(coordinates, values)
     return Solution(values, spread, causes, trial.value, found.converged)
 
 
@@ -104,16 +121,18 @@ def diagnose(coordinates: Coordinates, trial: Trial, gaps: Gaps) -> tuple[np.nda
 
 
 def mean_gap(gaps: Gaps) -> float:
-    return float(gaps.durations.sum() / max(np.count_nonzero(gaps.durations), 1)) or 1.0
+    durations = gaps.as_given.durations
+    return float(durations.sum() / max(np.count_nonzero(durations), 1)) or 1.0
 
 
-def require_in_range(coordinates: Coordinates, values: Point) -> None:
-    wild = coordinates.is_rate() & np.isfinite(values) & (np.abs(values) > _LARGEST_LOG)
+def require_in_range(entries: Entries, values: Point) -> None:
+    logs = values[: entries.rate_count]
+    wild = np.isfinite(logs) & (np.abs(logs) > _LARGEST_LOG)
     for index in np.flatnonzero(wild):
         raise NumericalError(
-            f"at covariates 0, the rate {coordinates.entries.parameters.labels[index]} is "
-            f"exp({values[index]:.0f}), which no number can hold; subtract a typical value from "
-            "each covariate"
+            f"at {describe_values(entries.parameters.template.references)}, the rate "
+            f"{entries.parameters.labels[index]} is exp({values[index]:.0f}), which no "
+            "number can hold; give each covariate a typical value as its `reference`"
         )
 
 
