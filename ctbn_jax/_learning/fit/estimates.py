@@ -34,9 +34,12 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
 
     names = {cell: name for cell, name in rate_names(structure) if entries.constants[cell] > 0}
     ratios = []
-    for effect, (covariate, level, rates) in enumerate(structure.effects, entries.first_effect):
+    for effect, (covariate, level, rates, shared) in enumerate(
+        structure.effects, entries.first_effect
+    ):
         acted_on = [names[cell] for cell in cells_of(structure, rates).tolist() if cell in names]
         acted_on += (name for own in rates for name in _ruled_jumps(structure, own))
+        acted_on = [_in_common(acted_on)] if shared and acted_on else acted_on
         ratios += [{"covariate": covariate, "level": level} | n | figures[effect] for n in acted_on]
     first, added = rate_cells(structure).entries, structure.rules.added if structure.rules else ()
     parameters = [
@@ -47,6 +50,14 @@ def rate_rows(entries: Entries, solution: Solution) -> tuple[list[Row], list[Row
     if has_listed_rates(structure):
         return _summed_rates(entries, solution, errors), ratios, parameters
     return [name | of(cell) for cell, name in names.items()], ratios, parameters
+
+
+def _in_common(names: list[Row]) -> Row:
+    """One name for several rates, with `*` wherever they differ."""
+    first = names[0]
+    given = {k: v for k, v in first["given"].items() if all(n["given"].get(k) == v for n in names)}
+    common = {key: first[key] if all(n[key] == first[key] for n in names) else "*" for key in first}
+    return common | {"given": given}
 
 
 def _summed_rates(entries: Entries, solution: Solution, errors: np.ndarray) -> list[Row]:

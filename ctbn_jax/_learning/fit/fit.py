@@ -13,11 +13,12 @@ from ..._inference.method import AbstractMethod, declares, method_name
 from ..._io.files import PathLike
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
+from ..._model.covariates import PERIOD, periods
 from ..._model.network import Network, annotated, check_network, tabled
 from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
 from ..._model.ties import Chosen
-from ..._model.variable import as_mapping
+from ..._model.variable import as_list, as_mapping
 from ..likelihood.dataset import Dataset, as_table, check_options, pruned
 from ..likelihood.design import find_levels
 from ..likelihood.expectation import expectations_for
@@ -28,6 +29,7 @@ from .maximum import confirm, maximise
 from .monte_carlo import monte_carlo_em
 from .objective import Objective
 from .optimizers import em, lbfgs
+from .reference import as_fitted
 from .result import Fit, summarise
 from .solution import CAUSES, Solution, at_maximum, closed_form, mean_gap
 from .watch import Progress, Watch
@@ -48,6 +50,11 @@ def fit(
     row_kind: str | None = None,
     covariates: str | Iterable[str] | Chosen = (),
     levels: Mapping[str, Sequence[str] | None] | None = None,
+    shared_effects: Mapping[str, Rates | Iterable[Rates]] | None = None,
+    change_at: Any = (),
+    grows: str | Iterable[str] = (),
+    growth_step: float | None = None,
+    reference: Mapping[str, float] | None = None,
     fixed: Rates | Iterable[Rates] = (),
     tied: Iterable[Rates | Iterable[Rates]] = (),
     misclassification: bool = True,
@@ -65,6 +72,7 @@ def fit(
     `source`, `options` and what the rows mean are as for `Dataset`. `covariates`, `fixed`,
     `tied`, `misclassification` and `initial` say what is fitted, as for `Parameters`. A column of
     text is categorical, and so is one named in `levels`; its levels are sorted unless given there.
+    `shared_effects`, `change_at`, `grows`, `growth_step` and `reference` are `Parameters`' too.
 
     Complete paths are fitted in closed form. For them, `prior=(jumps, time)` gives every rate a
     gamma prior, and the estimates are posterior means. Other data go to the `optimizer`. With a
@@ -97,7 +105,10 @@ def fit(
         net = annotated(net, net.log_hazard_ratios, unstated=())
     optimize = OPTIMIZERS[list(OPTIMIZERS)[index_of(optimizer, list(OPTIMIZERS), "an optimizer")]]
     chosen, levels = as_chosen(covariates), as_mapping(levels, "`levels`", "covariates to levels")
-    new = [name for name in chosen if name not in net.covariates]
+    shared = as_mapping(shared_effects, "`shared_effects`", "covariates to rates")
+    known = [*net.covariates, *[PERIOD] * bool(periods(change_at))]
+    named = dict.fromkeys([*chosen, *shared, *(grows := as_list(grows))])
+    new = [name for name in named if name not in known]
     for name, own in levels.items():
         if not (had := net.covariates.get(name)) or (own and tuple(map(str, own)) != had):
             index_of(name, new, "a covariate that this fit adds")
@@ -114,6 +125,11 @@ def fit(
             levels=find_levels(table, new, levels),
             misclassification=misclassification and observed == "panel" and is_exact,
             initial=initial,
+            shared_effects=shared,
+            change_at=change_at,
+            grows=grows,
+            growth_step=growth_step,
+            reference=reference,
         )
         entries, template = Entries(parameters), parameters.template
         if not is_exact and (prior is not None or initial or meaning.columns):
@@ -126,10 +142,13 @@ def fit(
                 data = Dataset(template, table, initial=initial, **meaning._asdict())
                 data = pruned(data, template)  # a zero stays zero in a fit
                 gaps = data.origin.gaps
-                solution = _solve(entries, data, optimize, method, prior, watch)
+                solution = _solve(
+                    entries, data, optimize, method, prior, watch, [*(reference or ())]
+                )
             else:
                 gaps = read_gaps(tabled(template), table, meaning)
                 solution = monte_carlo_em(entries, gaps, method, key, watch)
+        entries, gaps = as_fitted(entries, gaps, solution.values, solution.references)
     result = summarise(entries, solution, gaps)
     _warn(result, prior is not None)
     return result
@@ -142,6 +161,7 @@ def _solve(
     method: Any,
     prior: tuple[float, float] | None,
     watch: Watch,
+    kept: Sequence[str],
 ) -> Solution:
     gaps = data.origin.gaps
     coordinates = Coordinates(entries, gaps, data.totals and data.totals.visited)
@@ -162,7 +182,7 @@ def _solve(
     found = maximise(quick, optimize, start, mean_gap(gaps))
     if quick is not objective:
         found = confirm(objective, optimize, found)
-    return at_maximum(objective, found, gaps)
+    return at_maximum(objective, found, gaps, kept)
 
 
 def _checked(prior: Any) -> tuple[float, float]:

@@ -65,7 +65,7 @@ def monte_carlo_em(
         warn_caller(f"the last iteration's sampling raised {count}: {doubts[0]}")
     to_values = coordinates.to_values
     values = to_values @ np.mean([step.trial.point for step in window], 0)
-    require_in_range(coordinates, values)
+    require_in_range(entries, values)
     causes = diagnose(coordinates, window[-1].trial, gaps)[0]
     causes = np.where((causes == "flat") & (not assessed), "unassessed", causes)
     spread = CovarianceFactor(

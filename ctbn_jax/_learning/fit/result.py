@@ -15,6 +15,7 @@ from ..._jax import delta
 from ..._jax.arrays import as_key
 from ..._jax.delta import Scale
 from ..._jax.memory import require_host_memory
+from ..._model.covariates import describe_values
 from ..._model.network import Network, rate_numbers
 from ..._text import format_table, printable
 from ..likelihood.gaps import Gaps
@@ -60,7 +61,7 @@ class Fit:
     bic: float | None
     """With the number of gaps between rows as the size of the sample."""
     rates: list[Row]
-    """At covariates 0, or at their first levels. Those of rules are here only if they are few."""
+    """At `network.references`, by default 0. Those of rules are here only if they are few."""
     hazard_ratios: list[Row]
     misclassification: list[Row]
     initial: list[Row]
@@ -86,6 +87,10 @@ class Fit:
             parts = [f"log-likelihood {self.log_likelihood:.4f}, {criteria}, {state}"]
         unit = f" per {printable(net.time_unit)}" if net.time_unit else ""
         baseline = ", at covariates 0 and first levels" if net.covariates else ""
+        if net.change_at or any(own.reference for own in net.structure.covariates):
+            baseline = f", at {describe_values(net.references)}"
+        for name, step in net.growing.items():
+            parts[0] += f"\n{printable(name)} grows with time, in steps of at most {step:g}"
         ruled = set(net.rules)
         tables = {
             f"parameters{baseline}": self.parameters,

@@ -8,6 +8,7 @@ from ..._errors import CTBNError, warn_caller
 from ..._io.files import PathLike
 from ..._io.model_writer import save
 from .coordinates import Entries, Point
+from .solution import require_in_range
 
 Progress = Callable[[int, float | None], Any]
 _SECONDS_BETWEEN_SAVES = 30
@@ -43,6 +44,7 @@ class Watch:
         self.saved = time.monotonic()
         try:
             if self.checkpoint is not None:
+                require_in_range(self.entries, self.values)  # or a rate would be saved as 0
                 save(self.entries.network(self.values), self.checkpoint)
         except CTBNError as error:  # no reason to give up the fit itself
             warn_caller(f"the best point so far was not saved: {error}")

@@ -234,7 +234,7 @@ def pack(
     if gaps.held is not None:
         steps = steps._replace(held=laid_out(gaps.held[rows], False))
     if gaps.measured:
-        steps = steps._replace(source=laid_out(rows.astype(np.int32), -1))
+        steps = steps._replace(source=laid_out(gaps.sources[rows].astype(np.int32), -1))
     plan = Packing(
         nameless(gaps.structure, misread=not gaps.complete),
         hidden,
