@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._ctmc.expm.batched import Dense, LaneEngine
 from ..._inference.exact.method import Exact
@@ -27,7 +27,7 @@ class Decoder:
         self, net: Network, gaps: Gaps, hidden: Sequence[int], method: Exact, sequence: bool
     ) -> None:
         self.gaps, listed = gaps, listed_states(gaps, tuple(hidden), net)
-        self.sources = _most_allowed(gaps, hidden) if sequence else 1
+        self.sources = _most_allowed(gaps.as_given, hidden) if sequence else 1
         self.sources = min(self.sources, listed[0].size) if listed else self.sources
         self.plan, self.steps = packed(
             gaps, tuple(hidden), listed=listed, rows=self.sources, held=3, every_row=True
@@ -49,7 +49,9 @@ class Decoder:
 
     def sequence(self, numbers: Numbers) -> Int[np.ndarray, " row"]:
         """Call it after `posterior`, which finds out whether the engine must work in logs."""
-        states = _viterbi(self.plan, self.engine, self.sources, numbers, self.steps)
+        given = self.gaps.given
+        inserted = None if given is None else ~given[np.asarray(self.steps.row)]
+        states = _viterbi(self.plan, self.engine, self.sources, numbers, self.steps, inserted)
         return self._by_row(np.asarray(states))
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
@@ -78,31 +80,52 @@ def _smooth(
 
 @kernel(static_argnums=(0, 1, 2))
 def _viterbi(
-    plan: Packing, engine: LaneEngine, sources: int, numbers: Numbers, steps: Steps
+    plan: Packing,
+    engine: LaneEngine,
+    sources: int,
+    numbers: Numbers,
+    steps: Steps,
+    inserted: Bool[np.ndarray, "shard step lane"] | None,
 ) -> Int[Array, "shard step lane"]:
-    """Only the states that the opening row allows are propagated, each on its own."""
+    """Only the states that the opening row allows are propagated, each on its own.
+
+    They go on through an `inserted` row, whose state is summed over and not chosen.
+    """
     arithmetic = engine.arithmetic
 
-    def ahead(best: Float[Array, "joint lane"], inputs: Any) -> tuple[Array, Any]:
-        step, own = inputs
+    def ahead(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (best, pending), (step, own, skips) = carry, inputs
         here = at_step(numbers, own)
         best = jnp.where(step.fresh, arithmetic.log(begin(plan, arithmetic, here, step)[0]), best)
         scores, states = (part.T for part in lax.top_k(best.T, sources))
         rows = arithmetic.lift(states[:, None] == jnp.arange(plan.size)[:, None])
+        if pending is not None:
+            goes_on, *parts = pending
+            pairs = zip(parts, (scores, states, rows), strict=True)
+            scores, states, rows = (jnp.where(goes_on & ~step.fresh, *pair) for pair in pairs)
         moved = advance(plan, engine, here, step, rows)[0]
+        pending = pending and (skips, scores + moved.log_scale, states, moved.rows)
         scores = (scores + moved.log_scale)[:, None] + arithmetic.log(moved.rows)
         best, pointers = scores.max(0), jnp.take_along_axis(states, scores.argmax(0), 0)
-        return best - best.max(0), (pointers, best.argmax(0).astype(jnp.int32))
+        return (best - best.max(0), pending), (pointers, best.argmax(0).astype(jnp.int32))
 
     def back(later: Int[Array, " lane"], inputs: Any) -> tuple[Array, Array]:
-        fresh, pointers, last = inputs
+        fresh, skips, pointers, last = inputs
         state = jnp.where(later < 0, last, later)
-        return jnp.where(fresh, -1, jnp.take_along_axis(pointers, state[None], 0)[0]), state
+        earlier = jnp.take_along_axis(pointers, state[None], 0)[0]
+        if skips is not None:
+            earlier = jnp.where(skips & (later >= 0), later, earlier)
+        return jnp.where(fresh, -1, earlier), state
 
-    def shard(steps: Steps) -> Array:
+    def shard(inputs: tuple[Steps, Array | None]) -> Array:
+        (steps, skips), pending = inputs, None
         lanes = steps.row.shape[-1]
-        trace = lax.scan(ahead, jnp.zeros((plan.size, lanes)), (steps, in_lanes(numbers, steps)))[1]
+        if skips is not None:
+            scores, rows = jnp.zeros((sources, lanes)), jnp.zeros((sources, plan.size, lanes))
+            pending = (jnp.zeros(lanes, bool), scores, scores.astype(jnp.int32), rows)
+        start = (jnp.zeros((plan.size, lanes)), pending)
+        trace = lax.scan(ahead, start, (steps, in_lanes(numbers, steps), skips))[1]
         undecided = jnp.full(lanes, -1, jnp.int32)
-        return lax.scan(back, undecided, (steps.fresh, *trace), reverse=True)[1]
+        return lax.scan(back, undecided, (steps.fresh, skips, *trace), reverse=True)[1]
 
-    return lax.map(shard, steps)
+    return lax.map(shard, (steps, inserted))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Shaped
 
 from ..._data.table import Table
 from ..._data.tidy import from_arrays, texts
-from ..._errors import CTBNError
+from ..._errors import CTBNError, quoted
 from ..._inference.exact.method import EXACT, Exact
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
 from ..._jax.backend import follows_device
@@ -18,7 +18,7 @@ from ..._model.condition import Derived, Evaluator, derived_variable
 from ..._model.network import Network, check_network, tabled
 from ..._model.variable import as_list, names_of, require_distinct, sizes_of
 from ..fit.result import Fit
-from ..likelihood.dataset import Dataset, as_table, check_options
+from ..likelihood.dataset import Dataset, as_table, check_options, check_periods
 from ..likelihood.gaps import Gaps, read_gaps
 from ..likelihood.log_likelihood import log_likelihood, numbers_of
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
@@ -48,6 +48,8 @@ class Prediction:
     low: Forecasts | None = None
     high: Forecasts | None = None
     """95% limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+    notes: tuple[str, ...] = ()
+    """Which numeric covariates the forecast holds still."""
 
     @property
     def states(self) -> dict[str, tuple[str, ...]]:
@@ -122,6 +124,7 @@ def predict(
     exact_entry: ExactEntries = (),
     true_state: str | None = None,
     row_kind: str | None = None,
+    change_at: Any = (),
     ahead: Any = (),
     variables: str | Iterable[str] | None = None,
     sequence: bool = True,
@@ -131,8 +134,9 @@ def predict(
     """The posterior and the most likely sequence of each subject's states, and a forecast.
 
     `source`, `options` and what the rows mean are as for `Dataset`. The forecast is for the
-    times `ahead` of each subject's last row, with its last covariate values, and has limits if the
-    model is a `Fit`. `variables` names those to report, which may be derived.
+    times `ahead` of each subject's last row, and has limits if the model is a `Fit`. Periods and
+    growing covariates move on, and other covariates keep their last values. `variables` names those
+    to report, which may be derived.
 
     >>> import ctbn_jax as ctbn
     >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
@@ -143,18 +147,20 @@ def predict(
     net = model.network if isinstance(model, Fit) else model
     check_network(net)
     check_options(options, predict)
+    check_periods(net, change_at)
     if is_traced(net):
         raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
     structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
     as_times(ahead, "the times ahead")
     meaning = Meaning(observed, exact_entry, None, true_state, row_kind)
-    gaps = read_gaps(tabled(net), as_table(source, net, net.covariates, meaning, options), meaning)
+    table = as_table(source, net, net.covariates, meaning, options)
+    gaps = read_gaps(tabled(net), table, meaning)
     names = dict.fromkeys(structure.named(n).name for n in as_list(variables or structure.names))
     wanted = [structure.derived_by_name.get(name) or structure.positions[name] for name in names]
     if names.keys() & structure.derived_by_name:  # it is read off the joint distribution
         gaps = dataclasses.replace(gaps, carries_all=True)
     if not gaps.hidden(members_of(wanted)):
-        log_likelihood(net, Dataset(net, gaps.table, observed=observed))  # names an impossible row
+        log_likelihood(net, Dataset(net, table, observed=observed))  # names an impossible row
     return predict_gaps(model, gaps, ahead, wanted, sequence, method)
 
 
@@ -189,8 +195,8 @@ def predict_gaps(
         joint = decoder.posterior(numbers) if decoder else np.ones((len(gaps.first), 1))
         if not len(ahead):
             return numbers, joint, [np.zeros((len(last), 0, v.size)) for v in variables]
-        rates = np.asarray(numbers.rates)
-        return numbers, joint, forecast(gaps, carried, joint[last], rates, ahead, wanted, method)
+        start = (gaps, carried, joint[last], net, np.asarray(numbers.rates))
+        return numbers, joint, forecast(*start, ahead, wanted, method)
 
     def named(arrays: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(names_of(variables), arrays, strict=True))
@@ -218,4 +224,13 @@ def predict_gaps(
         interval = model.interval(lambda net: np.concatenate(solve(net)[2], -1), "logit")
         cuts = np.cumsum(sizes_of(variables))[:-1]
         limits = [named(np.split(limit, cuts, -1)) for limit in interval[1:]]
-    return Prediction(gaps.table, posterior, likeliest, ahead, named(forecasts), *limits)
+    if gaps.given is not None:
+        posterior = {name: own[gaps.given] for name, own in posterior.items()}
+        likeliest = likeliest and {name: own[gaps.given] for name, own in likeliest.items()}
+    notes = tuple(
+        f"the forecast holds {quoted(own.name)} still at its last value"
+        for own in structure.covariates
+        if len(ahead) and not (own.levels or own.grows)
+    )
+    found = (gaps.as_given.table, posterior, likeliest, ahead, named(forecasts))
+    return Prediction(*found, *limits, notes=notes)
