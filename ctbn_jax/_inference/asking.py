@@ -7,13 +7,19 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._data.evidence import AnyEvidence, BoundEvidence, bind_with_labels, describe_observation
+from .._data.evidence import (
+    AnyEvidence,
+    BoundEvidence,
+    bind_with_labels,
+    describe_observation,
+    event_times,
+)
 from .._data.timeline import build_timeline, simultaneous_jumps
 from .._errors import CTBNError
 from .._jax.arrays import as_numbers, as_times, concrete, is_traced
 from .._jax.status import Status, raise_on_failure
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule
+from .._model.schedule import Schedule, require_within
 from .._model.solving import solvable
 from .._model.variable import as_list
 from .answer import Answer
@@ -53,6 +59,8 @@ def prepare_query(
     variables = None if variables is None else as_list(variables)
     asked, derived = sorted(structure.members(variables)), structure.derived_among(variables)
     bound, labels = bind_with_labels(evidence, schedule.networks[0])
+    if structure.horizon is not None:
+        require_within(schedule, flat, *event_times(bound))
     if not asked and not bound.observed:
         raise CTBNError("a query needs a variable to ask about, or evidence")
     query = Query(schedule, flat, bound, structure.select(asked), bool(filtered), derived)

@@ -18,7 +18,7 @@ from .._jax.backend import follows_device
 from .._jax.devices import Devices, as_mesh
 from .._jax.memory import require_memory
 from .._model.network import Network, warn_if_unset
-from .._model.schedule import Schedule, as_schedule
+from .._model.schedule import Schedule, as_schedule, require_within
 from .._model.terms import solving_structure
 from .fixed import draw_fixed
 from .gather import gather
@@ -134,6 +134,7 @@ def prepare(
     """The plan, the number of paths and the first index, checked as far as they are known."""
     schedule, horizon = as_schedule(net), as_times(horizon, "the horizon")
     warn_if_unset(*schedule.networks)
+    require_within(schedule, horizon)
     if horizon.ndim:
         raise CTBNError("the horizon must be one number; for several, use jax.vmap")
     paths = as_whole(paths, "the number of paths", 1, _MOST_PATHS)

@@ -27,7 +27,7 @@ from ..._jax.status import Status, first_failure, nan_on_failure
 from ..._jax.tables import sum_to
 from ..._model.cim import check_shape
 from ..._model.network import Network, warn_if_unset
-from ..._model.schedule import Schedule, as_schedule
+from ..._model.schedule import Schedule, as_schedule, require_within
 from ..._model.solving import solvable
 from ..._model.state_space import (
     MOST_SMALL,
@@ -106,6 +106,7 @@ def filtered_start(
     With `zeros`, the states are those that a derivative in the rates would take.
     """
     engine, schedule = engine_of(method), solvable(model)
+    require_within(schedule, np.inf)
     structure = schedule.networks[0].structure
     kept = structure.ancestors(structure.members(names))
     space = _space(schedule, kept, zeros)
