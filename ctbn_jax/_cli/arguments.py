@@ -3,13 +3,14 @@
 import argparse
 import contextlib
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError, error_context, index_of, quoted, warn_caller
+from .._errors import CTBNError, CTBNWarning, error_context, index_of, quoted, warn_caller
 from .._io.files import check_writable
 from .._text import printable
 
@@ -35,7 +36,11 @@ CONDITIONS = """conditions:
 
 
 def add_model(
-    parser: argparse.ArgumentParser, *, covariate_values: bool = True, hold: bool = False
+    parser: argparse.ArgumentParser,
+    *,
+    covariate_values: bool = True,
+    hold: bool = False,
+    grows: bool = False,
 ) -> None:
     """Commands that read covariates from a table have a `--covariate` of their own."""
     parser.add_argument(
@@ -59,6 +64,20 @@ def add_model(
             default=[],
             help="the value of one of a fitted model's covariates; repeatable",
         )
+    if grows:
+        parser.add_argument(
+            "--grows",
+            metavar="COVARIATE",
+            action="append",
+            default=[],
+            help="it rises by 1 in each unit of time, as age does; repeatable",
+        )
+        parser.add_argument(
+            "--growth-step",
+            type=float,
+            metavar="T",
+            help="the longest time for which it is held still (default: the model's, or automatic)",
+        )
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +93,40 @@ def add_set(parser: argparse.ArgumentParser) -> None:
 def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> "ctbn.Network":
     """The model with its flags applied. With `keep_effects`, it need not be given covariates."""
     net = with_parameters(ctbn.load(arguments.model), arguments)
-    net = _at_covariates(net, getattr(arguments, "covariate_values", None), keep_effects)
+    texts = getattr(arguments, "covariate_values", None)
+    if texts or (texts is not None and net.covariates and not keep_effects):
+        net = _held_still(net, _covariate_values(net, texts))
+    return _with_holds(net, arguments)
+
+
+def load_over_time(
+    arguments: argparse.Namespace, times: Any, evidence: Any = None, **options: Any
+) -> "tuple[ctbn.Network, ctbn.Network | ctbn.Schedule]":
+    """The network at time 0, and the model to ask. The other arguments are `over_time`'s."""
+    net = with_growth(with_parameters(ctbn.load(arguments.model), arguments), arguments)
+    values = _covariate_values(net, arguments.covariate_values, moving=True)
+    for name in (n for n, levels in net.covariates.items() if not (levels or n in net.growing)):
+        arguments.notes.append(f"{quoted(name)} is held still; --grows lets one rise with time")
+    if not (net.growing or len(values) < len(net.covariates)):
+        net = _with_holds(_held_still(net, values) if values else net, arguments)
+        return net, net
+    net = _with_holds(net, arguments)
+    with error_context(arguments.model):
+        schedule = ctbn.over_time(net, values, times, evidence, **options)
+    return schedule.networks[0], schedule
+
+
+def with_growth(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Network":
+    with error_context("--grows" if arguments.grows else ""):
+        net = net.with_growth(arguments.grows, arguments.growth_step)
+    for name, step in net.growing.items():
+        steps = f"in steps of at most {step:g}" if step < math.inf else "but has no effect"
+        unit = printable(net.time_unit or "unit of time")
+        arguments.notes.append(f"{quoted(name)} grows by 1 per {unit}, {steps}")
+    return net
+
+
+def _with_holds(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Network":
     if not (texts := getattr(arguments, "hold", None)):
         return net
     with error_context("--hold"):
@@ -97,19 +149,36 @@ def read_holds(texts: list[str], net: "ctbn.Network") -> dict[str, str]:
     return _assignments(texts, [*net.variables, *net.derived], "a variable of the model")
 
 
-def _at_covariates(
-    net: "ctbn.Network", texts: list[str] | None, keep_effects: bool
-) -> "ctbn.Network":
-    if texts is None or (not texts and (keep_effects or not net.covariates)):
-        return net
+def _covariate_values(
+    net: "ctbn.Network", texts: list[str], *, moving: bool = False
+) -> dict[str, Any]:
+    """A value for each covariate. With `moving`, a period that is not given is left to time."""
     with error_context("--covariate"):
         values = _assignments(texts, list(net.covariates), "a covariate of the model")
-        unset = {n: (levels or ["0"])[0] for n, levels in net.covariates.items() if n not in values}
-        net = net.with_covariates(values | unset)
+    unset = {
+        name: value
+        for name, value in net.references.items()
+        if name not in values and not (moving and net.change_at and name == "period")
+    }
+    if values:  # a bad one is refused before the warning
+        with error_context("--covariate"), warnings.catch_warnings(action="ignore"):
+            net.with_covariates(net.references | values)
     if unset:
-        assumed = ", ".join(f"{name}={value}" for name, value in unset.items())
-        warn_caller(f"assuming {printable(assumed)}; set each with --covariate NAME=VALUE")
-    return net
+        assumed = describe_covariates(unset)
+        warn_caller(f"assuming {assumed}; set each with --covariate NAME=VALUE")
+    return values | unset
+
+
+def describe_covariates(values: dict[str, Any]) -> str:
+    texts = (f"{n}={v if isinstance(v, str) else f'{v:.15g}'}" for n, v in values.items())
+    return printable(", ".join(texts))
+
+
+def _held_still(net: "ctbn.Network", values: dict[str, Any]) -> "ctbn.Network":
+    for name in net.growing:
+        warn_caller(f"{quoted(name)} grows with time, but this command holds it still")
+    with warnings.catch_warnings(action="ignore", category=CTBNWarning):
+        return net.with_covariates(values)
 
 
 def _assignments(texts: list[str], names: list[str], what: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import ctbn_jax as ctbn
 
+from .._errors import CTBNError, error_context, quoted
 from . import arguments as shared
 from .output import working
 
@@ -56,6 +57,8 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 def read_table(
     arguments: argparse.Namespace, net: "ctbn.Network | None", covariates: Sequence[str] = ()
 ) -> "ctbn.Table":
+    if (net is not None and net.change_at) or getattr(arguments, "change_at", None):
+        covariates = [name for name in covariates if name != "period"]  # it goes by the times
     with working(f"reading {arguments.data}"):
         return ctbn.read_table(
             arguments.data,
@@ -77,7 +80,7 @@ class Inputs(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser, covariate_values=False)
+    shared.add_model(parser, covariate_values=False, grows=True)
     add_table(parser)
     add = parser.add_argument_group("what the rows mean").add_argument
     add(
@@ -100,6 +103,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a column that acts on the rates; repeatable. A fitted model's own need no flag",
     )
+    add(
+        "--change-at",
+        metavar="TIMES",
+        action="append",
+        help="the rates change at these times, by the covariate 'period'",
+    )
     add("--weight", metavar="COLUMN", help="how many times each subject counts")
     add("--true-state", metavar="COLUMN", help="1 on the rows that are never misclassified")
     add(
@@ -114,9 +123,31 @@ def columns(arguments: argparse.Namespace) -> list[str]:
     return [column for name in _COLUMNS if (column := getattr(arguments, name)) is not None]
 
 
-def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] = ()) -> Inputs:
+def covariate_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `fit` for shared effects, growth and references."""
+    effects: dict[str, list[str]] = {}
+    for name, rates in arguments.shared_effect:
+        effects.setdefault(name, []).append(rates)
+    reference = {}
+    with error_context("--reference"):
+        for text in arguments.reference:
+            name, _, value = text.rpartition("=")
+            if not name or name in reference:
+                raise CTBNError(f"expected COLUMN=VALUE, once for a column, not {quoted(text)}")
+            reference[name] = shared.read_number(value)
+    growth = {"grows": arguments.grows, "growth_step": arguments.growth_step}
+    return {"shared_effects": effects, "reference": reference, **growth}
+
+
+def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] | None = None) -> Inputs:
+    """A fit gives `more_covariates`, and sees to those that grow, since it may add them."""
     net = shared.load_model(arguments)
+    if more_covariates is None:
+        net, more_covariates = shared.with_growth(net, arguments), ()
     covariates = list(dict.fromkeys([*arguments.covariate, *more_covariates]))
     meaning = {name: getattr(arguments, name) for name in ("observed", "exact_entry", *_COLUMNS)}
-    table = read_table(arguments, net, [*net.covariates, *covariates, *columns(arguments)])
+    meaning["change_at"] = shared.read_times(arguments.change_at, "--change-at")
+    shared_effects = [name for name, _ in getattr(arguments, "shared_effect", ())]
+    wanted = [*net.covariates, *covariates, *shared_effects, *arguments.grows, *columns(arguments)]
+    table = read_table(arguments, net, list(dict.fromkeys(wanted)))
     return Inputs(net, table, meaning, covariates)

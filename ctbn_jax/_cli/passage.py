@@ -21,7 +21,7 @@ from .output import marginal_rows, marginals, print_json, print_table, working
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser, hold=True)
+    shared.add_model(parser, hold=True, grows=True)
     parser.add_argument(
         "conditions", metavar="VAR=STATES", nargs="+", help="the condition; several must all hold"
     )
@@ -51,16 +51,21 @@ def run(arguments: argparse.Namespace) -> None:
     times, target = shared.read_times(arguments.at), shared.all_of(arguments.conditions)
     with error_context("--quantiles"):
         levels = _levels(arguments.quantiles)
-    net, evidence = shared.load_model(arguments), ctbn.Evidence.parse(*arguments.observe)
+    evidence = ctbn.Evidence.parse(*arguments.observe)
     options: dict[str, Any] = {"after": arguments.after, "method": _read_method(arguments)}
+    last = max((seen.end or seen.time for seen in evidence.observations), default=0.0)
+    start = last if arguments.after is None else arguments.after
+    exact = {"method": options["method"]} if arguments.method == "exact" else {}
+    with working("solving"):
+        marks = [start + wait for wait in (0, *times, math.inf)]
+        net, model = shared.load_over_time(arguments, marks, evidence, until=target, **exact)
     with error_context(arguments.model), working("solving"):
         for name in arguments.arrival:
             index_of(name, [*net.variables, *net.derived], "a variable of the model")
-        wait = ctbn.passage(net, target, evidence, **options)
+        wait = ctbn.passage(model, target, evidence, **options)
         mean = float(wait.mean())
-        last = max((seen.end or seen.time for seen in evidence.observations), default=0.0)
         found: dict[str, Any] = {
-            "start": last if arguments.after is None else arguments.after,
+            "start": start,
             "times": times,
             "cdf": wait.cdf(times).tolist(),
             "mean": mean,
@@ -70,7 +75,7 @@ def run(arguments: argparse.Namespace) -> None:
             "quantiles": wait.quantile(levels).tolist() if levels else [],
         }
         if arguments.arrival:
-            moment = ctbn.arrival(net, target, evidence, variables=arguments.arrival, **options)
+            moment = ctbn.arrival(model, target, evidence, variables=arguments.arrival, **options)
             found["arrival"] = marginals(moment, arguments.arrival)
         if arguments.plot:
             from .. import plot

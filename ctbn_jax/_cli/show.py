@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
                 states,
                 variable["misclassification"],
             )
-    _print_annotations(model)
+    _print_annotations(net, model)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -103,7 +103,7 @@ def _rule(rule: dict[str, Any]) -> str:
     return printable(", ".join(parts))
 
 
-def _print_annotations(model: dict[str, Any]) -> None:
+def _print_annotations(net: "ctbn.Network", model: dict[str, Any]) -> None:
     groups = [("fixed", model.get("fixed")), *(("tied", group) for group in model.get("tied", ()))]
     for title, group in groups:
         if group:
@@ -119,8 +119,13 @@ def _print_annotations(model: dict[str, Any]) -> None:
         for effect in covariate["effects"]
     ]
     if rows:
-        baseline = _setting({name: own.get("levels", [0])[0] for name, own in covariates.items()})
-        print(f"\nThe rates above are at {printable(baseline)}.\n")
+        print(f"\nThe rates above are at {shared.describe_covariates(net.references)}.")
+        for name, step in net.growing.items():
+            steps = f", in steps of at most {step:g}" * (step < math.inf)
+            print(f"{printable(name)} grows with time{steps}.")
+        if net.change_at:
+            print(f"The period changes at {', '.join(map(number, net.change_at))}.")
+        print()
         print_table(["covariate", "rates", "hazard ratio"], rows)
 
 

@@ -11,6 +11,7 @@ examples:
 """
 
 import argparse
+import math
 from typing import Any
 
 import ctbn_jax as ctbn
@@ -26,7 +27,7 @@ _MOST_PANELS = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser, hold=True)
+    shared.add_model(parser, hold=True, grows=True)
     add = parser.add_argument
     add("--paths", type=shared.whole, required=True, metavar="N", help="how many paths to draw")
     add("--horizon", type=float, metavar="T", help="when they end (default: the last of --at)")
@@ -64,15 +65,15 @@ def run(arguments: argparse.Namespace) -> None:
 
     shared.check_out(arguments.out, arguments.model)
     devices = devices_for_paths(arguments.devices, arguments.paths)
-    net, key = shared.load_model(arguments), shared.read_key(arguments)
     first, limit = arguments.first_path, arguments.max_events or None
-    times, horizon = _read_times(arguments)
+    (times, horizon), key = _read_times(arguments), shared.read_key(arguments)
+    net, model = shared.load_over_time(arguments, [*times, horizon])
     run: dict[str, Any] = {"first_path": first, "max_events": limit}
     if arguments.plot and not times:
         from .. import plot
 
         count = min(arguments.paths, _PATHS_TO_DRAW)
-        few = ctbn.simulate(net, key, horizon=horizon, paths=count, **run)
+        few = ctbn.simulate(model, key, horizon=horizon, paths=count, **run)
         plot.save(plot.paths(few, time_unit=net.time_unit, first_id=first), arguments.plot)
     summary = {
         "paths": arguments.paths,
@@ -84,13 +85,15 @@ def run(arguments: argparse.Namespace) -> None:
     with progress("simulating", passes * arguments.paths, " paths") as advance:
         run |= {"paths": arguments.paths, "devices": devices, "progress": advance}
         if times:
-            answer = ctbn.simulate_marginals(net, key, times, variables=arguments.variables, **run)
+            answer = ctbn.simulate_marginals(
+                model, key, times, variables=arguments.variables, **run
+            )
         if arguments.out:
             run |= {"id": arguments.id, "time": arguments.time}
-            total = ctbn.simulate_to_file(net, key, arguments.out, horizon=horizon, **run)
+            total = ctbn.simulate_to_file(model, key, arguments.out, horizon=horizon, **run)
             summary |= _summary(net, total, arguments.paths)
         elif not times:
-            total = ctbn.simulate_statistics(net, key, horizon=horizon, **run)
+            total = ctbn.simulate_statistics(model, key, horizon=horizon, **run)
             summary |= _summary(net, total, arguments.paths)
     if answer is not None:
         names = [variable.name for variable in answer.variables]
@@ -110,6 +113,8 @@ def _read_times(arguments: argparse.Namespace) -> tuple[list[float], float]:
     times, horizon = shared.read_times(arguments.at), arguments.horizon
     if not times and horizon is None:
         raise CTBNError("give --horizon, the time at which the paths end, or --at")
+    if horizon == math.inf:
+        raise CTBNError("the horizon must be finite and not negative, but is inf")
     if arguments.variables and not times:
         raise CTBNError("--variables goes with --at")
     if times and horizon is not None and not max(times) <= horizon:
