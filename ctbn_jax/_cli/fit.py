@@ -37,6 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tie", metavar="RATES", help="one value for all, as in 'A=a->b & B=a->b'", **many)
     add("--effect", metavar=("COLUMN", "RATES"), nargs=2, help="a covariate on these rates", **many)
     add(
+        "--shared-effect",
+        metavar=("COLUMN", "RATES"),
+        nargs=2,
+        help="a covariate with one coefficient for all these rates, such as a variable's",
+        **many,
+    )
+    add("--reference", metavar="COLUMN=VALUE", help="report the rates at this value", **many)
+    add(
         "--categorical",
         metavar="COLUMN[=LEVELS]",
         help="a covariate of levels, with commas between them and the reference first",
@@ -78,6 +86,7 @@ def run(arguments: argparse.Namespace) -> None:
             inputs.table,
             covariates={name: chosen.get(name) for name in inputs.covariates},
             levels=levels,
+            **data_flags.covariate_options(arguments),
             fixed=[rates for text in arguments.fix for rates in _several(text)],
             tied=[_several(text) for text in arguments.tie],
             misclassification=not arguments.fix_misclassification,

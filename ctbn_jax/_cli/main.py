@@ -17,6 +17,7 @@ COMMANDS = {
     "query": "probabilities of variables at given times, given observations",
     "stationary": "the long-run probabilities of variables",
     "passage": "when a set of states is first reached",
+    "expect": "the expected time in each state, such as a life expectancy",
     "sensitivity": "which rates an answer depends on most",
     "screen": "an answer with each variable held in each state in turn",
     "simulate": "draw paths, and summarise them or write them as a table",
@@ -58,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 warnings.simplefilter("always", CTBNWarning)
                 warnings.showwarning = lambda message, *_, **__: say("warning", message)
                 _run(arguments)
+                for note in arguments.notes:
+                    say("note", note)
         except CTBNError as error:
             say("error", error)
             return 2
@@ -92,7 +95,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     flags = {flag: action.choices for action in parser._actions for flag in action.option_strings}
-    parser.set_defaults(run=command.run, flags=flags)
+    parser.set_defaults(run=command.run, flags=flags, notes=[])
     return parser.parse_intermixed_args(_join_negative_values(argv[1:]))
 
 

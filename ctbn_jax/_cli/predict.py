@@ -67,6 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
             method=method,
             **{name: value for name, value in inputs.meaning.items() if name != "weight"},
         )
+    arguments.notes += result.notes
     if arguments.out:
         ctbn.save_table(result.columns(), arguments.out)
     if arguments.json:

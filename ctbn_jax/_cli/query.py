@@ -39,7 +39,7 @@ _METHODS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser, hold=True)
+    shared.add_model(parser, hold=True, grows=True)
     parser.add_argument("variables", metavar="VAR", nargs="+", help="the variables to ask about")
     shared.add_times(parser)
     shared.add_observations(parser)
@@ -61,12 +61,12 @@ def run(arguments: argparse.Namespace) -> None:
     method_flags.refuse_foreign_flags(arguments, flags)
     times, evidence = shared.read_times(arguments.at), ctbn.Evidence.parse(*arguments.observe)
     method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
-    net = shared.load_model(arguments)
+    net, model = shared.load_over_time(arguments, times, evidence)
     key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
 
     with error_context(arguments.model), working("computing"):
         answer = ctbn.infer(
-            net,
+            model,
             times,
             evidence,
             variables=arguments.variables,
