@@ -74,6 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
             level=arguments.level,
             **{name: value for name, value in inputs.meaning.items() if name != "weight"},
         )
+    arguments.notes += result.notes
     if arguments.out:
         ctbn.save_table(result.columns(), arguments.out)
     if arguments.json:

@@ -40,7 +40,7 @@ _METHODS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model(parser, hold=True)
+    shared.add_model(parser, hold=True, grows=True)
     parser.add_argument("variables", metavar="VAR", nargs="+", help="the variables to ask about")
     shared.add_times(parser)
     shared.add_observations(parser)
@@ -63,15 +63,15 @@ def run(arguments: argparse.Namespace) -> None:
     method_flags.refuse_foreign_flags(arguments, flags)
     times, evidence = shared.read_times(arguments.at), ctbn.Evidence.parse(*arguments.observe)
     method = _METHODS[arguments.method].read(arguments)  # it may set up devices, so it goes first
-    net = shared.load_model(arguments)
+    net, model = shared.load_over_time(arguments, times, evidence)
     key = shared.read_key(arguments) if "seed" in flags[arguments.method] else None
     if arguments.level and arguments.method != "exact":
         raise CTBNError("--level needs --method exact")
     fit = intervals.saved_fit(arguments) if arguments.method == "exact" else None
 
-    def ask(net: Any) -> "ctbn.Answer":
+    def ask(model: Any) -> "ctbn.Answer":
         return ctbn.infer(
-            net,
+            model,
             times,
             evidence,
             variables=arguments.variables,
@@ -81,12 +81,12 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
     with error_context(arguments.model), working("computing"):
-        answer = ask(net)
+        answer = ask(model)
         marginals = columns(answer, answer, arguments.variables)
         errors = (
             None if answer.stderr is None else columns(answer, answer.stderr, arguments.variables)
         )
-        limits = _limits(arguments, fit, ask, marginals) if fit else {}
+        limits = _limits(arguments, fit, ask, (times, evidence), marginals) if fit else {}
     if arguments.plot:
         from .. import plot
 
@@ -113,13 +113,19 @@ def _limits(
     arguments: argparse.Namespace,
     fit: "ctbn.Fit",
     ask: Callable[[Any], "ctbn.Answer"],
+    question: tuple[Sequence[float], "ctbn.Evidence"],
     marginals: Columns,
 ) -> dict[str, Any]:
     """Covariates and holds apply to each network that the delta method tries."""
     import numpy as np
 
+    flags = argparse.Namespace(**vars(arguments) | {"notes": []})
+    # An automatic step could differ between those networks, and spoil the differences.
+    steps = shared.with_growth(fit.network, flags).growing.values()
+    flags.growth_step = min((step for step in steps if step < np.inf), default=flags.growth_step)
+
     def table(net: "ctbn.Network") -> Any:
-        answer = ask(shared.with_flags(net, arguments))
+        answer = ask(shared.over_time(net, flags, *question)[1])
         return np.concatenate([np.asarray(answer.marginal(name)).T for name in marginals])
 
     with warnings.catch_warnings():

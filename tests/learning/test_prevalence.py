@@ -160,6 +160,17 @@ def test_a_covariate_that_changes_is_followed_to_each_visit():
     assert frame.expected.iloc[-1] == pytest.approx((1 - np.exp(-0.2 * (1 + np.e))) / 2)
 
 
+@pytest.mark.slow
+def test_periods_follow_one_another():
+    table = rows(*["a@0 a@2"] * 8, *["a@0 b@2"] * 2, *["a@0 a@1"] * 19, "a@0 b@1")
+    fit = ctbn.fit(
+        one_variable(["a", "b"], [[0, 0.1], [0, 0]]), table, observed="panel", change_at=1
+    )
+    frame = ctbn.prevalence(fit).query("state == 'b'")
+    np.testing.assert_allclose(frame.fitted, [0, 0.05, 0.2], atol=1e-4)
+    np.testing.assert_allclose(frame.expected, frame.observed, atol=1e-4)
+
+
 def test_the_command_and_what_is_refused(command, tmp_path):
     ctbn.save(net := one_variable(["=a", "$b$"], [[0, 1], [1, 0]]), model := tmp_path / "m.yaml")
     data = write_csv(tmp_path / "rows.csv", table := rows(*["=a@0 =a@1"] * 20))

@@ -95,6 +95,8 @@ def test_any_level():
         shared_ratio,
         lambda: fitted(covariates="x", levels={"x": None}),
         lambda: fitted(prior=(1, 2)),
+        lambda: fitted(change_at=3.5),
+        lambda: fitted(shared_effects={"x": "X"}, grows="x", reference={"x": 2}),
         lambda: fitted(fixed="X"),
         lambda: fitted(illness(), rows("a@0 b@1 a@2 c@4")),  # b->c vanishes
         pytest.param(
@@ -223,6 +225,24 @@ def test_nesting_is_a_matter_of_rates_and_not_of_names():
     )
     chain = one_variable(["a", "b", "c"], [[0, 1, 0], [0, 0, 1], [0, 0, 0]])
     assert "boundary" in against(*(fitted(net, rows("a@0 b@1 c@3")) for net in (chain, illness())))
+
+
+def test_periods_and_growth_are_fitted_to_the_same_data():
+    assert against(fitted(), fitted(change_at=3.5)) == 2
+    growing = fitted(covariates="x", grows="x")
+    assert against(fitted(shared_effects={"x": "X"}, grows="x", reference={"x": 2}), growing) == 1
+    assert "no smaller fit" in against(fitted(shared_effects={"x": "X"}), growing)
+
+
+@pytest.mark.slow
+def test_a_query_follows_a_growing_covariate_with_intervals(command, tmp_path):
+    fit = fitted(shared_effects={"x": "X"}, grows="x")
+    ctbn.save(fit, path := tmp_path / "fit.yaml")
+    found = command("query", path, "X", "--at=2", "--covariate=x=1", "--json").json
+    ours = fit.interval(
+        lambda n: ctbn.infer(ctbn.over_time(n, {"x": 1}, 2), 2).prob(X="a"), "logit"
+    )
+    assert [found[key]["X"]["a"][0] for key in ("marginals", "low", "high")] == pytest.approx(ours)
 
 
 def test_what_cannot_be_compared():

@@ -38,10 +38,13 @@ def rate_rows(
 
     names = {cell: name for cell, name in rate_names(structure) if entries.constants[cell] > 0}
     ratios = []
-    for effect, (covariate, group, rates) in enumerate(structure.effects, entries.first_effect):
+    for effect, (covariate, group, rates, shared) in enumerate(
+        structure.effects, entries.first_effect
+    ):
         acted_on = [names[cell] for cell in cells_of(structure, rates).tolist() if cell in names]
         jumps = (jump for own in rates for jump in _ruled_jumps(structure, own))
         acted_on += ({"variable": None, "given": {}} | rate_fields(structure, j) for j in jumps)
+        acted_on = [_in_common(acted_on)] if shared and acted_on else acted_on
         ratios += [{"covariate": covariate, "level": group} | n | figures[effect] for n in acted_on]
     first, added = rate_cells(structure).entries, structure.rules.added if structure.rules else ()
     parameters = [
@@ -52,6 +55,14 @@ def rate_rows(
     if has_listed_rates(structure):
         return _summed_rates(entries, solution, errors, level), ratios, parameters
     return [name | of(cell) for cell, name in names.items()], ratios, parameters
+
+
+def _in_common(names: list[Row]) -> Row:
+    """One name for several rates, with `*` wherever they differ."""
+    first = names[0]
+    given = {k: v for k, v in first["given"].items() if all(n["given"].get(k) == v for n in names)}
+    common = {key: first[key] if all(n[key] == first[key] for n in names) else "*" for key in first}
+    return common | {"given": given}
 
 
 def _summed_rates(
@@ -123,7 +134,7 @@ def coefficient_rows(
                 yield labels | figures[name] | {"name": name if name in declared else None}
 
     effects = list(rows(ratios))
-    for index, (covariate, group, sets) in enumerate(structure.effects, entries.first_effect):
+    for index, (covariate, group, sets, _) in enumerate(structure.effects, entries.first_effect):
         acted_on = [
             jump
             for own in sets

@@ -92,6 +92,8 @@ def _logs(entries: Entries, both: list[Structure], uses_initial: bool) -> Callab
     cells, starts = _cells(structure, both, False), _cells(structure, both, True)
     effects, columns, acted_on = effect_cells(structure)
     columns = np.array([terms.index(term) for term in structure.terms], int)[columns]
+    ours, theirs = ({c.name: c.reference for c in own.covariates} for own in (structure, both[1]))
+    shifts = np.array([theirs[name] - ours.get(name, 0) for name, _ in terms])
     misread = sorted({own.names[index] for own in both for index in own.misclassified})
 
     def logs(point: Point) -> Logs:
@@ -100,6 +102,7 @@ def _logs(entries: Entries, both: list[Structure], uses_initial: bool) -> Callab
         ratios = np.zeros((len(terms), rate_cells(structure).entries))
         if net.log_hazard_ratios is not None:
             np.add.at(ratios, (columns, acted_on), np.asarray(net.log_hazard_ratios)[effects])
+        rates += shifts @ ratios[:, cells]  # to the same values of the covariates
         parts = [rates, np.where(np.isfinite(rates), ratios[:, cells], -np.inf).ravel()]
         for name in misread:
             order = np.argsort(net.variables[name].states)

@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.table import Table
 from ..._model.condition import derived_variable
 from ..._model.variable import as_list
+from ..likelihood.design import column_of
 from ..likelihood.gaps import Gaps
 from ..likelihood.meaning import Meaning
 from .solution import mean_gap
@@ -27,7 +28,7 @@ class Sample(NamedTuple):
     meaning: dict[str, str]
     """Of each keyword that says what the rows mean. A column is there as a digest."""
     covariates: dict[str, str]
-    """A digest of each."""
+    """A digest of each one's values, and of whether it grows."""
 
 
 def describe_sample(table: Table, meaning: Meaning, gaps: Gaps, initial: bool) -> Sample:
@@ -51,7 +52,7 @@ def describe_sample(table: Table, meaning: Meaning, gaps: Gaps, initial: bool) -
     said = {"observed": meaning.observed, "exact_entry": ", ".join(sorted({*as_list(entries)}))}
     said |= {key: _digest([own[rows]]) for key, own in columns.items() if own is not None}
     said["initial"] = "fitted" * initial
-    covariates = (own.name for own in gaps.structure.covariates if own.name in table.covariates)
+    covariates = (own for own in gaps.structure.covariates if not own.changes)
     return Sample(
         len(table.subjects),
         len(table),
@@ -60,7 +61,10 @@ def describe_sample(table: Table, meaning: Meaning, gaps: Gaps, initial: bool) -
         bool(initial or not gaps.certain[gaps.first].all()),
         _digest(parts),
         {key: text for key, text in said.items() if text},
-        {name: _digest([table.covariates[name][rows]]) for name in covariates},
+        {
+            own.name: _digest([column_of(table, own.name)[rows], np.array(own.grows)])
+            for own in covariates
+        },
     )
 
 

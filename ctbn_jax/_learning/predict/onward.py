@@ -44,7 +44,7 @@ class Onward:
 
     def at_times(self, times: Float[np.ndarray, " time"]) -> Marginals:
         """[subject, time, state], with the covariates of the first row."""
-        start = (self.firsts, self.carried, self.start, self.rates)
+        start = (self.firsts, self.carried, self.start, self.net, self.rates)
         return forecast(*start, times, self.wanted, EXACT)
 
     def at_rows(self) -> Marginals:

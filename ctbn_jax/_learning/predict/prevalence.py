@@ -98,7 +98,9 @@ def _warn_of_changing_covariates(gaps: Gaps) -> None:
     opens = ~gaps.first & ~np.append(gaps.first[1:], True)
     for own in gaps.structure.covariates:
         column = gaps.table.covariates.get(own.name)
-        if column is not None and (column != column[gaps.opening])[opens].any():
+        if own.grows or own.changes or column is None:
+            continue
+        if (column != column[gaps.opening])[opens].any():
             warn_caller(
                 f"{quoted(own.name)} changes within subjects. `expected` follows it only to visits "
                 "of a panel; for exact times, and in `fitted`, it keeps its first value"
