@@ -29,8 +29,11 @@ def _level(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.95, not {text[:40]!r}")
 
 
-def saved_fit(arguments: argparse.Namespace) -> "ctbn.Fit | None":
-    """The model's fit, if it holds. If it does not, that is an error only with `--level`."""
+def saved_fit(arguments: argparse.Namespace, *changing: str) -> "ctbn.Fit | None":
+    """The model's fit, if it holds. If it does not, that is an error only with `--level`.
+
+    Like `--set`, the flags named in `changing` make another model of it.
+    """
     if arguments.no_intervals:
         if arguments.level:
             raise CTBNError("give --level or --no-intervals, not both")
@@ -42,8 +45,9 @@ def saved_fit(arguments: argparse.Namespace) -> "ctbn.Fit | None":
             raise CTBNError(f"--level needs a file from `ctbn fit --out`; {path} holds no fit")
         return None
     try:
-        if arguments.set:
-            raise CTBNError("--set changes the model, so the fit's uncertainty no longer holds")
+        for name in (name for name in ("set", *changing) if getattr(arguments, name)):
+            flag = f"--{name.replace('_', '-')}"
+            raise CTBNError(f"{flag} changes the model, so the fit's uncertainty no longer holds")
         fit = ctbn.load_fit(arguments.model)
         if not fit.converged:
             raise CTBNError(f"{path}: the fit did not converge, so its uncertainty is unknown")

@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
                 model, training, method=method, **inputs.meaning | {"weight": arguments.weight}
             )
         elif ahead:
-            model = intervals.saved_fit(arguments) or model
+            model = intervals.saved_fit(arguments, "grows", "growth_step") or model
         result = ctbn.predict(
             model,
             inputs.table,

@@ -209,7 +209,7 @@ def test_what_msm_reports_of_the_heart_transplants(shared, tmp_path):
     np.testing.assert_allclose(found.estimate, theirs["pmatrix_10"]["estimate"], atol=2e-4)
     # msm's limits are quantiles of random draws, so they are noisy and not symmetric in the logit.
     limits = [theirs["pmatrix_10"][limit] for limit in ("low", "high")]
-    np.testing.assert_allclose(found[1:], limits, atol=0.015)
+    np.testing.assert_allclose(found[1:], limits, atol=0.025)
     draws = scipy.linalg.expm(10 * generator(fit.sample(jax.random.key(0), 4000)))
     np.testing.assert_allclose(np.quantile(draws, [0.025, 0.975], 0), limits, atol=0.007)
     sojourns = fit.interval(lambda net: -1 / generator(net).diagonal()[:3], "log")

@@ -245,6 +245,19 @@ def test_a_query_follows_a_growing_covariate_with_intervals(command, tmp_path):
     assert [found[key]["X"]["a"][0] for key in ("marginals", "low", "high")] == pytest.approx(ours)
 
 
+@pytest.mark.slow
+def test_a_prediction_that_lets_a_covariate_grow_is_not_of_the_saved_fit(command, tmp_path):
+    ctbn.save(fitted(covariates="x"), path := tmp_path / "fit.yaml")
+    run = (
+        "predict",
+        path,
+        write_csv(tmp_path / "d.csv", PATHS),
+        "--observed=complete",
+        "--ahead=1",
+    )
+    assert "no intervals: --grows" in command(*run, "--grows=x").err
+
+
 def test_what_cannot_be_compared():
     fit, large = fitted(), fitted(covariates="x")
     shuffled = {key: column[5:] + column[:5] for key, column in PATHS.items()}
