@@ -1,4 +1,4 @@
-"""The keys of a model file that concern fitting: `fixed`, `tied` and `covariates`."""
+"""The keys of a model file that concern fitting: `fixed`, `tied`, `covariates`, `outcomes`."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -20,9 +20,10 @@ from .._model.rate_sets import (
 )
 from .._model.structure import Covariate, Effect, RateSet, Structure
 from .._model.variable import require_distinct
+from .outcome_keys import read_outcomes, write_outcomes
 from .place import Place
 
-KEYS = ("fixed", "tied", "covariates")
+KEYS = ("fixed", "tied", "covariates", "outcomes")
 _OF_NUMBERS = ("reference", "grows", "step")
 
 
@@ -56,7 +57,7 @@ def read_annotations(net: Network, top: Mapping[str, Place]) -> Network:
             effects.append(effect)
             values.append(value)
     return annotated(
-        net,
+        read_outcomes(net, top.get("outcomes")),
         values,
         rules=book,
         fixed=tuple(fixed),
@@ -91,6 +92,7 @@ def write_annotations(net: Network) -> dict[str, Any]:
         [*held, *listed(structure.fixed)],
         [listed(group) for group in structure.tied],
         covariates,
+        write_outcomes(net),
     )
     return {key: part for key, part in zip(KEYS, parts, strict=True) if part}
 
@@ -128,18 +130,12 @@ def _covariate(name: str, fields: Mapping[str, Place]) -> Covariate:
             raise place.error("this key is for a numeric covariate, and this one has levels")
         if key == "step" and not found.grows:
             raise place.error("a step is for a covariate with `grows: true`")
-        value: Any = _is_true(place) if key == "grows" else place.numbers(())
+        value: Any = place.is_true() if key == "grows" else place.numbers(())
         if key != "grows":
             with place.error_context():
                 value = one_number(value, "it", positive=key == "step")
         found = found._replace(**{key: value})
     return found
-
-
-def _is_true(place: Place) -> bool:
-    text = place.text().casefold()
-    with place.error_context():
-        return bool(index_of(text, ("false", "true"), "true or false"))
 
 
 def _levels(place: Place) -> tuple[str, ...]:
@@ -162,5 +158,5 @@ def _effect(structure: Structure, covariate: Covariate, place: Place) -> tuple[E
     value = fields["log_hazard_ratio"].numbers(()) if "log_hazard_ratio" in fields else 0.0
     if (known := concrete(value)) is not None and not np.isfinite(known):
         raise place.error("the log hazard ratio must be finite")
-    shared = "shared" in fields and _is_true(fields["shared"])
+    shared = "shared" in fields and fields["shared"].is_true()
     return Effect(covariate.name, level, _rate_sets(structure, fields["rates"]), shared), value

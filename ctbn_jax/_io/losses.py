@@ -34,6 +34,8 @@ def beyond_rates(net: Network, *, holds_rules: bool = False) -> list[str]:
         lost.append(f"the growth of {quoted(', '.join(structure.growing))} with time")
     if structure.changes:
         lost.append(f"the changes of rates at {', '.join(f'{t:g}' for t in structure.changes)}")
+    if structure.outcomes:
+        lost.append(f"the outcomes {quoted(', '.join(own.column for own in structure.outcomes))}")
     if structure.misclassified:
         lost.append(f"the misclassification of {listed(structure.misclassified)}")
     if structure.time_unit is not None:

@@ -44,6 +44,11 @@ class Place:
         )
         return bool(_DECIMAL.fullmatch(text))
 
+    def is_true(self) -> bool:
+        text = self.text().casefold()
+        with self.error_context():
+            return bool(index_of(text, ("false", "true"), "true or false"))
+
     def text(self) -> str:
         if self.value is None or self.is_list() or isinstance(self.value, Mapping):
             raise self.error("expected a name")

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.table import Table
 from .._errors import CTBNError, index_of, quoted
+from .._model.outcomes import outcome_columns
 from .._model.variable import as_list, names_of
 
 if TYPE_CHECKING:
@@ -86,9 +87,11 @@ def read_table(
             known[index_of(n, names_of(known), "a variable of the model")].name for n in chosen
         ]
 
+    outcomes = () if net is None else net.structure.outcomes
+    columns = _listed([*_listed(covariates), *outcome_columns(outcomes)])
     ids = [] if id is None else [id]
     headers = [[*ids, time], events.PYAGRUM, *([*ids, *pair] for pair in stays.BOUNDS)]
-    grid = sources.open_source(source, headers, separator, sheet, [time, *_listed(covariates)])
+    grid = sources.open_source(source, headers, separator, sheet, [time, *columns])
     if layout is None and is_header(grid.names, [events.PYAGRUM]):
         layout = "pyagrum"
     if id == "id" and grid.find(id) is None and grid.find(events.PYAGRUM[0]) is not None:
@@ -100,6 +103,8 @@ def read_table(
             f"{grid.source}: stays are complete paths with ends of their own, so they need "
             "`observed='complete'` and no `end`"
         )
+    if bounds and outcomes:
+        raise CTBNError(f"{grid.source}: an outcome is measured at one time, and not over a stay")
     if not bounds and (event, censored) != (None, None):
         raise CTBNError(f"{grid.source}: `event` and `censored` are for stays; `stop=` is missing")
     timed = bounds or [grid.require(time, " (`time=` names the times' column)")]
@@ -110,7 +115,7 @@ def read_table(
         timed = [*timed, end_column]
     units = (None, time_unit, "day") if net is None else (net.time_unit, time_unit, None)
     clock, time_unit = Clock(*units, decimal, date_order).read(grid, timed, subjects)
-    extras = {name: grid.require(name) for name in _listed(covariates)}
+    extras = {name: grid.require(name) for name in columns}
     times, taken = clock[0], {id_column, *timed}
     if bounds:
         wanted = [v for v in known if chosen is None or v.name in chosen] if known else chosen
@@ -119,13 +124,14 @@ def read_table(
         )
         taken |= used
 
+    needs_one = not (outcomes or (known and chosen == []))
     rows, owners, carry = arrange(subjects, times), None, False
     if log := None if bounds else events.log_columns(grid, layout, known):
         carry = layout == "pyagrum" or observed != "panel"
         readings, owners = events.EventLog(grid, rows, *log, known).read(chosen, layout, carry)
     else:
-        readings = read_wide(grid, known, chosen, taken, set(extras.values()))
-    if not readings:
+        readings = read_wide(grid, known, chosen, taken, set(extras.values()), needs_one)
+    if needs_one and not readings:
         raise CTBNError(f"{grid.source}: there is no variable, only ids and times")
     require_capacity(len(times) * sum(variable.size for variable in readings))
     values = {name: read_covariate(grid, index, decimal) for name, index in extras.items()}
@@ -157,8 +163,12 @@ def read_table(
         closed=len(timed) > 1,
     )
     if end is not None:
-        table = follow_up.closed_at(table, rows.firsts(clock[1]))
-    return follow_up.without_blank_covariates(table) if blank_covariates else table
+        table = follow_up.closed_at(table, rows.firsts(clock[1]), [own.column for own in outcomes])
+    return (
+        follow_up.without_blank_covariates(table, _listed(covariates))
+        if blank_covariates
+        else table
+    )
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:

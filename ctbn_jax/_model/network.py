@@ -71,6 +71,7 @@ class Network(eqx.Module):
     parameter_values: Float[Array, " parameter"] | None
     rule_signs: Float[Array, " rule"] | None
     """Negative where a hold has turned a rule off. In a gradient they are zero."""
+    outcome_values: Float[Array, " number"] | None
 
     def __init__(
         self,
@@ -120,7 +121,7 @@ class Network(eqx.Module):
         self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in tables])
         self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
         self.misclassification_stacks = self.structure.misclassification_layout.stack(errors)
-        self.log_hazard_ratios = None
+        self.log_hazard_ratios = self.outcome_values = None
         self.parameter_values = book and to_device(binder.values, "the parameters")
         self.rule_signs = book and to_device(np.ones(len(book.rules)), "the rules")
 
@@ -316,7 +317,15 @@ class Network(eqx.Module):
         unstated = {*self.structure.unstated} - {*self.structure.indices(initial)}
         parts = carry_over(self.structure, net.structure)
         unstated = tuple(sorted(unstated.union(net.structure.unstated)))
-        return annotated(net, self.log_hazard_ratios, unstated=unstated, **parts)
+        outcomes, old = self.structure.outcomes, self.structure.variables
+        for lost in (
+            own for own in outcomes if net.structure.variables[own.variable] != old[own.variable]
+        ):
+            raise CTBNError(
+                f"the outcome {quoted(lost.column)} needs its variable's states to stay"
+            )
+        net = with_fields(net, outcome_values=self.outcome_values)
+        return annotated(net, self.log_hazard_ratios, unstated=unstated, outcomes=outcomes, **parts)
 
 
 def at_covariates(net: Network, values: Mapping[str, Any]) -> Network:
@@ -428,6 +437,12 @@ def rates_at(net: Network, design: Float[Array, "*row term"]) -> Float[Array, "*
     gradient = jnp.zeros((design.shape[-1], net.structure.rate_layout.size))
     gradient = gradient.at[terms, cells].add(jnp.asarray(net.log_hazard_ratios)[effects])
     return scaled(rates, jnp.exp(matmul(design, gradient)))
+
+
+def batch_size(net: Network) -> int | None:
+    """How many networks this is, if it is a batch."""
+    stack = net.rate_stacks[0]
+    return len(stack) if stack.ndim > len(net.structure.rate_layout.shapes[0]) + 1 else None
 
 
 def is_valid(net: Network) -> Bool[Array, ""]:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
@@ -43,8 +43,9 @@ class Parameters(eqx.Module):
 
     The vector holds the logs of the rates, of the rules' parameters and of the hazard ratios, then
     the log odds of misclassification (against a correct reading), and with `initial` those of the
-    initial distribution (against the likeliest state). A zero stays zero, and rates that share a
-    case share a parameter.
+    initial distribution (against the likeliest state). Last come the means of outcomes, the logs of
+    their standard deviations, and their effects. A zero stays zero, and rates that share a case
+    share a parameter.
 
     Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
     `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one,
@@ -114,13 +115,14 @@ class Parameters(eqx.Module):
             net = referred_to(net, reference)
         structure, host = net.structure, on_host(net)
         (groups, rates), (shared, values) = free_rates(net), free_groups(net)
-        _, effects, errors, starts = parts(structure)
+        _, effects, errors, starts, outcomes = parts(structure)
         constants = np.concatenate(
             [
                 rates,
                 values,
                 flatten([host.log_hazard_ratios] if structure.effects else []),
                 flatten([*map(normalised, host.misclassification_stacks + host.initial_stacks)]),
+                flatten([host.outcome_values] if structure.outcomes else []),
             ]
         )
         free = []
@@ -144,6 +146,13 @@ class Parameters(eqx.Module):
             constants[entries] = row = row / row[base]
             others = (state for state in np.flatnonzero(row) if state != base)
             free += [_Free(labels[s], np.log(row[s]), entries[:, s]) for s in others]
+        numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
+        for entry, (own, kind, state, covariate) in enumerate(numbers, outcomes.start):
+            variable, value = structure.variables[own.variable], constants[entry]
+            label = f"{covariate} on mean" if covariate is not None else kind
+            given = "" if state is None else f"|{variable.name}={variable.states[state]}"
+            start = np.log(value) if kind == "sd" else value
+            free += [] if own.fixed else [_Free(f"{label} of {own.column}{given}", start, entry)]
         sources = np.full(len(constants), -1, np.int32)
         for number, parameter in enumerate(free):
             sources[parameter.entries] = number
@@ -171,24 +180,35 @@ def as_chosen(
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:
-    """Where the `rate_numbers`, effects, misclassification and initial probabilities lie."""
+    """The places of `rate_numbers`, effects, misclassification, initial chances and outcomes."""
     counts = (
         structure.rate_layout.size + len(structure.parameters),
         len(structure.effects),
         structure.misclassification_layout.size,
         structure.initial_layout.size,
+        sum(1 for own in structure.outcomes for _ in own.numbers()),
     )
     ends = itertools.accumulate(counts, initial=0)
     return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
+def linear_entries(structure: Structure) -> Bool[np.ndarray, " entry"]:
+    """Those that are a parameter itself, and not its exponential."""
+    _, effects, _, _, outcomes = parts(structure)
+    linear = np.zeros(outcomes.stop, bool)
+    linear[effects] = True
+    linear[outcomes] = [kind != "sd" for own in structure.outcomes for kind, *_ in own.numbers()]
+    return linear
+
+
 def assemble(template: Network, entries: Any) -> Network:
     """A network from all of its numbers, on the host or in JAX. Probabilities are normalised."""
     structure = template.structure
-    rates, effects, errors, starts = (entries[..., part] for part in parts(structure))
+    rates, effects, errors, starts, outcomes = (entries[..., part] for part in parts(structure))
     return with_fields(
         with_rate_numbers(template, rates),
         log_hazard_ratios=effects if structure.effects else None,
+        outcome_values=outcomes if structure.outcomes else None,
         misclassification_stacks=tuple(
             map(normalised, structure.misclassification_layout.unflatten(errors))
         ),
@@ -198,10 +218,9 @@ def assemble(template: Network, entries: Any) -> Network:
 
 @jax.jit
 def _network(parameters: Parameters, values: Float[Array, " parameter"]) -> Network:
-    is_effect = np.zeros(len(parameters.sources), bool)
-    is_effect[parts(parameters.template.structure)[1]] = True
+    is_linear = linear_entries(parameters.template.structure)
     raw = jnp.append(values, 0)[parameters.sources]
-    entries = jnp.where(is_effect, raw, jnp.exp(jnp.where(is_effect, 0, raw)))
+    entries = jnp.where(is_linear, raw, jnp.exp(jnp.where(is_linear, 0, raw)))
     entries = jnp.where(parameters.sources < 0, parameters.constants, entries)
     return assemble(parameters.template, entries)
 

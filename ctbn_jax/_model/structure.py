@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .._errors import CTBNError, find, index_of
 from .cases import Case, Cases
 from .condition import Condition, Derived
+from .outcomes import Outcome
 from .rule_book import RuleBook
 from .stacked import StackLayout
 from .variable import Variable, as_list, names_of, sizes_of
@@ -69,6 +70,7 @@ class Structure:
     derived: tuple[Derived, ...] = ()
     unstated: tuple[int, ...] = dataclasses.field(default=(), compare=False)
     """The variables that were given no initial distribution. It decides only a warning."""
+    outcomes: tuple[Outcome, ...] = ()
     horizon: float | None = None
     """In a schedule that follows a growing covariate: the time past which it no longer does."""
 

@@ -5,7 +5,7 @@ kernel is two short loops, which compile in a tenth of the time of a whole diffe
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,11 +73,10 @@ class Bridges:
             own, stay = rates.take(block, 1), (fastest[block] - exits.take(block, 1))[None]
             outward, inward = (np.concatenate([stay, own[cells]]) for cells in self.cells)
             ends = start.take(block, 1), (start if end is None else end).take(block, 1)
+            counts = np.int32(terms), np.int32(0 if end is None else terms)
+            inputs: Any = (self.neighbours, outward, inward, *ends, durations[block], *counts)
             with quickly(self.is_small):
-                self.terms, *result = _series(
-                    *(self.terms, self.neighbours, outward, inward, *ends, durations[block]),
-                    *(np.int32(terms), np.int32(0 if end is None else terms)),
-                )
+                self.terms, *result = _series(self.terms, *inputs)
             results.append(result)
             errors.append(np.full(self.lanes, error))
         places, scale = np.argsort(order), np.exp(-jumps)

@@ -53,22 +53,25 @@ def _with_own_ends(
     return grid.with_columns({index: (grid.names[index], filled)})
 
 
-def closed_at(table: Table, ends: Float[np.ndarray, " row"]) -> Table:
-    """With a row that repeats each subject's last one at its end."""
+def closed_at(table: Table, ends: Float[np.ndarray, " row"], outcomes: list[str]) -> Table:
+    """With a row that repeats each subject's last one at its end, but measures nothing."""
     for row in np.flatnonzero(table.times > ends)[:1]:
         raise CTBNError(f"{table.place(row)}: this row comes after the end of observation")
     lasts = table.starts[1:] - 1
     open_ended = lasts[table.times[lasts] < ends[lasts]]
     rows = np.insert(np.arange(len(table)), open_ended + 1, open_ended)
     times = np.insert(table.times, open_ended + 1, ends[open_ended])
-    return dataclasses.replace(table.take(rows), times=times)
+    table = dataclasses.replace(table.take(rows), times=times)
+    for values in map(table.covariates.__getitem__, outcomes):
+        values[np.diff(rows, prepend=-1) == 0] = np.nan if values.dtype.kind == "f" else ""
+    return table
 
 
-def without_blank_covariates(table: Table) -> Table:
+def without_blank_covariates(table: Table, names: list[str]) -> Table:
     """A subject's last row opens no gap, so a blank there does no harm unless it is alone."""
     needed, lengths = np.ones(len(table), bool), np.diff(table.starts)
     needed[table.starts[1:][lengths > 1] - 1] = False
-    blanks = {name: is_blank(values) & needed for name, values in table.covariates.items()}
+    blanks = {name: is_blank(table.covariates[name]) & needed for name in names}
     if not (faulty := [quoted(name) for name, blank in blanks.items() if blank.any()]):
         return table
     left_out = np.logical_or.reduceat(np.any(list(blanks.values()), 0), table.starts[:-1])

@@ -17,6 +17,7 @@ def read_wide(
     chosen: list[str] | None,
     taken: set[int | None],
     covariates: set[int],
+    needs_one: bool,
 ) -> dict[Variable, Readings]:
     if known is None:
         others = (i for i in range(len(grid.names)) if i not in taken | covariates)
@@ -30,7 +31,12 @@ def read_wide(
         pairs = zip(names, columns, strict=True)
         return dict(discover(name, grid.cells(index), grid) for name, index in pairs)
     wanted = [v for v in known if chosen is None or v.name in chosen]
-    located = _locate(grid, wanted, taken, covariates)
+    if not (located := _locate(grid, wanted, taken, covariates)) and needs_one:
+        raise CTBNError(
+            f"{grid.source}: no column is named after a variable of the model "
+            f"({quoted(', '.join(names_of(wanted)))}); the columns are "
+            f"{quoted(', '.join(grid.names))}"
+        )
     return {v: read_states(v, grid.cells(index), grid) for v, index in located.items()}
 
 
@@ -54,15 +60,9 @@ def _locate(
         if (index := grid.find(variable.name, taken)) is not None:
             found[variable], taken = index, taken | {index}
     spare = {folded_name(n): n for i, n in enumerate(grid.names) if i not in taken | covariates}
-    if not found:
-        raise CTBNError(
-            f"{grid.source}: no column is named after a variable of the model "
-            f"({quoted(', '.join(names_of(variables)))}); the columns are "
-            f"{quoted(', '.join(grid.names))}"
-        )
     for variable in variables:
         name = folded_name(variable.name)
-        if variable not in found and spare:
+        if variable not in found and found and spare:
             near = difflib.get_close_matches(name, spare, 1, 0.75)
             for column in near or [n for n in spare if n.startswith((f"{name}(", f"{name}["))][:1]:
                 warn_caller(

@@ -15,7 +15,7 @@ from ..._jax.arrays import to_device
 from ..._model.covariates import effect_cells
 from ..._model.flat import rate_cells
 from ..._model.network import Network, annotated
-from ..._model.parameters import Parameters, assemble, parts
+from ..._model.parameters import Parameters, assemble, linear_entries, parts
 from ..._model.stacked import flatten
 from ..._model.structure import Covariate, Structure
 from ..._model.terms import Terms, as_tables, table_terms
@@ -23,6 +23,7 @@ from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
 from ..likelihood.step import Numbers
 from ..likelihood.wide_totals import Visited
+from .outcomes import gradient_and_information, standardise
 
 Point = Float[np.ndarray, " parameter"]
 
@@ -36,7 +37,8 @@ class Entries:
         self.start = np.asarray(parameters.start)
         self.sources = np.asarray(parameters.sources)
         self.constants = np.asarray(parameters.constants)
-        self.rates, self.effects, errors, initial = parts(structure)
+        self.rates, self.effects, errors, initial, self.outcomes = parts(structure)
+        self.linear = linear_entries(structure)
         self.chances = slice(errors.start, initial.stop)
         self.error_count = errors.stop - errors.start
         ratios = structure.rules.ratios if structure.rules else ()
@@ -76,15 +78,17 @@ class Entries:
         weights = np.where(sources < 0, self.constants[self.chances], odds)
         return weights / self.row_sums(weights)
 
-    def network(self, values: Float[np.ndarray, "*draw parameter"]) -> Network:
+    def numbers(
+        self, values: Float[np.ndarray, "*draw parameter"]
+    ) -> Float[np.ndarray, "*draw entry"]:
+        """All of the network's, with probabilities as odds."""
         entries = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], -1)[..., self.sources]
-        effects = entries[..., self.effects].copy()
         with np.errstate(over="ignore"):
-            entries = np.exp(entries)
-        entries[..., self.effects] = effects
-        net = assemble(
-            self.parameters.template, np.where(self.sources < 0, self.constants, entries)
-        )
+            entries = np.where(self.linear, entries, np.exp(entries))
+        return np.where(self.sources < 0, self.constants, entries)
+
+    def network(self, values: Float[np.ndarray, "*draw parameter"]) -> Network:
+        net = assemble(self.parameters.template, self.numbers(values))
         return jax.tree.map(lambda leaf: to_device(leaf, "the fitted model"), net)
 
 
@@ -92,7 +96,7 @@ class Coordinates:
     """A rate is a sum of terms, each with a log that is linear in a point. Without rules, one."""
 
     def __init__(self, entries: Entries, gaps: Gaps, visited: Visited | None = None) -> None:
-        self.entries, self.count = entries, len(entries.start)
+        self.entries, self.gaps, self.count = entries, gaps, len(entries.start)
         terms, stored = visited or _tabled(entries, gaps)
         constants, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
         terms = entries.positive(terms)
@@ -139,7 +143,25 @@ class Coordinates:
         with np.errstate(over="ignore"):
             np.add.at(rates.T, self.live, np.exp(self._logs(point)).T)
         chances = np.split(self.entries.probabilities(point), [self.entries.error_count])
-        return Numbers(rates, *chances)  # pyright: ignore[reportArgumentType]
+        numbers = Numbers(rates, *chances, outcomes=self._outcomes(point))  # pyright: ignore[reportArgumentType]
+        return numbers.with_measurements(self.gaps.structure, self.gaps.measurements)
+
+    def _outcomes(self, point: Point) -> Float[np.ndarray, " number"] | None:
+        if not self.gaps.measurements:
+            return None
+        return self.entries.numbers(self.to_values @ point)[self.entries.outcomes]
+
+    def of_outcomes(self, point: Point, expected: Expected) -> tuple[Point, Point]:
+        """The gradient in their parameters, and the diagonal of the complete-data information."""
+        if (numbers := self._outcomes(point)) is None:
+            return np.zeros(self.count), np.zeros(self.count)
+        places = self.entries.sources[self.entries.outcomes]
+        gradient, information = gradient_and_information(
+            self.gaps, places, numbers, expected.posteriors, self.count
+        )
+        return self.to_values.T @ gradient, (
+            self.to_values.T @ information @ self.to_values
+        ).diagonal()
 
     def reach(self, direction: Point) -> float:
         """The largest change that a step makes in any log rate or log odds."""
@@ -175,7 +197,9 @@ class Coordinates:
         gradient = self.per_probability(uses - chances * self.entries.row_sums(uses))
         spread = np.abs(uses) + chances * self.entries.row_sums(np.abs(uses))
         scale = self._squares.T @ (np.maximum(score + exposure, 0) + exposure)
-        return gradient + self.design.T @ score, (scale + self.per_probability(spread)) / 2
+        slopes, information = self.of_outcomes(point, expected)
+        scale = (scale + self.per_probability(spread)) / 2 + information
+        return gradient + self.design.T @ score + slopes, scale
 
     def is_rate(self) -> Bool[np.ndarray, " parameter"]:
         return np.arange(self.count) < self.entries.rate_count
@@ -229,6 +253,10 @@ def _standardising(own: Coordinates, gaps: Gaps) -> tuple[sparse.csr_array, spar
     links = np.unique(np.stack([own.free[acted_on, 0], first + effects, terms]), axis=1)
     rates, columns, terms = links[:, links[0] >= 0]
     shift = sparse.csr_array((centres[terms], (rates, columns)), (count, count))
+    if structure.outcomes:
+        shift += sparse.csr_array(
+            standardise(gaps, own.entries.sources[own.entries.outcomes], scales)
+        )
     same = sparse.eye_array(count)
     to_values = (same - shift) @ sparse.diags_array(1 / scales)
     return sparse.csr_array(to_values), sparse.csr_array(

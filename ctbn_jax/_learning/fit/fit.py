@@ -132,10 +132,12 @@ def fit(
             reference=reference,
         )
         entries, template = Entries(parameters), parameters.template
-        if not is_exact and (prior is not None or initial or meaning.columns):
+        if not is_exact and (
+            prior is not None or initial or meaning.columns or template.structure.outcomes
+        ):
             raise CTBNError(
-                "a prior, fitting the initial distribution, `weight`, `true_state` and `row_kind` "
-                "each needs exact inference"
+                "a prior, fitting the initial distribution, outcomes, `weight`, `true_state` and "
+                "`row_kind` each needs exact inference"
             )
         with Watch(entries, progress, checkpoint) as watch:
             if is_exact:

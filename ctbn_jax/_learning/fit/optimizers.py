@@ -108,6 +108,8 @@ def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
     score, exposure = coordinates.shared_out(trial.point, trial.numbers, trial.expected)
     counts = np.maximum(score + exposure, 0)
     step = _probability_step(coordinates, trial)
+    slopes, information = coordinates.of_outcomes(trial.point, trial.expected)
+    step += np.clip(slopes / (information + 1e-12), -1, 1)  # one of Fisher scoring
     is_rate = coordinates.is_rate()
     step[is_rate] = _log_ratio((design.T @ counts)[is_rate], (design.T @ exposure)[is_rate])
 

@@ -22,10 +22,12 @@ from ..._model.cim import unchecked
 from ..._model.covariates import PERIOD, new_periods
 from ..._model.flat import rate_cells
 from ..._model.network import Network, check_network, tabled
+from ..._model.outcomes import Measurements
 from ..._model.solving import for_solving
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
+from ..._model.variable import as_list
 from .gaps import Gaps, read_gaps
 from .meaning import ExactEntries, Meaning, Observed
 from .origin import Origin, SourceRows
@@ -71,6 +73,7 @@ class Dataset(eqx.Module):
     """Where subjects are kept apart."""
     measured: tuple[tuple[str, int], ...] = eqx.field(static=True)
     """The variables that need `emissions`, each with the number of the table's rows."""
+    measurements: tuple[Measurements, ...]
 
     @follows_device
     def __init__(
@@ -92,14 +95,19 @@ class Dataset(eqx.Module):
         check_network(net)
         check_options(options, Dataset.__init__)
         check_periods(net, change_at)
-        meaning = Meaning(observed, exact_entry, weight, true_state, row_kind, measured)
+        meaning = Meaning(
+            observed, exact_entry, weight, true_state, row_kind, measured := as_list(measured)
+        )
         table = as_table(source, net, net.covariates, meaning, options)
         net = for_solving(net) if observed == "complete" else tabled(net)
         gaps = read_gaps(net, table, meaning)
         if net.structure.rules and gaps.hidden():
             gaps = read_gaps(net := tabled(net), table, meaning)
         gaps = kept_apart(gaps) if per_subject else gaps
-        self.measured = tuple((net.structure.names[v], len(table)) for v in gaps.measured)
+        self.measured = tuple(
+            (net.structure.names[v], len(table)) for v in net.structure.indices(measured)
+        )
+        self.measurements = jax.tree.map(lambda x: to_device(x, "an outcome"), gaps.measurements)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
@@ -251,5 +259,6 @@ def binding_key(structure: Structure) -> tuple[Any, ...]:
         structure.terms,
         tuple((own.reference, own.grows, own.changes) for own in structure.covariates),
         structure.derived,
+        tuple(own._replace(fixed=False) for own in structure.outcomes),
         rules,
     )

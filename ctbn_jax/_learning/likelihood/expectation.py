@@ -79,7 +79,7 @@ def _summed(parts: list[Expectation]) -> Expectation:
     def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
         results = [part(numbers, None if to_beat is None else -np.inf) for part in parts]
         found = [result for result in results if result is not None]
-        return Expected(*map(sum, zip(*found, strict=True))) if len(found) == len(parts) else None  # pyright: ignore[reportArgumentType]
+        return jax.tree.map(lambda *own: sum(own), *found) if len(found) == len(parts) else None
 
     return expect
 
@@ -123,7 +123,9 @@ def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
             if dense:
                 result, gradient = jax.device_get(_with_gradient(plan, careful(engine), *inputs))
             else:
-                result = jax.device_get(check_underflow(plan, engine, numbers, steps, result))
+                result = jax.device_get(
+                    check_underflow(plan, engine, *numbers.laid_out(steps), result)
+                )
         if to_beat is None:
             raise_if_failed(result, steps, gaps)
         elif any(map(np.any, (result.lost, result.lost_start, result.risky, ~result.finished))):
@@ -132,7 +134,7 @@ def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
             [numbers.errors * gradient.errors, numbers.initial * gradient.initial]
         )
         total, times = float(on_host.weighted(result.logs).sum()), np.maximum(-gradient.killing, 0)
-        return Expected(total, numbers.rates * gradient.rates, times, uses)
+        return Expected(total, numbers.rates * gradient.rates, times, uses, gradient.measured)
 
     return expect
 
@@ -142,7 +144,7 @@ def _with_gradient(
     plan: Packing, engine: LaneEngine, numbers: Numbers, steps: Steps
 ) -> tuple[Pass, Numbers]:
     def total(numbers: Numbers) -> tuple[jax.Array, Pass]:
-        result = forward(plan, engine, numbers, steps)
+        result = forward(plan, engine, *numbers.laid_out(steps))
         return steps.weighted(result.logs).sum(), result
 
     gradient, result = jax.grad(total, has_aux=True)(numbers)

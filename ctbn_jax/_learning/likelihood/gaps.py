@@ -20,10 +20,12 @@ from ..._model.condition import Condition, Evaluator
 from ..._model.covariates import advanced, chosen_step, growth_step, with_growing
 from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.network import Network, on_host
+from ..._model.outcomes import Measurements
 from ..._model.structure import Structure
 from ..._model.variable import as_list
 from .design import design_matrix
 from .meaning import COMPLETE, ENTRY, ExactEntries, Meaning
+from .measurements import measurements_of, with_codes
 from .pieces import cut_gaps, step_for
 
 
@@ -85,6 +87,11 @@ class Gaps:
         if self.given is None:
             return np.arange(len(self.table))
         return np.where(self.given, np.cumsum(self.given) - 1, -1)
+
+    @cached_property
+    def measurements(self) -> tuple[Measurements, ...]:
+        """Of each outcome, on the rows of the user's table."""
+        return measurements_of(self.structure, self.as_given.table)
 
     @property
     def count(self) -> float:
@@ -194,7 +201,7 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
     structure = net.structure
     if tuple(table.variables) != structure.variables:
         raise CTBNError("the table was read for other variables or states than this network's")
-    names = [*structure.names, *structure.derived_by_name]
+    table, names = with_codes(structure, table), [*structure.names, *structure.derived_by_name]
     entries = np.zeros((len(table.times), len(names)), bool)
     for name, state in _absorbing_states(net, meaning.exact_entry):
         if complete:
@@ -216,8 +223,9 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
     gaps = Gaps(structure, table, complete, entries, *design_matrix(structure, table))
     gaps = dataclasses.replace(gaps, weights=meaning.weights(table), true=true, held=held)
     gaps = _with_derived(gaps)
-    if measured := structure.indices(meaning.measured):
-        gaps = dataclasses.replace(gaps, measured=measured, carries_all=True)
+    measured = {*structure.indices(meaning.measured), *(own.variable for own in structure.outcomes)}
+    if measured:
+        gaps = dataclasses.replace(gaps, measured=tuple(sorted(measured)), carries_all=True)
     if not (gaps.observed or gaps.known or gaps.derived or gaps.measured):
         raise CTBNError(f"{table.source}: no cell shows the state of any variable")
     if complete:

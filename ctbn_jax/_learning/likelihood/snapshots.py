@@ -79,7 +79,9 @@ class Snapshots:
         self.carried = np.flatnonzero(carried | bool(plan.structure.misclassified))
         places, size = np.searchsorted(self.carried, [sources, ends]), len(self.carried)
         inner = np.isin(ends, self.carried)
-        neighbours, reverse, table, _ = neighbour_tables(size, *places[:, inner], cells[inner], 0)
+        neighbours, reverse, table, _ = neighbour_tables(
+            size, places[0, inner], places[1, inner], cells[inner], 0
+        )
         self.bridges = Bridges(neighbours, reverse, table, len(self.levels[0].weight))
         self.exits = _adding(places[0], cells, (size, len(self.used) + 1))
         layout = rate_cells(plan.structure)
@@ -168,7 +170,7 @@ class Snapshots:
             *(rates, self.exits @ rates, level.gaps.duration, _AIM * level.likelihood),
             *(start[self.carried], None if end is None else end[self.carried]),
         )
-        forward, backward = np.zeros((2, *start.shape))
+        forward, backward = np.zeros_like(start), np.zeros_like(start)
         forward[self.carried], backward[self.carried] = found[:2]
         return forward, backward, found.gradient, found.error
 

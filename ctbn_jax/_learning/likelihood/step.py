@@ -1,8 +1,8 @@
 """One predict-and-update step of the forward algorithm, for a batch of subjects."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from ..._jax.arrays import divide, matmul
 from ..._jax.factors import Factor, joint_product, joint_sum
 from ..._model.cim import off_diagonal
 from ..._model.flat import initial_cells, rate_cells
+from ..._model.outcomes import Measurements, log_densities
+from ..._model.structure import Structure
 from .packing import ANY_MOVER, Packing, Steps
 
 
@@ -28,6 +30,29 @@ class Numbers(NamedTuple):
     initial: Float[Array, " initial"]
     killing: Float[Array, "pattern cell"] | None = None
     """Zeros, added to the rate of dying in each cell's row: minus their gradient is the time."""
+    outcomes: Float[Array, " number"] | None = None
+    measured: tuple[Float[Array, "row state"], ...] = ()
+    """The log-likelihood of each row's measurements, for each of `Packing.measured`."""
+
+    def with_measurements(
+        self,
+        structure: Structure,
+        measurements: tuple[Measurements, ...],
+        emissions: Mapping[int, Any] | None = None,
+    ) -> "Numbers":
+        """Those of the model's outcomes, and a user's own `emissions`."""
+        logs = (
+            dict(log_densities(structure.outcomes, structure.sizes, self.outcomes, measurements))
+            if measurements
+            else {}
+        )
+        for variable, own in (emissions or {}).items():
+            logs[variable] = logs.get(variable, 0) + own
+        return self._replace(outcomes=None, measured=tuple(logs[v] for v in sorted(logs)))
+
+    def laid_out(self, steps: Steps) -> tuple["Numbers", Steps]:
+        """As a pass takes them, with the measurements in their slots."""
+        return self._replace(outcomes=None, measured=()), steps.with_measurements(self.measured)
 
 
 class Expected(NamedTuple):
@@ -37,6 +62,8 @@ class Expected(NamedTuple):
     times: Float[np.ndarray, "pattern cell"]
     uses: Float[np.ndarray, " probability"]
     """The gradient in the log of each misclassification and initial probability."""
+    posteriors: tuple[Float[np.ndarray, "row state"], ...] = ()
+    """Of each measured variable, times the subjects' weights."""
 
 
 def begin(plan: Packing, arithmetic: Plain, numbers: Numbers, step: Steps) -> Rows:
@@ -74,7 +101,7 @@ def emissions(
     stacks = layout.unflatten(numbers.errors) if layout.shapes else ()
     joint = arithmetic.lift(jnp.ones((1, 1)))
     for axis, (variable, mask) in enumerate(zip(plan.hidden, masks, strict=False)):
-        weights = mask.astype(float)
+        weights = jnp.asarray(mask, float)
         if variable in layout.places:
             read = matmul(layout.take(stacks, variable), weights)
             weights = jnp.where(mask.all(0) | (mover == variable) | is_true, weights, read)

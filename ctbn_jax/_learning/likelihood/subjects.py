@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import as_numbers, concrete
 from ..._model.cim import check_shape
+from ..._model.flat import rate_cells
 from ..._model.rate_sets import Rates, cells_of, find_parameter, parse_all
 from ..._model.structure import Structure
 from .gaps import Gaps
@@ -28,9 +29,9 @@ _NONE = 2**30  # past the end of any array
 class Owners(NamedTuple):
     """Which subject each pattern belongs to, and the reverse."""
 
-    subjects: Int[Array, " pattern"]
-    patterns: Int[Array, "subject most_patterns"]
-    slots: Int[Array, "subject most_gaps"] | None
+    subjects: Int[Any, " pattern"]
+    patterns: Int[Any, "subject most_patterns"]
+    slots: Int[Any, "subject most_gaps"] | None
     """In order, counted lane by lane."""
 
 
@@ -108,16 +109,16 @@ def taken(
             for name in ("row", "mover", "source")
             if (own := getattr(steps, name)) is not None
         }
-        steps = jax.tree.map(lanes, steps)._replace(**idle)
-        pattern = jnp.maximum(steps.pattern - patterns[:, 0], 0) + local[:, 0]
-        steps = steps._replace(pattern=pattern, duration=steps.duration + known)
+        laid = jax.tree.map(lanes, steps)._replace(**idle)
+        pattern = jnp.maximum(laid.pattern - patterns[:, 0], 0) + local[:, 0]
+        steps = laid._replace(pattern=pattern, duration=laid.duration + known)
         slots = jnp.arange(index.size, dtype=jnp.int32).reshape(count, -1)
         slots = jnp.where(index.T == _NONE, _NONE, slots)
     subjects = jnp.arange(count, dtype=jnp.int32).repeat(width)
     return Owners(subjects, local, slots), design, steps, totals
 
 
-def by_subject(values: Float[Array, "..."], patterns: Int[Array, "..."], owners: Owners) -> Array:
+def by_subject(values: Float[Array, "..."], patterns: Int[Any, "..."], owners: Owners) -> Array:
     """Added up over the patterns of each."""
     subjects = owners.subjects[patterns].ravel()
     return jax.ops.segment_sum(values.ravel(), subjects, len(owners.patterns))
@@ -129,7 +130,7 @@ def factors_of(
     """The multipliers side by side, and the cells that each acts on."""
     visited = totals and totals.visited
     named = multipliers if isinstance(multipliers, Mapping) else {None: multipliers}
-    columns, acted_on = [], np.zeros((len(named), structure.rate_layout.size), bool)
+    columns, acted_on = [], np.zeros((len(named), rate_cells(structure).entries), bool)
     for cells, (name, values) in zip(acted_on, named.items(), strict=True):
         what = "the multipliers" if name is None else f"the multipliers of {quoted(name)}"
         columns.append(as_numbers(values, what))

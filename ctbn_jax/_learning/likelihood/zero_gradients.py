@@ -78,4 +78,5 @@ def _as_table(numbers: Numbers) -> Float[Array, "pattern cell"]:
 
 def _as_numbers(table: Float[Array, "pattern cell"], like: Numbers) -> Numbers:
     rates = like.rates.shape[1]
-    return Numbers(table[:, :rates], *jnp.split(table[0, rates:], [len(like.errors)]))
+    errors, initial = jnp.split(table[0, rates:], [len(like.errors)])
+    return Numbers(table[:, :rates], errors, initial)

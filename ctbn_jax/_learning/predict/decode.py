@@ -35,7 +35,7 @@ class Decoder:
         self.engine = choose_engine(self.plan, self.steps, len(gaps.design), method)
 
     def posterior(self, numbers: Numbers) -> Float[np.ndarray, "row joint"]:
-        plan, steps = self.plan, self.steps
+        plan, (numbers, steps) = self.plan, numbers.laid_out(self.steps)
         result, joint = _smooth(plan, self.engine, numbers, steps)
         if result.needs_check:
             if isinstance(self.engine, Dense):
@@ -51,7 +51,9 @@ class Decoder:
         """Call it after `posterior`, which finds out whether the engine must work in logs."""
         given = self.gaps.given
         inserted = None if given is None else ~given[np.asarray(self.steps.row)]
-        states = _viterbi(self.plan, self.engine, self.sources, numbers, self.steps, inserted)
+        states = _viterbi(
+            self.plan, self.engine, self.sources, *numbers.laid_out(self.steps), inserted
+        )
         return self._by_row(np.asarray(states))
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ from ..._model.network import Network
 from ..._model.structure import Structure
 from ..._model.variable import Variable, sizes_of
 from ..likelihood.gaps import Gaps
-from ..likelihood.log_likelihood import TOO_STIFF, numbers_of
+from ..likelihood.inputs import numbers_of
+from ..likelihood.log_likelihood import TOO_STIFF
 from ..likelihood.packing import Packing, lane_limit, nameless
 from ..likelihood.step import shared_process
 

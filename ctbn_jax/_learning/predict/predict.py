@@ -20,7 +20,8 @@ from ..._model.variable import as_list, names_of, require_distinct, sizes_of
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, as_table, check_options, check_periods
 from ..likelihood.gaps import Gaps, read_gaps
-from ..likelihood.log_likelihood import log_likelihood, numbers_of
+from ..likelihood.inputs import numbers_of
+from ..likelihood.log_likelihood import log_likelihood
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
 from ..likelihood.packing import Packing
 from .decode import Decoder
@@ -192,6 +193,7 @@ def predict_gaps(
     def solve(net: Network) -> tuple[Any, Any, list[Any]]:
         numbers, valid = numbers_of(net, design)
         raise_on_failure(Status.OK if valid else Status.INVALID_INPUT)
+        numbers = numbers.with_measurements(structure, gaps.measurements)
         joint = decoder.posterior(numbers) if decoder else np.ones((len(gaps.first), 1))
         if not len(ahead):
             return numbers, joint, [np.zeros((len(last), 0, v.size)) for v in variables]
