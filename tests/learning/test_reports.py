@@ -9,6 +9,7 @@ import yaml
 from scipy import stats
 
 import ctbn_jax as ctbn
+from ctbn_jax._learning.fit.nesting import nesting
 
 from ..learning_data import ERRORS, illness, one_variable, panel, rows, write_csv
 
@@ -256,6 +257,32 @@ def test_a_prediction_that_lets_a_covariate_grow_is_not_of_the_saved_fit(command
         "--ahead=1",
     )
     assert "no intervals: --grows" in command(*run, "--grows=x").err
+
+
+@pytest.mark.slow
+def test_outcomes_are_kept_compared_and_checked(tmp_path):
+    table, rng = panel(illness(initial="a"), 0, [4] * 80), np.random.default_rng(0)
+    cells = np.array(table.pop("X"))
+    table["y"] = np.where(cells == "c", -9, rng.normal(5.0 * (cells == "a")))
+    table |= {"u": rng.normal(size=len(cells))}
+
+    def fit(data=table, own=None, **more):
+        states = {"a": {"mean": 4, "sd": 1} | (own or {}), "b": {"mean": 1, "sd": 1}}
+        outcome = {"variable": "X", "states": states | {"c": {"code": -9}}, **more}
+        model = ctbn.to_dict(illness(initial=[0.9, 0.1, 0])) | {"outcomes": {"y": outcome}}
+        return fitted(ctbn.from_dict(model), data, "panel")
+
+    plain, effect = fit(), {"effects": {"u": 0}}
+    back = reloaded(large := fit(**effect), tmp_path / "fit.yaml")
+    np.testing.assert_allclose(back.covariance(), large.covariance())
+    assert ctbn.compare([plain, back]).df[1] == 1
+    assert nesting(fit(own=effect)._entries, large._entries, True) is None
+    with pytest.raises(ctbn.CTBNError, match="different data"):
+        ctbn.compare([plain, fit(table | {"y": np.where(cells == "c", -9, table["y"] + 1)})])
+    frame = ctbn.prevalence(plain, level=0.999)
+    dead = frame.query("state == 'c'").dropna()
+    assert len(dead) > 5 and dead.observed.between(dead.low, dead.high).all()
+    assert frame.query("state == 'a'").observed.isna().all()
 
 
 def test_what_cannot_be_compared():

@@ -5,7 +5,7 @@ point drawn at random. So a table may be nested in rules, and a tie in the rates
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import jax
@@ -17,7 +17,8 @@ from ..._jax.memory import require_host_memory
 from ..._model.condition import Evaluator
 from ..._model.covariates import effect_cells
 from ..._model.flat import flat_rates, rate_cells
-from ..._model.network import on_host, tabled
+from ..._model.network import Network, on_host, tabled
+from ..._model.outcomes import by_outcome
 from ..._model.stacked import flatten
 from ..._model.structure import Structure
 from ..._model.terms import as_tables
@@ -34,6 +35,9 @@ def nesting(small: Entries, large: Entries, uses_initial: bool) -> Nesting | Non
     structures = [_tabled(own.structure) for own in (small, large)]
     states = [{v.name: sorted(v.states) for v in own.variables} for own in structures]
     if states[0] != states[1] or not {*structures[0].terms} <= {*structures[1].terms}:
+        return None
+    measured = [{o.column: own.names[o.variable] for o in own.outcomes} for own in structures]
+    if measured[0] != measured[1]:
         return None
     rng = np.random.default_rng(0)
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -111,9 +115,24 @@ def _logs(entries: Entries, both: list[Structure], uses_initial: bool) -> Callab
             parts.append(np.log(odds[np.ix_(order, order)]).ravel())
         if uses_initial:
             parts.append(np.log(np.asarray(flatten(net.initial_stacks))[starts]))
-        return np.concatenate(parts)
+        return np.concatenate([*parts, *_of_outcomes(net, both)])
 
     return logs
+
+
+def _of_outcomes(net: Network, both: list[Structure]) -> Iterator[Logs]:
+    """For each outcome and state: the mean, the log of the deviation, and each effect."""
+    outcomes = net.structure.outcomes
+    names = sorted(
+        {name for own in both for outcome in own.outcomes for name, _ in outcome.effects}
+    )
+    pairs = zip(outcomes, by_outcome(outcomes, net.outcome_values), strict=True)
+    for own, (means, sds, effects) in sorted(pairs, key=lambda pair: pair[0].column):
+        states = net.structure.variables[own.variable].states
+        table = np.full((len(states), 2 + len(names)), -np.inf)
+        shifts = [(effects * [n == name for n, _ in own.effects]) @ own.acts_on() for name in names]
+        table[list(own.normal)] = np.transpose([means, np.log(sds), *shifts])
+        yield table[np.argsort(states)].ravel()
 
 
 def _cells(structure: Structure, both: list[Structure], initial: bool) -> Int[np.ndarray, " cell"]:

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
     uses_initial: bool
     """Whether the initial distribution bears on the likelihood."""
     digest: str
-    """Of the subjects, times and states."""
+    """Of the subjects, times, states and outcomes."""
     meaning: dict[str, str]
     """Of each keyword that says what the rows mean. A column is there as a digest."""
     covariates: dict[str, str]
@@ -43,6 +43,11 @@ def describe_sample(table: Table, meaning: Meaning, gaps: Gaps, initial: bool) -
         for state in sorted(states):
             if (column := mask[:, states.index(state)] & shown).any():
                 parts += [np.array([name, state]), column[rows]]
+    shifting = {}
+    for own in sorted(gaps.structure.outcomes):
+        codes = np.array(sorted(code for _, code in own.codes), float)
+        parts += [np.array([own.column]), column_of(table, own.column)[rows], codes]
+        shifting |= {f"{n} on a mean": _digest([column_of(table, n)[rows]]) for n, _ in own.effects}
     entries = meaning.exact_entry
     if isinstance(entries, Mapping):
         entries = [f"{name}={state}" for name, own in entries.items() for state in as_list(own)]
@@ -64,7 +69,8 @@ def describe_sample(table: Table, meaning: Meaning, gaps: Gaps, initial: bool) -
         {
             own.name: _digest([column_of(table, own.name)[rows], np.array(own.grows)])
             for own in covariates
-        },
+        }
+        | shifting,
     )
 
 

@@ -15,7 +15,8 @@ from ..._model.condition import Derived
 from ..._model.network import Network
 from ..._model.state_space import FEWEST_TO_PRUNE
 from ..likelihood.gaps import Gaps
-from ..likelihood.log_likelihood import TOO_STIFF, numbers_of
+from ..likelihood.inputs import numbers_of
+from ..likelihood.log_likelihood import TOO_STIFF
 from ..likelihood.packing import Packing, lane_limit, nameless
 from .decode import Decoder
 from .forecast import _carry, _over, forecast, members_of
@@ -38,6 +39,7 @@ class Onward:
         if not is_known or self.plan.size > FEWEST_TO_PRUNE:
             firsts = dataclasses.replace(firsts, carries_all=not is_known, weights=None)
             if hidden := firsts.hidden(members):
+                numbers = numbers.with_measurements(structure, firsts.measurements)
                 decoder = Decoder(net, firsts, hidden, EXACT, False)
                 self.carried, self.start = decoder.plan, decoder.posterior(numbers)
         self.firsts = firsts
