@@ -23,7 +23,7 @@ from . import arguments as shared
 from . import data_flags, intervals, method_flags
 from .output import print_json, working
 
-_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial")
+_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial", "outcomes")
 _SAMPLES = 1024
 
 

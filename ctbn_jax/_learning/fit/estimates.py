@@ -213,6 +213,30 @@ def probability_rows(
     return errors, initial
 
 
+def outcome_rows(entries: Entries, solution: Solution, level: float) -> list[Row]:
+    """Each mean, standard deviation and effect on a mean."""
+    structure, errors, rows = entries.structure, value_errors(solution), []
+    numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
+    for entry, (own, kind, state, covariate) in enumerate(numbers, entries.outcomes.start):
+        variable, source = structure.variables[own.variable], entries.sources[entry]
+        if source < 0:
+            figures = _row(entries.constants[entry], "fixed")
+        elif kind == "sd":
+            figures = _in_logs(solution, errors, source, level)
+        elif math.isnan(error := errors[source]):
+            figures = _row(solution.values[source], "flat")
+        else:
+            limits = limits_from_scale(solution.values[source], error, "linear", level)
+            figures = _row(solution.values[source], "determined", error, *limits)
+        named = {"name": own.column, "number": kind, "covariate": covariate}
+        where = {
+            "variable": variable.name,
+            "state": None if state is None else variable.states[state],
+        }
+        rows.append(named | where | figures)
+    return rows
+
+
 def _settings(structure: Structure, parents: Sequence[int]) -> list[dict[str, str]]:
     variables = structure.select(parents)
     return [

@@ -89,7 +89,8 @@ def em(objective: Objective, trial: Trial) -> Trial:
         second = maximisation(coordinates, middle) - middle.point
         first, weights = middle.point - trial.point, np.sqrt(middle.scale)
         bend = second - first
-        length = max(np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300), 1)
+        length = np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300)
+        length = np.clip(length, 1, 1e100)
         leap = np.clip((2 * length - 1) * first + length**2 * bend, -LONGEST_STEP, LONGEST_STEP)
         landed = objective.attempt(middle.point + leap, middle.value - 1)
         if landed is not None:

@@ -77,7 +77,7 @@ def read_record(root: Place, place: Place) -> tuple[Entries, Solution, Sample]:
             _spread(place, rows),
             np.array(causes, object),
             value,
-            _is_true(fields["converged"]),
+            fields["converged"].is_true(),
             Gamma(*_matrix(place, rows, "gamma", 2).T) if rows and "gamma" in rows[0] else None,
         )
         return entries, solution, _sample(fields["data"])
@@ -117,10 +117,6 @@ def _cause(place: Place) -> str:
         return list(CAUSES)[index_of(place.value, list(CAUSES), "a status")]
 
 
-def _is_true(place: Place) -> bool:
-    return place.text().casefold() == "true"
-
-
 def _sample(place: Place) -> Sample:
     fields = place.fields(Sample._fields)
     subjects, rows, gaps, mean_gap = (float(fields[k].numbers(())) for k in Sample._fields[:4])
@@ -128,7 +124,7 @@ def _sample(place: Place) -> Sample:
         {name: own.text() for name, own in fields[key].entries().items()}
         for key in ("meaning", "covariates")
     )
-    uses_initial, digest = _is_true(fields["uses_initial"]), fields["digest"].text()
+    uses_initial, digest = fields["uses_initial"].is_true(), fields["digest"].text()
     return Sample(
         int(subjects), int(rows), gaps, mean_gap, uses_initial, digest, meaning, covariates
     )

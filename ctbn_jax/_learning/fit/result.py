@@ -23,7 +23,14 @@ from ..._model.network import Network, rate_numbers
 from ..._text import printable
 from ..likelihood.gaps import Gaps
 from .coordinates import Entries, Point
-from .estimates import Row, coefficient_rows, probability_rows, rate_rows, value_errors
+from .estimates import (
+    Row,
+    coefficient_rows,
+    outcome_rows,
+    probability_rows,
+    rate_rows,
+    value_errors,
+)
 from .record import read_record, write_record
 from .sample import Sample
 from .solution import Solution
@@ -34,8 +41,8 @@ if TYPE_CHECKING:
 
 _FLAT_SLOPE = 0.01
 _CERTAIN = 1e-9
-_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial")
-_LABELS = ("name", "covariate", "level", "variable", "given", "from", "to")
+_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial", "outcomes")
+_LABELS = ("name", "number", "covariate", "level", "variable", "given", "from", "to")
 _STATE_LABELS = ("true", "observed", "state")
 
 
@@ -82,6 +89,8 @@ class Fit:
     """Each `rate` of the rules once, with its `name`, its `jumps` and their `conditions`."""
     effects: list[Row]
     """Each hazard ratio once, likewise: those of parents, and then those of covariates."""
+    outcomes: list[Row]
+    """Each `number` of a measurement: a `"mean"`, an `"sd"`, or a covariate's `"effect"`."""
     level: float
     """That of the intervals."""
 
@@ -144,6 +153,7 @@ class Fit:
             "hazard ratios": self.effects,
             "misclassification": self.misclassification,
             "initial distribution": self.initial,
+            "outcomes": self.outcomes,
         }
         intervals = f"with {percent(self.level)} intervals"
         parts += [f"{title}, {intervals}\n{table_text(t)}" for title, t in tables.items() if t]
@@ -271,5 +281,6 @@ def summarise(
 def _tables(entries: Entries, solution: Solution, level: float) -> dict[str, Any]:
     rates, ratios, parameters = rate_rows(entries, solution, level)
     tables = (parameters, rates, ratios, *probability_rows(entries, solution, level))
+    tables += (outcome_rows(entries, solution, level),)
     baselines, effects = coefficient_rows(entries, solution, parameters, level)
     return dict(zip(_TABLES, tables, strict=True), baselines=baselines, effects=effects)
