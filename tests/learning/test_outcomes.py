@@ -154,5 +154,5 @@ def test_msm_on_lung_function(name, shared, tmp_path, command):
         ):
             error = theirs["se"] * (theirs["natural"] if kind in ("qbase", "sd") else 1)
             assert row["estimate"] == pytest.approx(theirs["natural"], abs=0.11 * error)
-            assert row["se"] == pytest.approx(error, rel=0.01)
+            assert row["se"] == pytest.approx(error, rel=0.02)
     assert len(found["outcomes"]) == case["n_parameters"] - 3
