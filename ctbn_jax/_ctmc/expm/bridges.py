@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int
 from ..._jax.arrays import lookup
 from ..._jax.kernels import kernel, quickly
 
-MOST_JUMPS = 150.0
+MOST_JUMPS = 600.0
 """The largest exit rate × gap."""
-_MOST_TERMS = 512
+_MOST_TERMS = 1024
 _BLOCK_NUMBERS, _FEWEST_LANES, _MOST_LANES = 2**15, 8, 512
 _LOG_FACTORIALS = np.cumsum(np.log(np.maximum(np.arange(_MOST_TERMS), 1)))
 
