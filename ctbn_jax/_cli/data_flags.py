@@ -61,11 +61,22 @@ def read_table(
             arguments.data,
             net,
             covariates=covariates,
-            variables=arguments.variables
-            and [name.strip() for names in arguments.variables for name in names.split(",")],
+            variables=_variables(arguments),
             observed=getattr(arguments, "observed", None),
             **{option: getattr(arguments, option) for option in _OPTIONS},
         )
+
+
+def _variables(arguments: argparse.Namespace) -> list[str] | None:
+    listed = arguments.variables
+    return listed and [name.strip() for names in listed for name in names.split(",")]
+
+
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For a function that reads the table itself, since it chooses the variables."""
+    names = ("observed", "exact_entry", *_COLUMNS, *_OPTIONS)
+    lists = {"variables": _variables(arguments), "covariates": arguments.covariate}
+    return {name: getattr(arguments, name) for name in names} | lists
 
 
 class Inputs(NamedTuple):
@@ -79,6 +90,10 @@ class Inputs(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser, covariate_values=False)
     add_table(parser)
+    add_meaning(parser)
+
+
+def add_meaning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the rows mean").add_argument
     add(
         "--observed",

@@ -34,6 +34,7 @@ def read_table(
     event: str | None = None,
     censored: str | None = None,
     blank_covariates: Literal["drop"] | None = None,
+    skip_measurements: bool = False,
 ) -> Table:
     """Read a CSV, TSV, xlsx or Parquet file, a pandas or Polars frame, or a dict of columns.
 
@@ -50,7 +51,8 @@ def read_table(
     `net` gives the variables, their states and the unit of time. Without it they are found from
     the data. `variables` names the only ones to read, and `id=None` says that there is one subject.
     `time_unit` is the unit of times that are plain numbers. The other options settle what a file
-    leaves open; an error says when one is needed.
+    leaves open; an error says when one is needed. With `skip_measurements`, a column that is blank
+    or has too many values to be a variable is left unread, and is no error.
 
     >>> table = read_table({"id": [7, 7], "time": [1.5, 0], "Pain": ["no", "yes"]})
     >>> table.times.tolist(), table.masks["Pain"].tolist()
@@ -124,7 +126,7 @@ def read_table(
         carry = layout == "pyagrum" or observed != "panel"
         readings, owners = events.EventLog(grid, rows, *log, known).read(chosen, layout, carry)
     else:
-        readings = read_wide(grid, known, chosen, taken, set(extras.values()))
+        readings = read_wide(grid, known, chosen, taken, set(extras.values()), skip_measurements)
     if not readings:
         raise CTBNError(f"{grid.source}: there is no variable, only ids and times")
     require_capacity(len(times) * sum(variable.size for variable in readings))

@@ -6,7 +6,7 @@ import re
 from ..._errors import CTBNError, quoted, warn_caller
 from ..._model.variable import Variable, names_of, require_distinct
 from .grid import Grid, folded_name, is_missing, tidy
-from .states import Readings, discover, plain, read_states
+from .states import MAX_FOUND_STATES, Readings, discover, plain, read_states
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__")
 
@@ -17,6 +17,7 @@ def read_wide(
     chosen: list[str] | None,
     taken: set[int | None],
     covariates: set[int],
+    skip_measurements: bool = False,
 ) -> dict[Variable, Readings]:
     if known is None:
         others = (i for i in range(len(grid.names)) if i not in taken | covariates)
@@ -25,6 +26,7 @@ def read_wide(
             if chosen
             else [i for i in others if _is_used(grid, i)]
         )
+        columns = [i for i in columns if not skip_measurements or _may_hold_states(grid, i)]
         names = [plain(grid.names[index]) for index in columns]
         require_distinct(names, f"the columns of {grid.source}")
         pairs = zip(names, columns, strict=True)
@@ -32,6 +34,11 @@ def read_wide(
     wanted = [v for v in known if chosen is None or v.name in chosen]
     located = _locate(grid, wanted, taken, covariates)
     return {v: read_states(v, grid.cells(index), grid) for v, index in located.items()}
+
+
+def _may_hold_states(grid: Grid, index: int) -> bool:
+    texts = (text for text in grid.cells(index).texts if not is_missing(text))
+    return 0 < len({part for text in texts for part in text.split("|")}) <= MAX_FOUND_STATES
 
 
 def _is_used(grid: Grid, index: int) -> bool:

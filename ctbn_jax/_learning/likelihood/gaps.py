@@ -173,7 +173,7 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
         raise CTBNError("the table was read for other variables or states than this network's")
     names = [*structure.names, *structure.derived_by_name]
     entries = np.zeros((len(table.times), len(names)), bool)
-    for name, state in _absorbing_states(net, meaning.exact_entry):
+    for name, state in absorbing_states(net, meaning.exact_entry):
         if complete:
             raise CTBNError("exact entry is for panel rows; in complete rows every time is exact")
         if (mask := table.masks.get(name)) is None:
@@ -257,7 +257,7 @@ def _warn_of_unstated_start(net: Network, gaps: Gaps) -> None:
             )
 
 
-def _absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[str, int]]:
+def absorbing_states(net: Network, entries: ExactEntries) -> list[tuple[str, int]]:
     structure, pairs = net.structure, []
     if isinstance(entries, Mapping):
         pairs = [(name, str(state)) for name, own in entries.items() for state in as_list(own)]
