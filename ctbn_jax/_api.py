@@ -27,6 +27,7 @@ from ._io.path_writer import save_paths
 from ._io.table_reader import read_table
 from ._io.table_writer import save_table
 from ._jax.status import Status
+from ._learning.draft.draft import Draft, draft
 from ._learning.fit.fit import fit
 from ._learning.fit.result import Fit, Interval
 from ._learning.likelihood.dataset import Dataset
@@ -67,6 +68,7 @@ __all__ = [
     "CliqueTree",
     "Dataset",
     "Diagnostics",
+    "Draft",
     "Evidence",
     "Exact",
     "Fit",
@@ -108,6 +110,7 @@ __all__ = [
     "Variable",
     "amalgamate",
     "arrival",
+    "draft",
     "expected_reward",
     "expected_statistics",
     "fit",

@@ -20,10 +20,11 @@ COMMANDS = {
     "sensitivity": "which rates an answer depends on most",
     "screen": "an answer with each variable held in each state in turn",
     "simulate": "draw paths, and summarise them or write them as a table",
+    "draft": "a first model from a table of data, and its table of transitions",
     "score": "the log-likelihood of a table of data",
     "fit": "estimate a model's rates from a table of data",
     "predict": "each subject's hidden states, and a forecast",
-    "learn": "find each variable's parents from complete paths",
+    "learn": "find each variable's parents from complete paths or a panel",
     "show": "a model's variables, graph and rates",
     "convert": "translate a model or paths from or to another format",
 }
