@@ -184,5 +184,4 @@ def test_the_command(command, drug, tmp_path):
     shown = command(*learn, "--variables", "Pain,Barometer", "--score", "bic").out
     assert "Barometer (" in shown
     assert "Eating" not in shown
-    assert command("learn", data, "--observed", "panel").refused("complete paths only")
     assert command(*learn, "--out", data).refused("would overwrite it")

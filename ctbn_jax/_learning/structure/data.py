@@ -1,6 +1,5 @@
 """Complete paths for structure learning, and the network that they give once it has a graph."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +9,12 @@ from jaxtyping import Int
 from ..._data.complete import KnownGaps, complete_gaps, warn_of_open_ends
 from ..._data.paths import Paths, fetch, paths_table
 from ..._data.table import Table
-from ..._errors import CTBNError, index_of, quoted, warn_caller
+from ..._errors import CTBNError, quoted, warn_caller
 from ..._io.table_reader import read_table
 from ..._model.cim import CIM
 from ..._model.network import Network
-from ..._model.variable import Variable, as_list, describe_given, names_of
+from ..._model.variable import Variable, as_list, describe_given
+from ..draft.columns import only
 
 
 class Complete(NamedTuple):
@@ -28,10 +28,7 @@ def as_complete(
     data: Any, variables: str | Iterable[str] | None, options: dict[str, Any]
 ) -> Complete:
     table = _table(data, None if variables is None else as_list(variables), options)
-    try:
-        gaps = complete_gaps(table)
-    except CTBNError as error:
-        raise CTBNError(f"{error}; to leave one out, list the others with `variables=`") from None
+    gaps = require_complete(table)
     if not gaps.durations.any():
         raise CTBNError(
             f"{table.source}: no time passes on any path, so there is nothing to learn from"
@@ -39,6 +36,13 @@ def as_complete(
     warn_of_open_ends(table)
     initial = [table.masks[v.name][table.starts[:-1]].argmax(1) for v in table.variables]
     return Complete(table.variables, gaps, np.stack(initial), table.time_unit)
+
+
+def require_complete(table: Table) -> KnownGaps:
+    try:
+        return complete_gaps(table)
+    except CTBNError as error:
+        raise CTBNError(f"{error}; to leave one out, list the others with `variables=`") from None
 
 
 def _table(data: Any, variables: list[str] | None, options: dict[str, Any]) -> Table:
@@ -49,14 +53,7 @@ def _table(data: Any, variables: list[str] | None, options: dict[str, Any]) -> T
         return read_table(data, variables=variables, **options)
     for option in options:
         raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
-    if variables is None:
-        return data
-    names = names_of(data.variables)
-    chosen = dict.fromkeys(index_of(name, names, "a variable of the data") for name in variables)
-    kept = tuple(data.variables[index] for index in chosen)
-    return dataclasses.replace(
-        data, variables=kept, masks={v.name: data.masks[v.name] for v in kept}
-    )
+    return data if variables is None else only(data, variables)
 
 
 def fitted_network(data: Complete, graph: Sequence[Sequence[int]]) -> Network:

@@ -1,4 +1,4 @@
-"""Learning the graph from complete paths."""
+"""Learning the graph."""
 
 import dataclasses
 import math
@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal, final
 from ..._data.tidy import from_rows
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
 from ..._jax.memory import format_count
-from ..._model.network import Network
+from ..._model.network import Network, check_network
 from ..._model.terms import MAX_PARENTS
 from ..._model.variable import as_list, names_of
-from ..likelihood.dataset import check_options
-from .data import as_complete, fitted_network
+from ..draft.columns import only, read_variables
+from ..draft.draft import outline_of
+from ..fit.result import Fit
+from ..likelihood.dataset import as_table, check_options
+from ..likelihood.meaning import ExactEntries, Meaning, Observed
+from .data import Complete, as_complete, fitted_network
+from .ratios import Search, learn_ratios
 from .score import SCORES, FamilyScore, Parents, Visits, best_parents, count_sets
+from .start import without_arcs
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,6 +47,8 @@ class LearnedGraph:
     """For each arc (parent, child), how far the score falls without it: a log of odds."""
     exhaustive: int
     """Every set of up to this many parents, besides the required ones, was tried."""
+    fit: Fit | None = None
+    """The fit of the network, where parents act through hazard ratios."""
 
     def to_frame(self) -> "DataFrame":
         """The arcs as a pandas frame: `parent`, `child` and `support`."""
@@ -59,18 +67,30 @@ def learn(
     prior_count: float = 1.0,
     progress: Callable[[int], Any] | None = None,
     variables: str | Iterable[str] | None = None,
+    observed: Observed = "complete",
+    exact_entry: ExactEntries = (),
+    weight: str | None = None,
+    true_state: str | None = None,
+    row_kind: str | None = None,
+    covariates: str | Iterable[str] = (),
+    model: Network | None = None,
     **options: Any,
 ) -> LearnedGraph:
-    """Find each variable's parents from complete paths: `Paths`, a `Table`, a file or a frame.
+    """Find each variable's parents from `Paths`, a `Table`, a file or a frame.
 
-    Every set of up to `exhaustive` parents is scored (by default 3, or fewer where that would take
-    minutes). Beyond it, parents are added, removed and exchanged while the score rises, up to
-    `max_parents`. An arc is `"A->B"` or `("A", "B")`, and `*` stands for every variable.
-    `prior_count` is the Bayesian prior's weight on each rate, in jumps. `progress` is called with
-    1 as each variable is done. See Nodelman, Shelton and Koller (2003), *Learning Continuous Time
-    Bayesian Networks*.
+    On complete paths, every set of up to `exhaustive` parents is scored (by default 3, or fewer
+    where that would take minutes). Beyond it, parents are added, removed and exchanged while the
+    score rises, up to `max_parents`. An arc is `"A->B"` or `("A", "B")`, and `*` stands for every
+    variable. `prior_count` is the Bayesian prior's weight on each rate, in jumps. `progress` is
+    called with 1 as each variable is done. See Nodelman, Shelton and Koller (2003), *Learning
+    Continuous Time Bayesian Networks*.
 
-    `variables` names the only ones to use, and `options` are those of `read_table`.
+    On a panel, or with `covariates` or a `weight`, parents act through hazard ratios, which are
+    chosen stepwise. The search starts from the `draft` of the data, or for a panel from `model`
+    without its arcs. `progress` is then called with 1 at each step of the search and the fit.
+
+    `variables` names the only ones to use, or `model` gives them and their states. What the rows
+    mean is as for `Dataset`, and `options` are those of `read_table`.
 
     >>> import jax, ctbn_jax as ctbn
     >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
@@ -79,9 +99,51 @@ def learn(
     """
     _check_settings(score, exhaustive, max_parents, prior_count)
     check_options(options, learn)
-    complete = as_complete(data, variables, options)
-    names, sizes = names_of(complete.variables), complete.gaps.sizes
+    meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
+    columns = list(dict.fromkeys(as_list(covariates)))
     most = MAX_PARENTS if max_parents is None else min(max_parents, MAX_PARENTS)
+    if model is not None:
+        check_network(model)
+        own = [] if meaning.complete else model.covariates
+        data, options = as_table(data, model, [*own, *columns], meaning, options), {}
+        if variables is not None and not meaning.complete:
+            raise CTBNError("on a panel, `model` gives the variables, so leave out `variables`")
+    if meaning.complete and not (columns or meaning.columns or exact_entry):
+        complete = as_complete(data, variables, options)
+        return _learn_tables(
+            complete, score, exhaustive, most, required, forbidden, prior_count, progress
+        )
+    if exhaustive is not None or prior_count != 1:
+        raise CTBNError(
+            "`exhaustive` and `prior_count` are for complete paths with no covariate or weight"
+        )
+    if model is None:
+        table, _ = read_variables(data, variables, columns, meaning, options)
+    else:
+        table = data if variables is None else only(data, as_list(variables))
+    names = names_of(table.variables)
+    fixed, free = _constraints(names, required, forbidden, most)
+    if model is None or meaning.complete:
+        outline, _ = outline_of(table, meaning, columns)
+    else:
+        outline = without_arcs(model, table, columns)
+    search = Search(score, fixed, free, most, progress or (lambda _: None))
+    fitted, total, arcs = learn_ratios(outline, table, meaning, search)
+    support = {(names[parent], names[child]): value for (parent, child), value in arcs.items()}
+    return LearnedGraph(dict(fitted.network.parents), fitted.network, total, support, 0, fitted)
+
+
+def _learn_tables(
+    complete: Complete,
+    score: str,
+    exhaustive: int | None,
+    most: int,
+    required: Iterable[Arc],
+    forbidden: Iterable[Arc],
+    prior_count: float,
+    progress: Callable[[int], Any] | None,
+) -> LearnedGraph:
+    names, sizes = names_of(complete.variables), complete.gaps.sizes
     fixed, free = _constraints(names, required, forbidden, most)
     visits = Visits(complete.gaps)
     exhaustive = _exhaustive_limit(exhaustive, most, free, len(visits.time))
