@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
 from .cim import check_shape
-from .covariates import term_name
+from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
-from .network import Network, check_network, on_host, with_fields, with_rate_numbers
+from .network import Network, annotated, check_network, on_host, with_fields, with_rate_numbers
 from .rate_sets import Rates, cells_of, describe_rates
 from .stacked import flatten
 from .structure import RateSet, Structure
@@ -24,10 +24,11 @@ from .ties import (
     constrained,
     free_groups,
     free_rates,
+    referred_to,
     shared_entries,
     with_effects,
 )
-from .variable import as_list, describe_setting
+from .variable import as_list, as_mapping, describe_setting
 
 
 class _Free(NamedTuple):
@@ -42,14 +43,20 @@ class Parameters(eqx.Module):
 
     The vector holds the logs of the rates, of the rules' parameters and of the hazard ratios, then
     the log odds of misclassification (against a correct reading), and with `initial` those of the
-    initial distribution (against the likeliest state). A zero stays zero, and rates that share a
-    case share a parameter.
+    initial distribution (against the likeliest state). Last come the means of outcomes, the logs of
+    their standard deviations, and their effects. A zero stays zero, and rates that share a case
+    share a parameter.
 
     Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
     `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one,
     which starts at their geometric mean. `covariates` are names, each to act on every free rate
     with a coefficient of its own, or map a name to the rates it acts on; `levels` lists the levels
-    of the categorical ones.
+    of the categorical ones. `shared_effects={"age": "death"}` gives a covariate one coefficient for
+    all the rates that a name stands for.
+
+    `change_at` lists times at which the rates change, and adds the covariate `"period"` for them.
+    Those in `grows` rise with time, as in `Network.with_growth`. `reference` maps a numeric
+    covariate to the value that the rates refer to.
 
     All this adds to what the network's file says, and the networks that come out remember it.
 
@@ -82,20 +89,40 @@ class Parameters(eqx.Module):
         levels: Mapping[str, Sequence[str]] | None = None,
         misclassification: bool = True,
         initial: bool = False,
+        shared_effects: Mapping[str, Rates | Iterable[Rates]] | None = None,
+        change_at: Any = (),
+        grows: str | Iterable[str] = (),
+        growth_step: float | None = None,
+        reference: Mapping[str, float] | None = None,
     ) -> None:
         check_network(net)
         if is_traced(net):
             raise CTBNError("make Parameters outside jit, grad and vmap: it must see the zeros")
-        net = with_effects(constrained(net, fixed, tied), as_chosen(covariates), levels or {})
+        shared_effects = as_mapping(shared_effects, "`shared_effects`", "covariates to rates")
+        chosen = dict(as_chosen(covariates, shared_effects, grows := as_list(grows)))
+        levels = dict(levels or {})
+        if period := new_periods(net.structure, change_at):
+            levels[PERIOD] = period.levels
+            chosen |= as_chosen(chosen, shared_effects, PERIOD)
+        net = with_effects(constrained(net, fixed, tied), chosen, levels, shared_effects)
+        if period:
+            listed = tuple(
+                period if own.name == PERIOD else own for own in net.structure.covariates
+            )
+            net = annotated(net, net.log_hazard_ratios, covariates=listed)
+        net = net.with_growth(grows, growth_step)
+        if reference := as_mapping(reference, "`reference`", "covariates to values"):
+            net = referred_to(net, reference)
         structure, host = net.structure, on_host(net)
         (groups, rates), (shared, values) = free_rates(net), free_groups(net)
-        _, effects, errors, starts = parts(structure)
+        _, effects, errors, starts, outcomes = parts(structure)
         constants = np.concatenate(
             [
                 rates,
                 values,
                 flatten([host.log_hazard_ratios] if structure.effects else []),
                 flatten([*map(normalised, host.misclassification_stacks + host.initial_stacks)]),
+                flatten([host.outcome_values] if structure.outcomes else []),
             ]
         )
         free = []
@@ -106,7 +133,7 @@ class Parameters(eqx.Module):
         for own in shared:
             label = " & ".join(names[parameter] for parameter in own)
             free.append(_Free(label, np.log(values[own[0]]), len(rates) + np.array(own)))
-        for entry, (name, level, acted_on) in enumerate(structure.effects, effects.start):
+        for entry, (name, level, acted_on, _) in enumerate(structure.effects, effects.start):
             label = f"{term_name(name, level)} on {describe_rates(structure, acted_on)}"
             free.append(_Free(label, constants[entry], entry))
         rows = itertools.chain(
@@ -115,10 +142,17 @@ class Parameters(eqx.Module):
         )
         for labels, entries, preferred in rows:
             row = constants[entries[0]]
-            reference = preferred if preferred is not None and row[preferred] else row.argmax()
-            constants[entries] = row = row / row[reference]
-            others = (state for state in np.flatnonzero(row) if state != reference)
+            base = preferred if preferred is not None and row[preferred] else row.argmax()
+            constants[entries] = row = row / row[base]
+            others = (state for state in np.flatnonzero(row) if state != base)
             free += [_Free(labels[s], np.log(row[s]), entries[:, s]) for s in others]
+        numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
+        for entry, (own, kind, state, covariate) in enumerate(numbers, outcomes.start):
+            variable, value = structure.variables[own.variable], constants[entry]
+            label = f"{covariate} on mean" if covariate is not None else kind
+            given = "" if state is None else f"|{variable.name}={variable.states[state]}"
+            start = np.log(value) if kind == "sd" else value
+            free += [] if own.fixed else [_Free(f"{label} of {own.column}{given}", start, entry)]
         sources = np.full(len(constants), -1, np.int32)
         for number, parameter in enumerate(free):
             sources[parameter.entries] = number
@@ -134,31 +168,47 @@ class Parameters(eqx.Module):
         return _network(self, values)
 
 
-def as_chosen(covariates: str | Iterable[str] | Chosen) -> Chosen:
-    if isinstance(covariates, Mapping):
-        return covariates  # pyright: ignore[reportReturnType]
-    return dict.fromkeys(as_list(covariates))
+def as_chosen(
+    covariates: str | Iterable[str] | Chosen,
+    shared: Iterable[str] = (),
+    implied: str | Iterable[str] = (),
+) -> Chosen:
+    """Those `implied` by another keyword act on every rate, unless some are named for them."""
+    chosen: Any = covariates
+    chosen = chosen if isinstance(chosen, Mapping) else dict.fromkeys(as_list(chosen))
+    return {**chosen, **{name: None for name in as_list(implied) if name not in (*chosen, *shared)}}
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:
-    """Where the `rate_numbers`, effects, misclassification and initial probabilities lie."""
+    """The places of `rate_numbers`, effects, misclassification, initial chances and outcomes."""
     counts = (
         structure.rate_layout.size + len(structure.parameters),
         len(structure.effects),
         structure.misclassification_layout.size,
         structure.initial_layout.size,
+        sum(1 for own in structure.outcomes for _ in own.numbers()),
     )
     ends = itertools.accumulate(counts, initial=0)
     return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
+def linear_entries(structure: Structure) -> Bool[np.ndarray, " entry"]:
+    """Those that are a parameter itself, and not its exponential."""
+    _, effects, _, _, outcomes = parts(structure)
+    linear = np.zeros(outcomes.stop, bool)
+    linear[effects] = True
+    linear[outcomes] = [kind != "sd" for own in structure.outcomes for kind, *_ in own.numbers()]
+    return linear
+
+
 def assemble(template: Network, entries: Any) -> Network:
     """A network from all of its numbers, on the host or in JAX. Probabilities are normalised."""
     structure = template.structure
-    rates, effects, errors, starts = (entries[..., part] for part in parts(structure))
+    rates, effects, errors, starts, outcomes = (entries[..., part] for part in parts(structure))
     return with_fields(
         with_rate_numbers(template, rates),
         log_hazard_ratios=effects if structure.effects else None,
+        outcome_values=outcomes if structure.outcomes else None,
         misclassification_stacks=tuple(
             map(normalised, structure.misclassification_layout.unflatten(errors))
         ),
@@ -168,10 +218,9 @@ def assemble(template: Network, entries: Any) -> Network:
 
 @jax.jit
 def _network(parameters: Parameters, values: Float[Array, " parameter"]) -> Network:
-    is_effect = np.zeros(len(parameters.sources), bool)
-    is_effect[parts(parameters.template.structure)[1]] = True
+    is_linear = linear_entries(parameters.template.structure)
     raw = jnp.append(values, 0)[parameters.sources]
-    entries = jnp.where(is_effect, raw, jnp.exp(jnp.where(is_effect, 0, raw)))
+    entries = jnp.where(is_linear, raw, jnp.exp(jnp.where(is_linear, 0, raw)))
     entries = jnp.where(parameters.sources < 0, parameters.constants, entries)
     return assemble(parameters.template, entries)
 

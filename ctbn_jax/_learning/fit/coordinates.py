@@ -3,6 +3,9 @@
 Log rates are linear in these coordinates, so nothing depends on the units or origins of the data.
 """
 
+import copy
+
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,15 +14,16 @@ from scipy import sparse
 from ..._jax.arrays import to_device
 from ..._model.covariates import effect_cells
 from ..._model.flat import rate_cells
-from ..._model.network import Network
-from ..._model.parameters import Parameters, assemble, parts
+from ..._model.network import Network, annotated
+from ..._model.parameters import Parameters, assemble, linear_entries, parts
 from ..._model.stacked import flatten
-from ..._model.structure import Structure
+from ..._model.structure import Covariate, Structure
 from ..._model.terms import Terms, as_tables, table_terms
 from ..likelihood.expectation import Expected
 from ..likelihood.gaps import Gaps
 from ..likelihood.step import Numbers
 from ..likelihood.wide_totals import Visited
+from .outcomes import gradient_and_information, standardise
 
 Point = Float[np.ndarray, " parameter"]
 
@@ -33,7 +37,8 @@ class Entries:
         self.start = np.asarray(parameters.start)
         self.sources = np.asarray(parameters.sources)
         self.constants = np.asarray(parameters.constants)
-        self.rates, self.effects, errors, initial = parts(structure)
+        self.rates, self.effects, errors, initial, self.outcomes = parts(structure)
+        self.linear = linear_entries(structure)
         self.chances = slice(errors.start, initial.stop)
         self.error_count = errors.stop - errors.start
         ratios = structure.rules.ratios if structure.rules else ()
@@ -49,6 +54,12 @@ class Entries:
         ]
         self.rows: Int[np.ndarray, " probability"] = flatten(firsts).astype(int) - errors.start
         """For each probability, the first of its row."""
+
+    def with_covariates(self, covariates: tuple[Covariate, ...]) -> "Entries":
+        """The same parameters, of covariates with other references or steps."""
+        old = self.parameters.template
+        new = annotated(old, old.log_hazard_ratios, covariates=covariates)
+        return Entries(eqx.tree_at(lambda own: own.template, self.parameters, new))
 
     def positive(self, terms: Terms) -> Terms:
         """Those that no hold has turned off, and that have no factor of zero at the start."""
@@ -67,15 +78,17 @@ class Entries:
         weights = np.where(sources < 0, self.constants[self.chances], odds)
         return weights / self.row_sums(weights)
 
-    def network(self, values: Float[np.ndarray, "*draw parameter"]) -> Network:
+    def numbers(
+        self, values: Float[np.ndarray, "*draw parameter"]
+    ) -> Float[np.ndarray, "*draw entry"]:
+        """All of the network's, with probabilities as odds."""
         entries = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], -1)[..., self.sources]
-        effects = entries[..., self.effects].copy()
         with np.errstate(over="ignore"):
-            entries = np.exp(entries)
-        entries[..., self.effects] = effects
-        net = assemble(
-            self.parameters.template, np.where(self.sources < 0, self.constants, entries)
-        )
+            entries = np.where(self.linear, entries, np.exp(entries))
+        return np.where(self.sources < 0, self.constants, entries)
+
+    def network(self, values: Float[np.ndarray, "*draw parameter"]) -> Network:
+        net = assemble(self.parameters.template, self.numbers(values))
         return jax.tree.map(lambda leaf: to_device(leaf, "the fitted model"), net)
 
 
@@ -83,7 +96,7 @@ class Coordinates:
     """A rate is a sum of terms, each with a log that is linear in a point. Without rules, one."""
 
     def __init__(self, entries: Entries, gaps: Gaps, visited: Visited | None = None) -> None:
-        self.entries, self.count = entries, len(entries.start)
+        self.entries, self.gaps, self.count = entries, gaps, len(entries.start)
         terms, stored = visited or _tabled(entries, gaps)
         constants, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
         terms = entries.positive(terms)
@@ -106,6 +119,22 @@ class Coordinates:
         """Whether the likelihood of complete paths is a gamma density in each parameter."""
         return self.are_alone and self.entries.rate_count == self.count
 
+    def absorbs(self, column: int) -> bool:
+        """Whether free rates can make up for any shift of this column of the design."""
+        effects, columns, terms = self.links
+        rates = self.free[:, 0]
+        for effect in np.unique(effects[columns == column]):
+            own = rates[terms[effects == effect]]
+            if (own < 0).any() or np.isin(self.free, own).sum() != len(own):
+                return False
+        return True
+
+    def shifted(self, gaps: Gaps) -> "Coordinates":
+        """The same points, for a design shifted in columns that it `absorbs`."""
+        other = copy.copy(self)
+        other.to_values, other.from_values = _standardising(self, gaps)
+        return other
+
     def _logs(self, point: Point) -> Float[np.ndarray, "pattern live"]:
         return (self.design @ point).reshape(self.shape[0], -1) + self.offset
 
@@ -114,7 +143,25 @@ class Coordinates:
         with np.errstate(over="ignore"):
             np.add.at(rates.T, self.live, np.exp(self._logs(point)).T)
         chances = np.split(self.entries.probabilities(point), [self.entries.error_count])
-        return Numbers(rates, *chances)  # pyright: ignore[reportArgumentType]
+        numbers = Numbers(rates, *chances, outcomes=self._outcomes(point))  # pyright: ignore[reportArgumentType]
+        return numbers.with_measurements(self.gaps.structure, self.gaps.measurements)
+
+    def _outcomes(self, point: Point) -> Float[np.ndarray, " number"] | None:
+        if not self.gaps.measurements:
+            return None
+        return self.entries.numbers(self.to_values @ point)[self.entries.outcomes]
+
+    def of_outcomes(self, point: Point, expected: Expected) -> tuple[Point, Point]:
+        """The gradient in their parameters, and the diagonal of the complete-data information."""
+        if (numbers := self._outcomes(point)) is None:
+            return np.zeros(self.count), np.zeros(self.count)
+        places = self.entries.sources[self.entries.outcomes]
+        gradient, information = gradient_and_information(
+            self.gaps, places, numbers, expected.posteriors, self.count
+        )
+        return self.to_values.T @ gradient, (
+            self.to_values.T @ information @ self.to_values
+        ).diagonal()
 
     def reach(self, direction: Point) -> float:
         """The largest change that a step makes in any log rate or log odds."""
@@ -150,7 +197,9 @@ class Coordinates:
         gradient = self.per_probability(uses - chances * self.entries.row_sums(uses))
         spread = np.abs(uses) + chances * self.entries.row_sums(np.abs(uses))
         scale = self._squares.T @ (np.maximum(score + exposure, 0) + exposure)
-        return gradient + self.design.T @ score, (scale + self.per_probability(spread)) / 2
+        slopes, information = self.of_outcomes(point, expected)
+        scale = (scale + self.per_probability(spread)) / 2 + information
+        return gradient + self.design.T @ score + slopes, scale
 
     def is_rate(self) -> Bool[np.ndarray, " parameter"]:
         return np.arange(self.count) < self.entries.rate_count
@@ -204,6 +253,10 @@ def _standardising(own: Coordinates, gaps: Gaps) -> tuple[sparse.csr_array, spar
     links = np.unique(np.stack([own.free[acted_on, 0], first + effects, terms]), axis=1)
     rates, columns, terms = links[:, links[0] >= 0]
     shift = sparse.csr_array((centres[terms], (rates, columns)), (count, count))
+    if structure.outcomes:
+        shift += sparse.csr_array(
+            standardise(gaps, own.entries.sources[own.entries.outcomes], scales)
+        )
     same = sparse.eye_array(count)
     to_values = (same - shift) @ sparse.diags_array(1 / scales)
     return sparse.csr_array(to_values), sparse.csr_array(

@@ -13,18 +13,21 @@ from jaxtyping import Array, Float, Int
 from ..._ctmc.engine import MOST_DENSE_IN_LANES
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
-from ..._errors import CTBNError, TooLargeError, index_of, quoted
+from ..._errors import CTBNError, TooLargeError, index_of, quoted, warn_caller
 from ..._io.table_reader import read_table
 from ..._jax.arrays import all_concrete, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
 from ..._model.cim import unchecked
+from ..._model.covariates import PERIOD, new_periods
 from ..._model.flat import rate_cells
 from ..._model.network import Network, check_network, tabled
+from ..._model.outcomes import Measurements
 from ..._model.solving import for_solving
 from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
+from ..._model.variable import as_list
 from .gaps import Gaps, read_gaps
 from .meaning import ExactEntries, Meaning, Observed
 from .origin import Origin, SourceRows
@@ -48,6 +51,8 @@ class Dataset(eqx.Module):
     closes: `"panel"` or 1, nothing; `"complete"` or 2, that the row before held until it; `"entry"`
     or 3, that its state was entered at that instant.
 
+    Periods and growing covariates are the network's own, so `change_at` is only checked against it.
+
     The likelihood is conditional on each subject's first row, unless `initial` is true.
 
     With `per_subject`, `log_likelihood` gives a number for each subject, and takes multipliers or a
@@ -68,6 +73,7 @@ class Dataset(eqx.Module):
     """Where subjects are kept apart."""
     measured: tuple[tuple[str, int], ...] = eqx.field(static=True)
     """The variables that need `emissions`, each with the number of the table's rows."""
+    measurements: tuple[Measurements, ...]
 
     @follows_device
     def __init__(
@@ -83,18 +89,25 @@ class Dataset(eqx.Module):
         row_kind: str | None = None,
         measured: str | Iterable[str] = (),
         per_subject: bool = False,
+        change_at: Any = (),
         **options: Any,
     ) -> None:
         check_network(net)
         check_options(options, Dataset.__init__)
-        meaning = Meaning(observed, exact_entry, weight, true_state, row_kind, measured)
+        check_periods(net, change_at)
+        meaning = Meaning(
+            observed, exact_entry, weight, true_state, row_kind, measured := as_list(measured)
+        )
         table = as_table(source, net, net.covariates, meaning, options)
         net = for_solving(net) if observed == "complete" else tabled(net)
         gaps = read_gaps(net, table, meaning)
         if net.structure.rules and gaps.hidden():
             gaps = read_gaps(net := tabled(net), table, meaning)
         gaps = kept_apart(gaps) if per_subject else gaps
-        self.measured = tuple((net.structure.names[v], len(table)) for v in gaps.measured)
+        self.measured = tuple(
+            (net.structure.names[v], len(table)) for v in net.structure.indices(measured)
+        )
+        self.measurements = jax.tree.map(lambda x: to_device(x, "an outcome"), gaps.measurements)
         self.key, self.counts_first = binding_key(net.structure), bool(initial)
         self.shows_all = len(gaps.known) == len(net.variables)
         self.design = to_device(gaps.design, "a covariate")
@@ -209,6 +222,15 @@ def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
         index_of(option, list(known), f"an argument of {caller.__qualname__.partition('.')[0]}")
 
 
+def check_periods(net: Network, change_at: Any) -> None:
+    """Outside a fit, times of change can only confirm the model's own."""
+    if new_periods(net.structure, change_at):
+        warn_caller(
+            "the model holds no hazard ratios for the periods of `change_at`, so its rates are the "
+            "same in all of them; fit it with those times first"
+        )
+
+
 def as_table(
     source: Any, net: Network, covariates: Iterable[str], meaning: Meaning, options: dict[str, Any]
 ) -> Table:
@@ -218,7 +240,8 @@ def as_table(
         require_variables(source, net)
         source = paths_table(fetch(source))
     if not isinstance(source, Table):
-        columns = [*covariates, *meaning.columns]
+        columns = [name for name in covariates if not (name == PERIOD and net.change_at)]
+        columns += meaning.columns
         return read_table(source, net, covariates=columns, observed=meaning.observed, **options)
     for option in options:
         raise CTBNError(f"{quoted(option)} is an option of read_table, and this table is read")
@@ -234,6 +257,8 @@ def binding_key(structure: Structure) -> tuple[Any, ...]:
         *graphs,
         structure.misclassified,
         structure.terms,
+        tuple((own.reference, own.grows, own.changes) for own in structure.covariates),
         structure.derived,
+        tuple(own._replace(fixed=False) for own in structure.outcomes),
         rules,
     )
