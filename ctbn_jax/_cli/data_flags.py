@@ -1,7 +1,7 @@
 """The flags that read a table, and those that say what its rows mean to a model."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import ctbn_jax as ctbn
@@ -93,10 +93,17 @@ class Inputs(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser, covariate_values=False, grows=True)
     add_table(parser)
-    add_meaning(parser)
+    add = add_meaning(parser)
+    add(
+        "--change-at",
+        metavar="TIMES",
+        action="append",
+        help="the rates change at these times, by the covariate 'period'",
+    )
 
 
-def add_meaning(parser: argparse.ArgumentParser) -> None:
+def add_meaning(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """It returns what adds a flag to the same group."""
     add = parser.add_argument_group("what the rows mean").add_argument
     add(
         "--observed",
@@ -118,12 +125,6 @@ def add_meaning(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a column that acts on the rates; repeatable. A fitted model's own need no flag",
     )
-    add(
-        "--change-at",
-        metavar="TIMES",
-        action="append",
-        help="the rates change at these times, by the covariate 'period'",
-    )
     add("--weight", metavar="COLUMN", help="how many times each subject counts")
     add("--true-state", metavar="COLUMN", help="1 on the rows that are never misclassified")
     add(
@@ -131,6 +132,7 @@ def add_meaning(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="what each panel row says of the gap that it closes: panel, complete or entry",
     )
+    return add
 
 
 def columns(arguments: argparse.Namespace) -> list[str]:

@@ -13,6 +13,8 @@ from ..draft.outline import Jump, Outline
 
 def without_arcs(model: Network, table: Table, covariates: Sequence[str]) -> Outline:
     """Each jump starts at the geometric mean of its positive rates."""
+    if model.structure.outcomes:
+        raise CTBNError("a graph cannot be learned from a model with `outcomes`")
     model, rates = on_host(model), {}
     for index, (name, cim) in enumerate(model.cims.items()):
         if table.masks[name].all() and model.variables[name].size > 1:
