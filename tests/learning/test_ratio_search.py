@@ -146,6 +146,16 @@ def test_a_model_says_which_jumps_its_covariates_act_on():
     assert effect["rates"] == [{"variable": "B"}]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the data do not determine")
+def test_a_rate_too_fast_for_the_visits_is_held_back_and_named():
+    follower = PAIR | {"B": PAIR["A"]}
+    with pytest.warns(ctbn.CTBNWarning, match="held back 'B_.*too fast"):
+        learned = ctbn.learn(follower, observed="panel", variables=["A", "B"], forbidden="B->A")
+    assert learned.parents["B"] == ("A",)
+    assert "fixed" in {row["status"] for row in learned.fit.parameters}
+
+
 def test_refusals():
     def refused(table, message, **options):
         with pytest.raises(ctbn.CTBNError, match=message):

@@ -74,16 +74,19 @@ class PanelLikelihood:
     def at(self, point: Point) -> Slope | None:
         self.progress(1)
         excess = self._excess(point)
-        if excess.max() > _MOST_EXCESS or (trial := self.objective.attempt(point)) is None:
+        if excess.max() >= _MOST_EXCESS or (trial := self.objective.attempt(point)) is None:
             return None
-        self._last, push = trial, self.objective.coordinates.design.T @ excess
-        return Slope(point, trial.value - float(excess @ excess) / 2, trial.gradient - push)
+        # A barrier, so that no maximum lies on the edge of what is allowed.
+        self._last, room = trial, 1 - excess / _MOST_EXCESS
+        push = self.objective.coordinates.design.T @ (excess * (1 + room) / (2 * room**2))
+        return Slope(point, trial.value - float(excess**2 @ (0.5 / room)), trial.gradient - push)
 
     def information(self, point: Point) -> Information:
         coordinates = self.objective.coordinates
         trial = self._last if self._last.point is point else self.objective.at(point)
         _, exposure = coordinates.shared_out(point, trial.numbers, trial.expected)
-        design, weights = coordinates.design, exposure + (self._excess(point) > 0)
+        design, excess = coordinates.design, self._excess(point)
+        weights = exposure + (excess > 0) / (1 - excess / _MOST_EXCESS) ** 3
         is_chance = np.arange(len(point)) >= coordinates.entries.linear_count
         of_rates = (design.T @ sparse.diags_array(weights) @ design).toarray()
         return of_rates + np.diag(trial.scale * is_chance)
