@@ -28,6 +28,7 @@ from ._io.path_writer import save_paths
 from ._io.table_reader import read_table
 from ._io.table_writer import save_table
 from ._jax.status import Status
+from ._learning.draft.draft import Draft, draft
 from ._learning.fit.compare import compare
 from ._learning.fit.fit import fit
 from ._learning.fit.result import Fit, Interval, load_fit
@@ -69,6 +70,7 @@ __all__ = [
     "CliqueTree",
     "Dataset",
     "Diagnostics",
+    "Draft",
     "Evidence",
     "Exact",
     "Fit",
@@ -111,6 +113,7 @@ __all__ = [
     "amalgamate",
     "arrival",
     "compare",
+    "draft",
     "expected_reward",
     "expected_statistics",
     "fit",
