@@ -21,6 +21,7 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 )
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("docs").symlink_to(ROOT / "docs")  # for the tutorial's data
     namespace = {}
     for language, caption, block in re.findall(
         r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
