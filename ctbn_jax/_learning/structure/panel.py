@@ -71,22 +71,20 @@ class PanelLikelihood:
         self._offsets = (coordinates.offset + np.log(longest)[:, None] - np.log(fastest)).ravel()
         self.start = Slope(*first[:3])
 
-    def at(self, point: Point) -> Slope | None:
+    def at(self, point: Point, is_probe: bool = False) -> Slope | None:
         self.progress(1)
         excess = self._excess(point)
-        if excess.max() >= _MOST_EXCESS or (trial := self.objective.attempt(point)) is None:
+        is_refused = excess.max() > _MOST_EXCESS and not is_probe
+        if is_refused or (trial := self.objective.attempt(point)) is None:
             return None
-        # A barrier, so that no maximum lies on the edge of what is allowed.
-        self._last, room = trial, 1 - excess / _MOST_EXCESS
-        push = self.objective.coordinates.design.T @ (excess * (1 + room) / (2 * room**2))
-        return Slope(point, trial.value - float(excess**2 @ (0.5 / room)), trial.gradient - push)
+        self._last, push = trial, self.objective.coordinates.design.T @ excess
+        return Slope(point, trial.value - float(excess @ excess) / 2, trial.gradient - push)
 
     def information(self, point: Point) -> Information:
         coordinates = self.objective.coordinates
         trial = self._last if self._last.point is point else self.objective.at(point)
         _, exposure = coordinates.shared_out(point, trial.numbers, trial.expected)
-        design, excess = coordinates.design, self._excess(point)
-        weights = exposure + (excess > 0) / (1 - excess / _MOST_EXCESS) ** 3
+        design, weights = coordinates.design, exposure + (self._excess(point) > 0)
         is_chance = np.arange(len(point)) >= coordinates.entries.linear_count
         of_rates = (design.T @ sparse.diags_array(weights) @ design).toarray()
         return of_rates + np.diag(trial.scale * is_chance)

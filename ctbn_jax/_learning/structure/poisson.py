@@ -55,7 +55,7 @@ class FamilyLikelihood:
             )
         self.start = self._slope(np.array(start))
 
-    def at(self, point: Point) -> Slope | None:
+    def at(self, point: Point, is_probe: bool = False) -> Slope | None:
         self.progress(1)
         with np.errstate(over="ignore", invalid="ignore"):
             slope = self._slope(point)

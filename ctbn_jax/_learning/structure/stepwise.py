@@ -22,7 +22,7 @@ Chosen = frozenset[int]
 
 _MARGIN = 2.0  # a move is refitted even if it is predicted to lose this much
 _GAIN, _ROUGH_GAIN, _TIE = 1e-4, 1e-2, 1e-3
-_MOST_STEPS, _MOST_CUTS = 100, 10
+_MOST_STEPS, _MOST_CUTS, _MOST_RENEWALS = 100, 10, 2
 _RETREATS = (0, 0.1, 0.25, 0.5)
 _DIFFERENCE = 1e-5
 _RIDGE = 1e-4
@@ -41,8 +41,8 @@ class Likelihood(Protocol):
     start: Slope
     is_complete: bool
 
-    def at(self, point: Point) -> Slope | None:
-        """None where it cannot be computed."""
+    def at(self, point: Point, is_probe: bool = False) -> Slope | None:
+        """None where it cannot be computed or, unless it is a probe, is not worth the cost."""
 
     def information(self, point: Point) -> Information:
         """That of complete data."""
@@ -86,9 +86,13 @@ class Stepwise:
         self._settle(_ROUGH_GAIN)
         while self._step(0):
             self._renew(observed=False)
+        renewals = 0
         while True:
-            self._settle(_ROUGH_GAIN)
-            self._renew(observed=True)
+            if (
+                renewals := renewals + 1
+            ) <= _MOST_RENEWALS:  # after that, BFGS's updates keep it fresh enough
+                self._settle(_ROUGH_GAIN)
+                self._renew(observed=True)
             self._settle(_GAIN)
             before = self.chosen
             while self._step(_MARGIN):
@@ -224,7 +228,7 @@ class Stepwise:
         self.information = axes * np.maximum(shares / 2, _LEAST_SHARE) @ axes.T
 
     def _at(self, point: Point) -> Slope:
-        if (found := self.likelihood.at(point)) is None:
+        if (found := self.likelihood.at(point, is_probe=True)) is None:
             raise NumericalError(
                 "the likelihood could not be computed during the search; try other starting rates"
             )
