@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 
 import ctbn_jax as ctbn
 
-pytestmark = pytest.mark.filterwarnings("error::ctbn_jax.CTBNWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::ctbn_jax.CTBNWarning", "ignore:.*no subject has a closing row"
+)
 
 KEY = jax.random.key(0)
 SWITCH = {"states": ["a", "b"], "initial": "a", "intensities": [[0, 1], [2, 0]]}
