@@ -14,7 +14,8 @@ from ctbn_jax import formats, plot
 from ctbn_jax._cli.main import main
 
 PRIVATE = {
-    "Dataset": "origin key counts_first shows_all plan design steps totals owners measured measurements",
+    "Dataset": "origin key counts_first shows_all plan design steps totals owners measured "
+    "measurements",
     "Gibbs": "statistics tracks",
     "Importance": "statistics tracks",
     "CliqueTree": "passage",

@@ -89,6 +89,14 @@ class PanelLikelihood:
         of_rates = (design.T @ sparse.diags_array(weights) @ design).toarray()
         return of_rates + np.diag(trial.scale * is_chance)
 
+    def effects(self, point: Point) -> Float[np.ndarray, " effect"]:
+        """The covariates' log hazard ratios."""
+        entries, values = (
+            self.objective.coordinates.entries,
+            self.objective.coordinates.to_values @ point,
+        )
+        return values[entries.first_effect : entries.linear_count]
+
     def too_fast(self, point: Point) -> list[Jump]:
         """Those that the limit holds back."""
         push = self.objective.coordinates.design.T @ self._excess(point)

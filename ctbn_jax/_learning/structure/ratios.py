@@ -11,7 +11,8 @@ import numpy as np
 from ..._data.table import Table
 from ..._errors import CTBNError, quoted, warn_caller
 from ..._model.condition import AtLeast, Evaluator, Is
-from ..._model.structure import Structure
+from ..._model.network import annotated
+from ..._model.structure import Covariate, Structure
 from ..._model.terms import is_stopped
 from ..._model.variable import names_of
 from ..draft.outline import Outline, Ratio
@@ -52,6 +53,7 @@ def learn_ratios(
     required = {(parent, child) for child, own in enumerate(search.required) for parent in own}
     arc_cost = math.log(len(outline.variables)) * (search.score == "bayesian")
     rates, ratios, support, too_fast, value, score = {}, {}, {}, [], 0.0, 0.0
+    effects = ()
     with jax.enable_x64(True):
         for likelihood, size in _likelihoods(outline, candidates, gaps, meaning, search.progress):
             places, cost = likelihood.places, math.log(max(size, 2)) / 2
@@ -65,18 +67,23 @@ def learn_ratios(
             ratios |= {r: values[r] for number in sorted(found.chosen) for r in groups[number]}
             support |= found.support
             if isinstance(likelihood, PanelLikelihood):
-                too_fast = likelihood.too_fast(found.point)
+                too_fast, effects = (
+                    likelihood.too_fast(found.point),
+                    likelihood.effects(found.point),
+                )
             value, score = value + found.log_likelihood, score + found.score
     net = dataclasses.replace(outline, rates=rates).network(ratios)
     given = {name: own for name, own in meaning._asdict().items() if own}
     names = outline.names(ratios)
-    held = [f"${names[ratio]}" for ratio in ratios if ratio.jump in too_fast]
+    held = [f"${names[own]}" for own in (*too_fast, *(r for r in ratios if r.jump in too_fast))]
+    if too_fast:  # the search's rates are those at the covariates' means, and some now stay there
+        net = annotated(net, effects, covariates=_centred(gaps))
     result = fit(net, table, fixed=held, progress=lambda *_: search.progress(1), **given)
     if too_fast:
         warn_caller(
             f"the search held back {', '.join(quoted(names[jump]) for jump in too_fast)}, which in "
-            "some joint states would be too fast for the visits to show, and fixed any hazard "
-            "ratios on them where it stopped. Do not trust their sizes, and take the supports as "
+            "some joint states would be too fast for the visits to show, and fixed them and their "
+            "parents' ratios where it stopped. Do not trust their sizes, and take the supports as "
             "rough. A variable that is sometimes misread can look that fast"
         )
     elif abs((result.log_likelihood or value) - value) > _DISAGREEMENT:
@@ -85,6 +92,22 @@ def learn_ratios(
             f"{result.log_likelihood:.2f}, so the supports are rough; there may be several maxima"
         )
     return result, score, dict(sorted(support.items(), key=lambda item: item[0][::-1]))
+
+
+def _centred(gaps: Gaps) -> tuple[Covariate, ...]:
+    means = dict(
+        zip(
+            gaps.structure.terms,
+            gaps.design[gaps.patterns[gaps.opening[~gaps.first]]].mean(0),
+            strict=True,
+        )
+    )
+    return tuple(
+        own
+        if own.levels
+        else own._replace(reference=float(f"{own.reference + means[own.name, None]:.12g}"))
+        for own in gaps.structure.covariates
+    )
 
 
 def _arc(ratio: Ratio) -> Link:
