@@ -219,3 +219,28 @@ def test_what_msm_reports_of_the_heart_transplants(shared, tmp_path):
     for key, horizon in (("totlos_10", 10), ("totlos_inf", np.inf)):
         stays = [ctbn.expected_reward(start, {f"state={s}": 1}, horizon=horizon) for s in (1, 2, 3)]
         np.testing.assert_allclose(stays, theirs[key][:3], rtol=1e-3)
+
+
+def test_survival_is_unknown_after_the_last_death_unless_all_died():
+    net = one_variable(["a", "d"], [[0, 1], [0, 0]])
+    some, every = (
+        check(net, rows(other, "a@0 d@2"), times=[3], exact_entry="X=d")
+        for other in ("a@0 a@1", "a@0 d@1")
+    )
+    assert some.observed.isna().all() and every.observed.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [{}, {"period": {"change_at": [0.3], "effects": [{"rates": ["X"], "level": "from 0.3"}]}}],
+)
+def test_a_measurement_is_shared_among_the_states(periods):
+    own = {"states": ["a", "b"], "initial": "a", "intensities": [[0, 1], [0, 0]]}
+    normal = {"a": {"mean": 0, "sd": 1}, "b": {"mean": 2, "sd": 1}}
+    outcomes = {"y": {"variable": "X", "states": normal}}
+    net = ctbn.from_dict({"variables": {"X": own}, "outcomes": outcomes, "covariates": periods})
+    table = {"id": [1, 1, 2, 2, 3, 3], "time": [0, 1] * 3, "y": [0, 0.5, 3, 3, 0, np.nan]}
+    found = check(net, table, times=[1]).set_index("state").loc["b"]
+    odds = np.expm1(1) * np.exp(2 * np.array([0.5, 3]) - 2)
+    assert found.subjects == 2 and np.isclose(found.expected, 1 - np.exp(-1))
+    assert np.isclose(found.observed, np.mean(odds / (1 + odds)))

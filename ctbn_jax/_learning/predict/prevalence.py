@@ -18,6 +18,7 @@ from ..._jax.backend import follows_device
 from ..._jax.delta import as_level
 from ..._model.condition import Derived, Not, all_of, among, derived_variable
 from ..._model.network import Network, check_network, on_host
+from ..._model.outcomes import log_densities
 from ..._model.variable import as_list
 from ..fit.result import Fit
 from ..likelihood.dataset import Dataset, bound_to
@@ -64,7 +65,8 @@ def prevalence(
     """
     net, gaps = _inputs(fit, data)
     level = as_level((fit.level if isinstance(fit, Fit) else 0.95) if level is None else level)
-    wanted = list(gaps.structure.indices(as_list(variables or ())) or gaps.observed)
+    seen = sorted({*gaps.observed, *gaps.measured})
+    wanted = list(gaps.structure.indices(as_list(variables or ())) or seen)
     deaths = find_deaths(net, gaps)
     follow = FollowUp(gaps, np.any([np.zeros_like(gaps.first), *(d.rows for d in deaths)], 0))
     kept = ((follow.ends > 0) & (follow.weights > 0))[follow.owners]
@@ -179,6 +181,23 @@ class _Check:
         sizes = np.broadcast_to(np.where(sizes > 0, sizes, np.nan)[:, None], expected.shape)
         return Comparison(followed, observed, expected, sizes), fitted
 
+    def _measured(
+        self, variable: int
+    ) -> tuple[Bool[np.ndarray, " row"], Float[np.ndarray, "row state"]]:
+        """The rows that measure it, and their likelihoods up to a factor."""
+        gaps, structure = self.gaps, self.gaps.structure
+        is_measured, logs = np.zeros_like(gaps.first), np.zeros(gaps.masks[variable].shape)
+        # The shares of a misclassified variable are those of its records, and not of true states.
+        if variable in gaps.measured and variable not in structure.misclassified:
+            given, numbers = gaps.sources >= 0, np.asarray(self.net.outcome_values, float)
+            found = log_densities(structure.outcomes, structure.sizes, numbers, gaps.measurements)
+            logs[given] = found.get(variable, 0)
+            for own, seen in zip(structure.outcomes, gaps.measurements, strict=True):
+                is_measured[given] |= (seen.present > 0) & (own.variable == variable)
+        logs[gaps.first] = 0  # the chances are given that row already
+        logs = np.where(gaps.masks[variable], logs, -np.inf)
+        return is_measured, np.exp(logs - logs.max(1, keepdims=True))
+
     def _living(self, variable: int, is_fatal: Bool[np.ndarray, " state"]) -> Comparison:
         follow, gaps, mask = self.follow, self.gaps, self.gaps.masks[variable]
         is_shown, groups = (mask | is_fatal).sum(1) < mask.shape[1], []
@@ -193,12 +212,14 @@ class _Check:
                 read = chances @ np.asarray(on_host(self.net).misclassification[name]) * ~is_fatal
                 chances = read if gaps.true is None else np.where(gaps.true[:, None], chances, read)
             chances = np.where(gaps.first[:, None], chances * mask, chances)
+            is_measured, mask = self._measured(variable)
+            is_shown = is_shown | is_measured
             # The time of an exact row is no visit's: it was chosen by the jump.
             visits = follow.visits(is_shown & (~self.is_exact | gaps.first), self.times)
             groups = [(rows, chances[rows]) for rows in visits]
         found = []
         for rows, chances in groups:
-            # A cell that allows several states is shared among them as the model would.
+            # A set of states, or a measurement, is shared among the states as the model would.
             seen = _normalised(mask[rows] * ~is_fatal * np.maximum(chances, 1e-30))
             found.append((follow.weights[follow.owners[rows]], seen, _normalised(chances)))
         return compared(found)

@@ -48,6 +48,8 @@ class FollowUp:
         says = gaps.complete | gaps.first | dead
         for mask in gaps.table.masks.values():
             says = says | ~mask.all(1)
+        for own in gaps.measurements:
+            says[gaps.sources >= 0] |= own.present > 0
         self.seen = says & was_alive
         self.ends = np.maximum.reduceat(self.elapsed * self.seen, starts[:-1])
         self.died = np.logical_or.reduceat(self.deaths, starts[:-1])
@@ -109,7 +111,8 @@ class FollowUp:
             sizes = (1 / survival[1:] - 1) / np.cumsum(total / (at_risk * (1 - total)))
         sizes = np.fmin.accumulate(np.append(later[0], np.where(total < 1 - 1e-9, sizes, np.nan)))
         passed = np.searchsorted(moments, times, "right")
-        is_known = (followed > 0) | (survival[passed] < 1e-9)
+        # If the last subject dies, the estimate reaches 1, though those who left may live on.
+        is_known = (followed > 0) | self.died.all()
         sizes = np.where(passed > 0, sizes[passed], followed)
         return np.where(is_known[:, None], shares[passed], np.nan), followed, sizes
 
