@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 _MOST_TIMES = 100_000
+_MOST_NAMED = 8
 
 OBSERVATIONS = """observations:
   Hungry=no@1                    in this state at time 1
@@ -54,6 +55,13 @@ def add_model(
             action="append",
             default=[],
             help="put a variable in a state and keep it there; repeatable",
+        )
+        parser.add_argument(
+            "--start",
+            metavar="VAR=STATE",
+            action="append",
+            default=[],
+            help="a variable's state at time 0, in place of the model's initial; repeatable",
         )
     if covariate_values:
         parser.add_argument(
@@ -96,14 +104,42 @@ def load_model(arguments: argparse.Namespace, *, keep_effects: bool = False) -> 
     texts = getattr(arguments, "covariate_values", None)
     if texts or (texts is not None and net.covariates and not keep_effects):
         net = _held_still(net, _covariate_values(net, texts))
-    return _with_holds(net, arguments)
+    return _with_start_and_holds(net, arguments)
 
 
 def load_over_time(
     arguments: argparse.Namespace, times: Any, evidence: Any = None, **options: Any
 ) -> "tuple[ctbn.Network, ctbn.Network | ctbn.Schedule]":
     """The network at time 0, and the model to ask. The other arguments are `over_time`'s."""
-    return over_time(ctbn.load(arguments.model), arguments, times, evidence, **options)
+    net = ctbn.load(arguments.model)
+    found = over_time(net, arguments, times, evidence, **options)
+    if is_saved_fit(arguments.model):
+        _warn_of_uniform_start(found[0], evidence)
+    return found
+
+
+def is_saved_fit(model: str) -> bool:
+    """Without parsing it, so that a plain model does not wait for the code that fits to load."""
+    return Path(model).is_file() and b"file_digest" in Path(model).read_bytes()
+
+
+def _warn_of_uniform_start(net: "ctbn.Network", evidence: Any) -> None:
+    """A fit is conditional on first rows, so it leaves a start that nobody chose."""
+    import numpy as np
+
+    observed = {own.variable for own in (evidence.observations if evidence else ()) if not own.time}
+    uniform = [
+        name
+        for name, own in net.initial.items()
+        if name not in observed and np.ptp(np.asarray(own.probabilities)) == 0
+    ]
+    if uniform:
+        names = ", ".join(map(quoted, uniform[:_MOST_NAMED])) + ", ..." * (
+            len(uniform) > _MOST_NAMED
+        )
+        warn_caller(
+            f"every state of {names} is equally likely at time 0; choose with --start VAR=STATE"
+        )
 
 
 def over_time(
@@ -114,9 +150,9 @@ def over_time(
     for name in (n for n, levels in net.covariates.items() if not (levels or n in net.growing)):
         arguments.notes.append(f"{quoted(name)} is held still; --grows lets one rise with time")
     if not (net.growing or len(values) < len(net.covariates)):
-        net = _with_holds(_held_still(net, values) if values else net, arguments)
+        net = _with_start_and_holds(_held_still(net, values) if values else net, arguments)
         return net, net
-    net = _with_holds(net, arguments)
+    net = _with_start_and_holds(net, arguments)
     with error_context(arguments.model):
         schedule = ctbn.over_time(net, values, times, evidence, **options)
     return schedule.networks[0], schedule
@@ -132,7 +168,11 @@ def with_growth(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Net
     return net
 
 
-def _with_holds(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Network":
+def _with_start_and_holds(net: "ctbn.Network", arguments: argparse.Namespace) -> "ctbn.Network":
+    if texts := getattr(arguments, "start", None):
+        with error_context("--start"):
+            what = "a variable of the model that is not derived"
+            net = net.replace(initial=_assignments(texts, list(net.variables), what))
     if not (texts := getattr(arguments, "hold", None)):
         return net
     with error_context("--hold"):
@@ -283,6 +323,12 @@ def read_key(arguments: argparse.Namespace) -> "PRNGKeyArray":
     if not 0 <= (seed := arguments.seed or 0) < 2**63:
         raise CTBNError(f"--seed must be from 0 to 2^63 - 1, not {seed}")
     return jax.random.key(seed)
+
+
+def save_table(columns: dict[str, Any], out: str) -> None:
+    ctbn.save_table(columns, out)
+    if (ending := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".json", ".gz"):
+        warn_caller(f"{out} holds CSV, though its name ends in {ending}")
 
 
 def check_out(out: str | None, *inputs: str | None) -> None:

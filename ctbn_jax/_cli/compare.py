@@ -5,11 +5,13 @@ example:
 """
 
 import argparse
+from pathlib import Path
 
 import ctbn_jax as ctbn
 
 from .._errors import CTBNError
 from .._text import printable
+from .arguments import is_saved_fit
 from .output import print_json, print_table, working
 
 _FORMATS = {
@@ -29,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if len({*arguments.fits}) < len(arguments.fits):
         raise CTBNError("a fit is given twice")
+    for name in (n for n in arguments.fits if Path(n).is_file() and not is_saved_fit(n)):
+        raise CTBNError(f"{name} holds no fit; `ctbn fit --out` writes one")
     with working("comparing"):
         frame = ctbn.compare({name: ctbn.load_fit(name) for name in arguments.fits})
     rows = frame.astype(object).where(frame.notna(), None).to_dict("records")

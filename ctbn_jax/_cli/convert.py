@@ -38,7 +38,6 @@ _ENDINGS = {
     "maboss": (".bnd",),
     "table": (".csv", ".tsv"),
 }
-_TABLE_ENDINGS = (*_ENDINGS["table"], ".xlsx", ".parquet", ".csv.gz")
 _BOOLEAN_ENDINGS = (".bnd", ".bnet")
 
 
@@ -104,7 +103,7 @@ def _config_of(path: str) -> str:
 def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     from .. import formats
 
-    if arguments.data.lower().endswith(_TABLE_ENDINGS):
+    if arguments.data.lower().endswith(data_flags.TABLE_ENDINGS):
         raise CTBNError(
             f"{arguments.data}: a table converts only to .csv or .tsv; `ctbn learn` makes a model "
             "from one"
@@ -125,8 +124,20 @@ def _convert_model(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     elif kind == "maboss":
         formats.save_maboss(net, arguments.out)
     else:
-        ctbn.save(net, arguments.out)
+        ctbn.save(_saved_fit(arguments) or net, arguments.out)
     return {"variables": len(net.variables), "arcs": sum(map(len, net.parents.values()))}
+
+
+def _saved_fit(arguments: argparse.Namespace) -> "ctbn.Fit | None":
+    if not shared.is_saved_fit(arguments.data):
+        return None
+    try:
+        if arguments.set:
+            raise CTBNError("--set changes the model")
+        return ctbn.load_fit(arguments.data)
+    except CTBNError as error:
+        warn_caller(f"{arguments.out} leaves out the fit's uncertainty: {error}")
+        return None
 
 
 def _is_model(source: str) -> bool:

@@ -1,18 +1,21 @@
 """The flags that read a table, and those that say what its rows mean to a model."""
 
 import argparse
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError, error_context, quoted
+from .._errors import CTBNError, error_context, quoted, warn_caller
+from .._text import printable
 from . import arguments as shared
 from .output import working
 
 _OPTIONS = ("id", "time", "layout", "time_unit", "date_order", "decimal", "separator", "sheet")
 _OPTIONS += ("same_time", "end", "stop", "event", "censored", "blank_covariates")
 _COLUMNS = ("weight", "true_state", "row_kind")
+TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".csv.gz")
 
 
 def add_table(parser: argparse.ArgumentParser) -> None:
@@ -158,6 +161,10 @@ def covariate_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] | None = None) -> Inputs:
     """A fit gives `more_covariates`, and sees to those that grow, since it may add them."""
+    if arguments.model.lower().endswith(TABLE_ENDINGS):
+        raise CTBNError(
+            f"{arguments.model} is a table, and the model comes first; `ctbn draft` writes one"
+        )
     net = shared.load_model(arguments)
     if more_covariates is None:
         net, more_covariates = shared.with_growth(net, arguments), ()
@@ -167,4 +174,29 @@ def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] | None 
     shared_effects = [name for name, _ in getattr(arguments, "shared_effect", ())]
     wanted = [*net.covariates, *covariates, *shared_effects, *arguments.grows, *columns(arguments)]
     table = read_table(arguments, net, list(dict.fromkeys(wanted)))
+    if shared.is_saved_fit(arguments.model):
+        with contextlib.suppress(CTBNError):  # an edited fit is only a model
+            _warn_of_other_meaning(arguments, ctbn.load_fit(arguments.model).meaning)
     return Inputs(net, table, meaning, covariates)
+
+
+def _warn_of_other_meaning(arguments: argparse.Namespace, fitted: dict[str, str]) -> None:
+    """A saved fit keeps its covariates, so it is easy to think that it keeps these flags too."""
+    lacking = []
+    if fitted.get("observed") == arguments.observed:
+        if "exact_entry" in fitted and not (arguments.exact_entry or arguments.row_kind):
+            lacking.append(f"--exact-entry {printable(fitted['exact_entry'])}")
+        # The subjects of a forecast are often new, and have no such columns.
+        names = () if "ahead" in arguments else (*_COLUMNS, "initial")
+        lacking += [
+            f"--{name.replace('_', '-')}"
+            for name in names
+            if name in fitted and not getattr(arguments, name, True)
+        ]
+    elif "observed" in fitted:
+        lacking.append(f"--observed {printable(fitted['observed'])}")
+    if lacking:
+        warn_caller(
+            f"{arguments.model} was fitted with {' and '.join(lacking)}, which this command lacks, "
+            "so the rows mean something else here"
+        )

@@ -131,7 +131,7 @@ def _checkpoint(arguments: argparse.Namespace) -> Iterator[Path]:
         yield path
     except KeyboardInterrupt:
         if path.exists():
-            advice = "to go on, fit that model"
+            advice = "to go on, fit that model with the same flags"
             print(printable(f"ctbn: the best point so far is in {path}; {advice}"), file=sys.stderr)
         raise
     finally:

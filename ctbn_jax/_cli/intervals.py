@@ -8,6 +8,7 @@ from typing import Any
 import ctbn_jax as ctbn
 
 from .._errors import CTBNError, warn_caller
+from .arguments import is_saved_fit
 
 _MOST_UNASKED = 100  # each parameter costs two more answers
 _MOST_PRINTED = 300
@@ -39,8 +40,7 @@ def saved_fit(arguments: argparse.Namespace, *changing: str) -> "ctbn.Fit | None
             raise CTBNError("give --level or --no-intervals, not both")
         return None
     path = Path(arguments.model)
-    # A plain model should not wait for the code that fits to load.
-    if not path.is_file() or b"file_digest" not in path.read_bytes():
+    if not is_saved_fit(arguments.model):
         if arguments.level:
             raise CTBNError(f"--level needs a file from `ctbn fit --out`; {path} holds no fit")
         return None

@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     arguments.notes += result.notes
     if arguments.out:
-        ctbn.save_table(result.columns(), arguments.out)
+        shared.save_table(result.columns(), arguments.out)
     if arguments.json:
         level = (arguments.level or model.level) if isinstance(model, ctbn.Fit) else None
         print_json({"ahead": ahead, "level": level, "subjects": list(_subjects(result))})

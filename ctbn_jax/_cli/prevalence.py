@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
 
         plot.save(plot.prevalence(frame), arguments.plot)
     if arguments.out:
-        ctbn.save_table({name: frame[name].to_numpy() for name in frame}, arguments.out)
+        shared.save_table({name: frame[name].to_numpy() for name in frame}, arguments.out)
     if arguments.json:
         print_json({"level": frame.attrs["level"], "prevalence": frame.to_dict("records")})
     elif arguments.out:

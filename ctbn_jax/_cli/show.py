@@ -71,7 +71,24 @@ def run(arguments: argparse.Namespace) -> None:
                 states,
                 variable["misclassification"],
             )
+    for column, outcome in model.get("outcomes", {}).items():
+        _print_outcome(column, outcome)
     _print_annotations(net, model)
+
+
+def _print_outcome(column: str, outcome: dict[str, Any]) -> None:
+    def shifts(own: dict[str, Any]) -> str:
+        effects = [*outcome.get("effects", {}).items(), *own.get("effects", {}).items()]
+        return ", ".join(f"{number(value)} per {name}" for name, value in effects)
+
+    fixed = " (fixed)" if outcome.get("fixed") else ""
+    print(f"\n{printable(column)} measures {printable(outcome['variable'])}{fixed}")
+    rows = [
+        [state, *map(own.get, ("mean", "sd", "code")), shifts(own) if "mean" in own else ""]
+        for state, own in outcome["states"].items()
+    ]
+    shifted = "mean shifts by" if any(row[-1] for row in rows) else ""
+    print_table(["state", "mean", "sd", "code", shifted], rows, "  ")
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -100,6 +100,12 @@ class Fit:
         counts = {key: getattr(self._sample, key) for key in ("subjects", "rows", "gaps")}
         return counts | {"parameters": len(self._solution.values)}
 
+    @property
+    def meaning(self) -> dict[str, str]:
+        """What the rows meant: `observed`, and of `exact_entry`, `weight`, `true_state`, `row_kind`
+        and `initial`, those that were used. A column is there as a digest of its values."""
+        return dict(self._sample.meaning)
+
     def at_level(self, level: float) -> "Fit":
         """The same fit, with intervals at another level, such as 0.9."""
         if (level := delta.as_level(level)) == self.level:
