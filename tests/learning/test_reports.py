@@ -282,7 +282,8 @@ def test_outcomes_are_kept_compared_and_checked(tmp_path):
     frame = ctbn.prevalence(plain, level=0.999)
     dead = frame.query("state == 'c'").dropna()
     assert len(dead) > 5 and dead.observed.between(dead.low, dead.high).all()
-    assert frame.query("state == 'a'").observed.isna().all()
+    living = frame.query("state == 'a'")
+    assert living.observed.between(living.low - 1e-9, living.high + 1e-9).all()
 
 
 def test_what_cannot_be_compared():
