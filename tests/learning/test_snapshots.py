@@ -106,3 +106,21 @@ def test_the_liver_study(shared, command, only_quick):
     for ours, theirs in pairs:
         assert abs(np.log(ours["estimate"] / theirs["estimate"])) < 0.03 * theirs["se_of_log"]
         assert ours["se"] / ours["estimate"] == pytest.approx(theirs["se_of_log"], rel=0.03)
+
+
+def test_only_a_leap_into_stiffness_is_declined(monkeypatch):
+    quick, point, _ = objective(illness(), rows("a@0 b@1"))
+    mild, asked = quick.at(point), []
+    monkeypatch.setattr(expectation, "_exact", lambda *_: lambda *call: asked.append(call))
+    stiff = mild._replace(numbers=quick.coordinates.numbers(point + 9))
+    for origin, count in ((mild, 0), (None, 1), (stiff, 2)):
+        quick.attempt(point + 10, mild.value, origin)
+        assert len(asked) == count
+
+
+@pytest.mark.slow
+def test_one_gap_far_longer_than_the_rest():
+    table = rows(*["a@0 a@1", "b@0 b@1"] * 2100, *["a@0 b@1", "b@0 a@1"] * 900, "a@0 a@10000")
+    found = ctbn.fit(one_variable(["a", "b"], [[0, 1], [1, 0]]), table, observed="panel")
+    assert found.converged
+    np.testing.assert_allclose([row["estimate"] for row in found.rates], -np.log(0.4) / 2, 1e-3)

@@ -45,10 +45,13 @@ class Objective:
         assert trial is not None
         return trial
 
-    def attempt(self, point: Point, to_beat: float | None = -np.inf) -> Trial | None:
+    def attempt(
+        self, point: Point, to_beat: float | None = -np.inf, origin: Trial | None = None
+    ) -> Trial | None:
+        """Give the `origin` only of a step that can be made shorter."""
         numbers = self.coordinates.numbers(point)
         with np.errstate(over="ignore", invalid="ignore"):
-            if (expected := self.expect(numbers, to_beat)) is None:
+            if (expected := self.expect(numbers, to_beat, origin and origin.numbers)) is None:
                 return None
             gradient, scale = self.coordinates.gradient(point, numbers, expected)
         value = expected.log_likelihood
@@ -65,7 +68,7 @@ class Objective:
         first = length = min(1, longest)
         for _ in range(_MOST_HALVINGS):
             needed = start.value + _SUFFICIENT * length * derivative - rounding
-            trial = self.attempt(start.point + length * direction, needed)  # pyright: ignore[reportArgumentType]
+            trial = self.attempt(start.point + length * direction, needed, start)  # pyright: ignore[reportArgumentType]
             if trial is not None and trial.value >= needed:
                 break
             length /= 3
@@ -73,7 +76,7 @@ class Objective:
             return None
         while first <= length < longest and trial.gradient @ direction > _STILL_STEEP * derivative:
             length = min(4 * length, longest)
-            further = self.attempt(start.point + length * direction, trial.value)
+            further = self.attempt(start.point + length * direction, trial.value, start)
             if further is None or further.value <= trial.value:
                 break
             trial = further

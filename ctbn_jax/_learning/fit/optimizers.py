@@ -92,9 +92,9 @@ def em(objective: Objective, trial: Trial) -> Trial:
         length = np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300)
         length = np.clip(length, 1, 1e100)
         leap = np.clip((2 * length - 1) * first + length**2 * bend, -LONGEST_STEP, LONGEST_STEP)
-        landed = objective.attempt(middle.point + leap, middle.value - 1)
+        landed = objective.attempt(middle.point + leap, middle.value - 1, middle)
         if landed is not None:
-            landed = objective.attempt(maximisation(coordinates, landed), middle.value)
+            landed = objective.attempt(maximisation(coordinates, landed), middle.value, landed)
         if landed is None or landed.value < middle.value:
             landed = objective.search(middle, second) or middle
         before, trial = trial.value, landed

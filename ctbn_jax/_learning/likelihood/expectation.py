@@ -5,7 +5,7 @@ rate q is N = q (∂ log L / ∂ q + T). The gradient in log q is N − q T.
 """
 
 import functools
-from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -26,9 +26,13 @@ _FASTEST = {True: 1e15, False: 1e4}  # rate × gap, for a dense and a matrix-fre
 _NEARLY_STIFF = 0.3
 
 
-Expectation = Callable[[Numbers, float | None], Expected | None]
-"""Given a log-likelihood to beat, it may return None for a point that fails or cannot beat it.
-Given None, it raises on a failure."""
+class Expectation(Protocol):
+    """Given a log-likelihood to beat, it may return None for a point that fails or cannot beat it.
+    Given None, it raises on a failure. It may also decline a costly leap from an `origin`."""
+
+    def __call__(
+        self, numbers: Numbers, to_beat: float | None, origin: Numbers | None = None
+    ) -> Expected | None: ...
 
 
 def expectations_for(data: Dataset, method: Exact) -> list[Expectation]:
@@ -43,29 +47,23 @@ def expectations_for(data: Dataset, method: Exact) -> list[Expectation]:
 
 def _quickest(data: Dataset, method: Exact, pieces: list[Steps], whole: Steps) -> Expectation:
     """`Snapshots` where it can vouch for its answer, and else the general pass over the pieces."""
-    plan, general = (
-        data.plan,
-        functools.cache(lambda: _summed([_exact(data, method, part) for part in pieces])),
-    )
+    general = functools.cache(lambda: _summed([_exact(data, method, part) for part in pieces]))
+    plan, quick, positive = data.plan, None, np.False_
     assert plan is not None
     if method != EXACT or settings() is not CPU or len(whole.row) > 1:
         return general()
-    quick, positive, stiffest = None, np.False_, 0.0
 
-    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
-        nonlocal quick, positive, stiffest
-        if np.any(
-            np.any(numbers.rates, 0) & ~positive
-        ):  # the plan holds only the jumps that can happen
+    def expect(
+        numbers: Numbers, to_beat: float | None, origin: Numbers | None = None
+    ) -> Expected | None:
+        nonlocal quick, positive
+        if np.any(np.any(numbers.rates, 0) & ~positive):  # only jumps that can happen are listed
             positive = np.any(numbers.rates, 0) | positive
             listing = listing_for(plan, whole, positive)
             quick = listing and Snapshots(plan, whole, listing)
-        if quick and (stiffness := quick.most_jumps(numbers)) <= 1:
-            if (expected := quick.expect(numbers)) is not None:
-                if to_beat is not None and expected.log_likelihood >= to_beat:
-                    stiffest = max(stiffest, stiffness)
-                return expected
-        elif quick and to_beat is not None and stiffest < _NEARLY_STIFF:
+        if quick and quick.most_jumps(numbers) <= 1:
+            return quick.expect(numbers) or general()(numbers, to_beat)
+        if quick and origin is not None and quick.most_jumps(origin) < _NEARLY_STIFF:
             return None  # a leap that far is seldom right, and a shorter one comes next
         return general()(numbers, to_beat)
 
@@ -76,7 +74,9 @@ def _summed(parts: list[Expectation]) -> Expectation:
     if len(parts) == 1:
         return parts[0]
 
-    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
+    def expect(
+        numbers: Numbers, to_beat: float | None, origin: Numbers | None = None
+    ) -> Expected | None:
         results = [part(numbers, None if to_beat is None else -np.inf) for part in parts]
         found = [result for result in results if result is not None]
         return jax.tree.map(lambda *own: sum(own), *found) if len(found) == len(parts) else None
@@ -89,7 +89,7 @@ def _complete(data: Dataset) -> Expectation:
     counts, times, firsts = jax.device_get(data.totals[:3])
     firsts = firsts * data.counts_first
 
-    def expect(numbers: Numbers, to_beat: float | None) -> Expected:
+    def expect(numbers: Numbers, to_beat: float | None, origin: Numbers | None = None) -> Expected:
         if to_beat is None:
             require_possible(data, numbers)
         rates, initial = np.asarray(numbers.rates), np.asarray(numbers.initial)
@@ -109,7 +109,9 @@ def _exact(data: Dataset, method: Exact, steps: Steps) -> Expectation:
     dense = isinstance(engine, Dense)
     fastest = _FASTEST[dense] / (gaps.durations.max() or 1)
 
-    def expect(numbers: Numbers, to_beat: float | None) -> Expected | None:
+    def expect(
+        numbers: Numbers, to_beat: float | None, origin: Numbers | None = None
+    ) -> Expected | None:
         nonlocal fastest
         if to_beat is None:
             fastest = max(fastest, float(numbers.rates.max()))
