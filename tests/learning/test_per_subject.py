@@ -126,3 +126,15 @@ def test_what_does_not_fit_the_dataset():
     ):
         with pytest.raises(ctbn.CTBNError, match=message):
             call()
+
+
+def test_the_idle_steps_of_a_batch_have_no_first_row():
+    cases = [{"given": {"H": h}, "matrix": [[0, 1 + h], [2, 0]]} for h in (0, 1)]
+    hidden = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
+    seen = {"states": [0, 1], "initial": "1", "parents": ["H"], "intensities": cases}
+    net = ctbn.from_dict({"variables": {"H": hidden, "Y": seen}})
+    table = {"id": [1, 1, 2, 2, 2], "time": [0, 1, 0, 1, 2], "Y": [1, 1, 1, 0, 0]}
+    data = ctbn.Dataset(net, table, observed="complete", per_subject=True)
+    killed = np.array([[-2, 1], [1, -3]])
+    expected = [-2, -2 + np.log(2 * expm(killed).mean(0).sum())]
+    np.testing.assert_allclose(ctbn.log_likelihood(net, data.take([0, 1])), expected)

@@ -105,8 +105,8 @@ def taken(
             return jnp.moveaxis(rows(_by_lane(array), index, fill), 1, -1)[None]
 
         idle = {
-            name: lanes(own, -1)
-            for name in ("row", "mover", "source")
+            name: lanes(own, fill)
+            for name, fill in {"row": -1, "mover": -1, "source": -1, "prior": False}.items()
             if (own := getattr(steps, name)) is not None
         }
         laid = jax.tree.map(lanes, steps)._replace(**idle)
