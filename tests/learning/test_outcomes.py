@@ -1,6 +1,7 @@
 """A hidden state seen through a normal measurement."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -156,3 +157,26 @@ def test_msm_on_lung_function(name, shared, tmp_path, command):
             assert row["estimate"] == pytest.approx(theirs["natural"], abs=0.11 * error)
             assert row["se"] == pytest.approx(error, rel=0.02)
     assert len(found["outcomes"]) == case["n_parameters"] - 3
+
+
+@pytest.mark.parametrize(
+    ("meaning", "until"),
+    [
+        ({"observed": "complete"}, np.exp(-1)),
+        ({"observed": "panel", "row_kind": "kind"}, expm(2 * Q)[0, 0]),
+    ],
+)
+def test_a_measurement_at_a_jump_is_of_the_state_entered(meaning, until):
+    rows = {"id": [1, 1], "time": [0, 2], "X": ["a", "b"], "y": [None, 4.0], "kind": [3, 3]}
+    with warnings.catch_warnings(action="ignore"):  # the path ends with its jump
+        data = ctbn.Dataset(measured(), rows | {"u": [0, 0], "z": [0, 0]}, **meaning)
+    expected = np.log(until * 0.4) + norm.logpdf(4, 4, 3)
+    assert ctbn.log_likelihood(measured(), data) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("errors", [[[0.9, 0, 0.1], [0, 0, 1]], [[1, 0, 0], [0.1, 0, 0.9]]])
+def test_a_code_is_not_read_through_misclassification(errors):
+    model = ctbn.to_dict(measured())
+    model["variables"]["X"]["misclassification"] = [errors[0], [0, 1, 0], errors[1]]
+    with pytest.raises(ctbn.CTBNError, match="a code of y shows X=c"):
+        ctbn.Dataset(ctbn.from_dict(model), ROWS, observed="panel")

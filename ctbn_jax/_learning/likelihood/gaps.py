@@ -25,7 +25,7 @@ from ..._model.structure import Structure
 from ..._model.variable import as_list
 from .design import design_matrix
 from .meaning import COMPLETE, ENTRY, ExactEntries, Meaning
-from .measurements import measurements_of, with_codes
+from .measurements import measurements_of, require_true_codes, with_codes
 from .pieces import cut_gaps, step_for
 
 
@@ -231,6 +231,7 @@ def read_gaps(net: Network, table: Table, meaning: Meaning) -> Gaps:
     if complete:
         warn_of_open_ends(table)
     else:
+        require_true_codes(net)
         _warn_of_unstated_start(net, gaps)
     return _in_pieces(gaps, net) if structure.growing or structure.changes else gaps
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..._data.table import Table, is_blank
 from ..._errors import CTBNError, quoted
+from ..._jax.arrays import concrete
+from ..._model.network import Network, on_host
 from ..._model.outcomes import Measurements, Outcome
 from ..._model.structure import Structure
 from .design import column_of, numbers_in
@@ -29,6 +31,22 @@ def with_codes(structure: Structure, table: Table) -> Table:
                 f"this row gives {variable.name}"
             )
     return dataclasses.replace(table, masks=masks) if structure.outcomes else table
+
+
+def require_true_codes(net: Network) -> None:
+    """A code is put in its variable's cell, so it shows its state only if that is never misread."""
+    structure = net.structure
+    for own in (own for own in structure.outcomes if own.variable in structure.misclassified):
+        variable = structure.variables[own.variable]
+        if (errors := concrete(on_host(net).misclassification[variable.name])) is None:
+            continue
+        errors = errors * (1 - np.eye(variable.size))
+        for state in (s for s, _ in own.codes if errors[s].any() or errors[:, s].any()):
+            raise CTBNError(
+                f"a code of {own.column} shows {variable.name}={variable.states[state]}, so "
+                "misclassification cannot lead to or from that state; to allow that, put it in "
+                f"the column {variable.name} and leave {own.column} blank"
+            )
 
 
 def measurements_of(structure: Structure, table: Table) -> tuple[Measurements, ...]:

@@ -138,10 +138,10 @@ def advance(
         largest = lax.stop_gradient(emitted.max(1))
         emitted = arithmetic.lift(divide(emitted.T, largest))
         log_gain += safe_log(largest)
+    measured = []  # of the closing row's state, so after any jump
     for variable, logs in zip(plan.measured, step.measured, strict=True):
         likeliest = lax.stop_gradient(jnp.maximum(logs.max(0), NEVER))
-        own = arithmetic.exp(logs - likeliest)[plan.states_of(variable)]
-        emitted = own if emitted is None else arithmetic.times(emitted, own)
+        measured.append(arithmetic.exp(logs - likeliest)[plan.states_of(variable)])
         log_gain += likeliest
     jumps = {}
     for variable in plan.movers:
@@ -157,7 +157,7 @@ def advance(
             rows = arithmetic.times(rows, arithmetic.lift(is_other.astype(float)))
         for variable, own in jumps.items():
             rows = jnp.where(step.mover == variable, engine.jump(own, rows), rows)
-        return arithmetic.times(rows, weights)
+        return functools.reduce(arithmetic.times, (*measured, weights), rows)
 
     return Moved(
         engine.apply(close, moved.rows), moved.log_scale + log_gain, moved.finished
