@@ -20,6 +20,7 @@ MOST_JUMPS = 600.0
 """The largest exit rate × gap."""
 _MOST_TERMS = 1024
 _BLOCK_NUMBERS, _FEWEST_LANES, _MOST_LANES = 2**15, 8, 512
+_QUICK_CALLS = 400  # by then an unoptimised kernel has lost what optimising it would cost
 _LOG_FACTORIALS = np.cumsum(np.log(np.maximum(np.arange(_MOST_TERMS), 1)))
 
 
@@ -51,7 +52,7 @@ class Bridges:
         self.cells = cells, cells.ravel()[reverse]
         lanes = min(max(_BLOCK_NUMBERS // self.neighbours.size, _FEWEST_LANES), _MOST_LANES)
         self.lanes = 1 << (min(lanes, max(gaps, 64)) - 1).bit_length()
-        self.is_small = gaps * self.neighbours.size < 2**16
+        self.quick_calls = _QUICK_CALLS if gaps * self.neighbours.size < 2**16 else 0
         self.terms = jax.device_put(np.zeros((_MOST_TERMS, size, self.lanes)))
 
     def across(
@@ -75,7 +76,8 @@ class Bridges:
             ends = start.take(block, 1), (start if end is None else end).take(block, 1)
             counts = np.int32(terms), np.int32(0 if end is None else terms)
             inputs: Any = (self.neighbours, outward, inward, *ends, durations[block], *counts)
-            with quickly(self.is_small):
+            self.quick_calls -= 1
+            with quickly(self.quick_calls >= 0):
                 self.terms, *result = _series(self.terms, *inputs)
             results.append(result)
             errors.append(np.full(self.lanes, error))
