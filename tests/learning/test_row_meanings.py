@@ -117,3 +117,11 @@ def test_msm_with_kinds_of_rows_and_true_states(name, shared):
     assert fit.log_likelihood == pytest.approx(case["loglik_optimum"], abs=1e-4)
     theirs = [[r["natural"], r["natural"] * r["se"]] for r in case["working_scale"]]
     np.testing.assert_allclose(figures(fit), theirs[: len(fit.rates)], 0.01)
+
+
+@pytest.mark.slow
+def test_small_weights_do_not_make_a_state_unvisited():
+    table = rows("a@0 b@1 a@2 a@3", "a@0 a@1 b@2 b@3") | {"w": [1e-8] * 8}
+    with pytest.warns(ctbn.CTBNWarning, match="do not determine"):
+        found = ctbn.fit(illness(), table, observed="panel", weight="w")
+    assert "unvisited" not in found.undetermined.values()

@@ -103,7 +103,7 @@ def diagnose(coordinates: Coordinates, trial: Trial, gaps: Gaps) -> tuple[np.nda
     """The likely cause for each parameter, and which rates vanish at every covariate value."""
     entries, is_rate, point = coordinates.entries, coordinates.is_rate(), trial.point
     counts, times = _totals(coordinates, trial)
-    total = gaps.durations.sum()
+    total = np.sum(gaps.durations * (1 if gaps.weights is None else gaps.weights))
     is_factor = np.arange(len(point)) < entries.first_effect
     unvisited = is_factor & (times <= _NO_TIME * total) & (counts < _NO_EVENTS)
     vanishing = is_rate & (counts < _NO_EVENTS) & ~unvisited
