@@ -124,3 +124,17 @@ def test_one_gap_far_longer_than_the_rest():
     found = ctbn.fit(one_variable(["a", "b"], [[0, 1], [1, 0]]), table, observed="panel")
     assert found.converged
     np.testing.assert_allclose([row["estimate"] for row in found.rates], -np.log(0.4) / 2, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_moved_reference_keeps_the_steps_of_growth():
+    random = np.random.default_rng(0)
+    year, wait = random.uniform(2000, 2004, 100), random.exponential(size=100)
+    time = np.outer(np.log1p(1.5 * wait * np.exp(0.3 * (2000 - year))) / 0.3, [0, 1])
+    table = {"id": np.arange(200) // 2, "time": time.ravel(), "X": ["a", "b"] * 100}
+    table["year"] = (year[:, None] + time).ravel()
+    net, meaning = one_variable(["a", "b"], [[0, 1], [0, 0]]), {"observed": "complete"}
+    with pytest.warns(ctbn.CTBNWarning, match="the rates refer to year"):
+        found = ctbn.fit(net, table, grows="year", growth_step=0.45, **meaning)
+    again = ctbn.log_likelihood(found.network, ctbn.Dataset(found.network, table, **meaning))
+    assert again == pytest.approx(found.log_likelihood, abs=1e-8)

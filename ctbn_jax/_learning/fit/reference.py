@@ -32,8 +32,11 @@ def better_references(
         is_free = level is None and name not in kept and is_outside[column]
         if is_free and coordinates.absorbs(column):
             spread = gaps.design[:, column].std() or abs(centres[column])
-            centre = float(numeric(structure, name).reference + centres[column])
-            found[name] = float(round(centre, -math.floor(math.log10(spread))))
+            old = numeric(structure, name).reference
+            new = round(float(old + centres[column]), -math.floor(math.log10(spread)))
+            if name in structure.growing and (step := chosen_step(structure)):
+                new = float(f"{old + step * round((new - old) / step):.14g}")  # the cuts stay put
+            found[name] = float(new)
             sizes[columns == column] = 0
     return found
 
