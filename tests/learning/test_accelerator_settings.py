@@ -77,7 +77,7 @@ def test_one_long_subject_among_short_ones():
 def test_a_cohort_in_one_step_and_its_gradient():
     both, net, data = kernels.cohort_gradient(kernels.network("stages 4"))
     assert data.steps.row.shape[1] == 1
-    (few, _), pieces = condense(data.steps)
+    few, pieces = condense(data.steps)
     assert few.row.shape[-1] <= 2**15
     assert sum(weights.sum() for _, weights in pieces) == np.sum(data.steps.row >= 0)
     gaps = data.origin.gaps

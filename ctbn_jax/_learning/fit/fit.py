@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._data.table import Table
 from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._inference.exact.method import EXACT
 from ..._inference.method import AbstractMethod, declares, method_name
@@ -26,7 +27,7 @@ from ..likelihood.expectation import expectations_for
 from ..likelihood.gaps import read_gaps
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
 from .coordinates import Coordinates, Entries
-from .maximum import confirm, maximise
+from .maximum import confirm, maximise, settle
 from .monte_carlo import monte_carlo_em
 from .objective import Objective
 from .optimizers import em, lbfgs
@@ -158,6 +159,25 @@ def fit(
     sample = describe_sample(table, meaning, gaps, initial)
     result = summarise(entries, solution, sample, gaps, level)
     _warn(result, prior is not None)
+    return result
+
+
+def fit_nearby(
+    net: Network, table: Table, meaning: Meaning, fixed: Iterable[str], progress: Progress
+) -> Fit:
+    """A panel's fit from a network that is all but at its maximum, with no other start tried."""
+    with jax.enable_x64(True):
+        parameters = Parameters(jax.tree.map(lambda x: np.asarray(x, float), net), fixed=fixed)
+        entries, template = Entries(parameters), parameters.template
+        data = pruned(Dataset(template, table, **meaning._asdict()), template)
+        coordinates, watch = Coordinates(entries, data.origin.gaps), Watch(entries, progress, None)
+        objective = Objective(coordinates, expectations_for(data, EXACT)[-1], watch)
+        start = objective.at(coordinates.from_values @ entries.start)
+        found = settle(objective, lbfgs, lbfgs(objective, start))
+        solution = at_maximum(objective, found, data.origin.gaps, ())
+        entries, gaps = as_fitted(entries, data.origin.gaps, solution.values, solution.references)
+    result = summarise(entries, solution, describe_sample(table, meaning, gaps, False), gaps)
+    _warn(result, False)
     return result
 
 

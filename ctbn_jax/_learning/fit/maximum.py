@@ -44,7 +44,7 @@ def maximise(objective: Objective, optimize: Optimizer, start: Point, gap: float
     best = optimize(objective, first)
     if first is not safe and np.abs(first.point - moderate).max(initial=0) > _PLAUSIBLE:
         best = _better(best, optimize(objective, safe))
-    found = _settle(objective, optimize, best)
+    found = settle(objective, optimize, best)
     for _ in range(_MOST_RESTARTS):
         flat, point = found.information.flat, found.trial.point
         shift = flat @ (flat.T @ ((moderate - point) * (found.trial.scale > 0)))
@@ -56,7 +56,7 @@ def maximise(objective: Objective, optimize: Optimizer, start: Point, gap: float
             best = _better(best, optimize(objective, trial))
         if best is found.trial:
             break
-        found, first = _settle(objective, optimize, best), safe
+        found, first = settle(objective, optimize, best), safe
     return found
 
 
@@ -67,14 +67,14 @@ def confirm(objective: Objective, optimize: Optimizer, found: Maximum) -> Maximu
     same_value = abs(trial.value - found.trial.value) < _GAIN_IN_ROUNDING
     if same_value and error @ found.information.newton(error) < _GAIN / 100:
         return found._replace(trial=trial)
-    return _settle(objective, optimize, optimize(objective, trial))
+    return settle(objective, optimize, optimize(objective, trial))
 
 
 def _better(held: Trial, rival: Trial) -> Trial:
     return rival if rival.value > held.value + _GAIN_IN_ROUNDING else held
 
 
-def _settle(objective: Objective, optimize: Optimizer, trial: Trial) -> Maximum:
+def settle(objective: Objective, optimize: Optimizer, trial: Trial) -> Maximum:
     """Newton's method, which also leaves saddles, such as two hidden states that start alike."""
     information = ObservedInformation(objective, trial)
     for _ in range(_MOST_ROUNDS):
@@ -89,9 +89,9 @@ def _settle(objective: Objective, optimize: Optimizer, trial: Trial) -> Maximum:
             )
             return Maximum(last if last and last.slack < trial.slack else trial, information, True)
         better = objective.search(trial, step if upward is None or gain > 0.01 else upward)
-        if better is None:
+        better = better and optimize(objective, better)
+        if better is None or (upward is None and better.value < trial.value + _GAIN / 100):
             return Maximum(trial, information, gain < _GAIN_IN_ROUNDING and upward is None)  # pyright: ignore[reportArgumentType]
-        better = optimize(objective, better)
         moved, trial = np.abs(better.point - trial.point).max(), better
         if moved > 1e-3:
             information = ObservedInformation(objective, trial)

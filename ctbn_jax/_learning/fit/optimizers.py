@@ -16,6 +16,7 @@ Optimizer = Callable[[Objective, Trial], Trial]
 
 _SLACK = 1e-9
 _MEMORY, _STEPS_PER_SCALING, _MOST_SCALINGS = 25, 30, 40
+_MOST_IDLE = 5  # steps in a row that gain nothing, to within rounding
 _MOST_DENSE, _RIDGE = 200, 1e-3
 _MOST_EM_CYCLES, _NEWTON_STEPS = 2000, 3
 
@@ -25,15 +26,26 @@ def lbfgs(objective: Objective, trial: Trial) -> Trial:
 
     That is renewed now and then, since it changes as the rates do.
     """
+    few, scaled, directions = len(trial.point) <= _MOST_DENSE, trial, None
     for _ in range(_MOST_SCALINGS):
-        before, few = trial.value, len(trial.point) <= _MOST_DENSE
-        directions = _full_memory(objective.coordinates, trial) if few else _limited_memory(trial)
+        before, idle = trial.value, 0
+        # What BFGS has learnt of the curvature still holds, unless the rates have moved on.
+        if (
+            directions is None
+            or not few
+            or objective.coordinates.reach(trial.point - scaled.point) > 1
+        ):
+            directions = (
+                _full_memory(objective.coordinates, trial) if few else _limited_memory(trial)
+            )
+            scaled = trial
         for _ in range(_STEPS_PER_SCALING):
-            if trial.slack < _SLACK:
+            if trial.slack < _SLACK or idle == _MOST_IDLE:
                 return trial
             if (better := objective.search(trial, directions(trial))) is None:
+                directions = None
                 break
-            trial = better
+            idle, trial = (idle + 1) * (better.value <= trial.value), better
         if trial.value - before < _SLACK:
             break
     return trial

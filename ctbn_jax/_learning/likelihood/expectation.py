@@ -23,7 +23,7 @@ from .snapshots import Snapshots, listing_for
 from .step import Expected, Numbers
 
 _FASTEST = {True: 1e15, False: 1e4}  # rate × gap, for a dense and a matrix-free engine
-_NEARLY_STIFF = 0.3
+_NEARLY_STIFF = 0.9
 
 
 class Expectation(Protocol):

@@ -16,7 +16,7 @@ from ..._model.structure import Covariate, Structure
 from ..._model.terms import is_stopped
 from ..._model.variable import names_of
 from ..draft.outline import Outline, Ratio
-from ..fit.fit import fit
+from ..fit.fit import fit, fit_nearby
 from ..fit.result import Fit
 from ..likelihood.gaps import Gaps, read_gaps
 from ..likelihood.meaning import Meaning
@@ -73,20 +73,26 @@ def learn_ratios(
                 )
             value, score = value + found.log_likelihood, score + found.score
     net = dataclasses.replace(outline, rates=rates).network(ratios)
-    given = {name: own for name, own in meaning._asdict().items() if own}
     names = outline.names(ratios)
-    held = [f"${names[own]}" for own in (*too_fast, *(r for r in ratios if r.jump in too_fast))]
-    if too_fast:  # the search's rates are those at the covariates' means, and some now stay there
+
+    def progress(*_: object) -> None:
+        search.progress(1)
+
+    if not too_fast:
+        given = {name: own for name, own in meaning._asdict().items() if own}
+        result = fit(net, table, progress=progress, **given)
+    else:
+        # The search's rates are those at the covariates' means, and some now stay there.
+        held = [f"${names[own]}" for own in (*too_fast, *(r for r in ratios if r.jump in too_fast))]
         net = annotated(net, effects, covariates=_centred(gaps))
-    result = fit(net, table, fixed=held, progress=lambda *_: search.progress(1), **given)
-    if too_fast:
+        result = fit_nearby(net, table, meaning, held, progress)
         warn_caller(
             f"the search held back {', '.join(quoted(names[jump]) for jump in too_fast)}, which in "
             "some joint states would be too fast for the visits to show, and fixed them and their "
             "parents' ratios where it stopped. Do not trust their sizes, and take the supports as "
             "rough. A variable that is sometimes misread can look that fast"
         )
-    elif abs((result.log_likelihood or value) - value) > _DISAGREEMENT:
+    if not too_fast and abs((result.log_likelihood or value) - value) > _DISAGREEMENT:
         warn_caller(
             f"the search ended at a log-likelihood of {value:.2f}, and the fit of its graph at "
             f"{result.log_likelihood:.2f}, so the supports are rough; there may be several maxima"
