@@ -11,8 +11,8 @@ from .files import PathLike
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-# A spreadsheet may trim a cell, or split it at another separator and run what follows.
-_FRAGILE = re.compile(r'[,;|\t"\r\n]|^\s|\s$')
+# A spreadsheet may split a cell at another separator, and run what follows.
+_MARKS = ",;\t\r\n"
 
 
 def as_text(name: str) -> str:
@@ -25,13 +25,18 @@ def as_text(name: str) -> str:
 
 
 def csv_rows(file: PathLike, rows: Iterable[Iterable[Any]], texts: Iterable[str]) -> bytes:
-    """Some lines of `file`. `texts` are their text cells: if one needs quotes, all get them."""
+    """Some lines of `file`. `texts` are their text cells."""
     lines: list[str] = []
     target: Any = SimpleNamespace(write=lines.append)
+    texts = set(texts)
+    # The writer quotes a cell that holds any part of the line end, which is then cut off again.
+    marks = "".join(mark for mark in _MARKS if mark in "".join(texts))
+    is_padded = any(text != text.strip() for text in texts)
     csv.writer(
         target,
         delimiter="\t" if Path(file).suffix.lower() == ".tsv" else ",",
-        lineterminator="",  # the writer is faster with none to look for in each cell
-        quoting=csv.QUOTE_NONNUMERIC if any(map(_FRAGILE.search, texts)) else csv.QUOTE_MINIMAL,
+        lineterminator=marks,
+        quoting=csv.QUOTE_NONNUMERIC if is_padded else csv.QUOTE_MINIMAL,
     ).writerows(rows)
+    lines = [line.removesuffix(marks) for line in lines] if marks else lines
     return "\n".join([*lines, ""]).encode()

@@ -11,7 +11,7 @@ from ctbn_jax._io import table_writer
 
 @pytest.mark.parametrize("ending", ["csv", "tsv"])
 @pytest.mark.parametrize(
-    "text", ["a;=cmd", "a|b", "a,b", "a\tb", "a\rb", "a\nb", "a\n", "a ", " a", 'a"b']
+    "text", ["a;=cmd", "a,b", "a\tb", "a\rb", "a\nb", "a\n", "a ", " a", 'a"b']
 )
 def test_text_that_could_be_split_or_trimmed_is_quoted(tmp_path, ending, text):
     variable, out = ctbn.Variable(text, [text, "plain"]), tmp_path / f"out.{ending}"
@@ -45,6 +45,6 @@ def test_a_table_keeps_its_whole_numbers_blanks_and_sets(tmp_path):
     ctbn.save_table(
         table := ctbn.read_table(rows, net, covariates="age"), out := tmp_path / "a.csv"
     )
-    assert out.read_text().split()[1:] == ['"p",0,"a|b",3', '"p",0.5,"",3', '"p",1e+17,"c",""']
+    assert out.read_text().split()[1:] == ["p,0,a|b,3", "p,0.5,,3", "p,1e+17,c,"]
     again = ctbn.read_table(out, net, covariates="age")
     np.testing.assert_equal((again.masks, again.covariates), (table.masks, table.covariates))

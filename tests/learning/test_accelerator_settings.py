@@ -79,7 +79,7 @@ def test_a_cohort_in_one_step_and_its_gradient():
     assert data.steps.row.shape[1] == 1
     few, pieces = condense(data.steps)
     assert few.row.shape[-1] <= 2**15
-    assert sum(weights.sum() for _, weights in pieces) == np.sum(data.steps.row >= 0)
+    assert sum(piece.weight.sum() for piece in pieces) == np.sum(data.steps.row >= 0)
     gaps = data.origin.gaps
     later = np.flatnonzero(~gaps.first)
     before, after = gaps.states(0)[later - 1], gaps.states(0)[later]

@@ -91,7 +91,7 @@ def fit(
     >>> import ctbn_jax as ctbn
     >>> switch = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
     >>> net = ctbn.from_dict({"variables": {"X": switch}})
-    >>> rows = {"id": [1, 1, 1], "time": [0, 2, 6], "X": [0, 1, 0]}
+    >>> rows = {"id": [1, 1, 1, 1], "time": [0, 1, 5, 6], "X": [0, 1, 0, 0]}
     >>> [round(row["estimate"], 6) for row in fit(net, rows, observed="complete").rates]
     [0.5, 0.25]
     """
