@@ -11,6 +11,6 @@ arcs:  # parent, child, hazard ratio: a cycle of six with a chord
   - [A, D, 3]
 visits: 6
 gap: [0.5, 1.5]  # uniform
-subjects: [150, 300, 600]
-repeats: 10
+subjects: [300, 600]
+repeats: 5
 seed: 0

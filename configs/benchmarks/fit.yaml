@@ -3,7 +3,7 @@
 cav: cav.csv
 copies: 100
 stretch: 0.001 # copy k has its times multiplied by 1 + k * stretch
-# msm's fnscale, for each copy of the data. The fastest on one copy is used on all of them.
+# msm's fnscale, for each copy of the data. All the copies get the fastest on one that does not fail.
 fnscales: [50, 200, 800, 2000, 4000]
 rates: # the starting values in msm's manual
   - [0, 0.25, 0, 0.25]

@@ -80,8 +80,9 @@ def _text(model: dict[str, Any], path: PathLike) -> str:
     if Path(path).suffix.lower() == ".json":
         text = json.dumps(model, indent=1, ensure_ascii=False) + "\n"
     else:
+        listed = {key: _Lines(model[key]) for key in ["parameters"] if key in model}
         text = yaml.dump(
-            model,
+            model | listed,
             Dumper=_Dumper,
             sort_keys=False,
             default_flow_style=None,
@@ -93,6 +94,10 @@ def _text(model: dict[str, Any], path: PathLike) -> str:
     return text
 
 
+class _Lines(dict[str, Any]):
+    """Written with a line for each key, to be edited by hand."""
+
+
 class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
         # Only double quotes keep every kind of line break as it is.
@@ -101,6 +106,9 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.represent_text)
+_Dumper.add_representer(
+    _Lines, lambda dumper, own: dumper.represent_mapping("tag:yaml.org,2002:map", own, False)
+)
 
 
 def _matrix(rates: Any) -> list[list[float]]:

@@ -55,8 +55,9 @@ def run(settings: dict[str, Any], out: Path) -> Report:
         tried = {scale: msm(one, scale) for scale in settings["fnscales"]}
         seconds = {scale: result.first for scale, result in tried.items() if result}
         print(f"msm's seconds on one copy, by fnscale: {seconds}", file=sys.stderr)
-        fnscale = copies * min(seconds, key=seconds.__getitem__)
-        theirs = msm(many, fnscale)
+        scales = [copies * scale for scale in sorted(seconds, key=seconds.__getitem__)]
+        runs = ((scale, msm(many, scale)) for scale in scales)  # with some, it overflows
+        fnscale, theirs = next((run for run in runs if run[1]), (None, None))
     if not theirs:
         raise SystemExit("fit: msm failed")
     rates = json.loads(cold.value)["rates"]
