@@ -218,7 +218,7 @@ def outcome_rows(entries: Entries, solution: Solution, level: float) -> list[Row
     structure, errors, rows = entries.structure, value_errors(solution), []
     numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
     for entry, (own, kind, state, covariate) in enumerate(numbers, entries.outcomes.start):
-        variable, source = structure.variables[own.variable], entries.sources[entry]
+        variable, source = structure.variables[own.variable], int(entries.sources[entry])
         if source < 0:
             figures = _row(entries.constants[entry], "fixed")
         elif kind == "sd":
