@@ -173,7 +173,7 @@ def test_the_commands_give_intervals_without_the_data(command, tmp_path):
     assert command(*predict, "--no-intervals").json["level"] is None
     changed = command(*query, "--set=r=3")
     assert "low" not in changed.json and "no intervals: --set" in changed.err
-    model.write_text(model.read_text().replace("{r: 0.5}", "{r: 0.6}"))
+    model.write_text(model.read_text().replace("  r: 0.5\n", "  r: 0.6\n"))
     assert "edited" in command(*query).err and command(*predict).json["subjects"][0]["low"] is None
     assert command(*query, "--level=.9").refused("edited")
 
