@@ -40,6 +40,13 @@ class Measurements(NamedTuple):
     covariates: Float[Any, "row effect"]
 
 
+def outcome_numbers(
+    outcomes: tuple[Outcome, ...],
+) -> list[tuple[Outcome, str, int | None, str | None]]:
+    """The `numbers` of all of them end to end, each after its outcome."""
+    return [(own, *number) for own in outcomes for number in own.numbers()]
+
+
 def outcome_columns(outcomes: tuple[Outcome, ...]) -> list[str]:
     return [name for own in outcomes for name in (own.column, *dict(own.effects))]
 

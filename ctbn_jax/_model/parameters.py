@@ -16,6 +16,7 @@ from .cim import check_shape
 from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
 from .network import Network, annotated, check_network, on_host, with_fields, with_rate_numbers
+from .outcomes import outcome_numbers
 from .rate_sets import Rates, cells_of, describe_rates
 from .stacked import flatten
 from .structure import RateSet, Structure
@@ -146,7 +147,7 @@ class Parameters(eqx.Module):
             constants[entries] = row = row / row[base]
             others = (state for state in np.flatnonzero(row) if state != base)
             free += [_Free(labels[s], np.log(row[s]), entries[:, s]) for s in others]
-        numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
+        numbers = outcome_numbers(structure.outcomes)
         for entry, (own, kind, state, covariate) in enumerate(numbers, outcomes.start):
             variable, value = structure.variables[own.variable], constants[entry]
             label = f"{covariate} on mean" if covariate is not None else kind
@@ -186,7 +187,7 @@ def parts(structure: Structure) -> tuple[slice, ...]:
         len(structure.effects),
         structure.misclassification_layout.size,
         structure.initial_layout.size,
-        sum(1 for own in structure.outcomes for _ in own.numbers()),
+        len(outcome_numbers(structure.outcomes)),
     )
     ends = itertools.accumulate(counts, initial=0)
     return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
@@ -197,7 +198,7 @@ def linear_entries(structure: Structure) -> Bool[np.ndarray, " entry"]:
     _, effects, _, _, outcomes = parts(structure)
     linear = np.zeros(outcomes.stop, bool)
     linear[effects] = True
-    linear[outcomes] = [kind != "sd" for own in structure.outcomes for kind, *_ in own.numbers()]
+    linear[outcomes] = [kind != "sd" for _, kind, *_ in outcome_numbers(structure.outcomes)]
     return linear
 
 

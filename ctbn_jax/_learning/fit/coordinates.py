@@ -201,6 +201,12 @@ class Coordinates:
         scale = (scale + self.per_probability(spread)) / 2 + information
         return gradient + self.design.T @ score + slopes, scale
 
+    def information(
+        self, means: Float[np.ndarray, " live"]
+    ) -> Float[np.ndarray, "parameter parameter"]:
+        """That of Poisson counts with these means, one for each pattern and term."""
+        return (self.design.T @ sparse.diags_array(means) @ self.design).toarray()
+
     def is_rate(self) -> Bool[np.ndarray, " parameter"]:
         return np.arange(self.count) < self.entries.rate_count
 
@@ -241,8 +247,7 @@ def _log_rate_design(
 def _standardising(own: Coordinates, gaps: Gaps) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The linear maps from a point to the parameters' values, and back."""
     count, structure, first = own.count, own.entries.structure, own.entries.first_effect
-    patterns = gaps.patterns[gaps.opening[~gaps.first]]
-    rows = gaps.design[patterns] if len(patterns) else gaps.design
+    rows = gaps.covariates_in_force
     numeric = np.array([level is None for _, level in structure.terms], bool)
     varies = np.ptp(rows, axis=0) > 0
     centres = rows.mean(0) * numeric

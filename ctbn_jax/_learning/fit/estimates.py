@@ -12,6 +12,7 @@ from ..._jax.delta import limits_from_scale
 from ..._model.condition_reader import condition_writer
 from ..._model.covariates import term_name
 from ..._model.flat import rate_cells
+from ..._model.outcomes import outcome_numbers
 from ..._model.rate_sets import cells_of, describe_rates, overlap, rate_fields
 from ..._model.structure import RateSet, Structure
 from ..._model.terms import as_tables, has_listed_rates
@@ -216,7 +217,7 @@ def probability_rows(
 def outcome_rows(entries: Entries, solution: Solution, level: float) -> list[Row]:
     """Each mean, standard deviation and effect on a mean."""
     structure, errors, rows = entries.structure, value_errors(solution), []
-    numbers = ((own, *number) for own in structure.outcomes for number in own.numbers())
+    numbers = outcome_numbers(structure.outcomes)
     for entry, (own, kind, state, covariate) in enumerate(numbers, entries.outcomes.start):
         variable, source = structure.variables[own.variable], int(entries.sources[entry])
         if source < 0:

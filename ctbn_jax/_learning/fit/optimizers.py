@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from scipy import sparse
 
 from .coordinates import Coordinates, Point
 from .objective import LONGEST_STEP, Objective, Trial
@@ -55,9 +53,7 @@ def _full_memory(coordinates: Coordinates, first: Trial) -> Callable[[Trial], Po
     """BFGS, which starts from all of that information: rates and their ratios are far from
     independent. It runs on the host, and compiles nothing."""
     score, exposure = coordinates.shared_out(first.point, first.numbers, first.expected)
-    information = _poisson_information(
-        coordinates, (np.maximum(score + exposure, 0) + exposure) / 2
-    )
+    information = coordinates.information((np.maximum(score + exposure, 0) + exposure) / 2)
     np.fill_diagonal(information, first.scale * (1 + _RIDGE) + 1e-12)
     inverse, last = np.linalg.inv(information), first
 
@@ -83,12 +79,6 @@ def _limited_memory(first: Trial) -> Callable[[Trial], Point]:
         return trial.gradient * units**2 if trial is first else -np.asarray(descent) * units
 
     return direction
-
-
-def _poisson_information(
-    coordinates: Coordinates, means: Float[np.ndarray, " live"]
-) -> Float[np.ndarray, "parameter parameter"]:
-    return (coordinates.design.T @ sparse.diags_array(means) @ coordinates.design).toarray()
 
 
 def em(objective: Objective, trial: Trial) -> Trial:
@@ -133,7 +123,7 @@ def maximisation(coordinates: Coordinates, trial: Trial) -> Point:
     # With covariates or ratios it is a Poisson regression, of which a few Newton steps are enough.
     for _ in range(_NEWTON_STEPS if count > is_rate.sum() else 0):
         means, newton = exposure * np.exp(design @ step), np.zeros(len(step))
-        information = _poisson_information(coordinates, means)[:count, :count]
+        information = coordinates.information(means)[:count, :count]
         information += np.diag(1e-9 * information.diagonal() + 1e-12)
         newton[:count] = np.linalg.solve(information, (design.T @ (counts - means))[:count])
         newton /= max(1, coordinates.reach(newton) / LONGEST_STEP)

@@ -94,6 +94,12 @@ class Gaps:
         return measurements_of(self.structure, self.as_given.table)
 
     @property
+    def covariates_in_force(self) -> Float[np.ndarray, "gap term"]:
+        """Over each gap or, where no subject has a second row, each pattern."""
+        patterns = self.patterns[self.opening[~self.first]]
+        return self.design[patterns] if len(patterns) else self.design
+
+    @property
     def count(self) -> float:
         """The number of gaps, by the subjects' weights: the size of the sample."""
         closes = ~self.first if self.given is None else ~self.first & self.given

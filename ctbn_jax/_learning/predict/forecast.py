@@ -62,7 +62,9 @@ def forecast(
     require_host_memory(
         8 * len(last) * (4 * plan.size + 2 * answer), what, "ask about fewer variables"
     )
-    joint = posterior if plan.listed else _over(plan.hidden, gaps, carried.hidden, posterior, last)
+    joint = (
+        posterior if plan.listed else joint_over(plan.hidden, gaps, carried.hidden, posterior, last)
+    )
     # Subjects who start alike are carried once.
     times = gaps.table.times[last] * bool(structure.changes)
     values = gaps.patterns[last] if gaps.values is None else gaps.values[last]
@@ -83,7 +85,9 @@ def forecast(
                 pieces = _pieces(net, values[chosen], times[chosen], now, float(ahead[index]))
             now = float(ahead[index])
             for own, duration in pieces:
-                rows, finished = _carry(plan, engine, own, rows, duration.astype(float_type()))
+                rows, finished = carry_forward(
+                    plan, engine, own, rows, duration.astype(float_type())
+                )
                 if not finished:
                     raise NumericalError(TOO_STIFF)
             table = np.asarray(rows)[0].T
@@ -120,7 +124,7 @@ def _pieces(
             yield numbers.rates, after - before
 
 
-def _over(
+def joint_over(
     kept: Sequence[int],
     gaps: Gaps,
     hidden: Sequence[int],
@@ -139,7 +143,7 @@ def _over(
 
 
 @jax.jit(static_argnums=(0, 1))
-def _carry(
+def carry_forward(
     plan: Packing, engine: LaneEngine, rates: Array, rows: Array, duration: Array
 ) -> tuple[Array, Bool[Array, ""]]:
     moved = engine.move(shared_process(plan, rates), rows, duration)

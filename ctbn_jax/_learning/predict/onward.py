@@ -19,7 +19,7 @@ from ..likelihood.inputs import numbers_of
 from ..likelihood.log_likelihood import TOO_STIFF
 from ..likelihood.packing import Packing, lane_limit, nameless
 from .decode import Decoder
-from .forecast import _carry, _over, forecast, members_of
+from .forecast import carry_forward, forecast, joint_over, members_of
 
 Marginals = list[Float[np.ndarray, "*at state"]]
 
@@ -63,14 +63,14 @@ class Onward:
             chosen = order[np.minimum(np.arange(first, first + lanes), len(order) - 1)]
             joint = self.start[chosen]
             if not plan.listed:
-                joint = _over(plan.hidden, self.firsts, carried.hidden, joint, chosen)
+                joint = joint_over(plan.hidden, self.firsts, carried.hidden, joint, chosen)
             joint = joint.T[None].astype(float_type())
             for step in range(lengths[chosen].max()):
                 rows = starts[chosen] + np.minimum(step, lengths[chosen] - 1)
                 if step:
                     rates = self.rates[gaps.patterns[rows - 1]] if varied else self.rates
                     duration = gaps.durations[rows] * (step < lengths[chosen])
-                    joint, finished = _carry(
+                    joint, finished = carry_forward(
                         plan, engine, rates, joint, duration.astype(float_type())
                     )
                     if not finished:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from ..._data.table import Table
 from ..._errors import TooLargeError
@@ -84,9 +83,8 @@ class PanelLikelihood:
         coordinates = self.objective.coordinates
         trial = self._last if self._last.point is point else self.objective.at(point)
         _, exposure = coordinates.shared_out(point, trial.numbers, trial.expected)
-        design, weights = coordinates.design, exposure + (self._excess(point) > 0)
         is_chance = np.arange(len(point)) >= coordinates.entries.linear_count
-        of_rates = (design.T @ sparse.diags_array(weights) @ design).toarray()
+        of_rates = coordinates.information(exposure + (self._excess(point) > 0))
         return of_rates + np.diag(trial.scale * is_chance)
 
     def effects(self, point: Point) -> Float[np.ndarray, " effect"]:

@@ -81,6 +81,12 @@ def learn_ratios(
     if not too_fast:
         given = {name: own for name, own in meaning._asdict().items() if own}
         result = fit(net, table, progress=progress, **given)
+        if abs((result.log_likelihood or value) - value) > _DISAGREEMENT:
+            warn_caller(
+                f"the search ended at a log-likelihood of {value:.2f}, and the fit of its graph at "
+                f"{result.log_likelihood:.2f}, so the supports are rough; there may be several "
+                "maxima"
+            )
     else:
         # The search's rates are those at the covariates' means, and some now stay there.
         held = [f"${names[own]}" for own in (*too_fast, *(r for r in ratios if r.jump in too_fast))]
@@ -92,22 +98,11 @@ def learn_ratios(
             "parents' ratios where it stopped. Do not trust their sizes, and take the supports as "
             "rough. A variable that is sometimes misread can look that fast"
         )
-    if not too_fast and abs((result.log_likelihood or value) - value) > _DISAGREEMENT:
-        warn_caller(
-            f"the search ended at a log-likelihood of {value:.2f}, and the fit of its graph at "
-            f"{result.log_likelihood:.2f}, so the supports are rough; there may be several maxima"
-        )
     return result, score, dict(sorted(support.items(), key=lambda item: item[0][::-1]))
 
 
 def _centred(gaps: Gaps) -> tuple[Covariate, ...]:
-    means = dict(
-        zip(
-            gaps.structure.terms,
-            gaps.design[gaps.patterns[gaps.opening[~gaps.first]]].mean(0),
-            strict=True,
-        )
-    )
+    means = dict(zip(gaps.structure.terms, gaps.covariates_in_force.mean(0), strict=True))
     return tuple(
         own
         if own.levels
