@@ -13,6 +13,7 @@ from ._inference.exact.method import Exact
 from ._inference.gibbs.method import Gibbs
 from ._inference.importance.method import Importance
 from ._inference.infer import infer
+from ._inference.mean_field.method import MeanField
 from ._inference.method import AbstractMethod
 from ._inference.queries.all_time import arrival, passage, stationary
 from ._inference.queries.expected import expected_statistics
@@ -83,6 +84,7 @@ __all__ = [
     "Intervals",
     "LearnedGraph",
     "MarkovProcess",
+    "MeanField",
     "Network",
     "NumericalError",
     "Observation",

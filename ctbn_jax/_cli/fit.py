@@ -59,22 +59,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="with --json: add N draws of each rate")
     add(
         "--method",
-        choices=("exact", "importance", "gibbs"),
+        choices=("exact", "mean-field", "importance", "gibbs"),
         default="exact",
-        help="the last two are Monte Carlo EM, for networks too large to solve (default: exact)",
+        help="the others are variational or Monte Carlo EM, for networks too large to solve "
+        "(default: exact)",
     )
     add("--samples", type=int, metavar="N", help=f"per subject and iteration (default: {_SAMPLES})")
     add("--seed", type=int, default=0, metavar="S", help="for draws and samples (default: 0)")
     method_flags.add_exact(parser)
+    method_flags.add_mean_field(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     shared.check_out(arguments.out, arguments.data)
     if arguments.draws is not None and not (arguments.json and arguments.draws > 0):
         raise CTBNError("--draws needs --json, and a number of at least 1")
-    if arguments.samples is not None and arguments.method == "exact":
+    is_sampled = arguments.method in ("importance", "gibbs")
+    if arguments.samples is not None and not is_sampled:
         raise CTBNError("--samples is for --method importance or gibbs")
-    key = shared.read_key(arguments) if arguments.draws or arguments.method != "exact" else None
+    flags = {"mean-field": method_flags.defaults_of(method_flags.add_mean_field)}
+    method_flags.refuse_foreign_flags(arguments, {arguments.method: {}} | flags)
+    key = shared.read_key(arguments) if arguments.draws or is_sampled else None
     pairs = (text.partition("=") for text in arguments.categorical)
     levels = {name: listed.split(",") if listed else None for name, _, listed in pairs}
     chosen: dict[str, list[str]] = {}
@@ -153,7 +158,8 @@ def _several(text: str) -> list[str]:
 def _method(arguments: argparse.Namespace) -> Any:
     if arguments.method == "exact":
         return method_flags.read_exact(arguments)
-
+    if arguments.method == "mean-field":
+        return method_flags.read_mean_field(arguments)
     samples = _SAMPLES if arguments.samples is None else arguments.samples
     return (ctbn.Gibbs if arguments.method == "gibbs" else ctbn.Importance)(samples)
 

@@ -1,6 +1,7 @@
 """The flags of each method of inference."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -100,6 +101,22 @@ def read_tree(arguments: argparse.Namespace) -> "ctbn.CliqueTree":
         )
 
 
+def add_mean_field(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("mean field, which also takes --tolerance").add_argument
+    add("--steps", type=int, metavar="N", help="steps in time (default: by rates and evidence)")
+    add("--max-iterations", type=int, metavar="N", help="default: 500")
+
+
+def read_mean_field(arguments: argparse.Namespace) -> "ctbn.MeanField":
+    with error_context("--method mean-field"):
+        return ctbn.MeanField(**_given(arguments, "steps", "tolerance", "max_iterations"))
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def add_sampling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--samples", type=int, metavar="N", help="particles (default: 10000) or sweeps (20000)")
@@ -136,10 +153,7 @@ def add_gibbs(parser: argparse.ArgumentParser) -> None:
 def read_sampler(arguments: argparse.Namespace) -> "ctbn.Gibbs | ctbn.Importance":
     from .runtime import use_devices
 
-    def given(*names: str) -> dict[str, Any]:
-        values = {name: getattr(arguments, name, None) for name in names}
-        return {name: value for name, value in values.items() if value is not None}
-
+    given = functools.partial(_given, arguments)
     if arguments.max_samples is not None and arguments.precision is None:
         raise CTBNError("--max-samples limits a run to a precision, so it needs --precision")
     common = given("samples", "precision", "max_samples")

@@ -28,6 +28,9 @@ class _Method(NamedTuple):
 _METHODS = {
     "exact": _Method(method_flags.read_exact, (method_flags.add_exact,)),
     "clique-tree": _Method(method_flags.read_tree, (method_flags.add_tree,)),
+    "mean-field": _Method(
+        method_flags.read_mean_field, (method_flags.add_mean_field,), borrowed=("tolerance",)
+    ),
     "importance": _Method(
         method_flags.read_sampler,
         (method_flags.add_sampling, method_flags.add_importance),
@@ -55,7 +58,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-
     flags = {
         name: dict.fromkeys(method.borrowed) | method_flags.defaults_of(*method.flags)
         for name, method in _METHODS.items()
@@ -102,11 +104,17 @@ def run(arguments: argparse.Namespace) -> None:
         _print_limits(times, limits)
     if evidence.observations and answer.log_evidence is not None:
         error = answer.stderr and answer.stderr.log_evidence
-        print(f"\nlog-evidence: {figure(answer.log_evidence, error)}")
+        bound = "at least " * answer.lower_bound
+        print(f"\nlog-evidence: {bound}{figure(answer.log_evidence, error)}")
     if answer.diagnostics is not None:
         print(f"\n{_describe_run(answer)}")
     elif answer.approximate:
-        print(f"\nThese figures are approximate ({arguments.method}).")
+        state = {None: "", True: ", converged", False: ", NOT CONVERGED"}[_converged(answer)]
+        print(f"\nThese figures are approximate ({arguments.method}{state}).")
+
+
+def _converged(answer: "ctbn.Answer") -> bool | None:
+    return None if answer.converged is None else bool(answer.converged)
 
 
 def _limits(
@@ -162,6 +170,8 @@ def _document(
         "approximate": answer.approximate,
         "error_bound": answer.error_bound,
     }
+    if answer.converged is not None:
+        document |= {"converged": _converged(answer), "lower_bound": answer.lower_bound}
     if answer.stderr is not None and (run := answer.diagnostics) is not None:
         document["stderr"] = errors
         document["log_evidence_stderr"] = answer.stderr.log_evidence

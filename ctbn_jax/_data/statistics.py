@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, final
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError
 from .._model.flat import rate_cells
@@ -47,6 +47,7 @@ class Statistics(eqx.Module):
     """If a sampling method estimated them: the standard error of each. A sum has none."""
     diagnostics: Diagnostics | None = None
     rule_totals: "RuleStatistics | None" = None
+    converged: Bool[Array, ""] | None = None
 
     @property
     def time(self) -> Mapping[str, Float[Array, "*parents state"]]:

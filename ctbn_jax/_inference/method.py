@@ -38,7 +38,9 @@ class AbstractMethod(eqx.Module):
         self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None
     ) -> Statistics:
         """For `expected_statistics`, `expected_reward` and `fit`: up to the query's one time."""
-        raise self._refusal("gives no expected statistics", "Exact() or a sampling method")
+        raise self._refusal(
+            "gives no expected statistics", "Exact(), MeanField() or a sampling method"
+        )
 
     def paths(
         self,

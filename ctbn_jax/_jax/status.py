@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 4
     NOT_CONVERGED = 5
     NOT_FINITE = 6
+    UNSUITABLE = 7
 
 
 _ERRORS = {
@@ -42,6 +43,7 @@ _ERRORS = {
         NumericalError,
         "the method returned a probability or a log-evidence that is NaN or infinite",
     ),
+    Status.UNSUITABLE: (CTBNError, "the method cannot be used on this network and evidence"),
 }
 
 

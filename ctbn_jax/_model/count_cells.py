@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Bool
 
+from .._jax.arrays import namespace, sum_by
 from .condition import AtLeast, Condition, Evaluator, Is, Not
-from .flat import AbstractCells
+from .flat import AbstractCells, rate_cells
 from .links import Links
 from .options import options_of
 from .structure import Structure
@@ -113,10 +114,35 @@ class CountCells(AbstractCells):
     def links(self) -> Links:
         return self._links
 
+    def totals(self, structure: Structure, time: Any, counts: Any) -> tuple[Any, Any]:
+        """From a time for each cell and a count for each entry: those of the stored tables, and
+        then each rule's."""
+        assert structure.rules is not None
+        stored, cells = rate_cells(structure), []
+        for variable, length in enumerate(self.lengths):
+            # A cell's lowest digits are the variable's state, and then its table's parents'.
+            family = [*self.sizes[[variable, *structure.table_parents[variable]]]]
+            own, *digits = np.unravel_index(np.arange(length) % math.prod(family), family, "F")
+            setting = np.ravel_multi_index([*digits, own], [*family[1:], family[0]])
+            cells.append(stored.offsets[variable] + setting)
+        cells, terms = np.concatenate(cells), self.terms.select(self.terms.rules >= 0)
+        targets = np.arange(self.entries) - self.first_entries[self.sources]
+        entries, rules = stored.first_entries[cells[self.sources]] + targets, structure.rules.rules
+        applied = time[self.sources[terms.entries]] * terms.multiples.astype(time.dtype)
+        parts = (
+            (sum_by(time, cells, stored.count), sum_by(applied, terms.rules, len(rules))),
+            (
+                sum_by(counts, entries, stored.entries),
+                sum_by(counts[terms.entries], terms.rules, len(rules)),
+            ),
+        )
+        return tuple(namespace(pair).concatenate(pair) for pair in parts)
+
 
 @functools.lru_cache(maxsize=8)
-def count_cells(structure: Structure) -> CountCells | None:
-    """None if they are too many, or if a jump moves so many that it pays to read every rule."""
+def count_cells(structure: Structure, any_links: bool = False) -> CountCells | None:
+    """None if they are too many. Without `any_links`, also if a jump moves so many cells that it
+    pays to read every rule."""
     book, counts, entries, links = structure.rules, [], 0, 0
     assert book is not None
     most_links = len(structure.sizes) * options_of(structure).size // _LINK_COST
@@ -129,6 +155,6 @@ def count_cells(structure: Structure) -> CountCells | None:
         factors = len(rules) * max((len(rule.parameters) for rule in rules), default=0)
         entries += own.cells * max(size, factors)
         links += len({parent for count in own.sizes for parent, _ in count})
-        if entries > _MOST_ENTRIES or links > most_links:
+        if entries > _MOST_ENTRIES or (links > most_links and not any_links):
             return None
     return CountCells(structure, counts)

@@ -26,9 +26,9 @@ from ..likelihood.design import find_levels
 from ..likelihood.expectation import expectations_for
 from ..likelihood.gaps import read_gaps
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
+from .approximate_em import approximate_em
 from .coordinates import Coordinates, Entries
 from .maximum import confirm, maximise, settle
-from .monte_carlo import monte_carlo_em
 from .objective import Objective
 from .optimizers import em, lbfgs
 from .reference import as_fitted
@@ -101,7 +101,7 @@ def fit(
     if not declares(method, "statistics"):
         raise CTBNError(
             f"the method {method_name(method)} cannot fit, as it gives no expected statistics; "
-            "use Exact(), Importance() or Gibbs()"
+            "use Exact(), MeanField(), Importance() or Gibbs()"
         )
     check_options(options, fit)
     level = as_level(level)
@@ -154,7 +154,7 @@ def fit(
                 )
             else:
                 gaps = read_gaps(tabled(template), table, meaning)
-                solution = monte_carlo_em(entries, gaps, method, key, watch)
+                solution = approximate_em(entries, gaps, method, key, watch)
         entries, gaps = as_fitted(entries, gaps, solution.values, solution.references)
     sample = describe_sample(table, meaning, gaps, initial)
     result = summarise(entries, solution, sample, gaps, level)

@@ -89,11 +89,7 @@ def em(objective: Objective, trial: Trial) -> Trial:
         if trial.slack < _SLACK or (middle := objective.search(trial, first)) is None:
             break
         second = maximisation(coordinates, middle) - middle.point
-        first, weights = middle.point - trial.point, np.sqrt(middle.scale)
-        bend = second - first
-        length = np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300)
-        length = np.clip(length, 1, 1e100)
-        leap = np.clip((2 * length - 1) * first + length**2 * bend, -LONGEST_STEP, LONGEST_STEP)
+        leap = squarem_leap(trial, middle, second)
         landed = objective.attempt(middle.point + leap, middle.value - 1, middle)
         if landed is not None:
             landed = objective.attempt(maximisation(coordinates, landed), middle.value, landed)
@@ -103,6 +99,15 @@ def em(objective: Objective, trial: Trial) -> Trial:
         if trial.value - before < _SLACK / 1000:
             break
     return trial
+
+
+def squarem_leap(start: Trial, middle: Trial, second: Point) -> Point:
+    """From the `middle` of two steps of EM."""
+    first, weights = middle.point - start.point, np.sqrt(middle.scale)
+    bend = second - first
+    length = np.linalg.norm(weights * first) / (np.linalg.norm(weights * bend) + 1e-300)
+    length = np.clip(length, 1, 1e100)
+    return np.clip((2 * length - 1) * first + length**2 * bend, -LONGEST_STEP, LONGEST_STEP)
 
 
 def maximisation(coordinates: Coordinates, trial: Trial) -> Point:

@@ -20,7 +20,7 @@ CAUSES = {
     "unvisited": "no time is spent in the state, so the starting value is kept",
     "boundary": "the maximum is on the boundary, at zero or infinity",
     "flat": "other values fit as well",
-    "unassessed": "Monte Carlo standard errors need more subjects than twice the parameters",
+    "unassessed": "approximate EM's standard errors need more subjects than twice the parameters",
 }
 _NO_EVENTS, _NO_TIME, _LOSS = 1e-4, 1e-7, 1e-4
 _EXTREME_LOG, _TOO_FAST = 10.0, 10.0

@@ -1,0 +1,201 @@
+"""One run of mean field as a kernel: the mesh, the fixed point, its results, and any failure."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+import ctbn_jax as ctbn
+from ctbn_jax import extend
+
+from .averages import average, over_settings
+from .chains import Chains, Posterior, first_impossible, identity, marginals_at, smooth
+from .fields import (
+    Problem,
+    all_open,
+    as_chains,
+    expected_fields,
+    point_weights,
+    update,
+    with_parents,
+)
+from .iteration import Limits, Outcome, fixed_point, has_failed, iterate
+from .mesh import build_mesh
+
+_MOST_CHANGE, _MOST_IMBALANCE = 0.4, 0.02  # of a probability, within one step
+
+
+class Plan(NamedTuple):
+    """What a kernel is compiled for, beside the shapes of its arrays."""
+
+    limits: Limits
+    width: int
+    steps: int
+    fill: bool
+    may_have_zeros: bool
+    statistics: bool
+
+
+class Solution(NamedTuple):
+    bound: Float[Array, ""]
+    result: Float[Array, "time variable state"] | list[Float[Array, "member setting state state"]]
+    """The marginals, or for each group of families its counts, with times on the diagonal."""
+    status: Int[Array, ""]
+    culprit: Int[Array, ""]
+    broken: Int[Array, ""]
+    """A variable at which zeros make the method unusable, or -1."""
+    converged: Bool[Array, ""]
+    resolved: Bool[Array, ""]
+    lost: Float[Array, " variable"]
+    """The share of each variable's rate of jumping that its geometric mean loses."""
+
+
+def fastest_rate(arrays: extend.QueryArrays) -> Float[Array, ""]:
+    return functools.reduce(_larger, (family.table.sum(3).max() for family in arrays.rates))
+
+
+def parents_decide_zeros(arrays: extend.QueryArrays) -> Bool[Array, ""]:
+    tables = [family.table > 0 for family in (*arrays.rates, *arrays.initial, *arrays.derived)]
+    return functools.reduce(_larger, ((own.any(1) & ~own.all(1)).any() for own in tables))
+
+
+def _larger(first: Array, second: Array) -> Array:
+    """It compiles nothing for NumPy's arrays."""
+    is_host = isinstance(first, np.generic) and isinstance(second, np.generic)
+    return (np if is_host else jnp).maximum(first, second)  # pyright: ignore[reportReturnType]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve(
+    plan: Plan,
+    arrays: extend.QueryArrays,
+    sizes: Int[Array, " variable"],
+    kept: Bool[Array, " segment"],
+    times: Float[Array, " time"],
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        return _solve(plan, arrays, sizes, kept, times)
+
+
+def _solve(
+    plan: Plan, arrays: extend.QueryArrays, sizes: Array, kept: Array, times: Array
+) -> Solution:
+    rate, has_zeros = jax.lax.stop_gradient(fastest_rate(arrays)), parents_decide_zeros(arrays)
+    arrays = _without_derivatives_at_zeros(arrays, has_zeros)
+    mesh = build_mesh(arrays, sizes, kept, rate, plan.width, plan.steps, plan.fill)
+    unit = jnp.where(mesh.length > 0, mesh.length, 1 / jnp.where(rate > 0, rate, 1))
+    problem = Problem(
+        arrays.rates, arrays.initial, arrays.derived, mesh, jax.lax.stop_gradient(unit)
+    )
+    still = jax.lax.stop_gradient(problem)
+    outcome = iterate(still, plan.limits, has_zeros if plan.may_have_zeros else None)
+    fields = fixed_point(plan.limits, problem, outcome.possible, outcome.fields)
+    chains = as_chains(problem, fields, outcome.possible)
+    found = smooth(chains)
+    bound = found.log_weight.sum() + update(problem, found)[1]
+    bound -= expected_fields(problem, fields, found)
+    if plan.statistics:
+        last = jnp.where(arrays.timeline.query == 0, mesh.step_of, 0).max()
+        result = _statistics(problem, found, jnp.arange(plan.steps) <= last)
+    else:
+        step = jnp.maximum(jnp.searchsorted(mesh.start, times, side="right") - 1, 0)
+        result = marginals_at(chains, found, step, times - mesh.start[step]).transpose(2, 0, 1)
+    chains, found = jax.lax.stop_gradient((chains, found))
+    status, culprit, broken = _status(arrays, still, outcome, chains, found, bound)
+    # A product, unlike `where`, makes the gradient NaN too.
+    factor = jnp.where(status == ctbn.Status.OK, 1, jnp.nan).astype(bound.dtype)
+    bound, result = jax.tree.map(lambda leaf: leaf * factor, (bound, result))
+    checks = _is_resolved(still, found, plan.statistics), _lost(still, chains, found)
+    return Solution(bound, result, status, culprit, broken, outcome.converged, *checks)
+
+
+def _without_derivatives_at_zeros(
+    arrays: extend.QueryArrays, has_zeros: Array
+) -> extend.QueryArrays:
+    """To open a zero in one setting would make the method unusable, so it has no derivative. Nor
+    has any zero, where the states that it opens could meet a zero of another variable."""
+
+    def marked(family: extend.Families) -> extend.Families:
+        where = (family.table == 0) & (has_zeros | bool(family.parents.size))
+        if family.table.ndim > 3:
+            where &= ~identity(family.table[:, 0])[:, None]
+        return dataclasses.replace(family, table=extend.unknown_derivatives(family.table, where))
+
+    after = arrays.timeline.after
+    after = extend.unknown_derivatives(after, (after == 0) & has_zeros)
+    return dataclasses.replace(
+        arrays,
+        rates=tuple(map(marked, arrays.rates)),
+        initial=tuple(map(marked, arrays.initial)),
+        timeline=dataclasses.replace(arrays.timeline, after=after),
+    )
+
+
+def _statistics(problem: Problem, found: Posterior, counted: Bool[Array, " step"]) -> list[Array]:
+    weights, totals = point_weights(problem.mesh) * counted[None], []
+    for family in problem.rates:
+        size, settings = family.table.shape[2], average(family, found.marginals).settings
+        flows = found.flows[family.variables, :size, :size]
+        totals.append(jnp.einsum("mupk,mxypk->muxy", settings * weights[None, None], flows))
+    return totals
+
+
+def _status(
+    arrays: extend.QueryArrays,
+    problem: Problem,
+    outcome: Outcome,
+    chains: Chains,
+    found: Posterior,
+    bound: Array,
+) -> tuple[Array, Array, Array]:
+    mesh, line, steps = problem.mesh, arrays.timeline, len(problem.unit)
+    no_fields = jax.tree.map(jnp.zeros_like, outcome.fields)
+    both = jax.tree.map(lambda *own: jnp.stack(own), all_open(problem), outcome.possible)
+    alone, narrowed = jax.vmap(lambda p: first_impossible(as_chains(problem, no_fields, p)))(both)
+    # A derived variable's jump could be any of several variables', which ties them together.
+    broken = outcome.broken | jnp.append(narrowed < steps, mesh.jumps[problem.count :].any(1))
+    checks = [
+        (~arrays.valid, ctbn.Status.INVALID_INPUT),
+        (~mesh.fits, ctbn.Status.STEP_LIMIT),
+        (alone.min() < steps, ctbn.Status.IMPOSSIBLE_EVIDENCE),
+        (broken.any(), ctbn.Status.UNSUITABLE),
+        (found.too_stiff, ctbn.Status.STEP_LIMIT),
+        (has_failed(found) | ~jnp.isfinite(bound), ctbn.Status.UNDERFLOW),
+    ]
+    status = jnp.select([failed for failed, _ in checks], [int(code) for _, code in checks], 0)
+    owner = jnp.append(arrays.observed, -1)[line.variable]
+    blamed = (owner == alone.argmin()) & (mesh.step_of <= alone.min())
+    last = jnp.where(blamed, jnp.arange(len(owner)), -1).max()
+    is_named = (status == ctbn.Status.IMPOSSIBLE_EVIDENCE) & (last >= 0)
+    culprit = jnp.where(is_named, line.observation[last], -1)
+    return status, culprit, jnp.where(broken.any(), broken.argmax(), -1)
+
+
+def _is_resolved(problem: Problem, found: Posterior, all_count: bool) -> Bool[Array, ""]:
+    """Whether the steps are short enough: for fields to be constant, and for the quadrature."""
+    coupled = jnp.zeros(problem.count, bool)
+    for family in with_parents(problem.rates):
+        coupled = coupled.at[family.variables].set(True).at[family.parents].set(True)
+    first, weights = found.edges[..., :-1], point_weights(problem.mesh)[None, None, :3]
+    change = abs(found.marginals - first[:, :, None]).max((1, 2, 3))
+    entering = ((found.flows.sum(1) - found.flows.sum(2))[:, :, :3] * weights).sum(2)
+    imbalance = abs(first + entering - found.marginals[:, :, 3]).max((1, 2))
+    is_coarse = coupled & (change > _MOST_CHANGE)
+    return ~jnp.any(is_coarse | ((coupled | all_count) & (imbalance > _MOST_IMBALANCE)))
+
+
+def _lost(problem: Problem, chains: Chains, found: Posterior) -> Float[Array, " variable"]:
+    lost, mesh = jnp.zeros(problem.count, problem.unit.dtype), problem.mesh
+    for family in with_parents(problem.rates):
+        own, size = family.variables, family.table.shape[2]
+        marginals = found.marginals[:, :, 1:2]
+        means = over_settings(family.table, mesh.phase, average(family, marginals).settings)
+        used = chains.rates[own, :size, :size]
+        time = marginals[own, :size] * mesh.length[None, None, None] * (used > 0)
+        total, kept = ((rates * time).sum((1, 2, 3)) for rates in (means[..., 0, :], used))
+        lost = lost.at[own].set((total - kept) / jnp.where(total > 0, total, 1))
+    return lost
