@@ -63,15 +63,17 @@ def smooth(chains: Chains) -> Posterior:
     left, right = jnp.stack(forward[1:], 2), jnp.stack(backward[::-1], 2)
     total = _or_one((left * right).sum(1, keepdims=True))
     marginals, eye = left * right / total, identity(chains.rates)
-    pairs = left[:, :, None, :3] * right[:, None, :, :3] / total[:, None, :, :3]
-    jumped = forward[-1][:, :, None] * _apply(chains.then, behind[..., 1:])[:, None]
-    flows = (
-        pairs * jnp.where(eye, 1, chains.rates)[:, :, :, None],
-        (jumped * jnp.where(eye, 0, chains.jump) / total[:, None, :, 3])[:, :, :, None],
+    # The rates meet the backward message first: a state that is ruled out has a huge forward one.
+    moves = (
+        jnp.where(eye, 1, chains.rates)[:, :, :, None],
+        jnp.where(eye, 0, chains.jump)[:, :, :, None],
     )
+    entered = right[:, None, :, :3], _apply(chains.then, behind[..., 1:])[:, None, :, None]
+    onward = jnp.concatenate([x * y for x, y in zip(moves, entered, strict=True)], 3)
+    flows = left[:, :, None] * onward / total[:, None]
     log_weight += 2 * logs.sum((1, 2))
     messages = ahead * behind, forward[0], backward[0]
-    return Posterior(log_weight, marginals, jnp.concatenate(flows, 3), *messages, too_stiff)
+    return Posterior(log_weight, marginals, flows, *messages, too_stiff)
 
 
 def marginals_at(

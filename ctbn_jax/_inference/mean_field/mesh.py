@@ -72,7 +72,8 @@ def build_mesh(
     instant = jnp.maximum(jnp.cumsum(first) - 1, 0)
     # Events of one instant move together here, so none has a derivative of its own in time.
     is_tied = is_event & (jax.ops.segment_sum(1 * is_event, instant, count)[instant] > 1)
-    time = extend.unknown_derivatives(line.time, is_tied)
+    time = jax.lax.stop_gradient(line.time)
+    time += extend.unknown_derivatives(line.time - time, is_tied)
     opener = jax.lax.cummax(jnp.where(first, segment, 0))
     begins = jnp.where(previous < 0, 0, time[opener[previous]])
     lengths = jnp.where(first, time - begins, 0)
