@@ -31,8 +31,32 @@ def spins(parents: Sequence[Sequence[int]], coupling: float = 0.5) -> Model:
     return {"format": "ctbn/1", "variables": variables}
 
 
+def graph_of(kind: str, *shape: int) -> list[Sequence[int]]:
+    """The parents in a `chain`, a `ring` or a `grid`."""
+    if kind == "grid":
+        cells = list(itertools.product(*map(range, shape)))
+        return [[i for i, b in enumerate(cells) if math.dist(a, b) == 1] for a in cells]
+    (count,) = shape
+    if kind == "ring":
+        return [((i - 1) % count, (i + 1) % count) for i in range(count)]
+    return [(), *((i,) for i in range(count - 1))]
+
+
 def ring(count: int) -> Model:
-    return spins([((i - 1) % count, (i + 1) % count) for i in range(count)])
+    return spins(graph_of("ring", count))
+
+
+def shared_ring(count: int, parameters: dict[str, float]) -> Model:
+    """Each spin rises and falls, and each neighbour that is up multiplies its rising by `pull`."""
+    variables = {}
+    for index, neighbours in enumerate(graph_of("ring", count)):
+        ratios = {f"X{other}=up": "pull" for other in neighbours}
+        rules = [
+            {"from": "down", "to": "up", "rate": "rise", "ratios": ratios},
+            {"from": "up", "to": "down", "rate": "fall"},
+        ]
+        variables[f"X{index}"] = {"states": ["down", "up"], "transitions": rules}
+    return {"format": "ctbn/1", "parameters": parameters, "variables": variables}
 
 
 def ring_up(time: Any) -> Any:
@@ -42,7 +66,7 @@ def ring_up(time: Any) -> Any:
 
 def chain(count: int) -> Model:
     """X0 → X1 → …"""
-    return spins([(), *((i,) for i in range(count - 1))], coupling=1)
+    return spins(graph_of("chain", count), coupling=1)
 
 
 def tree(count: int) -> Model:
@@ -106,8 +130,7 @@ def boolean(count: int) -> Model:
 
 def grid(rows: int, columns: int) -> Model:
     """Each spin follows its neighbours, so every arc has its reverse."""
-    cells = list(itertools.product(range(rows), range(columns)))
-    return spins([[i for i, b in enumerate(cells) if math.dist(a, b) == 1] for a in cells], 0.3)
+    return spins(graph_of("grid", rows, columns), 0.3)
 
 
 def random_network(

@@ -22,7 +22,7 @@ from .test_methods import awkward
 METHOD = ctbn.MeanField(steps=128)  # one number of steps, so that the tests share kernels
 TIMES = np.array([0.0, 0.7, 1.9, 3.0])
 slow = pytest.mark.slow
-strongly_coupled = pytest.mark.filterwarnings("ignore:the coupling is strong")
+strongly_coupled = pytest.mark.filterwarnings("ignore:the coupling at")
 
 
 def uncoupled(net):
@@ -169,7 +169,7 @@ def test_zeros_stiffness_and_rare_evidence_give_the_answer_or_their_cause():
         ask(alone(1e6, 0), "B=off@0.7")
     with pytest.raises(ctbn.NumericalError, match="raise `steps`"):
         ask(alone(1e14, 1e14), "B=off@0.7")
-    with pytest.warns(ctbn.CTBNWarning, match="the coupling is strong.* rate of B"):
+    with pytest.warns(ctbn.CTBNWarning, match="the coupling at . is strong"):
         found = ask(pair([[[0, 0.01], [1, 0]], [[0, 3], [1, 0]]]), "B=on@0.7")
     with pytest.warns(ctbn.CTBNWarning, match="only the product"):
         found.prob(A="on", given={"B": "on"})

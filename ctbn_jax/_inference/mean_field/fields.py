@@ -56,7 +56,7 @@ def first_fields(problem: Problem) -> Fields:
     for family in with_parents(problem.rates):
         size, settings = family.table.shape[2], average(family, uniform).settings
         means = over_settings(family.table, mesh.phase, settings)
-        jumps = jumps.at[family.variables, :size, :size].add(_log(means))
+        jumps = jumps.at[family.variables, :size, :size].add(log_or_zero(means))
         exits = means.sum((2, 3)) * problem.unit[None, None]
         states = states.at[family.variables, :size, 0].add(-exits)
     return fields._replace(jumps=jumps, states=states)
@@ -106,19 +106,19 @@ def update(problem: Problem, found: Posterior) -> tuple[Fields, Float[Array, ""]
     for mean, flows in _rate_averages(problem, found):
         family, size = mean.family, mean.family.table.shape[2]
         exits = family.table.sum(3, keepdims=True)
-        table = jnp.where(identity(family.table[:, 0])[:, None], -exits, _log(family.table))
+        table = jnp.where(identity(family.table[:, 0])[:, None], -exits, log_or_zero(family.table))
         own = over_settings(table, mesh.phase, mean.settings)
         logs = logs.at[family.variables, :size, :size].set(own)
         gains = mean.add_messages(gains, over_jumps(table, mesh.phase, flows))
         total += ((own * flows).sum((0, 1, 2)) * point_weights(mesh)).sum()
     for mean, marginals in _initial_averages(problem, found):
-        table = _log(mean.family.table)
+        table = log_or_zero(mean.family.table)
         own = (table * mean.settings[..., None]).sum(1)
         start = start.at[mean.family.variables, : own.shape[1]].add(own)
         start = mean.add_messages(start, (table * marginals[:, None]).sum(2))
         total += (own * marginals).sum()
     for family in problem.derived:
-        mean, payoff = average(family, found.edges[..., 1:]), _read(family, _log(mesh.after))
+        mean, payoff = average(family, found.edges[..., 1:]), _read(family, log_or_zero(mesh.after))
         after = mean.add_messages(after, payoff)
         total += (mean.settings * payoff).sum()
     eye = identity(logs)
@@ -213,6 +213,6 @@ def _ones(mask: Array, like: Array) -> Array:
     return mask.astype(like.dtype)
 
 
-def _log(values: Array) -> Array:
-    """With 0 for log 0. `narrow` sees to it that those are never used."""
+def log_or_zero(values: Array) -> Array:
+    """`narrow` sees to it that the zeros are never used."""
     return jnp.log(jnp.where(values > 0, values, 1))

@@ -50,6 +50,8 @@ class Outcome(NamedTuple):
     possible: Fields
     broken: Bool[Array, " variable"]
     converged: Bool[Array, ""]
+    unaided: Float[Array, "variable state step+1"]
+    """The marginals at the steps' edges, before any variable had heard from another."""
 
 
 def has_failed(found: Posterior) -> Bool[Array, ""]:
@@ -62,10 +64,10 @@ def iterate(problem: Problem, limits: Limits, has_zeros: Bool[Array, ""] | None)
     """`has_zeros` is None where it is known that parents decide no zero."""
     point, unravel = ravel_pytree(first_fields(problem))
     unbroken = jnp.zeros(len(problem.mesh.jumps), bool)
-    State = tuple[Relaxation, Fields, Array, Array]
+    State = tuple[Relaxation, Fields, Array, Array, Array]
 
     def advance(state: State) -> State:
-        own, possible, _, _ = state
+        own, possible, _, _, unaided = state
         found = smooth(as_chains(problem, unravel(own.point), possible))
         change = ravel_pytree(update(problem, found)[0])[0] - own.point
         narrower, broken = possible, unbroken
@@ -79,14 +81,18 @@ def iterate(problem: Problem, limits: Limits, has_zeros: Bool[Array, ""] | None)
         moved = own.moved(change, error), narrower, broken, is_settled & broken.any()
         # What failed is kept, to find the cause.
         halted = own._replace(turn=own.turn + 1), possible, unbroken, jnp.array(True)
-        return jax.tree.map(functools.partial(jnp.where, has_failed(found)), halted, moved)
+        moved = jax.tree.map(functools.partial(jnp.where, has_failed(found)), halted, moved)
+        return *moved, jnp.where(own.turn == 0, found.edges, unaided)
 
     def goes_on(state: State) -> Array:
         return _is_unfinished(state[0], limits) & ~state[3]
 
-    first = Relaxation.at(point), all_open(problem), unbroken, jnp.array(False)
-    own, possible, broken, _ = jax.lax.while_loop(goes_on, advance, first)
-    return Outcome(unravel(own.point), possible, broken, own.error <= limits.tolerance)
+    edges = jnp.zeros(
+        (problem.count, problem.mesh.allowed.shape[1], len(problem.unit) + 1), point.dtype
+    )
+    first = Relaxation.at(point), all_open(problem), unbroken, jnp.array(False), edges
+    own, possible, broken, _, unaided = jax.lax.while_loop(goes_on, advance, first)
+    return Outcome(unravel(own.point), possible, broken, own.error <= limits.tolerance, unaided)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,7 +20,7 @@ from .iteration import Limits
 from .mesh import capacity
 from .solve import Plan, Solution, fastest_rate, parents_decide_zeros, solve
 
-_MOST_LOST = 0.25
+_WEAK_COUPLING = 0.05
 
 
 @final
@@ -67,7 +67,7 @@ class MeanField(ctbn.AbstractMethod):
         >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
         >>> answer = ctbn.infer(ctbn.load("barometer"), 9.0, seen, method=MeanField())
         >>> round(float(answer.prob(Barometer="falling")), 4), bool(answer.converged)
-        (0.0, True)
+        (0.8237, True)
     """
 
     steps: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -112,14 +112,15 @@ class MeanField(ctbn.AbstractMethod):
 
     def _run(self, query: ctbn.Query, statistics: bool) -> tuple[extend.QueryArrays, Solution]:
         """The approximation ends at the last time of all, which joins the timeline as a query."""
-        evidence, cuts = query.evidence, query.times[: len(query.times) * query.filtered]
-        every = query.times, evidence.points.times, evidence.intervals.ends
-        every = (*every, evidence.transitions.times)
+        seen, cuts = query.evidence, len(query.times) * query.filtered
+        every = query.times, seen.points.times, seen.intervals.ends, seen.transitions.times
         xp = np if all(map(_is_plain, every)) else jnp
-        marks = [query.times if statistics else cuts, xp.concatenate(every).max(keepdims=True)]
+        marks = [query.times] * (statistics or cuts > 0) + [
+            xp.concatenate(every).max(keepdims=True)
+        ]
         arrays = extend.as_arrays(dataclasses.replace(query, times=xp.concatenate(marks)))
         sizes = np.array([v.size for v in arrays.variables] + [2] * len(arrays.derived), np.int32)
-        plan = self._plan(arrays, int(sizes.max()), statistics, len(cuts))
+        plan = self._plan(arrays, int(sizes.max()), statistics, cuts)
         # Names stay out of the kernel, so that networks of one shape share it.
         run = functools.partial(solve, plan, dataclasses.replace(arrays, variables=()), sizes)
         if query.filtered:
@@ -181,11 +182,11 @@ class MeanField(ctbn.AbstractMethod):
                 f"mean field did not converge: the marginals change too fast for {plan.steps:,} "
                 "steps; raise `steps`"
             )
-        if (lost := np.asarray(extend.concrete(found.lost))).max() > _MOST_LOST:
+        if (coupling := np.asarray(extend.concrete(found.coupling))).max() > _WEAK_COUPLING:
             extend.warn(
-                f"the coupling is strong, so mean field may be far off: it loses {lost.max():.0%} "
-                f"of the rate of {names[lost.argmax()]} by averaging over its parents; compare "
-                "with `Gibbs()` or `Importance()`"
+                f"the coupling at {names[coupling.argmax()]} is strong ({coupling.max():.2g}, "
+                f"where {_WEAK_COUPLING} is weak), so mean field may be far off; compare with "
+                "`Gibbs()` or `Importance()`"
             )
 
 
@@ -202,7 +203,7 @@ def _filtered(run: functools.partial[Solution], line: extend.Timeline, times: Ar
         result=each.result[:-1, 0] * factor,  # pyright: ignore[reportCallIssue, reportArgumentType]
         converged=each.converged.all(),
         resolved=each.resolved.all(),
-        lost=each.lost.max(0),
+        coupling=each.coupling.max(0),
     )
 
 

@@ -1,4 +1,4 @@
-"""One run of mean field as a kernel: the mesh, the fixed point, its results, and any failure."""
+"""One run of mean field as a kernel: the mesh, the fixed point, and its results."""
 
 import dataclasses
 import functools
@@ -12,21 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 import ctbn_jax as ctbn
 from ctbn_jax import extend
 
-from .averages import average, over_settings
-from .chains import Chains, Posterior, first_impossible, identity, marginals_at, smooth
+from .averages import average
+from .chains import Posterior, identity, marginals_at, smooth
+from .checks import coupling, is_resolved, status_of
 from .fields import (
     Problem,
-    all_open,
     as_chains,
     expected_fields,
     point_weights,
     update,
-    with_parents,
 )
-from .iteration import Limits, Outcome, fixed_point, has_failed, iterate
+from .iteration import Limits, fixed_point, iterate
 from .mesh import build_mesh
-
-_MOST_CHANGE, _MOST_IMBALANCE = 0.4, 0.02  # of a probability, within one step
 
 
 class Plan(NamedTuple):
@@ -50,8 +47,7 @@ class Solution(NamedTuple):
     """A variable at which zeros make the method unusable, or -1."""
     converged: Bool[Array, ""]
     resolved: Bool[Array, ""]
-    lost: Float[Array, " variable"]
-    """The share of each variable's rate of jumping that its geometric mean loses."""
+    coupling: Float[Array, " variable"]
 
 
 def fastest_rate(arrays: extend.QueryArrays) -> Float[Array, ""]:
@@ -105,11 +101,12 @@ def _solve(
         step = jnp.maximum(jnp.searchsorted(mesh.start, times, side="right") - 1, 0)
         result = marginals_at(chains, found, step, times - mesh.start[step]).transpose(2, 0, 1)
     chains, found = jax.lax.stop_gradient((chains, found))
-    status, culprit, broken = _status(arrays, still, outcome, chains, found, bound)
+    status, culprit, broken = status_of(arrays, still, outcome, chains, found, bound)
     # A product, unlike `where`, makes the gradient NaN too.
     factor = jnp.where(status == ctbn.Status.OK, 1, jnp.nan).astype(bound.dtype)
     bound, result = jax.tree.map(lambda leaf: leaf * factor, (bound, result))
-    checks = _is_resolved(still, found, plan.statistics), _lost(still, chains, found)
+    edges = jnp.stack([outcome.unaided, found.edges], 2)
+    checks = is_resolved(still, found, plan.statistics), coupling(still, chains, edges)
     return Solution(bound, result, status, culprit, broken, outcome.converged, *checks)
 
 
@@ -142,60 +139,3 @@ def _statistics(problem: Problem, found: Posterior, counted: Bool[Array, " step"
         flows = found.flows[family.variables, :size, :size]
         totals.append(jnp.einsum("mupk,mxypk->muxy", settings * weights[None, None], flows))
     return totals
-
-
-def _status(
-    arrays: extend.QueryArrays,
-    problem: Problem,
-    outcome: Outcome,
-    chains: Chains,
-    found: Posterior,
-    bound: Array,
-) -> tuple[Array, Array, Array]:
-    mesh, line, steps = problem.mesh, arrays.timeline, len(problem.unit)
-    no_fields = jax.tree.map(jnp.zeros_like, outcome.fields)
-    both = jax.tree.map(lambda *own: jnp.stack(own), all_open(problem), outcome.possible)
-    alone, narrowed = jax.vmap(lambda p: first_impossible(as_chains(problem, no_fields, p)))(both)
-    # A derived variable's jump could be any of several variables', which ties them together.
-    broken = outcome.broken | jnp.append(narrowed < steps, mesh.jumps[problem.count :].any(1))
-    checks = [
-        (~arrays.valid, ctbn.Status.INVALID_INPUT),
-        (~mesh.fits, ctbn.Status.STEP_LIMIT),
-        (alone.min() < steps, ctbn.Status.IMPOSSIBLE_EVIDENCE),
-        (broken.any(), ctbn.Status.UNSUITABLE),
-        (found.too_stiff, ctbn.Status.STEP_LIMIT),
-        (has_failed(found) | ~jnp.isfinite(bound), ctbn.Status.UNDERFLOW),
-    ]
-    status = jnp.select([failed for failed, _ in checks], [int(code) for _, code in checks], 0)
-    owner = jnp.append(arrays.observed, -1)[line.variable]
-    blamed = (owner == alone.argmin()) & (mesh.step_of <= alone.min())
-    last = jnp.where(blamed, jnp.arange(len(owner)), -1).max()
-    is_named = (status == ctbn.Status.IMPOSSIBLE_EVIDENCE) & (last >= 0)
-    culprit = jnp.where(is_named, line.observation[last], -1)
-    return status, culprit, jnp.where(broken.any(), broken.argmax(), -1)
-
-
-def _is_resolved(problem: Problem, found: Posterior, all_count: bool) -> Bool[Array, ""]:
-    """Whether the steps are short enough: for fields to be constant, and for the quadrature."""
-    coupled = jnp.zeros(problem.count, bool)
-    for family in with_parents(problem.rates):
-        coupled = coupled.at[family.variables].set(True).at[family.parents].set(True)
-    first, weights = found.edges[..., :-1], point_weights(problem.mesh)[None, None, :3]
-    change = abs(found.marginals - first[:, :, None]).max((1, 2, 3))
-    entering = ((found.flows.sum(1) - found.flows.sum(2))[:, :, :3] * weights).sum(2)
-    imbalance = abs(first + entering - found.marginals[:, :, 3]).max((1, 2))
-    is_coarse = coupled & (change > _MOST_CHANGE)
-    return ~jnp.any(is_coarse | ((coupled | all_count) & (imbalance > _MOST_IMBALANCE)))
-
-
-def _lost(problem: Problem, chains: Chains, found: Posterior) -> Float[Array, " variable"]:
-    lost, mesh = jnp.zeros(problem.count, problem.unit.dtype), problem.mesh
-    for family in with_parents(problem.rates):
-        own, size = family.variables, family.table.shape[2]
-        marginals = found.marginals[:, :, 1:2]
-        means = over_settings(family.table, mesh.phase, average(family, marginals).settings)
-        used = chains.rates[own, :size, :size]
-        time = marginals[own, :size] * mesh.length[None, None, None] * (used > 0)
-        total, kept = ((rates * time).sum((1, 2, 3)) for rates in (means[..., 0, :], used))
-        lost = lost.at[own].set((total - kept) / jnp.where(total > 0, total, 1))
-    return lost
