@@ -27,7 +27,10 @@ Flags = Mapping[str, Collection[str] | None]
 
 
 class CTBNError(ValueError):
-    """Bad input, or a question that cannot be answered. The message gives the place and cause."""
+    """Bad input, or a question that cannot be answered. The message gives the place and cause.
+
+    It is a `ValueError`, and the base class of the library's other errors.
+    """
 
 
 class ImpossibleEvidenceError(CTBNError):
@@ -35,7 +38,7 @@ class ImpossibleEvidenceError(CTBNError):
 
 
 class TooLargeError(CTBNError):
-    """The work would not fit in memory, and was not started."""
+    """The work would pass a limit on memory or size, and was refused."""
 
 
 class NumericalError(CTBNError):
@@ -43,7 +46,7 @@ class NumericalError(CTBNError):
 
 
 class CTBNWarning(UserWarning):
-    """A result was returned, but it needs a caveat."""
+    """A result was returned, but with a caveat, such as that a sampler has not converged."""
 
 
 def warn_caller(message: str) -> None:

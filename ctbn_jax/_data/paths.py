@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_times, concrete, is_traced
@@ -32,30 +32,59 @@ if TYPE_CHECKING:
 
 @final
 class Paths(eqx.Module):
-    """Paths from time 0 to `horizon`. Variables and states go by their positions.
+    """Sample paths from time 0 to a horizon, each an initial state and a list of jumps.
 
-    At `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`.
-    Past a path's `num_events`, times are infinite and the other two are -1. Those two may be of a
-    small integer type. Where `complete` is false, the path is known only up to its last event.
+    `simulate` and `posterior_paths` return these. Variables and states go by their positions: at
+    `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`. `movers`
+    and `states` may be of a small integer type, so convert them before arithmetic.
+
+    Args:
+        variables: The variables, in the network's order.
+        initial: The state of each variable at time 0.
+        times: The time of each jump, in order, padded with infinity.
+        movers: The variable that makes each jump, padded with -1.
+        states: The state that it enters, padded with -1.
+        num_events: The number of jumps held for each path.
+        complete: Whether each path is known up to the horizon.
+        horizon: The time at which the paths end.
     """
 
     variables: tuple[Variable, ...] = eqx.field(static=True)
+    """The variables, in the order that positions refer to."""
     initial: Int[Array, "path variable"]
+    """The state of each variable at time 0."""
     times: Float[Array, "path event"]
+    """The time of each jump. It is infinite past a path's `num_events`."""
     movers: Int[Array, "path event"]
+    """The variable that makes each jump. It is -1 past a path's `num_events`."""
     states: Int[Array, "path event"]
+    """The state that each jump enters. It is -1 past a path's `num_events`."""
     num_events: Int[Array, " path"]
+    """The number of jumps held for each path."""
     complete: Bool[Array, " path"]
+    """False for a path that is known only up to its last event, as when it passed `max_events`."""
     horizon: Float[Array, ""]
+    """The time at which the paths end."""
 
     @follows_device
-    def at(self, times: Any, variable: str | None = None) -> Int[Array, "path ..."]:
-        """The states at some times, as `[path, *time, variable]`, or `[path, *time]` for one name.
+    def at(
+        self, times: Float[ArrayLike, "*time"] | Sequence[float], variable: str | None = None
+    ) -> Int[Array, "path ..."]:
+        """The state of each path at some times. At the time of a jump, it is the new state.
 
-        A path is right-continuous. Asking past the horizon, or past the end of an incomplete path,
-        is an error; under `jit` the state there is -1.
+        Args:
+            times: A time, or an array of them in any order.
+            variable: The name of the one variable to read. By default, all are read.
+
+        Returns:
+            Positions of states, with the axes `[path, *time, variable]`, or `[path, *time]` for one
+            variable.
+
+        Raises:
+            CTBNError: If a time is past the horizon, or past the end of an incomplete path. Under
+                `jit` the state there is -1.
         """
-        require_unbatched(self)
+        _require_unbatched(self)
         column = None
         if variable is not None:
             column = index_of(variable, names_of(self.variables), "a variable of the paths")
@@ -72,10 +101,18 @@ class Paths(eqx.Module):
 
     @follows_device
     def statistics(self, net: Network | Schedule, *, per_path: bool = False) -> Statistics:
-        """Time in state and counts of jumps, given the parents that each variable has in `net`.
+        """The sufficient statistics: the time in each state, and the count of each jump.
 
-        They are sums over the paths, or with `per_path` have a leading axis of paths. An
-        incomplete path is an error; under `jit` it makes the statistics NaN.
+        Args:
+            net: A model with the paths' variables. Each variable's statistics are split by the
+                states of the parents that it has here. The rates are not used.
+            per_path: Whether to keep a leading axis of paths. By default they are summed over.
+
+        Returns:
+            The statistics from time 0 to the horizon.
+
+        Raises:
+            CTBNError: If a path is incomplete. Under `jit` the statistics are NaN.
         """
         net = net.networks[0] if isinstance(net, Schedule) else net
         if not isinstance(net, Network):
@@ -84,10 +121,8 @@ class Paths(eqx.Module):
         require_complete(self)
         structure = solving_structure(net.structure)
         if per_path:
-            cells, rules = (
-                rate_cells(structure),
-                len(structure.rules.rules) if structure.rules else 0,
-            )
+            cells = rate_cells(structure)
+            rules = len(structure.rules.rules) if structure.rules else 0
             needed = 16 * len(self.num_events) * (cells.count + cells.entries + 2 * rules)
             require_memory(needed, "a table of statistics for each path")
         return _statistics(self, structure, per_path)
@@ -95,12 +130,23 @@ class Paths(eqx.Module):
     def columns(
         self, *, first_id: int = 0, id: str = "id", time: str = "time"
     ) -> dict[str, np.ndarray]:
-        """A table for `read_table`, pandas or Polars, with the states' names.
+        """The paths as a table for `read_table`, pandas or Polars, with the states' names.
 
         Each path has a row at time 0, one for each jump, and one at the horizon.
+
+        Args:
+            first_id: The id of the first path. The others count on from it.
+            id: The name of the column of ids.
+            time: The name of the column of times.
+
+        Returns:
+            An array for each column: the ids, the times, and each variable's states.
+
+        Raises:
+            CTBNError: If a path is incomplete, or under `jit` or `vmap`.
         """
         names = column_names(self.variables, id, time)
-        ids, times, states = all_rows(
+        ids, times, states = _all_rows(
             fetch(self), first_id, 24 * len(names), "save_paths needs less"
         )
         named = [
@@ -109,20 +155,29 @@ class Paths(eqx.Module):
         return dict(zip(names, [ids, times, *named], strict=True))
 
     def to_frame(self, *, first_id: int = 0, id: str = "id", time: str = "time") -> "DataFrame":
-        """`columns()` as a pandas frame."""
+        """The table of `columns` as a pandas frame.
+
+        Args:
+            first_id: The id of the first path. The others count on from it.
+            id: The name of the column of ids.
+            time: The name of the column of times.
+
+        Returns:
+            A frame with a row for each path's start, for each of its jumps, and for its end.
+        """
         return from_columns(self.columns(first_id=first_id, id=id, time=time))
 
 
 def fetch(paths: Paths) -> Paths:
     """Complete paths, with NumPy arrays."""
-    require_unbatched(paths)
+    _require_unbatched(paths)
     if is_traced(paths):
         raise CTBNError("paths can be tabled, written or drawn only outside jit and vmap")
     require_complete(paths)
     return jax.device_get(paths)
 
 
-def require_unbatched(paths: Paths) -> None:
+def _require_unbatched(paths: Paths) -> None:
     if not isinstance(paths, Paths):
         raise CTBNError(f"expected Paths, not {quoted(paths)}")
     if paths.times.ndim != 2:
@@ -130,7 +185,7 @@ def require_unbatched(paths: Paths) -> None:
 
 
 def require_variables(paths: Paths, net: Network) -> None:
-    require_unbatched(paths)
+    _require_unbatched(paths)
     if net.structure.variables != paths.variables:
         raise CTBNError("the network must have the paths' variables and states, in their order")
 
@@ -148,8 +203,8 @@ def require_complete(paths: Paths) -> None:
 def _statistics(paths: Paths, structure: Structure, per_path: bool) -> Statistics:
     time, counts = count_events(as_events(paths), structure, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
-    mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
-    return from_flat(structure, time * mark, counts * mark)
+    one_or_nan = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
+    return from_flat(structure, time * one_or_nan, counts * one_or_nan)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -191,7 +246,7 @@ def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]
     return [id, time, *names]
 
 
-def all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> Rows:
+def _all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> Rows:
     """Refused unless the caller's `row_bytes` for each row would fit in memory."""
     count = int(np.sum(paths.num_events)) + 2 * len(paths.initial)
     require_host_memory(count * row_bytes, f"a table of {count:,} rows", advice)
@@ -201,7 +256,7 @@ def all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> R
 def paths_table(paths: Paths) -> Table:
     """What `read_table` would make of the paths' columns, without going through their names."""
     sizes = sizes_of(paths.variables)
-    ids, times, states = all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
+    ids, times, states = _all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
     return Table(
         variables=paths.variables,
         subjects=tuple(map(str, range(len(paths.initial)))),

@@ -14,23 +14,31 @@ from .._model.variable import Variable, names_of
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """What `read_table` returns: NumPy arrays with one row per subject and time, in that order.
+    """Observations of subjects over time, checked and sorted. `read_table` returns one.
 
-    Subject `k` has the rows `starts[k]:starts[k + 1]`. `masks[name][row]` is true at each state
-    that the row allows, so it is all true where the variable was not observed. A derived
-    variable has a mask only if it has a column. A covariate is numbers (NaN where blank) or text
-    (empty where blank).
+    It holds NumPy arrays with one row for each subject and time, in that order. `fit`, `learn` and
+    `predict` take it as their data.
     """
 
     variables: tuple[Variable, ...]
+    """The variables, with their states."""
     subjects: Sequence[str]
+    """Each subject's id, as text."""
     starts: Int[np.ndarray, " subject_plus_1"]
+    """Subject `k` has the rows `starts[k]:starts[k + 1]`."""
     times: Float[np.ndarray, " row"]
+    """The time of each row."""
     masks: dict[str, Bool[np.ndarray, "row state"]]
+    """For each variable, true at the states that each row allows, so all true where it was not
+    observed. A derived variable has a mask only if it has a column."""
     covariates: dict[str, Shaped[np.ndarray, " row"]]
+    """Each covariate's values: numbers (NaN where blank) or text (empty where blank)."""
     lines: Int[np.ndarray, " row"]
+    """Where each row stands in the source."""
     source: str
+    """What the table was read from, as messages name it."""
     time_unit: str | None = None
+    """The unit of `times`, if it is known."""
     line_word: str = "line"
     """What `lines` counts: a text file has lines, and a sheet or a frame has rows."""
     unread: tuple[str, ...] = ()
@@ -39,6 +47,7 @@ class Table:
     """Whether the source says when the observation of each subject ended."""
 
     def __len__(self) -> int:
+        """The number of rows."""
         return len(self.times)
 
     def __repr__(self) -> str:
@@ -46,7 +55,14 @@ class Table:
         return f"Table({self.source}: {counts}, variables {', '.join(names_of(self.variables))})"
 
     def place(self, row: int | np.integer) -> str:
-        """Where a row came from, for a message: `data.csv, line 12 (subject 7)`."""
+        """Where a row came from, for a message.
+
+        Args:
+            row: The row's position in this table.
+
+        Returns:
+            Text such as `data.csv, line 12 (subject 7)`.
+        """
         subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
         return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"
 

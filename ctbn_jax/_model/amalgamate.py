@@ -22,13 +22,23 @@ def amalgamate(*parts: CIM | Network) -> CIM:
     """Combine CIMs, or all those of a network, into the CIM of their joint process.
 
     Q(S₁|C₁) ∗ Q(S₂|C₂) = Q(S₁ ∪ S₂ | (C₁ ∪ C₂) − S): each part jumps at its own rates, and no two
-    jump at once (Nodelman, Shelton and Koller 2002, §3.3). The variables are in the order given,
-    the last changing fastest; the remaining parents are in order of first appearance.
+    jump at once (Nodelman, Shelton and Koller 2002, §3.3).
 
-    >>> import ctbn_jax as ctbn
-    >>> net = ctbn.load("example-3.4")
-    >>> amalgamate(net.cims["Z"], net.cims["W"]).matrix[0].tolist()
-    [-6.0, 1.0, 5.0, 0.0]
+    Args:
+        *parts: CIMs or networks. No variable may have a CIM in two of them.
+
+    Returns:
+        A CIM over all their variables, in the order given, with the last changing fastest. The
+        remaining parents are in order of first appearance.
+
+    Raises:
+        TooLargeError: If the joint matrix would not fit in memory.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> net = ctbn.load("example-3.4")
+        >>> amalgamate(net.cims["Z"], net.cims["W"]).matrix[0].tolist()
+        [-6.0, 1.0, 5.0, 0.0]
     """
     cims = [c for p in parts for c in (p.cims.values() if isinstance(p, Network) else [p])]
     for stray in (cim for cim in cims if not isinstance(cim, CIM)):

@@ -6,20 +6,36 @@ from .._errors import CTBNError
 from .network import Network, check_network
 from .structure import reachable
 
-Names = str | Iterable[str]
 
+def independent(
+    net: Network,
+    first: str | Iterable[str],
+    second: str | Iterable[str],
+    given: str | Iterable[str] = (),
+) -> bool:
+    """Whether the graph makes two sets of trajectories independent, given a third.
 
-def independent(net: Network, first: Names, second: Names, given: Names = ()) -> bool:
-    """Are the trajectories of `first` and `second` independent, given the whole ones of `given`?
+    This is about whole trajectories, not states at one time. It tests separation in the moral graph
+    of the variables' ancestors, with the initial network included. It covers Theorem 3.9 of
+    Nodelman, Shelton and Koller (2002) wherever that holds: the theorem can fail where the initial
+    distribution couples the variables, or a variable's parent descends from it.
 
-    True means that they are at any rates; False, that the graph does not promise it. This is
-    separation in the moral graph of their ancestors, with the initial network included. It covers
-    Theorem 3.9 of Nodelman, Shelton and Koller (2002) wherever that holds: the theorem can fail
-    where the initial distribution couples the variables, or a variable's parent descends from it.
+    Args:
+        net: The network.
+        first: The name of a variable, or several.
+        second: The name of another variable, or several.
+        given: The names of the variables whose whole trajectories are known.
 
-    >>> import ctbn_jax as ctbn
-    >>> independent(ctbn.load("drug"), "Pain", "Uptake", given="Concentration")
-    True
+    Returns:
+        True if they are independent at any rates, and False if the graph does not promise it.
+
+    Raises:
+        CTBNError: If a variable is in more than one of the three sets.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> independent(ctbn.load("drug"), "Pain", "Uptake", given="Concentration")
+        True
     """
     check_network(net)
     structure = net.structure
@@ -41,15 +57,23 @@ def independent(net: Network, first: Names, second: Names, given: Names = ()) ->
     return right.isdisjoint(reachable([tuple(linked) for linked in links], left))
 
 
-def markov_blanket(net: Network, variables: Names) -> tuple[str, ...]:
-    """The variables whose trajectories make these independent of all others, in the net's order.
+def markov_blanket(net: Network, variables: str | Iterable[str]) -> tuple[str, ...]:
+    """The variables whose trajectories make some variables independent of all the others.
 
     They are the parents, the children and the children's other parents, in the graph of the
     dynamics and in the initial network.
 
-    >>> import ctbn_jax as ctbn
-    >>> markov_blanket(ctbn.load("drug"), "Barometer")
-    ('Concentration', 'Pain')
+    Args:
+        net: The network.
+        variables: The name of a variable, or several.
+
+    Returns:
+        The names of the blanket's variables, in the network's order.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> markov_blanket(ctbn.load("drug"), "Barometer")
+        ('Concentration', 'Pain')
     """
     check_network(net)
     structure = net.structure

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._ctmc import lumping
 from .._errors import CTBNError, index_of, quoted
@@ -26,31 +26,43 @@ Marginalization = Literal["linear", "subsystem", "occupancy"]
 def marginalize(
     cim: CIM,
     eliminate: str | Sequence[str],
-    initial: Any,
+    initial: Float[ArrayLike, "*parents state"] | Sequence[float] | Sequence[Sequence[float]],
     method: Marginalization = "linear",
     *,
-    t_star: Any = None,
-    duration: Any = None,
+    t_star: Float[ArrayLike, ""] | None = None,
+    duration: Float[ArrayLike, ""] | None = None,
 ) -> CIM:
-    """A Markov process that approximates what is left of `cim` without the variables `eliminate`.
+    """Approximate marginalization: a Markov process for some of a CIM's variables alone.
 
-    `initial` is the distribution of the CIM's joint states at time 0, with the axes `[state]` or
-    `[*parents, state]`. With s the variables kept and y the others, every method computes
-    Q(s → s′) = Σ_y Q(s y → s′ y) w(y | s), for each configuration of the parents, where w is
+    With s the variables kept and y the others, every method computes Q(s → s′) = Σ_y Q(s y → s′ y)
+    w(y | s), for each configuration of the parents, where w is
 
     - for `"linear"`, the initial distribution (Nodelman, Shelton and Koller 2002, §5.2.1);
     - for `"subsystem"`, the time spent in each y during one stay in s, which is entered with the
-      distribution at `t_star` (default: 0). This keeps the mean holding time and the exit
-      distribution (§5.2.2). A state that may never be left has rate zero;
+      distribution at `t_star`. This keeps the mean holding time and the exit distribution (§5.2.2).
+      A state that may never be left has rate zero;
     - for `"occupancy"`, the distribution averaged over [0, `duration`], so that each rate is
       expected transitions ÷ expected time.
 
     Where s has probability zero, y has its marginal distribution.
 
-    >>> import ctbn_jax as ctbn
-    >>> joint = ctbn.amalgamate(ctbn.load("example-4.1"))
-    >>> marginalize(joint, "Y", [0.21, 0.21, 0.09, 0.49], "subsystem").matrix.round(4).tolist()
-    [[-3.7143, 3.7143], [5.7693, -5.7693]]
+    Args:
+        cim: A CIM over several variables, such as one from `amalgamate`.
+        eliminate: The name of the variable to remove, or several.
+        initial: The distribution of the CIM's joint states at time 0, with the axes `[state]` or
+            `[*parents, state]`.
+        method: `"linear"`, `"subsystem"` or `"occupancy"`.
+        t_star: For `"subsystem"` only, the time of the entrance distribution. The default is 0.
+        duration: For `"occupancy"` only, which requires it, the time to average over.
+
+    Returns:
+        A CIM over the variables that are kept, with the same parents.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> joint = ctbn.amalgamate(ctbn.load("example-4.1"))
+        >>> marginalize(joint, "Y", [0.21, 0.21, 0.09, 0.49], "subsystem").matrix.round(4).tolist()
+        [[-3.7143, 3.7143], [5.7693, -5.7693]]
     """
     if not isinstance(cim, CIM):
         raise CTBNError(f"expected a CIM, not {quoted(cim)}; `amalgamate` makes one of a network")
@@ -69,15 +81,15 @@ def marginalize(
         f"marginalizing a process over {format_count(size)} states",
     )
     what = "the initial probabilities"
-    initial = as_numbers(initial, what)
-    check_shape(initial, (*settings, size) if initial.ndim > 1 else (size,), what)
-    if (known := concrete(initial)) is not None:
-        check_probabilities(known, what, cim.parents if initial.ndim > 1 else ())
-    time, what = (duration, "the duration") if t_star is None else (t_star, "t_star")
+    start = as_numbers(initial, what)
+    check_shape(start, (*settings, size) if start.ndim > 1 else (size,), what)
+    if (known := concrete(start)) is not None:
+        check_probabilities(known, what, cim.parents if start.ndim > 1 else ())
+    time, name = (duration, "the duration") if t_star is None else (t_star, "t_star")
     if time is not None:
-        check_shape(time := as_times(time, what), (), what)
+        check_shape(time := as_times(time, name), (), name)
     rates, status = _marginalize(
-        cim.rates, to_device(initial, what), time, sizes_of(cim.variables), axes, method
+        cim.rates, to_device(start, what), time, sizes_of(cim.variables), axes, method
     )
     raise_on_failure(status, {Status.STEP_LIMIT: "rate × time is above the limit of 1e18"})
     variables = tuple(cim.variables[axis] for axis in axes)

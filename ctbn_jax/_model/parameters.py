@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
@@ -42,37 +42,49 @@ class _Free(NamedTuple):
 class Parameters(eqx.Module):
     """A network's free numbers as one vector, any value of which gives a valid network.
 
-    The vector holds the logs of the rates, of the rules' parameters and of the hazard ratios, then
-    the log odds of misclassification (against a correct reading), and with `initial` those of the
-    initial distribution (against the likeliest state). Last come the means of outcomes, the logs of
-    their standard deviations, and their effects. A zero stays zero, and rates that share a case
-    share a parameter.
+    It is for an optimizer or a sampler of your own. The vector holds, in this order:
 
-    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates. Those in
-    `fixed`, which may name parameters too, keep their values. Each group in `tied` shares one,
-    which starts at their geometric mean. `covariates` are names, each to act on every free rate
-    with a coefficient of its own, or map a name to the rates it acts on; `levels` lists the levels
-    of the categorical ones. `shared_effects={"age": "death"}` gives a covariate one coefficient for
-    all the rates that a name stands for.
+    - the logs of the rates, of the rules' parameters and of the hazard ratios;
+    - the log odds of misclassification, against a correct reading;
+    - with `initial`, the log odds of the initial distribution, against the likeliest state;
+    - the means of outcomes, the logs of their standard deviations, and their effects.
 
-    `change_at` lists times at which the rates change, and adds the covariate `"period"` for them.
-    Those in `grows` rise with time, as in `Network.with_growth`. `reference` maps a numeric
-    covariate to the value that the rates refer to.
+    A zero stays zero, and rates that share a case share a parameter. Rates are named as in
+    `"Pain=no->yes|Barometer=falling"`, and `"Pain"` is all of its rates. The arguments add to what
+    the network's file says, and the networks that come out remember them.
 
-    All this adds to what the network's file says, and the networks that come out remember it.
+    Args:
+        net: The network, with the starting values. It must not be traced.
+        fixed: The names of rates, or of parameters, that keep their values.
+        tied: Groups of rates. Each group shares one value, which starts at their geometric mean.
+        covariates: Names of covariates, each to act on every free rate with a coefficient of its
+            own; or a mapping from each name to the rates that it acts on.
+        levels: The levels of each categorical covariate. Hazard ratios are against the first.
+        misclassification: Whether the network's misclassification probabilities are free.
+        initial: Whether the initial probabilities are free.
+        shared_effects: Gives a covariate one coefficient for all the rates that a name stands for,
+            as in `{"age": "death"}`.
+        change_at: Times at which the rates change. This adds the covariate `"period"`.
+        grows: The covariates that rise by 1 in each unit of time, such as age.
+        growth_step: The longest time for which those are held still, as in `Network.with_growth`.
+        reference: For a numeric covariate, the value that the rates refer to. The default is the
+            network's own, or 0.
 
-    >>> import ctbn_jax as ctbn
-    >>> parameters = Parameters(ctbn.load("example-4.1"), fixed="Z")
-    >>> parameters.labels
-    ('Y=y1->y2', 'Y=y2->y1')
-    >>> parameters.network(parameters.start + jnp.log(10)).cims["Y"].rates.round(3).tolist()
-    [[0.0, 10.0], [20.0, 0.0]]
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> parameters = Parameters(ctbn.load("example-4.1"), fixed="Z")
+        >>> parameters.labels
+        ('Y=y1->y2', 'Y=y2->y1')
+        >>> parameters.network(parameters.start + jnp.log(10)).cims["Y"].rates.round(3).tolist()
+        [[0.0, 10.0], [20.0, 0.0]]
     """
 
     labels: tuple[str, ...] = eqx.field(static=True)
+    """The name of each entry of the vector."""
     start: Float[Array, " parameter"]
-    """The values that give the network back."""
+    """The vector that gives the network back."""
     template: Network
+    """The network with its fixed rates, ties and covariates, whose numbers the vector replaces."""
     sources: Int[Array, " entry"]
     """The parameter behind each of the network's numbers, in the order of `parts`, or -1."""
     constants: Float[Array, " entry"]
@@ -91,7 +103,7 @@ class Parameters(eqx.Module):
         misclassification: bool = True,
         initial: bool = False,
         shared_effects: Mapping[str, Rates | Iterable[Rates]] | None = None,
-        change_at: Any = (),
+        change_at: Float[ArrayLike, " change"] | Sequence[float] | None = (),
         grows: str | Iterable[str] = (),
         growth_step: float | None = None,
         reference: Mapping[str, float] | None = None,
@@ -162,8 +174,15 @@ class Parameters(eqx.Module):
         self.template, self.rate_groups = net, tuple(groups)
         self.sources, self.constants = jax.device_put(sources), to_device(constants, "the model")
 
-    def network(self, values: Float[Array, " parameter"]) -> Network:
-        """The network at these values. It is differentiable, and `vmap` makes a batch."""
+    def network(self, values: Float[ArrayLike, " parameter"] | Sequence[float]) -> Network:
+        """The network at a vector of values. It is differentiable, and `vmap` makes a batch.
+
+        Args:
+            values: One number for each of the `labels`.
+
+        Returns:
+            A network with the structure of `template`.
+        """
         values = jnp.asarray(values, float)
         check_shape(values, (len(self.labels),), "the parameters")
         return _network(self, values)
@@ -181,7 +200,7 @@ def as_chosen(
 
 
 def parts(structure: Structure) -> tuple[slice, ...]:
-    """The places of `rate_numbers`, effects, misclassification, initial chances and outcomes."""
+    """The places of `rate_numbers`, effects, misclassification, initial states and outcomes."""
     counts = (
         structure.rate_layout.size + len(structure.parameters),
         len(structure.effects),

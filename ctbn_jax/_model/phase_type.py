@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._ctmc.discontinuities import ENTRY, TIMES, AbstractOrigin, guarded
 from .._ctmc.engine import FEWER, FEWEST_SEGMENTS, Engine, quickly_solved, run_solve, work_of
@@ -34,6 +34,7 @@ from .._jax.arrays import (
     float_type,
     is_staged,
     is_traced,
+    namespace,
     sum_by,
     to_device,
 )
@@ -58,81 +59,131 @@ _FAILURES = {
 
 @final
 class PhaseType(eqx.Module):
-    """The distribution of the time until a process leaves a subsystem, F(t) = 1 − P⁰ exp(U t) e.
+    """A phase-type distribution: that of the time T until a Markov process leaves a set of states.
 
-    `entrance` is P⁰; what it lacks of 1 has left at time 0. `matrix` is U, and what its rows lack
-    of zero are the rates of leaving. The time is infinite on paths that never leave. `passage`
-    and `MarkovProcess.passage` return one of these too (Nodelman, Shelton and Koller 2002, §2.3).
+    F(t) = 1 − P⁰ exp(U t) e, where e is a vector of ones (Nodelman, Shelton and Koller 2002, §2.3).
+    T is infinite on paths that never leave. `passage`, `MarkovProcess.passage` and
+    `Subsystem.duration` return one of these.
 
-    >>> wait = PhaseType([0.5, 0.5], [[-0.1, 0.05], [0.2, -0.21]])
-    >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
-    (0.1584, 25.4545)
+    Args:
+        entrance: P⁰, the probability of starting in each state of the set. What it lacks of 1 has
+            left at time 0.
+        matrix: U, the intensity matrix among those states. What its rows lack of zero are the rates
+            of leaving.
+
+    Examples:
+        >>> wait = PhaseType([0.5, 0.5], [[-0.1, 0.05], [0.2, -0.21]])
+        >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
+        (0.1584, 25.4545)
     """
 
     chain: AbsorbingChain
     engine: Engine = eqx.field(static=True)
-    cells: Float[Array, " entry"] | None
+    _cells: Float[Array, " entry"] | None
     """Which of the process's rates each of the chain's is, for `guarded`."""
     _origin: AbstractOrigin | None
     _stages: tuple[stages.Stage, ...]
     """If the rates change during the wait. `chain` is then that of the last."""
 
-    def __init__(self, entrance: Any, matrix: Any) -> None:
-        entrance = as_numbers(entrance, "the entrance distribution")
-        matrix = square_matrix(matrix, "the subsystem's matrix")
-        check_shape(entrance, matrix.shape[:1], "the entrance distribution")
-        xp = jnp if is_traced((entrance, matrix)) else np
-        exits = _remainder(-matrix.sum(1), -matrix.diagonal())
-        initial = xp.append(entrance, _remainder(1 - entrance.sum(), 1))
-        rates = xp.pad(xp.column_stack([off_diagonal(matrix), exits]), ((0, 1), (0, 0)))
+    def __init__(
+        self,
+        entrance: Float[ArrayLike, " phase"] | Sequence[float],
+        matrix: Float[ArrayLike, "phase phase"] | Sequence[Sequence[float]],
+    ) -> None:
+        start = as_numbers(entrance, "the entrance distribution")
+        within = square_matrix(matrix, "the subsystem's matrix")
+        check_shape(start, within.shape[:1], "the entrance distribution")
+        xp = namespace(start, within)
+        exits = _remainder(-within.sum(1), -within.diagonal())
+        initial = xp.append(start, _remainder(1 - start.sum(), 1))
+        rates = xp.pad(xp.column_stack([off_diagonal(within), exits]), ((0, 1), (0, 0)))
         if (known := concrete(rates)) is not None:
             for row in np.flatnonzero(known[:, -1] < 0):
                 raise CTBNError(f"row {row} of the subsystem's matrix sums to more than 0")
-            check_intensities(known, [Variable("phase", [*range(len(matrix)), "outside"])])
+            check_intensities(known, [Variable("phase", [*range(len(within)), "outside"])])
         if (known := concrete(initial)) is not None and not (known >= 0).all():
             raise CTBNError("the entrance probabilities must not be negative, nor sum to over 1")
-        target = np.arange(len(rates)) == len(matrix)
+        target = np.arange(len(rates)) == len(within)
         rates, initial, target = (to_device(x, "the subsystem") for x in (rates, initial, target))
         self.chain, self.engine = AbsorbingChain(as_jumps(rates), initial, target), _AUTO
-        self.cells, self._origin, self._stages = None, None, ()
+        self._cells, self._origin, self._stages = None, None, ()
 
-    def cdf(self, times: Any) -> Float[Array, "*time"]:
-        """P(T ≤ t)."""
+    def cdf(self, times: Float[ArrayLike, "*time"] | Sequence[float]) -> Float[Array, "*time"]:
+        """The cumulative distribution function, P(T ≤ t).
+
+        Args:
+            times: A time t, or an array of them in any order.
+
+        Returns:
+            The probability at each time.
+        """
         return self._cdf_and_pdf(times).cdf
 
-    def survival(self, times: Any) -> Float[Array, "*time"]:
-        """P(T > t), which stays accurate where 1 − `cdf` would round to 0."""
+    def survival(self, times: Float[ArrayLike, "*time"] | Sequence[float]) -> Float[Array, "*time"]:
+        """The survival function, P(T > t). It stays accurate where 1 − `cdf` would round to 0.
+
+        Args:
+            times: A time t, or an array of them in any order.
+
+        Returns:
+            The probability at each time.
+        """
         return self._cdf_and_pdf(times).survival
 
-    def pdf(self, times: Any) -> Float[Array, "*time"]:
-        """The density. It leaves out the probability `cdf(0)` that T is 0."""
+    def pdf(self, times: Float[ArrayLike, "*time"] | Sequence[float]) -> Float[Array, "*time"]:
+        """The probability density. It leaves out the probability `cdf(0)` that T is 0.
+
+        Args:
+            times: A time t, or an array of them in any order.
+
+        Returns:
+            The density at each time.
+        """
         return self._cdf_and_pdf(times).pdf
 
     def probability(self) -> Float[Array, ""]:
-        """P(T < ∞)."""
+        """The probability that the wait ever ends, P(T < ∞)."""
         with quickly_solved(self.chain.jumps.size):
-            return _chance(self._absorbed(), self.chain, self.cells, self._origin)
+            return _probability(self._absorbed(), self.chain, self._cells, self._origin)
 
     def mean(self) -> Float[Array, ""]:
-        """P⁰ (−U)⁻¹ e, or infinity if there is any chance that T is infinite."""
+        """The mean, P⁰ (−U)⁻¹ e. It is infinite if T may be, however unlikely that is."""
         return self.moment(1)
 
     def moment(self, order: int) -> Float[Array, ""]:
-        """E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e."""
+        """A moment about zero, E[Tᵏ] = k! P⁰ (−U)⁻ᵏ e.
+
+        Args:
+            order: k, from 1 to 100. If the rates change during the wait, the highest is 17, or 3 in
+                float32.
+
+        Returns:
+            The moment. It is infinite if T may be.
+        """
         if not isinstance(order, int | np.integer) or not 1 <= order <= 100:
             raise CTBNError(f"a moment's order must be a whole number from 1 to 100, not {order}")
         if self._stages:
             return stages.moment(self._stages, int(order))
         with quickly_solved(self.chain.jumps.size):
-            return _total(self._absorbed(int(order)), self.chain, self.cells, self._origin)
+            return _moment(self._absorbed(int(order)), self.chain, self._cells, self._origin)
 
     def variance(self) -> Float[Array, ""]:
+        """The variance. It is infinite if T may be."""
         second, mean = self.moment(2), self.mean()
         return second - jnp.where(jnp.isinf(mean), 0, mean) ** 2
 
     @follows_device
-    def quantile(self, levels: Any) -> Float[Array, "*level"]:
-        """The first time at which `cdf` reaches each level, or infinity if it never does."""
+    def quantile(
+        self, levels: Float[ArrayLike, "*level"] | Sequence[float]
+    ) -> Float[Array, "*level"]:
+        """The quantile function, which inverts `cdf`.
+
+        Args:
+            levels: A probability from 0 to 1, or an array of them.
+
+        Returns:
+            The first time at which `cdf` reaches each level, or infinity if it never does.
+        """
         levels = to_device(levels, "the levels of quantiles")
         if (known := concrete(levels)) is not None and not ((known >= 0) & (known <= 1)).all():
             raise CTBNError(f"the level of a quantile must be from 0 to 1, not {known.tolist()}")
@@ -150,9 +201,16 @@ class PhaseType(eqx.Module):
 
     @follows_device
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Exact draws. They use the dense engine, and have no gradient.
+        """Draw times exactly. The draws use the dense engine, and have no gradient.
 
-        While rates change, each draw is a quantile, which takes a search.
+        If the rates change during the wait, each draw is a quantile, which takes a search.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the array of draws.
+
+        Returns:
+            Independent draws of T. One is infinite if its wait never ends.
         """
         shape = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
         if min(shape, default=0) < 0:
@@ -216,7 +274,9 @@ def first_passage(
     jumps = jumps if isinstance(jumps, AbstractJumps) else as_jumps(off_diagonal(jumps))
     with quickly_solved(jumps.size):
         chain, cells = _chain(jumps, initial, target)
-    return unchecked(PhaseType, chain=chain, engine=engine, cells=cells, _origin=origin, _stages=())
+    return unchecked(
+        PhaseType, chain=chain, engine=engine, _cells=cells, _origin=origin, _stages=()
+    )
 
 
 def passage_through_changes(
@@ -247,7 +307,7 @@ def passage_through_changes(
         PhaseType,
         chain=last.chain,
         engine=engine,
-        cells=last.cells,
+        _cells=last._cells,
         _origin=origin,
         _stages=tuple(listed),
     )
@@ -262,7 +322,7 @@ def arrival_states(wait: PhaseType) -> tuple[Vector, Float[Array, ""], Array]:
     solved = run_solve(wait.engine, absorption, jumps.size, jumps, initial, 1)
     absorbed: Any = solved.value
     with quickly_solved(jumps.size):
-        states, status = _on_arrival(absorbed, wait.chain, wait.cells, wait._origin, solved.status)
+        states, status = _on_arrival(absorbed, wait.chain, wait._cells, wait._origin, solved.status)
     if concrete(status) == Status.IMPOSSIBLE_EVIDENCE:
         raise CTBNError("those states are never reached")
     raise_on_failure(status, {Status.UNDERFLOW: "the chance to reach those states underflows"})
@@ -278,8 +338,8 @@ def square_matrix(matrix: Any, what: str) -> Any:
 
 def _remainder(value: Any, scale: Any) -> Any:
     """A difference that should be 0 must not open, by its rounding, a way out that is not there."""
-    noise = abs(value) <= 4 * np.finfo(float_type()).eps * abs(scale)
-    return value - (jax.lax.stop_gradient(value) if is_traced(value) else value) * noise
+    is_rounding = abs(value) <= 4 * np.finfo(float_type()).eps * abs(scale)
+    return value - (jax.lax.stop_gradient(value) if is_traced(value) else value) * is_rounding
 
 
 @kernel()
@@ -293,7 +353,7 @@ def _chain(
 
 
 @kernel()
-def _chance(
+def _probability(
     absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, origin: AbstractOrigin | None
 ) -> Float[Array, ""]:
     jumps, initial, target = chain
@@ -301,7 +361,7 @@ def _chance(
 
 
 @kernel()
-def _total(
+def _moment(
     absorbed: Absorbed, chain: AbsorbingChain, cells: Array | None, origin: AbstractOrigin | None
 ) -> Float[Array, ""]:
     jumps, initial, target = chain

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_numbers, check_range, concrete
@@ -19,19 +20,35 @@ from .variable import States, Variable, as_list, as_mapping, require_distinct
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rule:
-    """One way for a variable to jump from `source`, which may be several states, to `target`.
+    """One way for a variable to jump, at a rate that may depend on other variables.
 
-    It adds rate × [`when` holds] × (how many of `per` hold) × (the `ratios` whose conditions hold).
-    The rate and each ratio is a number, which may be traced, or the name of a parameter.
+    It adds rate × (1 if `when` holds) × (how many of `per` hold) × (the `ratios` whose conditions
+    hold) to the rate of its jump. Rules for the same jump add up.
+
+    Args:
+        source: The state that the jump leaves, or several.
+        target: The state that it enters.
+        rate: A number, which may be traced, or the name of one of the network's `parameters`.
+        when: A condition, such as `"Load=high"`, without which the rule adds nothing.
+        per: Conditions, such as that each neighbour is infected. The rate is multiplied by how many
+            hold.
+        ratios: A factor for each of some conditions, which multiplies the rate while that condition
+            holds. Each is a number or a name, like `rate`.
     """
 
     source: States
+    """The state or states that the jump leaves."""
     target: str
-    rate: Any
+    """The state that the jump enters."""
+    rate: Float[ArrayLike, ""] | str
+    """A number, or the name of a parameter."""
     _: dataclasses.KW_ONLY
     when: AnyCondition | None = None
+    """The condition under which the rule applies."""
     per: Iterable[AnyCondition] | str | None = None
-    ratios: Mapping[str, Any] | None = None
+    """The conditions that are counted."""
+    ratios: Mapping[str, Float[ArrayLike, ""] | str] | None = None
+    """The factor for each condition."""
 
 
 @final
@@ -41,17 +58,24 @@ class Rules:
 
     Its parents are the variables that the rules name. A jump with no rule never happens.
 
-    >>> import ctbn_jax as ctbn
-    >>> a, b = Variable("A", ["up", "down"]), Variable("B", ["up", "down"])
-    >>> wear = Rule("up", "down", "wear", ratios={"A=down": 3})
-    >>> net = ctbn.Network([Rules(a, [Rule("up", "down", "wear")]), Rules(b, [wear])],
-    ...                    parameters={"wear": 0.5})
-    >>> net.cims["B"].rates[:, 0, 1].tolist()
-    [0.5, 1.5]
+    Args:
+        variable: The variable that jumps.
+        transitions: A `Rule`, or several.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> a, b = Variable("A", ["up", "down"]), Variable("B", ["up", "down"])
+        >>> wear = Rule("up", "down", "wear", ratios={"A=down": 3})
+        >>> net = ctbn.Network([Rules(a, [Rule("up", "down", "wear")]), Rules(b, [wear])],
+        ...                    parameters={"wear": 0.5})
+        >>> net.cims["B"].rates[:, 0, 1].tolist()
+        [0.5, 1.5]
     """
 
     variable: Variable
+    """The variable that jumps."""
     transitions: tuple[Rule, ...]
+    """Its rules, in the order given."""
 
     def __init__(self, variable: Variable, transitions: Rule | Iterable[Rule]) -> None:
         listed = tuple(as_list(transitions))

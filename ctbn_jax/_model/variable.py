@@ -17,10 +17,17 @@ States = str | Sequence[str]
 @final
 @dataclasses.dataclass(frozen=True, init=False)
 class Variable:
-    """A discrete variable: `Variable("Pain", ["no", "yes"])`. States are always text."""
+    """A discrete variable with named states, such as `Variable("Pain", ["no", "yes"])`.
+
+    Args:
+        name: The variable's name.
+        states: The names of its states, in order. Each is turned into text, and they must differ.
+    """
 
     name: str
+    """The variable's name."""
     states: tuple[str, ...]
+    """The names of its states, in the order that arrays use."""
 
     def __init__(self, name: str, states: Iterable[object]) -> None:
         if not isinstance(name, str) or not name.strip():
@@ -36,14 +43,32 @@ class Variable:
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return len(self.states)
 
     def index(self, state: str) -> int:
-        """The position of a state, or an error that suggests the nearest name."""
+        """The position of a state.
+
+        Args:
+            state: The state's name.
+
+        Returns:
+            Its position in `states`, from 0.
+
+        Raises:
+            CTBNError: If there is no such state. The message suggests the nearest name.
+        """
         return index_of(state, self.states, f"a state of {self.name}")
 
     def mask(self, states: States) -> Bool[np.ndarray, " state"]:
-        """True at the named state or states."""
+        """A set of states as a Boolean array.
+
+        Args:
+            states: The name of a state, or several.
+
+        Returns:
+            An entry for each of the variable's states, which is true at those named.
+        """
         mask = np.zeros(self.size, bool)
         mask[[self.index(str(state)) for state in as_list(states)]] = True
         return mask

@@ -3,12 +3,12 @@
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_times, concrete, from_host, namespace, to_host
@@ -24,7 +24,15 @@ from .variable import as_mapping
 Named = Rates | Iterable[Rates]
 """Some rates: one name, or several, as a tuple or with ` & ` between them."""
 
-ByRate = Mapping[Any, Any] | Iterable[tuple[Named, Any]]
+Value = TypeVar("Value")
+
+# A mapping's type of key is invariant, so each kind is listed.
+ByRate = (
+    Mapping[str, Value]
+    | Mapping[tuple[str, ...], Value]
+    | Mapping[str | tuple[str, ...], Value]
+    | Iterable[tuple[Named, Value]]
+)
 """A value for each of some names of rates, as a mapping or as pairs."""
 
 _Held = dict[int, Bool[np.ndarray, " state"]]
@@ -34,9 +42,9 @@ _Held = dict[int, Bool[np.ndarray, " state"]]
 def what_if(
     model: Network,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    rates: ByRate = (),
-    scale: ByRate = (),
+    parameters: Mapping[str, Float[ArrayLike, ""]] | None = None,
+    rates: ByRate[Float[ArrayLike, ""]] = (),
+    scale: ByRate[Float[ArrayLike, ""]] = (),
     hold: Mapping[str, str] | None = None,
     at: None = None,
     until: None = None,
@@ -47,39 +55,50 @@ def what_if(
 def what_if(
     model: Network | Schedule,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    rates: ByRate = (),
-    scale: ByRate = (),
+    parameters: Mapping[str, Float[ArrayLike, ""]] | None = None,
+    rates: ByRate[Float[ArrayLike, ""]] = (),
+    scale: ByRate[Float[ArrayLike, ""]] = (),
     hold: Mapping[str, str] | None = None,
-    at: Any = None,
-    until: Any = None,
+    at: Float[ArrayLike, ""] | None = None,
+    until: Float[ArrayLike, ""] | None = None,
 ) -> Network | Schedule: ...
 
 
 def what_if(
     model: Network | Schedule,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    rates: ByRate = (),
-    scale: ByRate = (),
+    parameters: Mapping[str, Float[ArrayLike, ""]] | None = None,
+    rates: ByRate[Float[ArrayLike, ""]] = (),
+    scale: ByRate[Float[ArrayLike, ""]] = (),
     hold: Mapping[str, str] | None = None,
-    at: Any = None,
-    until: Any = None,
+    at: Float[ArrayLike, ""] | None = None,
+    until: Float[ArrayLike, ""] | None = None,
 ) -> Network | Schedule:
-    """The model with `parameters` and `rates` set, then others multiplied by `scale`, and holds.
+    """A changed model: with parameters or rates set, rates scaled, or variables held in a state.
 
-    Rates are named as in `"Pain=no->yes|Barometer=falling"`; `"Pain"` is all of its rates, and a
-    parameter goes by its name. `hold` maps a variable to a state that it is put in and keeps. That
-    is an intervention: unlike an observation, it says nothing about the variable's parents.
+    The changes apply in that order. Rates are named as in `"Pain=no->yes|Barometer=falling"`.
+    `"Pain"` is all of its rates, a tuple of names is all of theirs, and a parameter goes by its
+    name. Values and times may be traced.
 
-    With `at` or `until` the change lasts from the one to the other, and the result is a `Schedule`.
-    If they are equal, a held variable is put in its state and let go at once. Values and times may
-    be traced.
+    Args:
+        model: The network, or a schedule of networks.
+        parameters: A new value for each of some of the rules' parameters.
+        rates: A new value for each of some names of rates, as a mapping or as pairs.
+        scale: A factor for each of some names of rates, likewise.
+        hold: For each of some variables, a state that it is put in and keeps. That is an
+            intervention: unlike an observation, it says nothing about the variable's parents.
+        at: The time at which the changes begin. By default they hold from the start.
+        until: The time at which they end. By default they never do. If it equals `at`, a held
+            variable is put in its state and let go at once.
 
-    >>> import ctbn_jax as ctbn
-    >>> slower = what_if(ctbn.load("drug"), scale={"Uptake=yes->no": 0.5})
-    >>> slower.cims["Uptake"].rates.tolist()
-    [[0.0, 0.0], [0.25, 0.0]]
+    Returns:
+        A `Schedule` if `model` is one, or if `at` or `until` is given. Otherwise a `Network`.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> slower = what_if(ctbn.load("drug"), scale={"Uptake=yes->no": 0.5})
+        >>> slower.cims["Uptake"].rates.tolist()
+        [[0.0, 0.0], [0.25, 0.0]]
     """
     before = as_schedule(model)
     structure = before.networks[0].structure
@@ -107,7 +126,7 @@ def what_if(
     return _spliced(before, after, start, end, held)
 
 
-def pairs_of(values: ByRate) -> list[tuple[Named, Any]]:
+def pairs_of(values: ByRate[Any]) -> list[tuple[Named, Any]]:
     pairs: Any = list(values.items()) if isinstance(values, Mapping) else values
     if not isinstance(pairs, list | tuple) or not all(
         isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs

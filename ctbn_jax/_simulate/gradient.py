@@ -1,5 +1,6 @@
 """The gradient of an expectation over paths, by the likelihood ratio (Glynn, 1990)."""
 
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar, final
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from .._data.paths import Paths, as_events, require_complete, require_variables
 from .._errors import CTBNError
@@ -26,26 +27,49 @@ Model = TypeVar("Model", Network, Schedule)
 class GradientEstimate(eqx.Module, Generic[Model]):
     """A mean over paths and its gradient, each with a standard error.
 
-    `gradient` and `stderr` are shaped like the model, as the result of `jax.grad` is.
+    `likelihood_ratio_gradient` returns one.
+
+    Args:
+        value: The mean of the paths' values.
+        value_stderr: Its standard error.
+        gradient: Its gradient, shaped like the model.
+        stderr: The gradient's standard errors, shaped like the model.
     """
 
     value: Float[Array, ""]
+    """The mean of the paths' values."""
     value_stderr: Float[Array, ""]
+    """The standard error of `value`."""
     gradient: Model
+    """The gradient of the mean, shaped like the model, as the result of `jax.grad` is."""
     stderr: Model
+    """The standard error of each entry of `gradient`, in the same shape."""
 
 
 @follows_device
-def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> GradientEstimate[Model]:
-    """∂ E[value] / ∂ every rate, parameter and initial probability, from paths drawn from `net`.
+def likelihood_ratio_gradient(
+    net: Model, paths: Paths, values: Shaped[ArrayLike, " path"] | Sequence[float]
+) -> GradientEstimate[Model]:
+    """Estimate the gradient of a mean over paths in every rate, parameter and initial probability.
 
-    `values` has one number for each path, which may be any function of it. The estimate for a
-    rate q is the sample covariance of the value with the score, jumps ÷ q − time at risk. That is
-    the unbiased form with the mean of the other paths as each path's baseline.
+    This is the likelihood ratio, or score function, estimator (Glynn 1990). The estimate for a rate
+    q is the sample covariance of the value with the score, jumps ÷ q − time at risk. That is the
+    unbiased form with the mean of the other paths as each path's baseline.
 
     **This cannot see a rate that is zero**, since no path makes its jump: the gradient there is
     NaN. So is that of a zero initial probability, and of a schedule's times. Where the jump is
     possible but no path made it, the standard error is infinite.
+
+    Args:
+        net: The network or schedule that the paths were drawn from.
+        paths: At least two complete paths, as from `simulate`.
+        values: One number for each path, which may be any function of it.
+
+    Returns:
+        The mean of the values and its gradient, with standard errors.
+
+    Raises:
+        CTBNError: If a schedule puts a variable in a state after time 0.
     """
     schedule = as_schedule(net)
     warn_if_unset(*schedule.networks)
@@ -57,13 +81,13 @@ def likelihood_ratio_gradient(net: Model, paths: Paths, values: Any) -> Gradient
         )
     require_variables(paths, schedule.networks[0])
     require_complete(paths)
-    values = as_numbers(values, "the values")
-    check_shape(values, paths.num_events.shape, "the values, one for each path,")
-    if len(values) < 2:
+    numbers = as_numbers(values, "the values")
+    check_shape(numbers, paths.num_events.shape, "the values, one for each path,")
+    if len(numbers) < 2:
         raise CTBNError("a gradient with a standard error needs at least two paths")
-    if (known := concrete(values)) is not None and not np.isfinite(known).all():
+    if (known := concrete(numbers)) is not None and not np.isfinite(known).all():
         raise CTBNError(f"the value of path {np.argmin(np.isfinite(known))} is not finite")
-    value, value_stderr, *models = _estimate(schedule, paths, values)
+    value, value_stderr, *models = _estimate(schedule, paths, numbers)
     gradient, stderr = (m if isinstance(net, Schedule) else m.networks[0] for m in models)
     return GradientEstimate(value, value_stderr, gradient, stderr)
 
@@ -87,9 +111,9 @@ def _estimate(schedule: Schedule, paths: Paths, values: Array) -> tuple[Any, ...
         return _covariance(scores, numbers, paths, centred, score_size(net.structure))
 
     by_phase = lax.map(in_phase, jnp.arange(len(schedule.networks)))
-    chances = flat_initial(first)
+    initial = flat_initial(first)
     of_start = _covariance(
-        lambda part: _start_scores(first, part), chances, paths, centred, len(chances)
+        lambda part: _start_scores(first, part), initial, paths, centred, len(initial)
     )
     models = [_shaped(schedule, *pair) for pair in zip(by_phase, of_start, strict=True)]
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values)), *models
@@ -123,8 +147,8 @@ def _covariance(
     total, squares, seen = lax.fori_loop(0, -(-count // lanes), add_chunk, sums)
     variance = jnp.maximum(squares - total**2 / count, 0) / (count - 1)
     stderr = jnp.where(seen == 0, jnp.inf, jnp.sqrt(variance / count))
-    blind = jnp.where(parameters > 0, 1, jnp.nan)
-    return total / (count - 1) * blind, stderr * blind
+    nan_at_zero = jnp.where(parameters > 0, 1, jnp.nan)
+    return total / (count - 1) * nan_at_zero, stderr * nan_at_zero
 
 
 def _shaped(schedule: Schedule, rates: Float[Array, "phase entry"], start: Array) -> Schedule:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from .._data.paths import Paths
 from .._data.statistics import Statistics, from_flat
@@ -35,24 +35,41 @@ def simulate(
     net: Network | Schedule,
     key: PRNGKeyArray,
     *,
-    horizon: Any,
+    horizon: Float[ArrayLike, ""],
     paths: int,
     max_events: int | None = None,
-    first_path: Any = 0,
+    first_path: Int[ArrayLike, ""] = 0,
     devices: Devices | None = None,
 ) -> Paths:
-    """Draw paths exactly, from time 0 to `horizon`.
+    """Draw sample paths exactly, with no time step, from time 0 to `horizon`.
 
-    A path depends only on the model, the key and its index, which counts from `first_path`. A
-    longer horizon extends it. `devices` share the work; by default one does it all.
+    A path depends only on the model, the key and its index. A longer horizon extends it.
 
-    Under `jit` or `vmap`, `max_events` is needed: it is the room for each path, and
-    `paths.complete` is false for one that outgrew it. Outside, the room grows as needed.
+    Args:
+        net: The network, or a schedule of networks.
+        key: A JAX random key.
+        horizon: The time at which the paths end.
+        paths: The number of paths to draw.
+        max_events: Under `jit` or `vmap` this is required. It is the capacity for each path's
+            jumps, and `Paths.complete` is false for a path that had more. Outside, the capacity
+            grows as needed, and paths may have this many events even if their early pace would have
+            the run refused.
+        first_path: The index of the first path. Calls with one key and separate ranges of indices
+            give independent paths.
+        devices: A mesh or a list of JAX devices, which share the work. By default one does it all.
 
-    >>> import ctbn_jax as ctbn
-    >>> paths = simulate(ctbn.load("drug"), jax.random.key(0), horizon=6.0, paths=1000)
-    >>> paths.at([1.0, 2.0]).shape
-    (1000, 2, 8)
+    Returns:
+        The paths.
+
+    Raises:
+        TooLargeError: If they would not fit in memory. `simulate_statistics`, `simulate_marginals`
+            and `simulate_to_file` hold only a batch at once.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> paths = simulate(ctbn.load("drug"), jax.random.key(0), horizon=6.0, paths=1000)
+        >>> paths.at([1.0, 2.0]).shape
+        (1000, 2, 8)
     """
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     max_events = as_event_limit(max_events)
@@ -62,7 +79,7 @@ def simulate(
         require_memory(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
         parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
-        return _beside(plan, gather(plan, parts, paths))
+        return _on_model_device(plan, gather(plan, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
     mesh = None if devices is None else as_mesh(devices)
@@ -85,24 +102,39 @@ def simulate_statistics(
     net: Network | Schedule,
     key: PRNGKeyArray,
     *,
-    horizon: Any,
+    horizon: Float[ArrayLike, ""],
     paths: int,
     max_events: int | None = None,
     first_path: int = 0,
     devices: Devices | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Statistics:
-    """`simulate(...).statistics(net)` for any number of paths, with only a batch in memory.
+    """The sufficient statistics of any number of simulated paths, without keeping the paths.
 
-    `progress` is called with the number of paths in each finished batch; a `tqdm` bar's `update`
-    will do. The batches are driven from Python, so this is not for use under `jit`.
+    This is `simulate(...).statistics(net)` with only a batch in memory. The batches are driven from
+    Python, so it is not for use under `jit`.
+
+    Args:
+        net: The network, or a schedule of networks.
+        key: A JAX random key.
+        horizon: The time at which the paths end.
+        paths: The number of paths to draw.
+        max_events: A run is refused if a path's early pace would take it past the limits on events
+            and memory. Paths may have this many events whatever their pace.
+        first_path: The index of the first path, as in `simulate`.
+        devices: A mesh or a list of JAX devices, which share the work. By default one does it all.
+        progress: Called with the number of paths in each finished batch. A `tqdm` bar's `update`
+            will do.
+
+    Returns:
+        The time in each state and the count of each jump, summed over the paths.
     """
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if is_traced((plan, first_path)):
         raise CTBNError("under jit or vmap, use simulate(..., max_events=...).statistics(net)")
     recorder = StatisticsRecorder(plan.structure)
     sums = added_up(plan, recorder, first_path, paths, max_events, devices, progress)
-    return _beside(plan, as_statistics(plan, sums))
+    return _on_model_device(plan, as_statistics(plan, sums))
 
 
 def added_up(
@@ -112,7 +144,7 @@ def added_up(
     paths: int,
     max_events: Any,
     devices: Devices | None,
-    progress: Callable[[int], Any] | None,
+    progress: Callable[[int], object] | None,
 ) -> Any:
     """The sum of what a recorder makes of each batch."""
     total, mesh, allowed = None, mesh_for(plan, devices), as_event_limit(max_events)
@@ -168,7 +200,7 @@ def mesh_for(plan: Simulation, devices: Devices | None) -> Mesh:
     return as_mesh(devices)
 
 
-def _beside(plan: Simulation, result: Any) -> Any:
+def _on_model_device(plan: Simulation, result: Any) -> Any:
     """A result from the host. As in JAX, it stays on a device that the model was put on."""
     return jax.device_put(result, plan.home)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, final
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..._data.evidence import AnyEvidence, bind_with_labels
 from ..._errors import CTBNError, quoted
@@ -30,34 +30,50 @@ from .run import model_for, plan_for, run
 
 @final
 class CliqueTree(AbstractMethod):
-    """Approximate inference whose cost follows the cliques of the graph (paper §5).
+    """Approximate inference whose cost follows the cliques of the graph.
 
     Each clique runs a Markov process, made of its own CIMs and of messages in which its neighbours
-    have eliminated their other variables (see `marginalize`, also for `t_star`). The messages are
-    recalculated at each observation and change of rates, and at the multiples of `every`.
+    have eliminated their other variables (Nodelman, Shelton and Koller 2002, §5). The messages are
+    recalculated at each observation and change of rates, and at the multiples of `every`. The
+    answer has no error bound. With one clique, it is exact.
 
-    The last segment ends at `horizon`: by default, the latest query or observation. Where those
-    times are traced and no horizon is given, room is kept for at least 200 multiples of `every`;
-    too little is a failure.
-    Each list of names in `together` is kept in one clique. With one clique, the answer is exact.
-    With `max_states`, each clique takes in variables of its neighbours, up to that many states.
+    Args:
+        marginalize: How a message eliminates variables: `"occupancy"`, `"linear"` or `"subsystem"`.
+            The function `marginalize` describes each.
+        every: The time between recalculations of the messages. By default there are only those at
+            observations and changes of rates.
+        t_star: For `"subsystem"`, how far into each segment the entrance distribution is taken. The
+            default is 0.
+        horizon: The end of the last segment: by default, the latest query or observation. Where
+            those times are traced and no horizon is given, there is capacity for at least 200
+            multiples of `every`, and needing more is a failure.
+        together: Lists of variables' names. Each list is kept in one clique.
+        max_states: Each clique takes in variables of its neighbours, up to this many joint states.
+            Larger cliques cost more and approximate less. By default none grows.
+        check: Whether to put the query to a tree of larger cliques too, and give a `CTBNWarning` if
+            the two disagree. Under `jit`, `vmap` or `grad` there is no check.
 
-    With `check`, the query is also put to a tree of larger cliques, and a `CTBNWarning` says if the
-    two disagree. Under `jit`, `vmap` or `grad` there is no check.
-
-    >>> import ctbn_jax as ctbn
-    >>> answer = ctbn.infer(ctbn.load("drug"), 2.0, method=CliqueTree(every=0.1))
-    >>> round(float(answer.prob(Pain="yes")), 2), answer.approximate
-    (0.52, True)
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> answer = ctbn.infer(ctbn.load("drug"), 2.0, method=CliqueTree(every=0.1))
+        >>> round(float(answer.prob(Pain="yes")), 2), answer.approximate
+        (0.52, True)
     """
 
     marginalize: Marginalization = eqx.field(static=True)
+    """How a message eliminates variables."""
     every: float | None = eqx.field(static=True)
+    """The time between recalculations of the messages."""
     t_star: float | None = eqx.field(static=True)
+    """When in each segment the subsystem method takes its entrance distribution. None is 0."""
     horizon: float | None = eqx.field(static=True)
+    """The end of the last segment."""
     together: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    """The sets of variables that are each kept in one clique."""
     max_states: int | None = eqx.field(static=True)
+    """The number of joint states that cliques may grow to."""
     check: bool = eqx.field(static=True)
+    """Whether each answer is compared with that of larger cliques."""
 
     def __init__(
         self,
@@ -88,17 +104,35 @@ class CliqueTree(AbstractMethod):
     def cliques(
         self, net: Network | Schedule, variables: str | Iterable[str] | None = None
     ) -> list[tuple[str, ...]]:
-        """The cliques for these asked or observed variables (default: all), each after its parent.
+        """The cliques that a query would use.
 
-        >>> import ctbn_jax as ctbn
-        >>> CliqueTree().cliques(ctbn.load("drug"), "Concentration")
-        [('Eating', 'Stomach', 'Hungry'), ('Stomach', 'Uptake', 'Concentration')]
+        Args:
+            net: The network, or a schedule of networks.
+            variables: The names of the variables that are asked about or observed. The default is
+                all.
+
+        Returns:
+            The names of each clique's variables. A clique comes after its parent in the tree.
+
+        Examples:
+            >>> import ctbn_jax as ctbn
+            >>> CliqueTree().cliques(ctbn.load("drug"), "Concentration")
+            [('Eating', 'Stomach', 'Hungry'), ('Stomach', 'Uptake', 'Concentration')]
         """
         query, _ = prepare_query(net, 0.0, None, variables, False)
         tree, _ = plan_for(_for_tree(query), self.together, self.max_states)
         return [tuple(tree.structure.names[v] for v in clique) for clique in tree.cliques]
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        """Answer a query. This is what `infer` calls.
+
+        Args:
+            query: The model, the times, the evidence and the variables asked about.
+            key: Not used.
+
+        Returns:
+            The approximate distributions and log-evidence.
+        """
         query = _for_tree(query)
         tree, layout = plan_for(query, self.together, self.max_states)
         model = model_for(query, layout, self.marginalize, self.t_star)
@@ -114,17 +148,28 @@ class CliqueTree(AbstractMethod):
         )
 
     def passage(
-        self, net: Network | Schedule, target: Condition, evidence: AnyEvidence, after: Any
+        self,
+        net: Network | Schedule,
+        target: Condition,
+        evidence: AnyEvidence,
+        after: ArrayLike | None,
     ) -> PhaseType:
-        """For `ctbn.passage`: the wait in the process of a clique that holds the target.
+        """The wait in the process of a clique that holds the target. This is what `passage` calls.
 
-        Its dynamics are calculated where the wait starts, and then kept. The occupancy method
+        The clique's rates are calculated where the wait starts, and then kept. The occupancy method
         averages them from there to the `horizon`.
+
+        Args:
+            net: The network, or a schedule of networks.
+            target: The condition that ends the wait.
+            evidence: What was observed before the wait.
+            after: When the wait starts, or None for the time of the last observation.
+
+        Returns:
+            The distribution of the wait.
         """
-        names, bound = (
-            names_of(target.variables),
-            bind_with_labels(evidence, as_schedule(net).networks[0])[0],
-        )
+        names = names_of(target.variables)
+        bound, _ = bind_with_labels(evidence, as_schedule(net).networks[0])
         query, _ = prepare_query(net, start_time(bound, after), evidence, names, True)
         query = _for_tree(query)
         tree, layout = plan_for(query, (*self.together, names), self.max_states)

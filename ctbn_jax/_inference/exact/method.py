@@ -1,10 +1,10 @@
 """Exact inference (paper §4)."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, final
+from typing import Literal, final
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..._ctmc.engine import ENGINES, Engine
 from ..._data.evidence import AnyEvidence
@@ -22,10 +22,7 @@ from ..method import AbstractMethod
 from ..query import Query
 from ..sampling.exact_paths import exact_paths
 from .lookahead import with_implied_intervals
-from .solve import (
-    engine_of,
-    solve,
-)
+from .solve import engine_of, solve
 
 _MOST_STEPS = 2**30
 
@@ -34,22 +31,34 @@ _MOST_STEPS = 2**30
 class Exact(AbstractMethod):
     """Exact inference on the joint process of the variables that the query depends on.
 
-    The `"dense"` engine takes matrix exponentials, at a cost that hardly depends on the rates. The
-    `"matrix-free"` one never builds the joint matrix, and takes about as many steps as the fastest
-    rate × the time. `"implicit"` is for networks both too large for the first and too stiff for
-    the second. `"auto"` picks by cost; under `jit` or `vmap` it goes by shapes alone.
+    This is the default method (Nodelman, Shelton and Koller 2002, §4). It has three engines:
 
-    For the matrix-free engine, `tolerance` bounds the relative truncation error of every
-    probability (default: 1e-10, or 1e-6 in float32), and more than `max_steps` steps in one pass
-    are a failure (default: 2,000,000, or 200,000 in float32). For the implicit engine it limits
-    the estimated absolute error (default: 1e-6).
+    - `"dense"` takes matrix exponentials, at a cost that hardly depends on the rates.
+    - `"matrix-free"` uses uniformization. It never builds the joint matrix, and takes about as many
+      steps as the fastest rate × the time.
+    - `"implicit"` is for networks both too large for the first and too stiff for the second. It
+      needs float64.
+
+    Args:
+        engine: One of those, or `"auto"` to choose by cost. Under `jit` or `vmap`, `"auto"` goes by
+            shapes alone.
+        tolerance: For the matrix-free engine, a bound on the relative truncation error of every
+            probability (default: 1e-10, or 1e-6 in float32). For the implicit engine, a limit on
+            the estimated absolute error (default: 1e-6). For a matrix-free linear solve, as in
+            `stationary`, a bound on the relative error (default: 1e-7, or 1e-2 in float32).
+        max_steps: The most steps that the matrix-free engine may take in one pass (default:
+            2,000,000, or 200,000 in float32), or in one linear solve (default: 20,000). Needing
+            more is a failure.
     """
 
     engine: Literal["auto", "dense", "matrix-free", "implicit"] = eqx.field(
         static=True, default="auto"
     )
+    """The name of the engine."""
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    """The error allowed, or None for the engine's default."""
     max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    """The matrix-free engine's limit on steps, or None for its default."""
 
     def __check_init__(self) -> None:
         index_of(self.engine, ENGINES, "an engine")
@@ -59,6 +68,15 @@ class Exact(AbstractMethod):
             raise CTBNError(f"`max_steps` must be from 1 to {_MOST_STEPS:,}, not {self.max_steps}")
 
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
+        """Answer a query. This is what `infer` calls.
+
+        Args:
+            query: The model, the times, the evidence and the variables asked about.
+            key: Not used.
+
+        Returns:
+            The distributions and the log-evidence.
+        """
         answer = solve(query, engine_of(self))
         # The second try drops paths that a filter must keep, and that a derivative could open.
         retry = (
@@ -71,6 +89,16 @@ class Exact(AbstractMethod):
     def statistics(
         self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None
     ) -> Statistics:
+        """Expected times in states and counts of jumps. This is what `expected_statistics` calls.
+
+        Args:
+            query: A query whose one time is the horizon.
+            key: Not used.
+            labels: The observations as they were written, for messages.
+
+        Returns:
+            The expected statistics up to the horizon, given the evidence.
+        """
         from .expectations import exact_statistics
 
         return exact_statistics(query, labels, self)
@@ -83,11 +111,38 @@ class Exact(AbstractMethod):
         count: int,
         max_jumps: int | None,
     ) -> Paths:
+        """Draw independent paths given the evidence. This is what `posterior_paths` calls.
+
+        Args:
+            query: A query about every variable, whose one time is the horizon.
+            key: A JAX random key.
+            labels: The observations as they were written, for messages.
+            count: The number of paths.
+            max_jumps: The capacity for each variable's jumps in one path, or None to let it grow.
+
+        Returns:
+            The paths, from time 0 to the horizon.
+        """
         return exact_paths(query, key, labels, count, max_jumps, self)
 
     def passage(
-        self, net: Network | Schedule, target: Condition, evidence: AnyEvidence, after: Any
+        self,
+        net: Network | Schedule,
+        target: Condition,
+        evidence: AnyEvidence,
+        after: ArrayLike | None,
     ) -> PhaseType:
+        """The wait until a condition first holds. This is what `passage` calls.
+
+        Args:
+            net: The network, or a schedule of networks.
+            target: The condition that ends the wait.
+            evidence: What was observed before the wait.
+            after: When the wait starts, or None for the time of the last observation.
+
+        Returns:
+            The distribution of the wait.
+        """
         from .all_time import exact_passage
 
         return exact_passage(net, target, evidence, after, self)
@@ -95,6 +150,16 @@ class Exact(AbstractMethod):
     def long_run(
         self, net: Network | Schedule, evidence: AnyEvidence, variables: Sequence[str]
     ) -> Answer:
+        """The limit of the distribution as time grows. This is what `stationary` calls.
+
+        Args:
+            net: The network, or a schedule of networks.
+            evidence: What was observed.
+            variables: The names of the variables asked about.
+
+        Returns:
+            An answer with no time axis.
+        """
         from .all_time import exact_long_run
 
         return exact_long_run(net, evidence, variables, self)

@@ -40,38 +40,59 @@ _MOST_CAPACITY = 2**16
 
 @final
 class Gibbs(AbstractSampler):
-    """Markov chains that redraw one variable's whole path at a time (Rao and Teh 2013).
+    """Gibbs sampling: Markov chains that redraw one variable's whole path at a time.
 
-    The `samples` sweeps are shared among `chains`, each of which first discards `warmup` more.
-    With a `precision`, the chains run on until no marginal's standard error is above it, or until
-    `max_samples`. The variables in each of `blocks` are redrawn together, as are those that zero
-    rates tie. `max_jumps` fixes the room for each variable's jumps, which otherwise grows as
-    needed. There is no log-evidence, and filtering takes a separate run for each query time.
-    `devices` share the chains, and do not change the result.
+    Each sweep redraws every variable's path given its Markov blanket, by uniformization (Rao and
+    Teh 2013). It suits large networks with many observations and moderate coupling. It needs a
+    `key`, and gives standard errors. There is no log-evidence, and filtering takes a separate run
+    for each query time.
 
-    >>> import ctbn_jax as ctbn
-    >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
-    >>> net, key = ctbn.load("barometer"), jax.random.key(0)
-    >>> answer = ctbn.infer(net, 2.0, seen, method=Gibbs(), key=key)
-    >>> print(answer.diagnostics.reliable, answer.log_evidence)
-    True None
+    Args:
+        samples: The number of sweeps that are kept, over all the chains.
+        precision: A target for the standard errors, between 0 and 1. The chains run on until no
+            marginal's standard error is above it. It is refused under `jit` and `vmap`.
+        chains: The number of independent chains, at least 16.
+        warmup: The number of sweeps that each chain discards first.
+        blocks: Lists of variables' names. Those in each list, which may have up to 32 joint states,
+            are redrawn together. So are variables that zero rates tie.
+        max_samples: Where a run to a `precision` stops, with a warning.
+        max_jumps: The capacity for each variable's jumps in one path. By default it grows as
+            needed, or is 32 under `jit` and `vmap`.
+        devices: A mesh or a list of JAX devices, which share the chains. They do not change the
+            result.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
+        >>> net, key = ctbn.load("barometer"), jax.random.key(0)
+        >>> answer = ctbn.infer(net, 2.0, seen, method=Gibbs(), key=key)
+        >>> print(answer.diagnostics.reliable, answer.log_evidence)
+        True None
     """
 
     samples: int = eqx.field(static=True, default=20_000, converter=whole("samples", 1))
+    """The number of sweeps that are kept."""
     _: dataclasses.KW_ONLY
     precision: float | None = eqx.field(static=True, default=None)
+    """The standard error to run to, if any."""
     chains: int = eqx.field(static=True, default=32, converter=whole("chains", FEWEST_GROUPS))
+    """The number of independent chains."""
     warmup: int = eqx.field(static=True, default=100, converter=whole("warmup", 0))
+    """The number of sweeps that each chain discards."""
     blocks: tuple[tuple[str, ...], ...] = eqx.field(
         static=True, default=(), converter=lambda blocks: as_name_lists(blocks, "blocks")
     )
+    """The sets of variables that were asked to be redrawn together."""
     max_samples: int = eqx.field(
         static=True, default=2_000_000, converter=whole("max_samples", 1, 2**40)
     )
+    """The most samples in a run to a `precision`."""
     max_jumps: int | None = eqx.field(
         static=True, default=None, converter=whole("max_jumps", 1, _MOST_CAPACITY, optional=True)
     )
+    """The capacity for each variable's jumps, if it is fixed."""
     devices: Mesh | None = eqx.field(static=True, default=None, converter=optional_mesh)
+    """The devices that share the chains."""
 
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
         scope = Scope(query)
@@ -92,7 +113,7 @@ class Gibbs(AbstractSampler):
                 result, later = _sample(
                     query, start, key, number, warmup, blocks, draws, keep, paths, self.devices
                 )
-                # No random number depends on the room, so running again is the same chain.
+                # No random number depends on the capacity, so running again is the same chain.
                 capacity = start.tracks.capacity
                 short = concrete(result.status) == Status.STEP_LIMIT and not concrete(start.status)
                 if not short or self.max_jumps or capacity >= _MOST_CAPACITY:

@@ -38,39 +38,60 @@ _LONG_EVIDENCE = 32
 
 @final
 class Importance(AbstractSampler):
-    """Weighted paths that are steered to agree with the evidence (Fan, Xu and Shelton 2010).
+    """Importance sampling: weighted paths that are steered to agree with the evidence.
 
-    The `samples` particles run as `groups` independent particle filters. With a `precision`,
-    rounds of that many are added until no marginal's standard error is above it, or until
-    `max_samples`. Each observed variable steers itself and its nearest ancestors, up to `lookahead`
-    joint states. Where that leaves an ancestor out, half of the particles try rare explanations.
-    A path of more than about `max_steps` jumps is a failure. `max_jumps` fixes the
-    room for each variable's jumps in posterior paths, which otherwise grows as needed.
-    `devices` share the groups, and do not change the result.
+    This is a particle filter and smoother (Fan, Xu and Shelton 2010). It suits few observed
+    variables, rare evidence and stiff rates. It needs a `key`, and gives standard errors and an
+    estimate of the log-evidence.
 
-    >>> import ctbn_jax as ctbn
-    >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
-    >>> net, key = ctbn.load("barometer"), jax.random.key(0)
-    >>> answer = ctbn.infer(net, 2.0, seen, method=Importance(), key=key)
-    >>> print(f"{answer.log_evidence:.1f}", answer.diagnostics.reliable)
-    -1.2 True
+    Args:
+        samples: The number of particles, over all the groups.
+        precision: A target for the standard errors, between 0 and 1. Rounds of `samples` particles
+            are added until no marginal's standard error is above it. It is refused under `jit` and
+            `vmap`.
+        groups: The number of independent particle filters, at least 16.
+        lookahead: Each observed variable steers itself and its nearest ancestors, up to this many
+            joint states. Where that leaves an ancestor out, half of the particles try rare
+            explanations.
+        max_samples: Where a run to a `precision` stops, with a warning.
+        max_steps: A path of more than about this many jumps is a failure.
+        max_jumps: The capacity for each variable's jumps in a posterior path. By default it grows
+            as needed, or is 32 under `jit` and `vmap`.
+        devices: A mesh or a list of JAX devices, which share the groups. They do not change the
+            result.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> seen = ctbn.Evidence.parse("Barometer=rising@4")
+        >>> net, key = ctbn.load("barometer"), jax.random.key(0)
+        >>> answer = ctbn.infer(net, 2.0, seen, method=Importance(), key=key)
+        >>> print(f"{answer.log_evidence:.1f}", answer.diagnostics.reliable)
+        -1.2 True
     """
 
     samples: int = eqx.field(static=True, default=10_000, converter=whole("samples", 1))
+    """The number of particles."""
     _: dataclasses.KW_ONLY
     precision: float | None = eqx.field(static=True, default=None)
+    """The standard error to run to, if any."""
     groups: int = eqx.field(static=True, default=32, converter=whole("groups", FEWEST_GROUPS))
+    """The number of independent particle filters."""
     lookahead: int = eqx.field(
         static=True, default=LOOKAHEAD, converter=whole("lookahead", 1, 2048)
     )
+    """The most joint states that one observed variable steers."""
     max_samples: int = eqx.field(
         static=True, default=10_000_000, converter=whole("max_samples", 1, 2**40)
     )
+    """The most samples in a run to a `precision`."""
     max_steps: int = eqx.field(static=True, default=MAX_STEPS, converter=whole("max_steps", 1))
+    """About the most jumps in one path."""
     max_jumps: int | None = eqx.field(
         static=True, default=None, converter=whole("max_jumps", 1, optional=True)
     )
+    """The capacity for each variable's jumps in a posterior path, if it is fixed."""
     devices: Mesh | None = eqx.field(static=True, default=None, converter=optional_mesh)
+    """The devices that share the groups."""
 
     def _rounds(self, query: Query, key: PRNGKeyArray, keep: Keep, paths: int) -> Iterator[Draws]:
         size = math.ceil(max(self.samples, 2 * paths) / self.groups)

@@ -1,7 +1,8 @@
 """The long run (paper §4.2), and when and in what state a set is first reached (§4.1, §7)."""
 
 from collections.abc import Iterable
-from typing import Any
+
+from jaxtyping import ArrayLike, Float
 
 from ..._data.evidence import AnyEvidence
 from ..._jax.backend import follows_device
@@ -23,20 +24,31 @@ def passage(
     target: AnyCondition,
     evidence: AnyEvidence = None,
     *,
-    after: Any = None,
+    after: Float[ArrayLike, ""] | None = None,
     method: AbstractMethod = EXACT,
 ) -> PhaseType:
-    """The distribution of the wait until `target` first holds.
+    """The first passage time: the distribution of the wait until `target` first holds.
 
-    `target` is text such as `"Pain=no & Drowsy=no"`, a mapping from variables to states, or a list
-    of alternatives. The wait starts at the time `after`, by default that of the last observation,
-    or 0. It is 0 if the target holds then, and infinite on paths that never reach it. The
-    wait follows the changes of a `Schedule`.
+    The wait is 0 if the target holds at its start, and infinite on paths that never reach it. It
+    follows the changes of a `Schedule`.
 
-    >>> import ctbn_jax as ctbn
-    >>> wait = passage(ctbn.load("barometer"), "Barometer=falling")
-    >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
-    (0.1584, 25.4545)
+    Args:
+        net: The network, or a schedule of networks.
+        target: A condition: text such as `"Pain=no & Drowsy=no"`, a mapping from variables to
+            states, or a list of alternatives.
+        evidence: What was observed before the wait.
+        after: The time at which the wait starts. The default, and the earliest allowed, is that of
+            the last observation, or 0.
+        method: `Exact()`, or `CliqueTree()` for a network too large to solve.
+
+    Returns:
+        The distribution of the wait, whose times count from its start.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> wait = passage(ctbn.load("barometer"), "Barometer=falling")
+        >>> round(float(wait.cdf(5.0)), 4), round(float(wait.mean()), 4)
+        (0.1584, 25.4545)
     """
     condition = read_condition(structure_of(net), target)
     return as_method(method).passage(net, condition, evidence, after)
@@ -49,18 +61,33 @@ def arrival(
     evidence: AnyEvidence = None,
     *,
     variables: str | Iterable[str] | None = None,
-    after: Any = None,
+    after: Float[ArrayLike, ""] | None = None,
     method: Exact = EXACT,
 ) -> Answer:
-    """The distribution of `variables` at the moment when `target` first holds, given that it does.
+    """The distribution of the state at the moment when `target` first holds, given that it does.
 
-    The arguments are those of `passage`. The answer has no time axis, and its `times` is the start
-    of the wait.
+    Args:
+        net: The network, or a schedule of networks.
+        target: A condition: text such as `"Pain=no & Drowsy=no"`, a mapping from variables to
+            states, or a list of alternatives.
+        evidence: What was observed before the wait.
+        variables: The names of the variables that will be asked about, so that the rest can be
+            pruned. The default is all.
+        after: The time at which the wait starts. The default, and the earliest allowed, is that of
+            the last observation, or 0.
+        method: The settings of exact inference.
 
-    >>> import ctbn_jax as ctbn
-    >>> moment = arrival(ctbn.load("example-4.1"), "Z=z2", variables="Y")
-    >>> round(float(moment.prob(Y="y2")), 4)
-    0.6919
+    Returns:
+        An answer with no time axis. Its `times` is the start of the wait.
+
+    Raises:
+        CTBNError: If the target can never be reached.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> moment = arrival(ctbn.load("example-4.1"), "Z=z2", variables="Y")
+        >>> round(float(moment.prob(Y="y2")), 4)
+        0.6919
     """
     structure = structure_of(net)
     condition, asked = read_condition(structure, target), asked_names(structure, variables)
@@ -77,14 +104,25 @@ def stationary(
     variables: str | Iterable[str] | None = None,
     method: AbstractMethod = EXACT,
 ) -> Answer:
-    """The limit of the network's distribution as time grows, as an answer with no time axis.
+    """The long-run distribution: the limit of the network's distribution as time grows.
 
-    The initial distribution and the evidence matter only where the process can end in more than
-    one closed class of states. `variables` names those that will be asked about, so that the rest
-    can be pruned. `error_bound` bounds the relative error of every probability.
+    The initial distribution and the evidence matter only where the process can end in more than one
+    closed class of states.
 
-    >>> import ctbn_jax as ctbn
-    >>> round(float(stationary(ctbn.load("example-4.1")).prob(Z="z1")), 4)
-    0.715
+    Args:
+        net: The network, or a schedule of networks.
+        evidence: What was observed.
+        variables: The names of the variables that will be asked about, so that the rest can be
+            pruned. The default is all.
+        method: `Exact()`, or a method of your own that defines `long_run`.
+
+    Returns:
+        An answer with no time axis. Its `error_bound` bounds the relative error of every
+        probability.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> round(float(stationary(ctbn.load("example-4.1")).prob(Z="z1")), 4)
+        0.715
     """
     return as_method(method).long_run(net, evidence, asked_names(structure_of(net), variables))

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ..._ctmc.classes import closed_classes
 from ..._ctmc.generator import AbstractJumps, Generator
@@ -35,30 +35,48 @@ _FARTHEST = 30.0
 @follows_device
 def over_time(
     net: Network,
-    covariates: Mapping[str, Any] | None = None,
-    times: Any = math.inf,
+    covariates: Mapping[str, Float[ArrayLike, ""] | str] | None = None,
+    times: Float[ArrayLike, "*time"] | Sequence[float] = math.inf,
     evidence: AnyEvidence = None,
     *,
     until: AnyCondition | None = None,
     variables: str | Iterable[str] | None = None,
     method: Exact = EXACT,
 ) -> Schedule:
-    """The schedule of a subject who has these `covariates` at time 0.
+    """The schedule of one subject's rates, as covariates grow and periods pass.
 
-    Those that grow are stepped at midpoints, and periods follow one another unless `"period"` is
-    given a level. Steps end at the `times` and the `evidence` that will be asked about, and the
-    schedule refuses any question past the last of those.
+    A covariate that grows, such as age, is held at its midpoint value for steps of time. Periods
+    follow one another, unless the covariate `"period"` is given a level.
 
-    An infinite time, as for a life expectancy, makes it go on until the `variables` have stopped
-    for good, with probability 1 − 1e-10 given the evidence. If they never do, it is an error. For
-    `passage` alone, it is enough to go on `until` the target has held. `method` finds that time.
+    Args:
+        net: A network with covariates, such as that of a fit.
+        covariates: The value of each covariate at time 0: a number, or the name of a level.
+        times: The times that will be asked about. If a covariate grows, steps end at these and at
+            the times of the `evidence`, and the schedule refuses any question past the last. An
+            infinite time, as for a life expectancy, makes it go on until the `variables` have
+            stopped for good, with probability 1 − 1e-10 given the evidence.
+        evidence: The observations that later questions will be given.
+        until: With an infinite time, a condition: the schedule goes on only until it has held. That
+            is enough for `passage` to this target, and for nothing else.
+        variables: With an infinite time, the names of the variables that must have stopped. The
+            default is all, or those of `until`.
+        method: The settings of the exact inference that finds when they have stopped.
 
-    >>> import ctbn_jax as ctbn
-    >>> life = {"states": ["alive", "dead"], "initial": "alive", "intensities": [[0, 1e-4], [0, 0]]}
-    >>> age = {"grows": True, "effects": [{"rates": ["X"], "log_hazard_ratio": 0.08}]}
-    >>> net = ctbn.from_dict({"variables": {"X": life}, "covariates": {"age": age}})
-    >>> round(float(ctbn.infer(over_time(net, {"age": 60}, 5), 5).prob(X="dead")), 3)
-    0.072
+    Returns:
+        A schedule, which queries and simulation take in place of a network.
+
+    Raises:
+        CTBNError: If a time is infinite, a covariate grows, and the process may never stop.
+        TooLargeError: If the schedule would take over 2,000 steps.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> rates = [[0, 1e-4], [0, 0]]
+        >>> life = {"states": ["alive", "dead"], "initial": "alive", "intensities": rates}
+        >>> age = {"grows": True, "effects": [{"rates": ["X"], "log_hazard_ratio": 0.08}]}
+        >>> net = ctbn.from_dict({"variables": {"X": life}, "covariates": {"age": age}})
+        >>> round(float(ctbn.infer(over_time(net, {"age": 60}, 5), 5).prob(X="dead")), 3)
+        0.072
     """
     check_network(net)
     given = as_mapping(covariates, "`covariates`", "covariates to values")
@@ -71,29 +89,31 @@ def over_time(
     if math.isinf(subject.step):  # nothing grows, or nothing comes of it
         return subject.schedule(np.array([0, *subject.changes, subject.changes.max(initial=0) + 1]))
     seen = [concrete(own) for own in event_times(bind_with_labels(evidence, net)[0])]
-    marks = np.concatenate([[0], asked.ravel(), *(own for own in seen if own is not None)])
-    marks = np.unique(marks[np.isfinite(marks)])
-    bounds = subject.bounds(marks if len(marks) <= _MOST_CUTS else marks[[0, -1]])
+    cuts = np.concatenate([[0], asked.ravel(), *(own for own in seen if own is not None)])
+    cuts = np.unique(cuts[np.isfinite(cuts)])
+    bounds = subject.bounds(cuts if len(cuts) <= _MOST_CUTS else cuts[[0, -1]])
     if np.isfinite(asked).all():
-        return subject.schedule(bounds, float(marks[-1]))
+        return subject.schedule(bounds, float(cuts[-1]))
     if is_traced((net, values)):
         raise CTBNError("under jit, grad or vmap, `over_time` needs finite `times`")
     target = None if until is None else read_condition(structure, until)
     wanted = () if target and variables is None else asked_names(structure, variables)
     wanted = (*wanted, *(names_of(target.variables) if target else ()))
-    # A wait that starts at the last of the marks outlasts any that starts before.
+    # A wait that starts at the last of the cuts outlasts any that starts before.
     start = filtered_start(subject.schedule(bounds), wanted, evidence, method, bounds[-1])
     jumps_at, vector = start.space.jumps, start.distribution
-    inside = target and start.space.where(target, flat=False)
+    in_target = target and start.space.where(target, flat=False)
 
     def stopped(jumps: AbstractJumps) -> AbstractJumps:
-        return first_passage(jumps, vector, inside, start.engine).chain.jumps if target else jumps
+        return (
+            first_passage(jumps, vector, in_target, start.engine).chain.jumps if target else jumps
+        )
 
     moving, is_endless = map(np.asarray, _moving(stopped(start.jumps), vector))
-    slope = steepest_growth(structure, np.asarray(net.log_hazard_ratios))
+    steepest = steepest_growth(structure, np.asarray(net.log_hazard_ratios))
     edges = bounds.tolist()
     while np.asarray(vector) @ moving > _NEGLIGIBLE:
-        if is_endless or slope * (edges[-1] - bounds[-1]) > _FARTHEST:
+        if is_endless or steepest * (edges[-1] - bounds[-1]) > _FARTHEST:
             raise CTBNError(
                 f"{quoted(', '.join(structure.growing))} grows without end, and the process may "
                 "never stop, so there is no answer over all time; ask about a finite time"
@@ -111,11 +131,8 @@ class _Subject:
         structure = net.structure
         if structure.growing and is_traced(net.log_hazard_ratios) and not chosen_step(structure):
             raise CTBNError("under jit, grad or vmap, a covariate that grows needs a `growth_step`")
-        self.net, self.values, self.step = (
-            net,
-            values,
-            growth_step(structure, net.log_hazard_ratios),
-        )
+        self.net, self.values = net, values
+        self.step = growth_step(structure, net.log_hazard_ratios)
         changes = np.array(() if PERIOD in values else structure.changes, float)
         self.changes, self._networks = changes[changes > 0], {}
         self.between(0, 0)  # a bad value is refused before any work
@@ -133,13 +150,13 @@ class _Subject:
                 self._networks[middle] = at_covariates(net, values)
         return self._networks[middle]
 
-    def bounds(self, marks: Float[np.ndarray, " mark"]) -> Float[np.ndarray, " bound"]:
-        """Equal steps from each mark or change to the next."""
-        marks = np.union1d(marks, self.changes[self.changes < marks[-1]])
-        counts = np.maximum(np.ceil(np.diff(marks) / self.step - 1e-9), 1)
-        self.require_steps(counts.sum(), marks[-1])
-        spans = zip(marks, marks[1:], counts.astype(int), strict=False)
-        return np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), marks[-1:]])
+    def bounds(self, cuts: Float[np.ndarray, " cut"]) -> Float[np.ndarray, " bound"]:
+        """Equal steps from each cut or change to the next."""
+        cuts = np.union1d(cuts, self.changes[self.changes < cuts[-1]])
+        counts = np.maximum(np.ceil(np.diff(cuts) / self.step - 1e-9), 1)
+        self.require_steps(counts.sum(), cuts[-1])
+        spans = zip(cuts, cuts[1:], counts.astype(int), strict=False)
+        return np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), cuts[-1:]])
 
     def require_steps(self, count: float, end: float) -> None:
         if count > _MOST_STEPS:
