@@ -270,7 +270,7 @@ def paths_table(paths: Paths) -> Table:
         lines=np.arange(len(ids)),
         source="the paths",
         line_word="row",
-        closed=True,
+        _closed=True,
     )
 
 

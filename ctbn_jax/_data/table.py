@@ -43,7 +43,7 @@ class Table:
     """What `lines` counts: a text file has lines, and a sheet or a frame has rows."""
     unread: tuple[str, ...] = ()
     """The names of the source's other columns."""
-    closed: bool = False
+    _closed: bool = False
     """Whether the source says when the observation of each subject ended."""
 
     def __len__(self) -> int:
@@ -66,18 +66,19 @@ class Table:
         subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
         return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"
 
-    def take(self, rows: Int[np.ndarray, " kept"]) -> "Table":
-        """These rows, which must be in order. A subject with none of them is left out."""
-        starts = np.searchsorted(rows, self.starts)
-        return dataclasses.replace(
-            self,
-            subjects=tuple(itertools.compress(self.subjects, np.diff(starts))),
-            starts=np.unique(starts),
-            times=self.times[rows],
-            masks={name: mask[rows] for name, mask in self.masks.items()},
-            covariates={name: values[rows] for name, values in self.covariates.items()},
-            lines=self.lines[rows],
-        )
+
+def take_rows(table: Table, rows: Int[np.ndarray, " kept"]) -> Table:
+    """These rows, which must be in order. A subject with none of them is left out."""
+    starts = np.searchsorted(rows, table.starts)
+    return dataclasses.replace(
+        table,
+        subjects=tuple(itertools.compress(table.subjects, np.diff(starts))),
+        starts=np.unique(starts),
+        times=table.times[rows],
+        masks={name: mask[rows] for name, mask in table.masks.items()},
+        covariates={name: values[rows] for name, values in table.covariates.items()},
+        lines=table.lines[rows],
+    )
 
 
 def is_blank(covariate: Shaped[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:

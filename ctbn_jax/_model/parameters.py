@@ -89,7 +89,7 @@ class Parameters(eqx.Module):
     """The parameter behind each of the network's numbers, in the order of `parts`, or -1."""
     constants: Float[Array, " entry"]
     rate_groups: tuple[tuple[RateSet, ...], ...] = eqx.field(static=True)
-    of_rules: tuple[int, ...] = eqx.field(static=True)
+    _rule_groups: tuple[int, ...] = eqx.field(static=True)
     """The first of each free group among the network's `parameters`, with the ratios last."""
 
     def __init__(
@@ -142,7 +142,7 @@ class Parameters(eqx.Module):
         for group in groups:
             cells = cells_of(structure, group)
             free.append(_Free(describe_rates(structure, group), np.log(rates[cells[0]]), cells))  # pyright: ignore[reportArgumentType]
-        self.of_rules, names = tuple(own[0] for own in shared), list(structure.parameters)
+        self._rule_groups, names = tuple(own[0] for own in shared), list(structure.parameters)
         for own in shared:
             label = " & ".join(names[parameter] for parameter in own)
             free.append(_Free(label, np.log(values[own[0]]), len(rates) + np.array(own)))
