@@ -117,7 +117,7 @@ def warn_of_crowded_rows(table: Table, rows: Int[np.ndarray, " row"]) -> None:
 
 def warn_of_open_ends(table: Table) -> None:
     """Where every path ends with a change, the table lists only changes, and lacks last stays."""
-    if table.closed:
+    if table._closed:
         return
     lasts = table.starts[1:] - 1
     followed = lasts[np.diff(table.starts) > 1]

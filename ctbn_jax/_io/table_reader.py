@@ -164,7 +164,7 @@ def read_table(
         time_unit=time_unit,
         line_word=grid.line_word,
         unread=tuple(name for index, name in enumerate(grid.names) if name and index not in taken),
-        closed=len(timed) > 1,
+        _closed=len(timed) > 1,
     )
     if end is not None:
         table = follow_up.closed_at(table, rows.firsts(clock[1]), [own.column for own in outcomes])

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._data.table import Table, is_blank
+from ..._data.table import Table, is_blank, take_rows
 from ..._errors import CTBNError, quoted, warn_caller
 from .frames import as_text
 from .grid import Coded, Grid, is_missing, where
@@ -61,7 +61,7 @@ def closed_at(table: Table, ends: Float[np.ndarray, " row"], outcomes: list[str]
     open_ended = lasts[table.times[lasts] < ends[lasts]]
     rows = np.insert(np.arange(len(table)), open_ended + 1, open_ended)
     times = np.insert(table.times, open_ended + 1, ends[open_ended])
-    table = dataclasses.replace(table.take(rows), times=times)
+    table = dataclasses.replace(take_rows(table, rows), times=times)
     for values in map(table.covariates.__getitem__, outcomes):
         values[np.diff(rows, prepend=-1) == 0] = np.nan if values.dtype.kind == "f" else ""
     return table
@@ -79,4 +79,4 @@ def without_blank_covariates(table: Table, names: list[str]) -> Table:
     if left_out.all():
         raise CTBNError(f"{table.source}: every subject has a blank in {' or '.join(faulty)}")
     warn_caller(f"{table.source}: {count} left out, for a blank in {' or '.join(faulty)}")
-    return table.take(np.flatnonzero(~np.repeat(left_out, lengths)))
+    return take_rows(table, np.flatnonzero(~np.repeat(left_out, lengths)))

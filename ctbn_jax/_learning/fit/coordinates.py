@@ -42,8 +42,8 @@ class Entries:
         self.chances = slice(errors.start, initial.stop)
         self.error_count = errors.stop - errors.start
         ratios = structure.rules.ratios if structure.rules else ()
-        self.first_effect = len(parameters.rate_groups) + len(parameters.of_rules)
-        self.rate_count = self.first_effect - sum(own in ratios for own in parameters.of_rules)
+        self.first_effect = len(parameters.rate_groups) + len(parameters._rule_groups)
+        self.rate_count = self.first_effect - sum(own in ratios for own in parameters._rule_groups)
         self.linear_count = self.first_effect + len(structure.effects)
         """How many parameters are rates, ratios or effects, which come in that order."""
         layouts = (structure.misclassification_layout, structure.initial_layout)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._data.complete import warn_of_open_ends
-from ..._data.table import Table
+from ..._data.table import Table, take_rows
 from ..._errors import CTBNError, ImpossibleEvidenceError, quoted, warn_caller
 from ..._jax.arrays import all_concrete, concrete
 from ..._jax.memory import require_host_memory
@@ -72,7 +72,9 @@ class Gaps:
         derived = tuple(
             c._replace(mask=c.mask[rows], entries=c.entries[rows]) for c in self.derived
         )
-        return dataclasses.replace(self, table=self.table.take(rows), derived=derived, **parts)
+        return dataclasses.replace(
+            self, table=take_rows(self.table, rows), derived=derived, **parts
+        )
 
     @cached_property
     def as_given(self) -> "Gaps":
