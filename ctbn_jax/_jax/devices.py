@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import CTBNError, quoted
 
-Devices = Mesh | Sequence[Any]
+Devices = Mesh | Sequence[jax.Device]
 """A `jax.sharding.Mesh` of any shape, or a list such as `jax.devices()`."""
 
 _SPLIT, _WHOLE = PartitionSpec("batch"), PartitionSpec()

@@ -15,7 +15,7 @@ from .cases import case_index
 from .structure import RateSet, Structure
 from .variable import Variable, describe_setting, names_of
 
-Rates = str | Mapping[str, Any]
+Rates = str | Mapping[str, str | Mapping[str, str]]
 """Text, or the keys `variable` and any of `from`, `to` and `given`."""
 
 RATE_KEYS = ("variable", "given", "from", "to")

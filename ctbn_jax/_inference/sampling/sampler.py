@@ -147,8 +147,15 @@ class AbstractSampler(AbstractMethod):
 
 
 def whole(what: str, least: int, most: int = 2**30, optional: bool = False) -> Callable[[Any], Any]:
-    """A converter for a setting that counts something."""
-    return lambda value: None if optional and value is None else as_whole(value, what, least, most)
+    """A converter for a count. Equinox shows its argument's type in the constructor's signature."""
+
+    def count(value: int) -> int:
+        return as_whole(value, what, least, most)
+
+    def count_or_none(value: int | None) -> int | None:
+        return None if value is None else count(value)
+
+    return count_or_none if optional else count
 
 
 def _rounds_wanted(done: int, shortfall: float, summary: Summary) -> int:
