@@ -25,6 +25,7 @@ Named = Rates | Iterable[Rates]
 """Some rates: one name, or several, as a tuple or with ` & ` between them."""
 
 Value = TypeVar("Value")
+"""What is given for each name of rates."""
 
 # A mapping's type of key is invariant, so each kind is listed.
 ByRate = (

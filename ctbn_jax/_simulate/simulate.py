@@ -71,14 +71,14 @@ def simulate(
         >>> paths.at([1.0, 2.0]).shape
         (1000, 2, 8)
     """
-    plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
+    plan, paths, first = prepare(net, key, horizon, paths, first_path)
     max_events = as_event_limit(max_events)
     variables = len(plan.structure.sizes)
-    if not is_traced((plan, first_path)):
+    if not is_traced((plan, first)):
         least = paths * (4 * variables + 16 * EVENT_BYTES)
         require_memory(least, f"room for {paths:,} paths", STREAM_INSTEAD)
         mesh = mesh_for(plan, devices)
-        parts = stream(plan, mesh, first_path, paths, events=True, held=paths, allowed=max_events)
+        parts = stream(plan, mesh, first, paths, events=True, held=paths, allowed=max_events)
         return _on_model_device(plan, gather(plan, parts, paths))
     if max_events is None:
         raise CTBNError("under jit or vmap, simulate needs max_events: the room for each path")
@@ -89,7 +89,7 @@ def simulate(
     return draw_fixed(
         plan.tables,
         plan.key,
-        jnp.asarray(first_path, jnp.uint32),
+        jnp.asarray(first, jnp.uint32),
         plan.structure.variables,
         paths,
         max_events,

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, final
 
 import equinox as eqx
@@ -36,6 +36,10 @@ from .evidence_times import most_evidence_times
 
 _FEWEST_DRAWS = 4  # R-hat needs two in each half of a chain
 _MOST_CAPACITY = 2**16
+
+
+def _as_blocks(blocks: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
+    return as_name_lists(blocks, "blocks")
 
 
 @final
@@ -79,9 +83,7 @@ class Gibbs(AbstractSampler):
     """The number of independent chains."""
     warmup: int = eqx.field(static=True, default=100, converter=whole("warmup", 0))
     """The number of sweeps that each chain discards."""
-    blocks: tuple[tuple[str, ...], ...] = eqx.field(
-        static=True, default=(), converter=lambda blocks: as_name_lists(blocks, "blocks")
-    )
+    blocks: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), converter=_as_blocks)
     """The sets of variables that were asked to be redrawn together."""
     max_samples: int = eqx.field(
         static=True, default=2_000_000, converter=whole("max_samples", 1, 2**40)
