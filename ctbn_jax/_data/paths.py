@@ -1,6 +1,7 @@
 """A batch of paths, each a start and a list of jumps."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, final
 
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_times, concrete, is_traced
 from .._jax.backend import follows_device
 from .._jax.memory import require_host_memory, require_memory
+from .._jax.readable import is_readable
 from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.schedule import Schedule
@@ -29,24 +32,16 @@ from .tidy import from_columns
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_BLOCK_CELLS = 2**20
+
 
 @final
-class Paths(eqx.Module):
+class Paths(Printable, eqx.Module):
     """Sample paths from time 0 to a horizon, each an initial state and a list of jumps.
 
     `simulate` and `posterior_paths` return these. Variables and states go by their positions: at
     `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`. `movers`
     and `states` may be of a small integer type, so convert them before arithmetic.
-
-    Args:
-        variables: The variables, in the network's order.
-        initial: The state of each variable at time 0.
-        times: The time of each jump, in order, padded with infinity.
-        movers: The variable that makes each jump, padded with -1.
-        states: The state that it enters, padded with -1.
-        num_events: The number of jumps held for each path.
-        complete: Whether each path is known up to the horizon.
-        horizon: The time at which the paths end.
     """
 
     variables: tuple[Variable, ...] = eqx.field(static=True)
@@ -167,6 +162,45 @@ class Paths(eqx.Module):
         """
         return from_columns(self.columns(first_id=first_id, id=id, time=time))
 
+    def _summary(self) -> Summary:
+        title = f"Paths(variables={len(self.variables):,})"
+        if not (
+            is_readable(self.times, self.movers, self.states, ndim=2)
+            and is_readable(self.num_events, self.complete, ndim=1)
+            and is_readable(self.horizon, ndim=0)
+            and (rows := _first_jumps(self)) is not None
+        ):
+            return Summary(title)
+        count, jumps = len(self.num_events), int(np.asarray(self.num_events).sum(dtype=np.int64))
+        incomplete = count - np.count_nonzero(np.asarray(self.complete))
+        return Summary(
+            f"Paths(paths={count:,}, variables={len(self.variables):,}, jumps={jumps:,}, "
+            f"horizon={float(self.horizon):g})",
+            ("path", "time", "variable", "enters"),
+            rows,
+            jumps,
+            [f"Incomplete paths: {incomplete:,}"] if incomplete else [],
+        )
+
+
+def _first_jumps(paths: Paths) -> list[tuple[int, float, str, str]] | None:
+    """The rows that are printed, or None if the arrays do not describe paths."""
+    counts, events = np.asarray(paths.num_events), (paths.times, paths.movers, paths.states)
+    if not all(np.issubdtype(part.dtype, np.integer) for part in (counts, *events[1:])):
+        return None
+    chosen = np.flatnonzero(counts > 0)[:MOST_ROWS]
+    if paths.times.size > _BLOCK_CELLS:  # a slice compiles, but spares copying all from a GPU
+        events = (part[: chosen.max(initial=0) + 1, :MOST_ROWS] for part in events)
+    (times, movers, states), rows = map(np.asarray, events), []
+    for path in chosen.tolist():
+        jumps = zip(times[path], movers[path], states[path], strict=True)
+        for time, mover, state in itertools.islice(jumps, min(int(counts[path]), MOST_ROWS)):
+            if not (0 <= mover < len(paths.variables) and 0 <= state < paths.variables[mover].size):
+                return None
+            variable = paths.variables[mover]
+            rows.append((path, time, variable.name, variable.states[state]))
+    return rows[:MOST_ROWS]
+
 
 def fetch(paths: Paths) -> Paths:
     """Complete paths, with NumPy arrays."""
@@ -224,9 +258,6 @@ def as_events(paths: Paths) -> Events:
         blank = jnp.full((count, 1), -1, jnp.int32)
         events = jnp.full((count, 1), jnp.inf, paths.times.dtype), blank, blank
     return Events(paths.initial, *events, paths.num_events, paths.horizon)
-
-
-_BLOCK_CELLS = 2**20
 
 
 class Rows(NamedTuple):

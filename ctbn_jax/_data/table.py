@@ -8,12 +8,16 @@ from typing import final
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._model.variable import Variable, names_of
+from .._display import MOST_ROWS, Printable, Summary
+from .._model.condition import derived_variable
+from .._model.variable import Variable
+
+_MOST_COLUMNS = 8  # that are printed, of variables and covariates
 
 
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class Table(Printable):
     """Observations of subjects over time, checked and sorted. `read_table` returns one.
 
     It holds NumPy arrays with one row for each subject and time, in that order. `fit`, `learn` and
@@ -50,10 +54,6 @@ class Table:
         """The number of rows."""
         return len(self.times)
 
-    def __repr__(self) -> str:
-        counts = f"{len(self):,} rows, {len(self.subjects):,} subjects"
-        return f"Table({self.source}: {counts}, variables {', '.join(names_of(self.variables))})"
-
     def place(self, row: int | np.integer) -> str:
         """Where a row came from, for a message.
 
@@ -65,6 +65,26 @@ class Table:
         """
         subject = self.subjects[int(np.searchsorted(self.starts, row, side="right")) - 1]
         return f"{self.source}, {self.line_word} {self.lines[row]} ({describe_subject(subject)})"
+
+    def _summary(self) -> Summary:
+        rows = np.arange(min(len(self), MOST_ROWS))
+        subjects = [self.subjects[k] for k in np.searchsorted(self.starts, rows, "right") - 1]
+        variables, columns = {variable.name: variable for variable in self.variables}, []
+        for name, mask in itertools.islice(self.masks.items(), _MOST_COLUMNS):
+            states = (variables.get(name) or derived_variable(name)).states
+            cells = ["" if m.all() else ",".join(itertools.compress(states, m)) for m in mask[rows]]
+            columns.append(cells)
+        for values in itertools.islice(self.covariates.values(), _MOST_COLUMNS - len(columns)):
+            columns.append([None if value != value else value for value in values[rows].tolist()])
+        names = [*self.masks, *self.covariates]
+        hidden = len(names) - len(columns)
+        return Summary(
+            f"Table({self.source}: rows={len(self):,}, subjects={len(self.subjects):,})",
+            ("subject", "time", *names[:_MOST_COLUMNS]),
+            list(zip(subjects, self.times[rows], *columns, strict=True)),
+            len(self),
+            [f"Columns not shown: {hidden:,}"] if hidden else [],
+        )
 
 
 def take_rows(table: Table, rows: Int[np.ndarray, " kept"]) -> Table:

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
+from .._jax.readable import is_readable
 from .cim import check_shape
 from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
@@ -39,7 +41,7 @@ class _Free(NamedTuple):
 
 
 @final
-class Parameters(eqx.Module):
+class Parameters(Printable, eqx.Module):
     """A network's free numbers as one vector, any value of which gives a valid network.
 
     It is for an optimizer or a sampler of your own. The vector holds, in this order:
@@ -186,6 +188,15 @@ class Parameters(eqx.Module):
         values = jnp.asarray(values, float)
         check_shape(values, (len(self.labels),), "the parameters")
         return _network(self, values)
+
+    def _summary(self) -> Summary:
+        count = len(self.labels)
+        title = f"Parameters(free={count:,})"
+        if not count or not is_readable(self.start) or self.start.shape != (count,):
+            return Summary(title)
+        rows = list(zip(range(MOST_ROWS), self.labels, np.asarray(self.start), strict=False))
+        notes = ["Rates, ratios, odds and standard deviations are held as their logs."]
+        return Summary(title, ("position", "label", "start"), rows, count, notes)
 
 
 def as_chosen(

@@ -1,5 +1,6 @@
 """The time until a Markov process reaches a set of states (paper §2.3)."""
 
+import contextlib
 import math
 import operator
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from .._ctmc.passage_time import (
     quantiles,
     share,
 )
+from .._display import Printable, Summary
 from .._errors import CTBNError, NumericalError
 from .._jax.arrays import (
     as_key,
@@ -42,13 +44,15 @@ from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.loops import padded_length
 from .._jax.memory import format_count, require_memory
+from .._jax.readable import is_readable
 from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from . import stages
-from .cim import check_intensities, check_shape, off_diagonal, unchecked
+from .cim import ROUNDING, check_intensities, check_shape, off_diagonal, unchecked
 from .variable import Variable
 
 _AUTO = Engine()
 _TRIES = 16  # about as many times as the search for a quantile looks at
+_MOST_PRINTED = 1024  # the most states for which printing solves for the mean
 _FAILURES = {
     Status.STEP_LIMIT: "rate × time is past the engine's limit, which is `max_steps` if it is "
     "matrix-free and 1e18 if it is dense; raise that, or use the dense or the implicit engine",
@@ -58,7 +62,7 @@ _FAILURES = {
 
 
 @final
-class PhaseType(eqx.Module):
+class PhaseType(Printable, eqx.Module):
     """A phase-type distribution: that of the time T until a Markov process leaves a set of states.
 
     F(t) = 1 − P⁰ exp(U t) e, where e is a vector of ones (Nodelman, Shelton and Koller 2002, §2.3).
@@ -254,6 +258,21 @@ class PhaseType(eqx.Module):
             points = CdfAndPdf(*map(jax.device_put, cut))
         raise_on_failure(status, _FAILURES)
         return points
+
+    def _summary(self) -> Summary:
+        leaves, (_, initial, target) = jax.tree.leaves(self), self.chain
+        if not (is_readable(*leaves) and is_readable(initial, target, ndim=1)):
+            return Summary("PhaseType")
+        initial, target = np.asarray(initial), np.asarray(target)
+        if not (np.isin(target, (0, 1)).all() and abs(initial.sum() - 1) <= ROUNDING):
+            return Summary("PhaseType")  # a gradient, or a failure
+        first = np.asarray((self._stages[0].wait if self._stages else self).chain.initial)
+        rows = [("P(T = 0)", first @ target)]
+        if len(initial) <= _MOST_PRINTED and not self._stages and not is_staged():
+            with contextlib.suppress(CTBNError):
+                rows += [("P(T < inf)", self.probability()), ("mean", self.mean())]
+        notes = [] if rows[1:] else ["For more, call probability(), mean() or cdf(times)."]
+        return Summary("PhaseType: the distribution of a wait T", ("", "value"), rows, 0, notes)
 
     def _absorbed(self, power: int = 1) -> Absorbed:
         jumps, initial, _ = self.chain

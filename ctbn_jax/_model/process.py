@@ -13,22 +13,26 @@ from .._ctmc.engine import Engine, run_solve
 from .._ctmc.expm.dense import transition_matrix
 from .._ctmc.linear import as_jumps
 from .._ctmc.long_run import is_usable, limit
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, quoted
 from .._jax.arrays import as_times, divide, float_type, matmul
 from .._jax.backend import follows_device
 from .._jax.memory import require_memory
+from .._jax.readable import is_readable
 from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
 from .amalgamate import amalgamate
-from .cim import CIM, off_diagonal, with_diagonal
+from .cim import CIM, ROUNDING, off_diagonal, with_diagonal
 from .initial import Initial, normalised
 from .initial_joint import initial_joint
 from .network import Network, check_network
 from .phase_type import PhaseType, arrival_states, first_passage, square_matrix
 from .variable import Variable, as_list, require_distinct
 
+_MOST_COLUMNS = 8  # of a matrix that is printed
+
 
 @final
-class MarkovProcess(eqx.Module):
+class MarkovProcess(Printable, eqx.Module):
     """One homogeneous Markov process: an intensity matrix, and a distribution at time 0.
 
     This is a continuous time Markov chain (Nodelman, Shelton and Koller 2002, §2).
@@ -197,16 +201,19 @@ class MarkovProcess(eqx.Module):
         require_distinct((self.variable.states[state] for state in found), "the chosen states")
         return tuple(found)
 
+    def _summary(self) -> Summary:
+        title = f"MarkovProcess(states={self.variable.size:,})"
+        if (rates := _printed_rates(self, range(self.variable.size))) is None:
+            return Summary(title)
+        initial = np.asarray(self.initial)[:MOST_ROWS]
+        return _matrix_summary(title, self, range(self.variable.size), rates, "initial", initial)
+
 
 @final
-class Subsystem(eqx.Module):
+class Subsystem(Printable, eqx.Module):
     """A Markov process within some of its states (Nodelman, Shelton and Koller 2002, §2.2).
 
     Make one with `MarkovProcess.subsystem`, which takes names and checks them.
-
-    Args:
-        process: The whole process.
-        states: The positions of the states inside.
     """
 
     process: MarkovProcess
@@ -261,6 +268,44 @@ class Subsystem(eqx.Module):
             CTBNError: If the process can never leave.
         """
         return arrival_states(self.duration(entrance))[0][~_mask(self.process, self.states)]
+
+    def _summary(self) -> Summary:
+        process = self.process
+        title = f"Subsystem(states={len(self.states):,} of {process.variable.size:,})"
+        if (rates := _printed_rates(process, self.states)) is None:
+            return Summary(title)
+        exits = rates[:, ~_mask(process, self.states)].sum(1)
+        return _matrix_summary(title, process, self.states, rates, "to outside", exits)
+
+
+def _printed_rates(
+    process: MarkovProcess, states: Sequence[int]
+) -> Float[np.ndarray, "row state"] | None:
+    """The rates out of the first few states, or None if the arrays do not describe a process."""
+    size, rates, initial = process.variable.size, process.rates, process.initial
+    if not is_readable(rates, initial) or (rates.shape, initial.shape) != ((size, size), (size,)):
+        return None
+    first, initial = np.array(states[:MOST_ROWS], int), np.asarray(initial)
+    rates = np.where(first[:, None] == np.arange(size), 0, np.asarray(rates)[first])
+    is_valid = all(((part >= 0) & np.isfinite(part)).all() for part in (rates, initial))
+    return rates if is_valid and abs(initial.sum() - 1) <= ROUNDING else None
+
+
+def _matrix_summary(
+    title: str,
+    process: MarkovProcess,
+    states: Sequence[int],
+    rates: Float[np.ndarray, "row state"],
+    label: str,
+    column: Float[np.ndarray, " row"],
+) -> Summary:
+    """The intensity matrix among the states (if wide, only the exit rates), and a last column."""
+    names = [process.variable.states[state] for state in states[:MOST_ROWS]]
+    header, cells = ["exit rate"], rates.sum(1, keepdims=True)
+    if len(states) <= _MOST_COLUMNS:
+        header, cells = [f"to {name}" for name in names], rates[:, states] - np.diag(cells[:, 0])
+    rows = [(name, *own, last) for name, own, last in zip(names, cells, column, strict=True)]
+    return Summary(title, ("state", *header, label), rows, len(states))
 
 
 def _mask(process: MarkovProcess, states: tuple[int, ...]) -> Bool[np.ndarray, " state"]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, final
@@ -9,16 +10,21 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_numbers, check_range, concrete
+from .._jax.readable import is_readable
+from .._text import number as format_number
 from .condition import Condition, Derived, derived_variable
 from .condition_reader import AnyCondition, ConditionReader, UndefinedError
 from .rule_book import BoundRule, RuleBook
 from .variable import States, Variable, as_list, as_mapping, require_distinct
 
+_MOST_ITEMS = 4  # that are printed, of a list or a mapping in a rule
+
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rule:
     """One way for a variable to jump, at a rate that may depend on other variables.
 
@@ -50,10 +56,16 @@ class Rule:
     ratios: Mapping[str, Float[ArrayLike, ""] | str] | None = None
     """The factor for each condition."""
 
+    def __repr__(self) -> str:
+        keywords = ((key, getattr(self, key)) for key in ("when", "per", "ratios"))
+        parts = [_literal(value) for value in (self.source, self.target, self.rate)]
+        parts += [f"{key}={_literal(value)}" for key, value in keywords if value is not None]
+        return f"Rule({', '.join(parts)})"
+
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Rules:
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Rules(Printable):
     """A variable's rules, which a `Network` takes in place of its CIM.
 
     Its parents are the variables that the rules name. A jump with no rule never happens.
@@ -83,6 +95,40 @@ class Rules:
             raise CTBNError("Rules takes a Variable, and a list of Rule")
         object.__setattr__(self, "variable", variable)
         object.__setattr__(self, "transitions", listed)
+
+    def _summary(self) -> Summary:
+        header = ("from", "to", "rate", "when", "per", "ratios")
+        rows = [
+            (rule.source, rule.target, rule.rate, rule.when, rule.per, rule.ratios)
+            for rule in self.transitions[:MOST_ROWS]
+        ]
+        used = [i for i in range(len(header)) if any(row[i] is not None for row in rows)]
+        return Summary(
+            f"Rules({self.variable.name}: rules={len(self.transitions):,})",
+            [header[i] for i in used],
+            [[_cell(row[i]) for i in used] for row in rows],
+            len(self.transitions),
+        )
+
+
+def _cell(value: object) -> str:
+    return value if isinstance(value, str) else "" if value is None else _literal(value)
+
+
+def _literal(value: Any) -> str:
+    """As it would be typed, but short. A rule's parts are unchecked, and may be anything."""
+    if isinstance(value, Mapping | list | tuple):
+        is_mapping = isinstance(value, Mapping)
+        items = [
+            f"{_literal(item)}: {_literal(value[item])}" if is_mapping else _literal(item)
+            for item in itertools.islice(value, _MOST_ITEMS)
+        ]
+        if (more := len(value) - len(items)) > 0:
+            items.append(f"... and {more:,} more")
+        return ("{%s}" if is_mapping else "[%s]") % ", ".join(items)
+    if isinstance(value, float) or is_readable(value, ndim=0):
+        return format_number(value)
+    return repr(str(value) if isinstance(value, str) else value)
 
 
 class PlacedError(CTBNError):

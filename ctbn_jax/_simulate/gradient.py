@@ -1,6 +1,7 @@
 """The gradient of an expectation over paths, by the likelihood ratio (Glynn, 1990)."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar, final
 
 import equinox as eqx
@@ -11,29 +12,37 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from .._data.paths import Paths, as_events, require_complete, require_variables
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import as_numbers, concrete, divide, float_type
 from .._jax.backend import follows_device, lanes_for
+from .._jax.readable import is_readable
 from .._model.cim import check_shape
 from .._model.flat import flat_initial, initial_cells, rate_cells
-from .._model.network import Network, rate_numbers, warn_if_unset, with_fields, with_rate_numbers
+from .._model.network import (
+    Network,
+    on_host,
+    rate_numbers,
+    stored_cim,
+    warn_if_unset,
+    with_fields,
+    with_rate_numbers,
+)
+from .._model.rate_sets import describe_rates
 from .._model.schedule import Schedule, as_schedule, network_in_phase, with_networks
+from .._model.structure import RateSet
+from .._text import number
 from .scores import score_size, scorer
 
 Model = TypeVar("Model", Network, Schedule)
+"""A `Network` or a `Schedule`: whichever was given."""
 
 
 @final
-class GradientEstimate(eqx.Module, Generic[Model]):
+class GradientEstimate(Printable, eqx.Module, Generic[Model]):
     """A mean over paths and its gradient, each with a standard error.
 
     `likelihood_ratio_gradient` returns one.
-
-    Args:
-        value: The mean of the paths' values.
-        value_stderr: Its standard error.
-        gradient: Its gradient, shaped like the model.
-        stderr: The gradient's standard errors, shaped like the model.
     """
 
     value: Float[Array, ""]
@@ -44,6 +53,44 @@ class GradientEstimate(eqx.Module, Generic[Model]):
     """The gradient of the mean, shaped like the model, as the result of `jax.grad` is."""
     stderr: Model
     """The standard error of each entry of `gradient`, in the same shape."""
+
+    def _summary(self) -> Summary:
+        if not (
+            is_readable(*jax.tree.leaves(self))
+            and is_readable(self.value, self.value_stderr, ndim=0)
+        ):
+            return Summary("GradientEstimate")
+        gradients, errors = (
+            model.networks if isinstance(model, Schedule) else (model,)
+            for model in (self.gradient, self.stderr)
+        )
+        rows = (
+            (phase, *row) if len(errors) > 1 else row
+            for phase, pair in enumerate(zip(gradients, errors, strict=True))
+            for row in _derivatives(*map(on_host, pair))
+        )
+        first = list(itertools.islice(rows, MOST_ROWS))
+        return Summary(
+            f"GradientEstimate(value={number(self.value)}, stderr={number(self.value_stderr)})",
+            ("phase",) * (len(errors) > 1) + ("rate or parameter", "derivative", "stderr"),
+            first,
+            sum(int(np.count_nonzero(rate_numbers(own) > 0)) for own in errors),
+            ["Those in the initial probabilities are in `gradient` too."] if first else [],
+        )
+
+
+def _derivatives(gradient: Network, stderr: Network) -> Iterator[tuple[str, Any, Any]]:
+    """Those with a standard error, which leaves out diagonals and the NaN of zero rates."""
+    structure = gradient.structure
+    values, errors = gradient.parameter_values, stderr.parameter_values
+    if values is not None and errors is not None:
+        rows = zip(structure.parameters, values, errors, strict=True)
+        yield from (row for row in rows if row[-1] > 0)
+    for index in filter(structure.has_table, range(len(structure.names))):
+        values, errors = (stored_cim(net, index).rates for net in (gradient, stderr))
+        for *case, source, target in np.argwhere(errors > 0):
+            name = describe_rates(structure, [RateSet(index, tuple(case), source, target)])
+            yield name, values[*case, source, target], errors[*case, source, target]
 
 
 @follows_device

@@ -60,19 +60,20 @@ class CliqueTree(AbstractMethod):
         (0.52, True)
     """
 
-    marginalize: Marginalization = eqx.field(static=True)
+    # Equinox prints only the fields that differ from these defaults.
+    marginalize: Marginalization = eqx.field(static=True, default="occupancy")
     """How a message eliminates variables."""
-    every: float | None = eqx.field(static=True)
+    every: float | None = eqx.field(static=True, default=None)
     """The time between recalculations of the messages."""
-    t_star: float | None = eqx.field(static=True)
+    t_star: float | None = eqx.field(static=True, default=None)
     """When in each segment the subsystem method takes its entrance distribution. None is 0."""
-    horizon: float | None = eqx.field(static=True)
+    horizon: float | None = eqx.field(static=True, default=None)
     """The end of the last segment."""
-    together: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    together: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=())
     """The sets of variables that are each kept in one clique."""
-    max_states: int | None = eqx.field(static=True)
+    max_states: int | None = eqx.field(static=True, default=None)
     """The number of joint states that cliques may grow to."""
-    check: bool = eqx.field(static=True)
+    check: bool = eqx.field(static=True, default=True)
     """Whether each answer is compared with that of larger cliques."""
 
     def __init__(
