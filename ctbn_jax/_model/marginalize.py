@@ -34,8 +34,8 @@ def marginalize(
 ) -> CIM:
     """Approximate marginalization: a Markov process for some of a CIM's variables alone.
 
-    With s the variables kept and y the others, every method computes Q(s → s′) = Σ_y Q(s y → s′ y)
-    w(y | s), for each configuration of the parents, where w is
+    With s the variables kept and y the others, every method computes
+    Q(s → s′) = Σ_y Q(s y → s′ y) w(y | s), for each configuration of the parents, where w is
 
     - for `"linear"`, the initial distribution (Nodelman, Shelton and Koller 2002, §5.2.1);
     - for `"subsystem"`, the time spent in each y during one stay in s, which is entered with the
