@@ -1,19 +1,22 @@
 """A batch of paths, each a start and a list of jumps."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_times, concrete, is_traced
 from .._jax.backend import follows_device
 from .._jax.memory import require_host_memory, require_memory
+from .._jax.readable import is_readable
 from .._model.flat import rate_cells
 from .._model.network import Network
 from .._model.schedule import Schedule
@@ -29,33 +32,54 @@ from .tidy import from_columns
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_BLOCK_CELLS = 2**20
+
 
 @final
-class Paths(eqx.Module):
-    """Paths from time 0 to `horizon`. Variables and states go by their positions.
+class Paths(Printable, eqx.Module):
+    """Sample paths from time 0 to a horizon, each an initial state and a list of jumps.
 
-    At `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`.
-    Past a path's `num_events`, times are infinite and the other two are -1. Those two may be of a
-    small integer type. Where `complete` is false, the path is known only up to its last event.
+    `simulate` and `posterior_paths` return these. Variables and states go by their positions: at
+    `times[p, e]`, the variable `movers[p, e]` of path `p` enters the state `states[p, e]`. `movers`
+    and `states` may be of a small integer type, so convert them before arithmetic.
     """
 
     variables: tuple[Variable, ...] = eqx.field(static=True)
+    """The variables, in the order that positions refer to."""
     initial: Int[Array, "path variable"]
+    """The state of each variable at time 0."""
     times: Float[Array, "path event"]
+    """The time of each jump. It is infinite past a path's `num_events`."""
     movers: Int[Array, "path event"]
+    """The variable that makes each jump. It is -1 past a path's `num_events`."""
     states: Int[Array, "path event"]
+    """The state that each jump enters. It is -1 past a path's `num_events`."""
     num_events: Int[Array, " path"]
+    """The number of jumps held for each path."""
     complete: Bool[Array, " path"]
+    """False for a path that is known only up to its last event, as when it passed `max_events`."""
     horizon: Float[Array, ""]
+    """The time at which the paths end."""
 
     @follows_device
-    def at(self, times: Any, variable: str | None = None) -> Int[Array, "path ..."]:
-        """The states at some times, as `[path, *time, variable]`, or `[path, *time]` for one name.
+    def at(
+        self, times: Float[ArrayLike, "*time"] | Sequence[float], variable: str | None = None
+    ) -> Int[Array, "path ..."]:
+        """The state of each path at some times. At the time of a jump, it is the new state.
 
-        A path is right-continuous. Asking past the horizon, or past the end of an incomplete path,
-        is an error; under `jit` the state there is -1.
+        Args:
+            times: A time, or an array of them in any order.
+            variable: The name of the one variable to read. By default, all are read.
+
+        Returns:
+            Positions of states, with the axes `[path, *time, variable]`, or `[path, *time]` for one
+            variable.
+
+        Raises:
+            CTBNError: If a time is past the horizon, or past the end of an incomplete path. Under
+                `jit` the state there is -1.
         """
-        require_unbatched(self)
+        _require_unbatched(self)
         column = None
         if variable is not None:
             column = index_of(variable, names_of(self.variables), "a variable of the paths")
@@ -72,10 +96,18 @@ class Paths(eqx.Module):
 
     @follows_device
     def statistics(self, net: Network | Schedule, *, per_path: bool = False) -> Statistics:
-        """Time in state and counts of jumps, given the parents that each variable has in `net`.
+        """The sufficient statistics: the time in each state, and the count of each jump.
 
-        They are sums over the paths, or with `per_path` have a leading axis of paths. An
-        incomplete path is an error; under `jit` it makes the statistics NaN.
+        Args:
+            net: A model with the paths' variables. Each variable's statistics are split by the
+                states of the parents that it has here. The rates are not used.
+            per_path: Whether to keep a leading axis of paths. By default they are summed over.
+
+        Returns:
+            The statistics from time 0 to the horizon.
+
+        Raises:
+            CTBNError: If a path is incomplete. Under `jit` the statistics are NaN.
         """
         net = net.networks[0] if isinstance(net, Schedule) else net
         if not isinstance(net, Network):
@@ -84,10 +116,8 @@ class Paths(eqx.Module):
         require_complete(self)
         structure = solving_structure(net.structure)
         if per_path:
-            cells, rules = (
-                rate_cells(structure),
-                len(structure.rules.rules) if structure.rules else 0,
-            )
+            cells = rate_cells(structure)
+            rules = len(structure.rules.rules) if structure.rules else 0
             needed = 16 * len(self.num_events) * (cells.count + cells.entries + 2 * rules)
             require_memory(needed, "a table of statistics for each path")
         return _statistics(self, structure, per_path)
@@ -95,12 +125,23 @@ class Paths(eqx.Module):
     def columns(
         self, *, first_id: int = 0, id: str = "id", time: str = "time"
     ) -> dict[str, np.ndarray]:
-        """A table for `read_table`, pandas or Polars, with the states' names.
+        """The paths as a table for `read_table`, pandas or Polars, with the states' names.
 
         Each path has a row at time 0, one for each jump, and one at the horizon.
+
+        Args:
+            first_id: The id of the first path. The others count on from it.
+            id: The name of the column of ids.
+            time: The name of the column of times.
+
+        Returns:
+            An array for each column: the ids, the times, and each variable's states.
+
+        Raises:
+            CTBNError: If a path is incomplete, or under `jit` or `vmap`.
         """
         names = column_names(self.variables, id, time)
-        ids, times, states = all_rows(
+        ids, times, states = _all_rows(
             fetch(self), first_id, 24 * len(names), "save_paths needs less"
         )
         named = [
@@ -109,20 +150,68 @@ class Paths(eqx.Module):
         return dict(zip(names, [ids, times, *named], strict=True))
 
     def to_frame(self, *, first_id: int = 0, id: str = "id", time: str = "time") -> "DataFrame":
-        """`columns()` as a pandas frame."""
+        """The table of `columns` as a pandas frame.
+
+        Args:
+            first_id: The id of the first path. The others count on from it.
+            id: The name of the column of ids.
+            time: The name of the column of times.
+
+        Returns:
+            A frame with a row for each path's start, for each of its jumps, and for its end.
+        """
         return from_columns(self.columns(first_id=first_id, id=id, time=time))
+
+    def _summary(self) -> Summary:
+        title = f"Paths(variables={len(self.variables):,})"
+        if not (
+            is_readable(self.times, self.movers, self.states, ndim=2)
+            and is_readable(self.num_events, self.complete, ndim=1)
+            and is_readable(self.horizon, ndim=0)
+            and (rows := _first_jumps(self)) is not None
+        ):
+            return Summary(title)
+        count, jumps = len(self.num_events), int(np.asarray(self.num_events).sum(dtype=np.int64))
+        incomplete = count - np.count_nonzero(np.asarray(self.complete))
+        return Summary(
+            f"Paths(paths={count:,}, variables={len(self.variables):,}, jumps={jumps:,}, "
+            f"horizon={float(self.horizon):g})",
+            ("path", "time", "variable", "enters"),
+            rows,
+            jumps,
+            [f"Incomplete paths: {incomplete:,}"] if incomplete else [],
+        )
+
+
+def _first_jumps(paths: Paths) -> list[tuple[int, float, str, str]] | None:
+    """The rows that are printed, or None if the arrays do not describe paths."""
+    counts, events = np.asarray(paths.num_events), (paths.times, paths.movers, paths.states)
+    if not all(np.issubdtype(part.dtype, np.integer) for part in (counts, *events[1:])):
+        return None
+    chosen = np.flatnonzero(counts > 0)[:MOST_ROWS]
+    if paths.times.size > _BLOCK_CELLS:  # a slice compiles, but spares copying all from a GPU
+        events = (part[: chosen.max(initial=0) + 1, :MOST_ROWS] for part in events)
+    (times, movers, states), rows = map(np.asarray, events), []
+    for path in chosen.tolist():
+        jumps = zip(times[path], movers[path], states[path], strict=True)
+        for time, mover, state in itertools.islice(jumps, min(int(counts[path]), MOST_ROWS)):
+            if not (0 <= mover < len(paths.variables) and 0 <= state < paths.variables[mover].size):
+                return None
+            variable = paths.variables[mover]
+            rows.append((path, time, variable.name, variable.states[state]))
+    return rows[:MOST_ROWS]
 
 
 def fetch(paths: Paths) -> Paths:
     """Complete paths, with NumPy arrays."""
-    require_unbatched(paths)
+    _require_unbatched(paths)
     if is_traced(paths):
         raise CTBNError("paths can be tabled, written or drawn only outside jit and vmap")
     require_complete(paths)
     return jax.device_get(paths)
 
 
-def require_unbatched(paths: Paths) -> None:
+def _require_unbatched(paths: Paths) -> None:
     if not isinstance(paths, Paths):
         raise CTBNError(f"expected Paths, not {quoted(paths)}")
     if paths.times.ndim != 2:
@@ -130,7 +219,7 @@ def require_unbatched(paths: Paths) -> None:
 
 
 def require_variables(paths: Paths, net: Network) -> None:
-    require_unbatched(paths)
+    _require_unbatched(paths)
     if net.structure.variables != paths.variables:
         raise CTBNError("the network must have the paths' variables and states, in their order")
 
@@ -148,8 +237,8 @@ def require_complete(paths: Paths) -> None:
 def _statistics(paths: Paths, structure: Structure, per_path: bool) -> Statistics:
     time, counts = count_events(as_events(paths), structure, per_path)
     whole = paths.complete[:, None] if per_path else paths.complete.all()
-    mark = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
-    return from_flat(structure, time * mark, counts * mark)
+    one_or_nan = jnp.where(whole, 1, jnp.nan).astype(time.dtype)
+    return from_flat(structure, time * one_or_nan, counts * one_or_nan)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -171,9 +260,6 @@ def as_events(paths: Paths) -> Events:
     return Events(paths.initial, *events, paths.num_events, paths.horizon)
 
 
-_BLOCK_CELLS = 2**20
-
-
 class Rows(NamedTuple):
     ids: Int[np.ndarray, " row"]
     times: Float[np.ndarray, " row"]
@@ -191,7 +277,7 @@ def column_names(variables: Sequence[Variable], id: str, time: str) -> list[str]
     return [id, time, *names]
 
 
-def all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> Rows:
+def _all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> Rows:
     """Refused unless the caller's `row_bytes` for each row would fit in memory."""
     count = int(np.sum(paths.num_events)) + 2 * len(paths.initial)
     require_host_memory(count * row_bytes, f"a table of {count:,} rows", advice)
@@ -201,7 +287,7 @@ def all_rows(paths: Paths, first_id: int, row_bytes: int, advice: str = "") -> R
 def paths_table(paths: Paths) -> Table:
     """What `read_table` would make of the paths' columns, without going through their names."""
     sizes = sizes_of(paths.variables)
-    ids, times, states = all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
+    ids, times, states = _all_rows(paths, 0, 100 + 6 * len(sizes) + sum(sizes))
     return Table(
         variables=paths.variables,
         subjects=tuple(map(str, range(len(paths.initial)))),
@@ -215,7 +301,7 @@ def paths_table(paths: Paths) -> Table:
         lines=np.arange(len(ids)),
         source="the paths",
         line_word="row",
-        closed=True,
+        _closed=True,
     )
 
 

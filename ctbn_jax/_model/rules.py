@@ -2,56 +2,92 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_numbers, check_range, concrete
+from .._jax.readable import is_readable
+from .._text import number as format_number
 from .condition import Condition, Derived, derived_variable
 from .condition_reader import AnyCondition, ConditionReader, UndefinedError
 from .rule_book import BoundRule, RuleBook
 from .variable import States, Variable, as_list, as_mapping, require_distinct
 
+_MOST_ITEMS = 4  # that are printed, of a list or a mapping in a rule
+
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rule:
-    """One way for a variable to jump from `source`, which may be several states, to `target`.
+    """One way for a variable to jump, at a rate that may depend on other variables.
 
-    It adds rate × [`when` holds] × (how many of `per` hold) × (the `ratios` whose conditions hold).
-    The rate and each ratio is a number, which may be traced, or the name of a parameter.
+    It adds rate × (1 if `when` holds) × (how many of `per` hold) × (the `ratios` whose conditions
+    hold) to the rate of its jump. Rules for the same jump add up.
+
+    Args:
+        source: The state that the jump leaves, or several.
+        target: The state that it enters.
+        rate: A number, which may be traced, or the name of one of the network's `parameters`.
+        when: A condition, such as `"Load=high"`, without which the rule adds nothing.
+        per: Conditions, such as that each neighbour is infected. The rate is multiplied by how many
+            hold.
+        ratios: A factor for each of some conditions, which multiplies the rate while that condition
+            holds. Each is a number or a name, like `rate`.
     """
 
     source: States
+    """The state or states that the jump leaves."""
     target: str
-    rate: Any
+    """The state that the jump enters."""
+    rate: Float[ArrayLike, ""] | str
+    """A number, or the name of a parameter."""
     _: dataclasses.KW_ONLY
     when: AnyCondition | None = None
+    """The condition under which the rule applies."""
     per: Iterable[AnyCondition] | str | None = None
-    ratios: Mapping[str, Any] | None = None
+    """The conditions that are counted."""
+    ratios: Mapping[str, Float[ArrayLike, ""] | str] | None = None
+    """The factor for each condition."""
+
+    def __repr__(self) -> str:
+        keywords = ((key, getattr(self, key)) for key in ("when", "per", "ratios"))
+        parts = [_literal(value) for value in (self.source, self.target, self.rate)]
+        parts += [f"{key}={_literal(value)}" for key, value in keywords if value is not None]
+        return f"Rule({', '.join(parts)})"
 
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Rules:
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Rules(Printable):
     """A variable's rules, which a `Network` takes in place of its CIM.
 
     Its parents are the variables that the rules name. A jump with no rule never happens.
 
-    >>> import ctbn_jax as ctbn
-    >>> a, b = Variable("A", ["up", "down"]), Variable("B", ["up", "down"])
-    >>> wear = Rule("up", "down", "wear", ratios={"A=down": 3})
-    >>> net = ctbn.Network([Rules(a, [Rule("up", "down", "wear")]), Rules(b, [wear])],
-    ...                    parameters={"wear": 0.5})
-    >>> net.cims["B"].rates[:, 0, 1].tolist()
-    [0.5, 1.5]
+    Args:
+        variable: The variable that jumps.
+        transitions: A `Rule`, or several.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> a, b = Variable("A", ["up", "down"]), Variable("B", ["up", "down"])
+        >>> wear = Rule("up", "down", "wear", ratios={"A=down": 3})
+        >>> net = ctbn.Network([Rules(a, [Rule("up", "down", "wear")]), Rules(b, [wear])],
+        ...                    parameters={"wear": 0.5})
+        >>> net.cims["B"].rates[:, 0, 1].tolist()
+        [0.5, 1.5]
     """
 
     variable: Variable
+    """The variable that jumps."""
     transitions: tuple[Rule, ...]
+    """Its rules, in the order given."""
 
     def __init__(self, variable: Variable, transitions: Rule | Iterable[Rule]) -> None:
         listed = tuple(as_list(transitions))
@@ -59,6 +95,40 @@ class Rules:
             raise CTBNError("Rules takes a Variable, and a list of Rule")
         object.__setattr__(self, "variable", variable)
         object.__setattr__(self, "transitions", listed)
+
+    def _summary(self) -> Summary:
+        header = ("from", "to", "rate", "when", "per", "ratios")
+        rows = [
+            (rule.source, rule.target, rule.rate, rule.when, rule.per, rule.ratios)
+            for rule in self.transitions[:MOST_ROWS]
+        ]
+        used = [i for i in range(len(header)) if any(row[i] is not None for row in rows)]
+        return Summary(
+            f"Rules({self.variable.name}: rules={len(self.transitions):,})",
+            [header[i] for i in used],
+            [[_cell(row[i]) for i in used] for row in rows],
+            len(self.transitions),
+        )
+
+
+def _cell(value: object) -> str:
+    return value if isinstance(value, str) else "" if value is None else _literal(value)
+
+
+def _literal(value: Any) -> str:
+    """As it would be typed, but short. A rule's parts are unchecked, and may be anything."""
+    if isinstance(value, Mapping | list | tuple):
+        is_mapping = isinstance(value, Mapping)
+        items = [
+            f"{_literal(item)}: {_literal(value[item])}" if is_mapping else _literal(item)
+            for item in itertools.islice(value, _MOST_ITEMS)
+        ]
+        if (more := len(value) - len(items)) > 0:
+            items.append(f"... and {more:,} more")
+        return ("{%s}" if is_mapping else "[%s]") % ", ".join(items)
+    if isinstance(value, float) or is_readable(value, ndim=0):
+        return format_number(value)
+    return repr(str(value) if isinstance(value, str) else value)
 
 
 class PlacedError(CTBNError):
