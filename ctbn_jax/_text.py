@@ -28,6 +28,15 @@ def number(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{float(value) + 0.0:.6g}"
 
 
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def counted(count: float, what: str) -> str:
+    """`what` is a plural that ends in s."""
+    return f"{count:,.10g} {what[:-1] if count == 1 else what}"
+
+
 def printable(text: str) -> str:
     """With control characters spelt out: they could drive a terminal, and SVG cannot hold them."""
     hidden = ("Cc", "Cs", "Cn")
