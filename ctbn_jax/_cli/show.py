@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .._jax.memory import format_count
 
     net = shared.load_model(arguments, keep_effects=True)
-    model = ctbn.to_dict(net)
+    model: dict[str, Any] = ctbn.to_dict(net)
     if arguments.plot:
         from .. import plot
 

@@ -171,11 +171,11 @@ def _classes_in(hint, module):
     if isinstance(hint, typing.ForwardRef):
         hint = hint.__forward_arg__
     if isinstance(hint, str):
-        if hint in ("DataFrame", "Figure"):
+        if hint in ("CTBN", "DataFrame", "Figure"):
             return []
         hint = eval(hint, _namespace(module))
     origin = typing.get_origin(hint) or hint
-    if origin is typing.Literal:
+    if origin is typing.Literal or typing.is_typeddict(origin):  # the latter is a plain dict
         return []
     parts = hint if isinstance(hint, list) else typing.get_args(hint)
     inner = [cls for part in parts for cls in _classes_in(part, module)]

@@ -1,7 +1,7 @@
 """Which columns of a table are variables, when nobody has said."""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def read_variables(
     variables: str | Iterable[str] | None,
     covariates: Sequence[str],
     meaning: Meaning,
-    options: dict[str, Any],
+    options: Mapping[str, Any],
 ) -> tuple[Table, dict[str, str]]:
     """A table of these variables or else of the likely ones, and why each other column is not."""
     chosen = None if variables is None else as_list(variables)
@@ -40,7 +40,7 @@ def read_variables(
         table = source if isinstance(source, Table) else _path_rows(source, meaning)
         table = only(table, chosen or [v.name for v in table.variables if v.name not in columns])
     else:
-        options = {"observed": meaning.observed, "skip_measurements": chosen is None} | options
+        options = {"observed": meaning.observed, "_skip_measurements": chosen is None, **options}
         table = read_table(source, variables=chosen, covariates=columns, **options)
         left_out = {} if chosen else dict.fromkeys(table.unread, "it does not hold states")
     if chosen is None and not isinstance(source, Paths):

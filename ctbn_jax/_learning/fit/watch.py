@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 from ..._errors import CTBNError, warn_caller
 from ..._io.files import PathLike
@@ -10,7 +9,7 @@ from ..._io.model_writer import save
 from .coordinates import Entries, Point
 from .solution import require_in_range
 
-Progress = Callable[[int, float | None], Any]
+Progress = Callable[[int, float | None], object]
 _SECONDS_BETWEEN_SAVES = 30
 
 

@@ -1,6 +1,6 @@
 """Complete paths for structure learning, and the network that they give once it has a graph."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ class Complete(NamedTuple):
 
 
 def as_complete(
-    data: Any, variables: str | Iterable[str] | None, options: dict[str, Any]
+    data: Any, variables: str | Iterable[str] | None, options: Mapping[str, Any]
 ) -> Complete:
     table = _table(data, None if variables is None else as_list(variables), options)
     gaps = require_complete(table)
@@ -45,7 +45,7 @@ def require_complete(table: Table) -> KnownGaps:
         raise CTBNError(f"{error}; to leave one out, list the others with `variables=`") from None
 
 
-def _table(data: Any, variables: list[str] | None, options: dict[str, Any]) -> Table:
+def _table(data: Any, variables: list[str] | None, options: Mapping[str, Any]) -> Table:
     if variables == []:
         raise CTBNError("`variables` must name at least one")
     data = paths_table(fetch(data)) if isinstance(data, Paths) else data
