@@ -31,7 +31,14 @@ _ROW_TOLERANCE = 1e-8  # how far from zero causal-hub lets a row's sum be
 
 
 def load_causal_hub(path: PathLike) -> Network:
-    """Read a model that causal-hub's `CatCTBN.to_json_file` wrote."""
+    """Read a model of causal-hub, and warn of what a network cannot hold.
+
+    Args:
+        path: A file that causal-hub's `CatCTBN.to_json_file` wrote.
+
+    Returns:
+        The network.
+    """
     return from_causal_hub(Place(read_document(path), str(path)))
 
 
@@ -73,9 +80,13 @@ def from_causal_hub(root: Place) -> Network:
 
 
 def save_causal_hub(net: Network, path: PathLike, *, version: str | None = None) -> None:
-    """Write a model for `CatCTBN.from_json_file`, and warn of what that format cannot hold.
+    """Write a model for causal-hub, and warn of what its format cannot hold.
 
-    `version` is that of the causal-hub that will read it: by default the one installed, or 0.0.4.
+    Args:
+        net: The network.
+        path: The file to write, for `CatCTBN.from_json_file` to read.
+        version: The version of causal-hub that will read it, such as `"0.0.6"`. By default, the one
+            that is installed, or else 0.0.4.
     """
     check_network(net)
     keys = _keys_for(version)

@@ -10,15 +10,22 @@ _PIECE = 1000  # characters; Graphviz limits the length of one quoted string
 
 
 def to_dot(net: Network) -> str:
-    """The network's graph as DOT. Names appear only as labels, so any name is safe.
+    """Describe a network's graph in DOT, the language of Graphviz.
 
-    >>> import ctbn_jax as ctbn
-    >>> print(to_dot(ctbn.load("barometer")))
-    digraph {
-      node [shape=box, style=rounded];
-      n0 [label="Barometer"];
-    }
-    <BLANKLINE>
+    Args:
+        net: The network.
+
+    Returns:
+        The text of a `.dot` file. Names appear only as labels, so any name is safe.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> print(to_dot(ctbn.load("barometer")))
+        digraph {
+          node [shape=box, style=rounded];
+          n0 [label="Barometer"];
+        }
+        <BLANKLINE>
     """
     check_network(net)
     (labels, arcs), lines = diagram(net.structure), ["node [shape=box, style=rounded]"]

@@ -36,12 +36,21 @@ def bundled_models() -> dict[str, Path]:
 
 
 def load(source: PathLike) -> Network:
-    """Read a network from a model file, or a bundled one by its name.
+    """Read a network from a model file, or load a bundled model by its name.
 
-    The file may be ours or causal-hub's, or a `.bnd` of MaBoSS or a `.bnet` of BoolNet.
+    Args:
+        source: A bundled model's name, such as `"drug"`, or the path of a file: a model file in
+            YAML or JSON, causal-hub's JSON, MaBoSS's `.bnd` or BoolNet's `.bnet`.
 
-    >>> list(load("drug").variables)[:3]
-    ['Eating', 'Stomach', 'Hungry']
+    Returns:
+        The network. From a saved fit it is the fitted network; `load_fit` gives the whole fit.
+
+    Raises:
+        CTBNError: If the file cannot be read or is not a valid model. The message gives the place.
+
+    Examples:
+        >>> list(load("drug").variables)[:3]
+        ['Eating', 'Stomach', 'Hungry']
     """
     source = _located(source)
     if (suffix := Path(source).suffix.lower()) in (".bnd", ".bnet"):
@@ -82,12 +91,23 @@ def load_boolean(
     return net
 
 
-def from_dict(model: Mapping[str, Any]) -> Network:
-    """Build a network from names, laid out as in a model file. Its numbers may be traced.
+def from_dict(model: Mapping[str, object]) -> Network:
+    """Build a network from a dict that is laid out as a model file is.
 
-    >>> lamp = {"states": ["on", "off"], "initial": "on", "intensities": [[0, 0.1], [2, 0]]}
-    >>> from_dict({"variables": {"Lamp": lamp}}).variables["Lamp"].states
-    ('on', 'off')
+    Args:
+        model: The keys of a model file, of which only `variables` is required. Its numbers may be
+            traced, so the call works under `jit` and `grad`.
+
+    Returns:
+        The network.
+
+    Raises:
+        CTBNError: If it is not a valid model. The message names the key.
+
+    Examples:
+        >>> lamp = {"states": ["on", "off"], "initial": "on", "intensities": [[0, 0.1], [2, 0]]}
+        >>> from_dict({"variables": {"Lamp": lamp}}).variables["Lamp"].states
+        ('on', 'off')
     """
     return _Reader(Place({"format": FORMAT, **model}, "")).network()
 

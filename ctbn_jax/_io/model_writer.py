@@ -23,8 +23,15 @@ from .place import plain_numbers
 from .rule_keys import write_rule_keys, write_transitions
 
 
-def to_dict(net: Network) -> dict[str, Any]:
-    """The network as plain data in the layout of a model file; the inverse of `from_dict`."""
+def to_dict(net: Network) -> dict[str, object]:
+    """Describe a network as plain data. This is the inverse of `from_dict`.
+
+    Args:
+        net: The network.
+
+    Returns:
+        Nested dicts and lists of text and numbers, laid out as a model file is.
+    """
     check_network(net)
     net = on_host(net)
     variables = {}
@@ -59,9 +66,12 @@ class Fitted(Protocol):
 
 
 def save(net: Network | Fitted, path: PathLike) -> None:
-    """Write a model file atomically: JSON if its name ends in `.json`, else YAML.
+    """Write a network or a fit to a model file, whole or not at all.
 
-    That of a `Fit` holds its uncertainty too, for `load_fit`.
+    Args:
+        net: A network, or a `Fit`. The file of a fit also holds its uncertainty, for `load_fit`; if
+            that is too large to keep, it is left out with a warning.
+        path: The file to write: JSON if its name ends in `.json`, and otherwise YAML.
     """
     model = to_dict(net.network if isinstance(net, Fitted) else net)
     from_dict(model)  # never replace a good file with one that cannot be read back
@@ -89,9 +99,14 @@ def _text(model: dict[str, Any], path: PathLike) -> str:
             allow_unicode=True,
             width=100,
         )
-    if len(text.encode()) > MAX_BYTES:
-        raise CTBNError(f"the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
+    check_file_size(len(text.encode()))
     return text
+
+
+def check_file_size(size: int) -> None:
+    """A larger file could not be read back."""
+    if size > MAX_BYTES:
+        raise CTBNError(f"the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
 
 
 class _Lines(dict[str, Any]):

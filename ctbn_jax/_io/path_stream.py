@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .. import __version__
 from .._data.paths import Rows, row_blocks
@@ -52,20 +52,37 @@ def simulate_to_file(
     key: PRNGKeyArray,
     file: PathLike,
     *,
-    horizon: Any,
+    horizon: Float[ArrayLike, ""],
     paths: int,
     max_events: int | None = None,
     first_path: int = 0,
     id: str = "id",
     time: str = "time",
     devices: Devices | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Statistics:
-    """Write what `save_paths(simulate(...), file)` would, with only a batch of paths in memory.
+    """Simulate paths straight into a file, with only a batch of them in memory at a time.
 
-    The result is the statistics of all the paths, whose ids count from `first_path`. `progress` is
-    called with each number of paths done. The work is kept in the folder `<file>.partial`, and
-    replaces `file` at the end. If it is stopped, the same call takes it up again, with a warning.
+    The file is the one that `save_paths(simulate(...), file)` would write. The work is kept in the
+    folder `<file>.partial`, and replaces `file` at the end. If it is stopped, the same call resumes
+    it, with a warning. It cannot run under `jit`, `grad` or `vmap`.
+
+    Args:
+        net: The network, or a schedule of networks.
+        key: A JAX random key.
+        file: The `.csv`, `.tsv` or `.parquet` file to write.
+        horizon: The time at which every path ends. They begin at time 0.
+        paths: The number of paths.
+        max_events: The most events that a path may have. By default, as many as it needs.
+        first_path: The index of the first path, from which the ids count. A path depends only on
+            the model, the key and its index.
+        id: The name of the column of ids.
+        time: The name of the column of times.
+        devices: The devices that share the work. By default, one does it all.
+        progress: Called after each batch with the number of paths in it.
+
+    Returns:
+        The sufficient statistics of all the paths.
     """
     plan, paths, first_path = prepare(net, key, horizon, paths, first_path)
     if is_traced((plan, first_path)):
@@ -97,7 +114,8 @@ def simulate_to_file(
         write_rows(form, blocks(), file)
     else:
         device = mesh.devices.flat[0].device_kind
-        job = _digest(schedule, key, [float(horizon), paths, first_path, id, time, device])
+        end = float(np.asarray(horizon))
+        job = _digest(schedule, key, [end, paths, first_path, id, time, device])
         with resumable(file, job, form.convert if isinstance(form, Parquet) else None) as draft:
             if draft.saved is None:
                 draft.file.write(form.header)

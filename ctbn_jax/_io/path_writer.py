@@ -22,7 +22,15 @@ _ROW_GROUP_BYTES = 2**24
 def save_paths(
     paths: Paths, file: PathLike, *, first_id: int = 0, id: str = "id", time: str = "time"
 ) -> None:
-    """Write `paths.columns()` to a .csv, .tsv or .parquet file, whole or not at all."""
+    """Write paths to a file as the table `paths.columns()`, whole or not at all.
+
+    Args:
+        paths: The paths, as from `simulate`.
+        file: The `.csv`, `.tsv` or `.parquet` file to write. Parquet needs the `tables` extra.
+        first_id: The id of the first path. The others count up from it.
+        id: The name of the column of ids.
+        time: The name of the column of times.
+    """
     paths = fetch(paths)
     write_rows(table_format(file, paths.variables, id, time), row_blocks(paths, first_id), file)
 

@@ -1,6 +1,7 @@
 """To and from `pyagrum.ctbn.CTBN`, which has no file format of its own."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +12,22 @@ from .._model.network import Network, check_network, on_host
 from .._model.variable import Variable, names_of
 from .losses import beyond_rates, report
 
+if TYPE_CHECKING:
+    from pyagrum.ctbn import CTBN  # pyright: ignore[reportMissingImports]
 
-def to_pyagrum(net: Network) -> Any:
-    """The network as a `pyagrum.ctbn.CTBN`, with a warning of what that cannot hold."""
+
+def to_pyagrum(net: Network) -> "CTBN":
+    """Convert a network to a model of pyAgrum, and warn of what that cannot hold.
+
+    Args:
+        net: The network.
+
+    Returns:
+        A `pyagrum.ctbn.CTBN` with the same variables, parents and rates.
+
+    Raises:
+        CTBNError: If pyAgrum is not installed, or does not allow a variable's name.
+    """
     check_network(net)
     try:
         import pyagrum  # pyright: ignore[reportMissingImports]
@@ -46,8 +60,16 @@ def to_pyagrum(net: Network) -> Any:
     return model
 
 
-def from_pyagrum(model: Any) -> Network:
-    """A network from a `pyagrum.ctbn.CTBN`. Like that model, it starts from the uniform state."""
+def from_pyagrum(model: "CTBN") -> Network:
+    """Convert a model of pyAgrum to a network.
+
+    Args:
+        model: A `pyagrum.ctbn.CTBN`. Only its rates off the diagonal are used, with a warning if
+            the diagonal disagrees with them.
+
+    Returns:
+        The network. Like pyAgrum's model, it starts from the uniform distribution.
+    """
     if not all(hasattr(model, method) for method in ("CIM", "names", "labels")):
         raise CTBNError(f"expected a pyagrum.ctbn.CTBN, not {quoted(type(model).__name__)}")
     variables = {name: Variable(name, model.labels(name)) for name in model.names()}
@@ -69,6 +91,6 @@ def from_pyagrum(model: Any) -> Network:
     return Network(cims)
 
 
-def _axes(name: str, parents: Any) -> list[str]:
+def _axes(name: str, parents: Sequence[str]) -> list[str]:
     """pyAgrum's names for our axes. Its arrays' axes are the reverse of `varNames`."""
     return [*parents, f"{name}#i", f"{name}#j"]

@@ -1,7 +1,8 @@
 """From a file or a frame, as people save them, to a `Table`."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, Protocol, TypedDict, get_args
 
 import numpy as np
 
@@ -9,55 +10,134 @@ from .._data.table import Table
 from .._errors import CTBNError, index_of, quoted
 from .._model.outcomes import outcome_columns
 from .._model.variable import as_list, names_of
+from .files import PathLike
 
 if TYPE_CHECKING:
     from .._model.network import Network
 
 
+class Frame(Protocol):
+    """A pandas or Polars frame, or an Arrow table."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Columns = Mapping[str, Iterable[object]]
+"""A list or an array of cells for each column's name."""
+
+TableSource = PathLike | Frame | Columns
+"""The path of a file, a data frame, or a dict of columns."""
+
+Layout = Literal["wide", "events", "pyagrum", "stays"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+End = float | str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+"""A time, a date, or the name of a column."""
+
+
+class TableOptions(TypedDict, total=False):
+    """The keywords of `read_table` that a function which reads a table passes on."""
+
+    id: str | None
+    time: str
+    layout: Layout | None
+    time_unit: str | None
+    date_order: DateOrder | None
+    decimal: Literal[".", ","] | None
+    separator: str | None
+    sheet: str | None
+    same_time: Literal["first", "last"] | None
+    end: End | None
+    stop: str | None
+    event: str | None
+    censored: str | None
+    blank_covariates: Literal["drop"] | None
+
+
+class TableOptionsWithVariables(TableOptions, total=False):
+    """For a function that has no `variables` of its own."""
+
+    variables: str | Sequence[str] | None
+
+
 def read_table(
-    source: Any,
+    source: TableSource,
     net: "Network | None" = None,
     *,
     id: str | None = "id",
     time: str = "time",
     covariates: str | Sequence[str] = (),
     variables: str | Sequence[str] | None = None,
-    layout: Literal["wide", "events", "pyagrum", "stays"] | None = None,
+    layout: Layout | None = None,
     time_unit: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    date_order: DateOrder | None = None,
     decimal: Literal[".", ","] | None = None,
     separator: str | None = None,
     sheet: str | None = None,
     observed: str | None = None,
     same_time: Literal["first", "last"] | None = None,
-    end: Any = None,
+    end: End | None = None,
     stop: str | None = None,
     event: str | None = None,
     censored: str | None = None,
     blank_covariates: Literal["drop"] | None = None,
-    skip_measurements: bool = False,
+    _skip_measurements: bool = False,
 ) -> Table:
-    """Read a CSV, TSV, xlsx or Parquet file, a pandas or Polars frame, or a dict of columns.
+    """Read a table of data from a file, a data frame or a dict of columns.
 
-    A table has one row per subject and time, and a column per variable. A blank cell is not
-    observed, and `a|b` is one of these states. An event log has the columns `variable` and `state`
-    instead; each state holds until that variable's next row, unless `observed` is `"panel"`.
-    A table of stays has a start (`time`), a `stop`, the state, and the `event` that ended the stay:
-    the state entered, or `censored`.
+    It knows three layouts by their headers:
 
-    Of rows that share a subject and a time and disagree, `same_time` keeps the first or the last.
-    `end` is a time, a date or a column: complete paths were watched until then.
-    `blank_covariates="drop"` leaves out the subjects that have one, and warns of their number.
+    - **Wide:** a row for each subject and time, and a column for each variable. A blank cell is not
+      observed, and `a|b` is one of these states.
+    - **An event log:** the columns `variable` and `state`. Each state holds until that variable's
+      next row, unless `observed` is `"panel"`.
+    - **Stays:** a row for each stay, with its start (`time`), its `stop`, the state, and the
+      `event` that ended it.
 
-    `net` gives the variables, their states and the unit of time. Without it they are found from
-    the data. `variables` names the only ones to read, and `id=None` says that there is one subject.
-    `time_unit` is the unit of times that are plain numbers. The other options settle what a file
-    leaves open; an error says when one is needed. With `skip_measurements`, a column that is blank
-    or has too many values to be a variable is left unread, and is no error.
+    Most options only settle what a file leaves open, and an error says when one is needed.
 
-    >>> table = read_table({"id": [7, 7], "time": [1.5, 0], "Pain": ["no", "yes"]})
-    >>> table.times.tolist(), table.masks["Pain"].tolist()
-    ([0.0, 1.5], [[False, True], [True, False]])
+    Args:
+        source: The path of a CSV, TSV, xlsx or Parquet file, a pandas or Polars frame, an Arrow
+            table, or a dict of columns. xlsx and Parquet need the `tables` extra.
+        net: The network that gives the variables, their states and the unit of time. Without it,
+            they are found from the data.
+        id: The column of subjects, or None if there is one subject.
+        time: The column of times: numbers, durations or dates. Dates count from each subject's
+            first row.
+        covariates: Columns to keep as covariates.
+        variables: The only variables to read. By default, all.
+        layout: The layout, if the header would mislead. `"pyagrum"` is that of pyAgrum's
+            trajectories.
+        time_unit: The unit of times that are plain numbers, such as `"day"`, if it is not the
+            network's. If there is no other unit, dates are converted to this one.
+        date_order: The order of day, month and year, for dates such as `01/02/03`.
+        decimal: The decimal mark, for numbers such as `1,250`.
+        separator: What stands between the cells of a text file: one character, `"tab"` or
+            `"space"`.
+        sheet: The sheet of a workbook, if several hold a table.
+        observed: `"panel"` if the rows are snapshots. A row of an event log then shows only its own
+            variable, and stays and `end` are refused.
+        same_time: Which to keep of a subject's rows that share a time and disagree. By default they
+            are an error.
+        end: When the observation of complete paths ended: a time, a date, or a column with a value
+            for each subject. By default, at each subject's last row.
+        stop: For stays, the column of their stop times.
+        event: For stays, the column of the state entered at the stop.
+        censored: For stays, the value of `event` which means that there was no jump.
+        blank_covariates: `"drop"` leaves out the subjects that have a blank covariate, and warns of
+            their number.
+
+    Returns:
+        The rows, checked, and sorted by subject and time.
+
+    Raises:
+        CTBNError: If a cell cannot be read, or could be read in two ways. The message names the
+            line.
+
+    Examples:
+        >>> table = read_table({"id": [7, 7], "time": [1.5, 0], "Pain": ["no", "yes"]})
+        >>> table.times.tolist(), table.masks["Pain"].tolist()
+        ([0.0, 1.5], [[False, True], [True, False]])
     """
     # These import pandas, which nothing but a table should wait for.
     from .tabular import events, follow_up, sources, stays
@@ -68,8 +148,8 @@ def read_table(
     from .tabular.wide import read_wide
 
     for value, choices, what in (
-        (layout, ("wide", "events", "pyagrum", "stays"), "a layout"),
-        (date_order, ("dmy", "mdy", "ymd"), "an order of dates"),
+        (layout, get_args(Layout), "a layout"),
+        (date_order, get_args(DateOrder), "an order of dates"),
         (decimal, (".", ","), "a decimal mark"),
         (same_time, ("first", "last"), "a choice among rows of one time"),
         (blank_covariates, ("drop",), "a way with blank covariates"),
@@ -130,20 +210,20 @@ def read_table(
     rows, owners, carry = arrange(subjects, times), None, False
     if log := None if bounds else events.log_columns(grid, layout, known):
         carry = layout == "pyagrum" or observed != "panel"
-        readings, owners = events.EventLog(grid, rows, *log, known).read(chosen, layout, carry)
-    else:
-        readings = read_wide(
-            grid, known, chosen, taken, set(extras.values()), needs_one, skip_measurements
+        observations, owners = events.EventLog(grid, rows, *log, known).read(chosen, layout, carry)
+    else:  # a draft skips the columns that are blank or have too many values to be variables
+        observations = read_wide(
+            grid, known, chosen, taken, set(extras.values()), needs_one, _skip_measurements
         )
-    if needs_one and not readings:
+    if needs_one and not observations:
         raise CTBNError(f"{grid.source}: there is no variable, only ids and times")
-    require_capacity(len(times) * sum(variable.size for variable in readings))
+    require_capacity(len(times) * sum(variable.size for variable in observations))
     values = {name: read_covariate(grid, index, decimal) for name, index in extras.items()}
 
-    rows = rows.settled(readings, values, owners, same_time, grid, timed[0], names)
+    rows = rows.settled(observations, values, owners, same_time, grid, timed[0], names)
     if not (log or bounds):
         rows.warn_of_merges(grid)
-    masks = {variable: rows.masks(reading) for variable, reading in readings.items()}
+    masks = {variable: rows.masks(seen) for variable, seen in observations.items()}
     if carry:
         masks = {v: events.carried(rows, masks[v], owners == k) for k, v in enumerate(masks)}
     taken |= {*extras.values(), *(log or (grid.find(variable.name, taken) for variable in masks))}

@@ -1,26 +1,34 @@
 """A table as clean CSV or TSV."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
 from .._data.table import Table
-from .._errors import CTBNError
+from .._errors import CTBNError, warn_caller
 from .._model.condition import derived_variable
 from .._model.variable import Variable, require_distinct
 from .csv_writer import as_text, csv_rows
 from .files import PathLike, atomic_path
+from .table_reader import Columns
 
 _BLOCK = 2**16
+_OTHER_FORMATS = (".gz", ".json", ".parquet", ".xls", ".xlsx")
 
 
-def save_table(table: Table | Mapping[str, Any], file: PathLike) -> None:
-    """Write a `Table`, or a dict of columns, as CSV, or as TSV if the name ends in `.tsv`.
+def save_table(table: Table | Columns, file: PathLike) -> None:
+    """Write a table as CSV or TSV, whole or not at all.
 
-    The file is written whole or not at all. Numbers are in full, NaN is blank, and text that a
-    spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes.
+    Numbers are written in full, and NaN is blank. Text that a spreadsheet would run as a formula
+    gets a leading apostrophe, which `read_table` removes.
+
+    Args:
+        table: A `Table`, or a dict of columns that have one length.
+        file: The file to write: TSV if its name ends in `.tsv`, and otherwise CSV. A name that
+            suggests another format, such as `.xlsx`, gets a warning.
     """
     is_table = isinstance(table, Table)
     given = _columns(table) if is_table else [*table.items()] if isinstance(table, Mapping) else []
@@ -34,6 +42,8 @@ def save_table(table: Table | Mapping[str, Any], file: PathLike) -> None:
             texts: set[str] = set()
             block = [_cells(column[start : start + _BLOCK], is_table, texts) for column in columns]
             target.write(csv_rows(file, zip(*block, strict=True), texts))
+    if (ending := Path(file).suffix.lower()) in _OTHER_FORMATS:
+        warn_caller(f"{file} holds CSV, though its name ends in {ending}")
 
 
 def _columns(table: Table) -> list[tuple[str, Shaped[np.ndarray, " row"]]]:

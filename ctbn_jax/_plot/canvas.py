@@ -61,6 +61,12 @@ def canvas(width: float, height: float) -> Iterator["Figure"]:
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
+    """Write a figure to a file, whole or not at all, with names kept as plain text.
+
+    Args:
+        figure: A Matplotlib figure, as the other functions here return.
+        path: The `.png`, `.svg` or `.pdf` file to write.
+    """
     check_target(path)
     import matplotlib
 

@@ -29,9 +29,19 @@ _TWO_WAY_BENDS = (0.18, 0.3, 0.45, 0.1)  # all to one side, so that the reverse 
 
 
 def graph(net: Network) -> "Figure":
-    """A box for each variable, and an arrow to it from each parent. Two-way arcs bow apart.
+    """Draw a network's graph: a box for each variable, and an arrow to it from each parent.
 
-    A rule's arrow shows how the parent acts. Derived variables and the terminal have dashed boxes.
+    Two-way arcs bow apart, and the colour of a rule's arrow shows how the parent acts. Derived
+    variables and the terminal condition have dashed boxes.
+
+    Args:
+        net: The network.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        CTBNError: Above 300 variables or 2,000 arcs. `formats.to_dot` takes a graph of any size.
     """
     check_network(net)
     names, roles = diagram(net.structure)
@@ -51,7 +61,7 @@ def graph(net: Network) -> "Figure":
         texts = [axes.text(0, 0, s, ha="center", va="center", size=_FONT_POINTS) for s in labels]
         boxes = np.array([text.get_window_extent().size for text in texts]) / figure.dpi
         boxes += _PAD * np.array([3, 2])
-        gap = _GAP * max(1, len(arcs) / len(labels) / 2)  # a dense graph needs room for its arcs
+        gap = _GAP * max(1, len(arcs) / len(labels) / 2)  # a dense graph needs space for its arcs
         centres = layout(np.array(arcs, int).reshape(-1, 2), boxes, gap)
         pairs = set(arcs)
         routes = [_route(arc, arc[::-1] in pairs, centres, boxes) for arc in arcs]

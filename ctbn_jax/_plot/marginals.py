@@ -26,9 +26,17 @@ def marginals(
     *,
     time_unit: str | None = None,
 ) -> "Figure":
-    """The probability of each state against time, in one panel for each variable.
+    """Draw the probability of each state against time, in one panel for each variable.
 
-    A sampled answer has a band of 1.96 standard errors on each side.
+    Args:
+        answer: An answer at some times, as from `infer`. A sampled one gets a band of 1.96 standard
+            errors on each side.
+        variables: The variables to draw. By default, all of the answer's.
+        evidence: Observations to mark on the time axis.
+        time_unit: The unit of time, for the axis's label.
+
+    Returns:
+        A Matplotlib figure.
     """
     names = as_list(variables or names_of(answer.variables))
     times = np.asarray(answer.times).reshape(-1)

@@ -24,16 +24,27 @@ def passage(
     title: str = "the target",
     time_unit: str | None = None,
 ) -> "Figure":
-    """The probability of having arrived, and its density, with the mean or the limit marked.
+    """Draw the distribution function and the density of a first passage time.
 
-    By default the picture goes on until nearly all of the waits that end have done so.
+    The mean is marked if it is in view. For a wait that may never end, the probability that it does
+    is marked instead.
+
+    Args:
+        wait: The passage time, as from `ctbn_jax.passage`.
+        horizon: The last time to draw. By default, that by which 97% of the waits that end have
+            done so.
+        title: What is waited for. It completes "The wait until".
+        time_unit: The unit of time, for the axis's label.
+
+    Returns:
+        A Matplotlib figure.
     """
     ever, mean = float(wait.probability()), float(wait.mean())
     if horizon is None:
         horizon = float(wait.quantile(_SHOWN * ever)) or 1.0
     if not 0 < horizon < math.inf:
         raise CTBNError(f"the picture's horizon must be positive and finite, not {horizon}")
-    times = horizon * np.linspace(0, 1, _POINTS) ** 2  # most of the bends come early
+    times = horizon * np.linspace(0, 1, _POINTS) ** 2  # the curves change fastest early on
     curves = wait._cdf_and_pdf(times)
     with canvas(7, 4.4) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))

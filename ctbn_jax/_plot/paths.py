@@ -27,9 +27,17 @@ def paths(
     first_id: int = 0,
     time_unit: str | None = None,
 ) -> "Figure":
-    """The first `count` paths: a panel for each variable, and in it a band for each path.
+    """Draw sample paths: a panel for each variable, and in it a band of colours for each path.
 
-    By default the first 12 variables are drawn.
+    Args:
+        paths: The paths, as from `simulate`.
+        variables: The variables to draw. By default, the first 12.
+        count: How many paths to draw, from the first.
+        first_id: The label of the first path. The others count up from it.
+        time_unit: The unit of time, for the axis's label.
+
+    Returns:
+        A Matplotlib figure.
     """
     paths, known = fetch(paths), names_of(paths.variables)
     names = as_list(variables or known[:_MOST_VARIABLES])

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import CTBNError, index_of
 from .._learning.fit.result import Fit
-from .._learning.fit.summary import percent
 from .._learning.predict.prevalence import prevalence as prevalence_of
 from .._model.variable import as_list
+from .._text import percent
 from .canvas import canvas, colour, time_label
 
 if TYPE_CHECKING:
@@ -25,10 +25,19 @@ def prevalence(
     *,
     level: float | None = None,
 ) -> "Figure":
-    """The share of subjects in each state, in one panel for each observed variable.
+    """Draw the observed and the expected share of subjects in each state, against time.
 
-    It takes a fit, or the frame that `ctbn_jax.prevalence` gave. Death and survival have panels
-    apart from the shares among the living.
+    Each variable has a panel. Death and survival have panels apart from the shares among the
+    living.
+
+    Args:
+        fit: A fit, or the frame that `ctbn_jax.prevalence` gave.
+        variables: The variables to draw. By default, all that were observed, or all in the frame.
+        level: The probability that a band holds its dot, if the model is right. By default, the
+            fit's own level. A frame has its bands already, and takes none.
+
+    Returns:
+        A Matplotlib figure.
     """
     frame: Any = fit
     if not {*getattr(fit, "columns", ())} >= _COLUMNS:

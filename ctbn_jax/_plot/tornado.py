@@ -3,6 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING, Literal
 
+from .._data.diagnostics import NORMAL_95
 from .._errors import index_of
 from .._sensitivity.ranking import ORDERS, Sensitivity
 from .canvas import canvas, colour
@@ -23,24 +24,33 @@ def tornado(
     *,
     by: Literal["elasticity", "derivative"] = "elasticity",
 ) -> "Figure":
-    """One bar for each of the `top` rates (100 at most), the largest effect first.
+    """Draw a tornado chart: a bar for each rate's effect on a target, the largest first.
 
     A network with parameters has bars for those instead. Simulated bars have 95% intervals.
+
+    Args:
+        found: The result of `sensitivity`.
+        top: How many bars to draw, or None for all. There are never more than 100.
+        by: What a bar measures.
+
+    Returns:
+        A Matplotlib figure.
     """
     index_of(by, ORDERS, "an order of the rates")
     kind = "parameters" if found.parameters else "rates"
     errors = {
-        effect.name: 1.96 * (getattr(effect, by) or 0) for effect in getattr(found.stderr, kind, ())
+        effect.name: NORMAL_95 * (getattr(effect, by) or 0)
+        for effect in getattr(found.stderr, kind, ())
     }
     effects = [(getattr(own, by), own.name) for own in getattr(found, kind) if getattr(own, by)]
     effects = sorted(effects, key=lambda pair: -abs(pair[0]))[:top][:_MOST_BARS]
     sizes, names = [size for size, _ in effects], [name for _, name in effects]
     undefined = sum(effect.derivative is None for effect in getattr(found, kind))
-    spreads = [errors[name] for name in names] if errors else None
+    half_widths = [errors[name] for name in names] if errors else None
     with canvas(9, 1.4 + 0.28 * max(len(effects), 3)) as figure:
         panel = figure.subplots()
         bars = panel.barh(
-            range(len(sizes)), sizes, color=[colour(int(s > 0)) for s in sizes], xerr=spreads
+            range(len(sizes)), sizes, color=[colour(int(s > 0)) for s in sizes], xerr=half_widths
         )
         panel.bar_label(bars, [f"{size:+.3g}" for size in sizes], padding=3, fontsize=8.5)
         labels = [textwrap.shorten(n.replace("|", " | "), 80, placeholder=" ...") for n in names]

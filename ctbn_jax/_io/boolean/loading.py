@@ -8,16 +8,27 @@ from ..model_reader import load_boolean
 
 
 def load_maboss(path: PathLike, config: PathLike | Sequence[PathLike] | None = None) -> Network:
-    """Read a MaBoSS `.bnd` file. Nodes get the states `0` and `1`.
+    """Read a Boolean network from MaBoSS's files.
 
-    `config` is its `.cfg` file, or several to read in order: by default, the one of the same name.
+    Args:
+        path: The `.bnd` file.
+        config: Its `.cfg` file, or several to read in order. By default, the one of the same name.
+
+    Returns:
+        A network with a variable for each node, whose states are `0` and `1`.
     """
     return load_boolean(path, "bnd", config)
 
 
 def load_boolnet(path: PathLike, config: PathLike | Sequence[PathLike] | None = None) -> Network:
-    """Read a BoolNet `.bnet` file. A node that disagrees with its rule jumps at the rate 1.
+    """Read a Boolean network from a BoolNet file.
 
-    Each node starts at `0` or `1` with equal chances, unless a MaBoSS `config` gives its `istate`.
+    Args:
+        path: The `.bnet` file.
+        config: A MaBoSS `.cfg` file, or several, whose `istate` gives the initial distribution.
+            Without one, each node starts at `0` or `1` with equal probability.
+
+    Returns:
+        A network in which a node that disagrees with its rule jumps at the rate 1.
     """
     return load_boolean(path, "bnet", config)

@@ -15,10 +15,9 @@ from ..._model.condition_reader import ConditionReader
 from ..._model.initial import normalised
 from ..._model.network import Network, on_host
 from ..._model.variable import Variable, as_list
-from ..document import MAX_BYTES
 from ..files import PathLike, atomic_path
 from ..losses import beyond_rates, report
-from ..model_writer import to_dict
+from ..model_writer import check_file_size, to_dict
 
 MAX_OUTCOMES = 2**16
 """Of one joint `istate`."""
@@ -28,9 +27,15 @@ _RESERVED |= {"single_expression", "custom_pop_output"}
 
 
 def save_maboss(net: Network, path: PathLike) -> None:
-    """Write a `.bnd` file and the `.cfg` of the same name, and warn of what they cannot hold.
+    """Write a network as MaBoSS's `.bnd` and `.cfg` files, and warn of what they cannot hold.
 
-    Every variable needs two states. The first becomes 0 and the second 1, unless they are so named.
+    Args:
+        net: A network in which every variable has two states. The first becomes 0 and the second 1,
+            unless they are named `0` and `1` already.
+        path: The `.bnd` file to write. The `.cfg` of the same name is written beside it.
+
+    Raises:
+        CTBNError: If a variable does not have two states, or the `.cfg` exists without the `.bnd`.
     """
     model, bnd = to_dict(net), Path(path)
     if not bnd.name or bnd.suffix.lower() == ".cfg":
@@ -207,7 +212,6 @@ def _identifier(name: str) -> str:
 def _within_limit(parts: Iterable[str]) -> str:
     kept, size = [], 0
     for part in parts:
-        if (size := size + len(part)) > MAX_BYTES:
-            raise CTBNError(f"the model is over the limit of {MAX_BYTES >> 20} MiB for a file")
+        check_file_size(size := size + len(part))
         kept.append(part)
     return "\n".join(kept)
