@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._data.tidy import from_rows
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, NumericalError, index_of
 from .._jax.arrays import as_key, as_whole, float_type, is_traced
 from .._jax.backend import follows_device
@@ -25,6 +26,7 @@ from .._model.structure import RateSet, Structure
 from .._model.terms import has_listed_rates
 from .._model.what_if import what_if
 from .._simulate.summaries import Run, probability_gradient
+from .._text import number
 from .target import AnyTarget, Target, as_target
 
 if TYPE_CHECKING:
@@ -37,44 +39,62 @@ class RateEffect(NamedTuple):
     """How a target depends on one rate, in one configuration of the variable's parents."""
 
     name: str
-    """As `what_if` and `sweep` take it."""
+    """The rate's name, as `what_if` and `sweep` take it."""
     variable: str
+    """The variable that jumps."""
     given: dict[str, str]
+    """The state of each of its parents."""
     source: str
+    """The state that it leaves."""
     destination: str
+    """The state that it enters."""
     rate: float
+    """The rate, in jumps per unit of time."""
     derivative: float | None
-    """One-sided at a rate of zero. None where there is none."""
+    """The target's derivative in the rate: one-sided at a rate of zero, and None if there is
+    none."""
     elasticity: float | None
-    """derivative × rate / value: the target's change in percent, for one percent of the rate."""
+    """derivative × rate / value: the target's change in percent, for one percent of the rate. None
+    if there is no derivative, or the target is 0."""
 
 
 class ParameterEffect(NamedTuple):
-    """How a target depends on one parameter of the rules. The rest is as for `RateEffect`."""
+    """How a target depends on one parameter of the rules."""
 
     name: str
+    """The parameter's name."""
     value: float
+    """The parameter's value."""
     derivative: float | None
+    """The target's derivative in it: one-sided at zero, and None if there is none."""
     elasticity: float | None
+    """The target's change in percent, for one percent of the parameter. None if there is no
+    derivative, or the target is 0."""
 
 
 @final
-@dataclasses.dataclass(frozen=True)
-class Sensitivity:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sensitivity(Printable):
+    """How a target depends on each rate and parameter, as `sensitivity` returns it."""
+
     description: str
+    """The target, in words."""
     value: float
+    """The target's value."""
     rates: tuple[RateEffect, ...]
-    """The largest effect first. Those with no derivative come last."""
+    """The effect of each rate, the largest first. Those with no derivative come last."""
     parameters: tuple[ParameterEffect, ...] = ()
-    """In the same order."""
+    """The effect of each parameter of the rules, ranked likewise."""
     stderr: "Sensitivity | None" = None
-    """If it was simulated: the same, with the standard error in place of each estimate."""
+    """If it was simulated, the same result with a standard error in place of each estimate."""
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame of the parameters and then the rates, as its `kind` column says.
+        """The effects as a pandas frame, with a row for each parameter and then for each rate.
 
-        The others are the effects' fields, with `from` and `to` for a jump's ends. If it was
-        simulated, there are also the derivative's `stderr`, and `elasticity_stderr`.
+        Returns:
+            A frame with the column `kind`, which is `"parameters"` or `"rates"`, and the fields of
+            the effects, with `from` and `to` for a jump's ends. If it was simulated, there are also
+            the derivative's `stderr`, and `elasticity_stderr`.
         """
         kinds = ("parameters", "rates")
         rows = [{"kind": k} | effect._asdict() for k in kinds for effect in getattr(self, k)]
@@ -84,6 +104,20 @@ class Sensitivity:
             errors = self.stderr.to_frame()
             frame["stderr"], frame["elasticity_stderr"] = errors["derivative"], errors["elasticity"]
         return frame.rename(columns={"source": "from", "destination": "to"})
+
+    def _summary(self) -> Summary:
+        effects, value = (*self.parameters, *self.rates), number(self.value)
+        header = ["name", "value", "derivative", "elasticity"]
+        rows = [[own.name, *own[-3:]] for own in effects[:MOST_ROWS]]
+        if self.stderr is not None:
+            value += f" (simulated, standard error {number(self.stderr.value)})"
+            header.insert(3, "stderr")
+            for row, own in zip(rows, (*self.stderr.parameters, *self.stderr.rates), strict=False):
+                row.insert(3, own.derivative)
+        lacking = sum(own.derivative is None for own in effects)
+        notes = [f"no derivative in {lacking:,} of {len(effects):,}"] * (lacking > 0)
+        title = f"Sensitivity: {self.description} = {value}"
+        return Summary(title, header, rows, len(effects), notes)
 
 
 @follows_device
@@ -95,37 +129,46 @@ def sensitivity(
     samples: int | None = None,
     key: PRNGKeyArray | None = None,
     devices: Devices | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Sensitivity:
     """Rank every rate and parameter by its effect on a target, from one gradient.
 
-    `target` is a `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
-    number. The diagonal follows each changed rate. Inside `jit`, use `jax.grad(target)` instead.
-    In a schedule, a rate changes in every phase at once, in proportion to its value in each.
+    When a rate changes, the diagonal of its matrix follows. The rates of variables with rules are
+    left out under simulation, and where all the rules stand for over 65,536 entries. Inside `jit`,
+    use `jax.grad(target)` instead.
 
-    With `samples` and a `key`, a probability and its derivatives are estimated from that many
-    simulated paths, for a network of any size; `devices` and `progress` are as for
-    `simulate_statistics`. The rates of a variable with rules are then left out, as they are where
-    all the rules stand for over 65,536 entries.
+    Args:
+        net: The network. In a schedule, a rate changes in every phase at once, in proportion to its
+            value in each.
+        target: A `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
+            number.
+        by: Whether to rank by the size of the elasticity, or of the derivative.
+        samples: Estimate the derivatives from this many simulated paths, for a network of any size.
+            The target must then be a probability at a time, with no evidence or schedule.
+        key: A JAX random key, for `samples`.
+        devices: The devices that share the simulation. By default, one does it all.
+        progress: Called after each batch of the simulation with the number of paths in it.
 
-    >>> import ctbn_jax as ctbn
-    >>> found = sensitivity(ctbn.load("barometer"), ctbn.Target.mean_passage("Barometer=falling"))
-    >>> found.rates[0].name, round(found.rates[0].elasticity, 3)
-    ('Barometer=steady->falling', -0.865)
+    Returns:
+        The target's value, and its derivative and elasticity in each rate and parameter.
+
+    Raises:
+        NumericalError: If a derivative overflows, or the model is too stiff for the precision.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> wait = ctbn.Target.mean_passage("Barometer=falling")
+        >>> found = sensitivity(ctbn.load("barometer"), wait)
+        >>> found.rates[0].name, round(found.rates[0].elasticity, 3)
+        ('Barometer=steady->falling', -0.865)
     """
     index_of(by, ORDERS, "an order of the rates")
     is_ours = isinstance(target, str | Target)
     schedule, target = as_schedule(net), as_target(target)
     require_known(net, "sensitivity")
     if samples is not None:
-        run = Run(
-            as_key(key, "simulation"),
-            as_whole(samples, "`samples`", 2, 2**32),
-            None,
-            0,
-            devices,
-            progress,
-        )
+        key, samples = as_key(key, "simulation"), as_whole(samples, "`samples`", 2, 2**32)
+        run = Run(key, samples, devices=devices, progress=progress)
         return _ranked(*_simulated(net, target, run), by)
     if key is not None:
         raise CTBNError("a key is for simulation, which needs `samples` too")
@@ -145,14 +188,14 @@ def sensitivity(
     if math.isinf(value):
         derivatives[:] = np.nan
     elif len(schedule.changes):
-        _mark_jumps(net, target, structure, numbers, derivatives)
+        _mark_discontinuities(net, target, structure, numbers, derivatives)
     found = _effects(structure, target.description, value, numbers, derivatives)
     for effect in (*found.rates, *found.parameters):
         if math.isfinite(value) and not _is_explained(effect):
             raise gradient_failure(target, effect.name)
     # Faster rates do not bring a schedule's changes forward, so there the degree is unknown.
     if all(map(structure.has_table, range(len(structure.names)))) and not len(schedule.changes):
-        _check(target, found.rates)
+        _check_elasticities(target, found.rates)
     return _ranked(found, None, by)
 
 
@@ -173,7 +216,9 @@ def _simulated(
     structure, found = net.structure, probability_gradient(net, *target._event, run)
     numbers, value = rate_numbers(net), found.value
     estimates = _effects(structure, target.description, value, numbers, found.gradient)
-    errors = _effects(structure, target.description, value, numbers, found.stderr)
+    errors = _effects(
+        structure, f"standard error of {target.description}", value, numbers, found.stderr
+    )
     return estimates, dataclasses.replace(errors, value=found.value_stderr)
 
 
@@ -184,10 +229,10 @@ def _effects(
     cells, rates = rate_cells(structure), []
 
     def figures(place: int) -> tuple[float, float | None, float | None]:
-        number, derivative = float(numbers[place]), float(derivatives[place]) + 0.0
+        own, derivative = float(numbers[place]), float(derivatives[place]) + 0.0
         if math.isnan(derivative):
-            return number, None, None
-        return number, derivative, None if value == 0 else derivative * number / value + 0.0
+            return own, None, None
+        return own, derivative, None if value == 0 else derivative * own / value + 0.0
 
     for place, chosen in _listed_rates(structure):
         fields = rate_fields(structure, chosen)
@@ -206,17 +251,21 @@ def _listed_rates(structure: Structure) -> Iterator[tuple[int, RateSet]]:
             yield places[tuple(cell)], RateSet(index, tuple(cell[:-2]), *cell[-2:])
 
 
-def _mark_jumps(net: Any, target: Target, structure: Structure, numbers: Any, found: Any) -> None:
-    """A zero opens in all the phases at once, which may make a jump where none alone does."""
-    if (jumps := target._discontinuities(net)) is None:
+def _mark_discontinuities(
+    net: Any, target: Target, structure: Structure, numbers: Any, found: Any
+) -> None:
+    """A zero opens in all the phases at once, which may be a discontinuity though none alone is."""
+    if (is_discontinuous := target._discontinuities(net)) is None:
         return
     first, typical = rate_cells(structure).entries, float(numbers.max()) or 1.0
     for place, chosen in _listed_rates(structure):
         opened = [(rate_fields(structure, chosen), typical)]
-        if numbers[place] == 0 and jumps(what_if(net, rates=opened)):
+        if numbers[place] == 0 and is_discontinuous(what_if(net, rates=opened)):
             found[place] = np.nan
     for name, place in structure.parameters.items():
-        if numbers[first + place] == 0 and jumps(what_if(net, parameters={name: typical})):
+        if numbers[first + place] == 0 and is_discontinuous(
+            what_if(net, parameters={name: typical})
+        ):
             found[first + place] = np.nan
 
 
@@ -262,7 +311,7 @@ def _is_explained(effect: RateEffect | ParameterEffect) -> bool:
     return effect[-3] == 0 if effect.derivative is None else math.isfinite(effect.derivative)
 
 
-def _check(target: Target, effects: Iterable[RateEffect]) -> None:
+def _check_elasticities(target: Target, effects: Iterable[RateEffect]) -> None:
     degree = target._degree
     # By Euler's theorem the elasticities sum to the degree. Cancellation would break that.
     elasticities = [effect.elasticity for effect in effects if effect.elasticity is not None]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data.tidy import from_columns, setting
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import as_key, as_whole
 from .._jax.backend import follows_device
@@ -28,19 +29,30 @@ if TYPE_CHECKING:
 
 
 @final
-@dataclasses.dataclass(frozen=True)
-class Screen:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Screen(Printable):
+    """A target under each of some interventions, as `screen` returns it."""
+
     description: str
+    """The target, in words."""
     holds: tuple[dict[str, str], ...]
-    """The first is empty: the network as it is."""
+    """The interventions, each with the state of every variable that it holds. The first is empty:
+    the network as it is."""
     values: Float[np.ndarray, " hold"]
+    """The target under each of them."""
     stderr: Float[np.ndarray, " hold"] | None
-    """None unless the values were simulated."""
+    """The standard error of each value, or None unless they were simulated."""
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame: each `hold` as text, its `value`, and its `stderr` if simulated."""
         errors = {} if self.stderr is None else {"stderr": self.stderr}
         return from_columns({"hold": [*map(setting, self.holds)], "value": self.values} | errors)
+
+    def _summary(self) -> Summary:
+        columns = {"value": self.values} | ({} if self.stderr is None else {"stderr": self.stderr})
+        holds = [setting(hold) or "(none)" for hold in self.holds[:MOST_ROWS]]
+        rows = [*zip(holds, *columns.values(), strict=False)]
+        return Summary(f"Screen: {self.description}", ["hold", *columns], rows, len(self.holds))
 
 
 @follows_device
@@ -52,17 +64,33 @@ def screen(
     samples: int | None = None,
     key: PRNGKeyArray | None = None,
     devices: Devices | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Screen:
-    """The target under each of `holds`, as `what_if` takes them; by default, of every state.
+    """Compute a target under each of many interventions, such as knocking out each gene in turn.
 
-    A hold changes only numbers, so all of them share one compilation. With `samples` and a `key`,
-    a probability is estimated from that many paths for each, and `progress` counts the paths.
+    An intervention, or hold, keeps variables in given states. It changes only numbers, so all of
+    them share one compilation.
 
-    >>> import ctbn_jax as ctbn
-    >>> found = screen(ctbn.load("example-4.1"), "Z=z1@9", [{"Y": "y1"}, {"Y": "y2"}])
-    >>> found.values.round(2).tolist()
-    [0.71, 0.83, 0.44]
+    Args:
+        net: The network.
+        target: A `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
+            number.
+        holds: The interventions, each a mapping from variables to states, as `what_if` takes it. By
+            default, each state of each variable in turn.
+        samples: Estimate each value from this many simulated paths, on the same random numbers. The
+            target must then be a probability at a time, with no evidence.
+        key: A JAX random key, for `samples`.
+        devices: The devices that share the work. By default, all of JAX's, or one for a simulation.
+        progress: Called after each batch of a simulation with the number of paths in it.
+
+    Returns:
+        The target with no intervention, and then under each.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> found = screen(ctbn.load("example-4.1"), "Z=z1@9", [{"Y": "y1"}, {"Y": "y2"}])
+        >>> found.values.round(2).tolist()
+        [0.71, 0.83, 0.44]
     """
     check_network(net)
     require_known(net, "screen")

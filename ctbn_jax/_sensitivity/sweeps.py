@@ -34,17 +34,25 @@ def sweep(
     scale: bool = False,
     devices: Devices | None = None,
 ) -> Float[Array, "*values"]:
-    """The target at every combination of values of some rates, with one axis for each, in order.
+    """Compute a target at every combination of values of some rates or parameters.
 
-    `values` maps names of rates or parameters, as `what_if` takes them, to lists of values; with
-    `scale`, to lists of factors. The settings are spread over `devices`, by default all of JAX's.
-    In a schedule, a value holds in every phase.
+    Args:
+        net: The network. In a schedule, a value holds in every phase.
+        target: A `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
+            number.
+        values: A list of values for each name of rates or of a parameter, as `what_if` takes names.
+        scale: Whether the values are factors that multiply the network's own.
+        devices: The devices that share the combinations. By default, all of JAX's.
 
-    >>> import ctbn_jax as ctbn
-    >>> wait = ctbn.Target.mean_passage("Barometer=falling")
-    >>> means = sweep(ctbn.load("barometer"), wait, {"Barometer": [1.0, 2.0]}, scale=True)
-    >>> [round(mean, 2) for mean in means.tolist()]
-    [25.45, 12.73]
+    Returns:
+        The target, with one axis for each name, in their order.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> wait = ctbn.Target.mean_passage("Barometer=falling")
+        >>> means = sweep(ctbn.load("barometer"), wait, {"Barometer": [1.0, 2.0]}, scale=True)
+        >>> [round(mean, 2) for mean in means.tolist()]
+        [25.45, 12.73]
     """
     structure = structure_of(net)
     target, pairs = as_target(target), pairs_of(values)

@@ -7,12 +7,13 @@ from typing import Any, Literal, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._ctmc.engine import quickly_solved
 from .._ctmc.passage_time import share
 from .._data.evidence import AnyEvidence
 from .._data.observation import parse_time
+from .._display import Printable, Summary
 from .._errors import CTBNError, error_context, quoted
 from .._inference.answer import Answer, with_condition
 from .._inference.exact.filtered_start import structure_of
@@ -30,21 +31,31 @@ from .._model.variable import names_of, sizes_of
 from .._model.what_if import ByRate
 from .discontinuities import Discontinuity, long_run_discontinuities, passage_discontinuities
 
-Function = Callable[[Any], Float[Array, ""]]
+Function = Callable[[Network], Float[ArrayLike, ""]] | Callable[[Schedule], Float[ArrayLike, ""]]
+"""From a network, or from a schedule, to one number."""
+
 _MOST_TABLED = 2**12
 
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False)
-class Target:
-    """One number that a model gives: call it on a network. Make one with a method below.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Target(Printable):
+    """One number that a model gives, such as a probability or a mean time, as a function of it.
 
-    `sensitivity`, `sweep` and `uncertainty` also take any function of a network. A target adds
-    what they cannot know of a function: where it can jump, and the range of its values.
+    Make one with a static method, such as `Target.probability`, and call it on a network.
+    `sensitivity`, `sweep`, `screen` and `uncertainty` also take any function of a network. A target
+    adds what they cannot know of a function: where it is discontinuous, and the range of its
+    values.
+
+    Args:
+        function: A function from a network to a number.
+        description: What that number is, for messages and titles.
     """
 
     function: Function
+    """The function from a network to the number."""
     description: str = "the target"
+    """What the number is, in words."""
     _range: Literal["unit", "positive", "real"] = "real"
     _discontinuities: Callable[[Network | Schedule], Discontinuity | None] = lambda _: None
     _degree: int | None = None
@@ -53,22 +64,46 @@ class Target:
     _event: tuple[AnyCondition, Any] | None = None
     """If it is the probability of a condition at a time, with no evidence: those two."""
 
-    def __call__(self, net: Any) -> Float[Array, ""]:
-        value = jnp.asarray(self.function(net))
+    def __call__(self, net: Network | Schedule) -> Float[Array, ""]:
+        """Compute the target. It works under `jit`, `grad` and `vmap`.
+
+        Args:
+            net: The network, or a schedule of networks.
+
+        Returns:
+            The target's value.
+        """
+        function: Callable[..., ArrayLike] = self.function
+        value = jnp.asarray(function(net))
         check_shape(value, (), self.description)
         return value
+
+    def _summary(self) -> Summary:
+        return Summary(f"Target: {self.description}")
 
     @staticmethod
     def probability(
         condition: AnyCondition,
-        at: Any,
+        at: Float[ArrayLike, ""],
         evidence: AnyEvidence = None,
         *,
         filtered: bool = False,
         method: AbstractMethod = EXACT,
         key: PRNGKeyArray | None = None,
     ) -> "Target":
-        """The probability that a condition holds at a time. A sampling method needs a `key`."""
+        """The probability that a condition holds at a time.
+
+        Args:
+            condition: A condition on the states, such as `"Pain=yes & Drowsy=no"`.
+            at: The time.
+            evidence: Observations to condition on.
+            filtered: Whether to use only the evidence up to that time.
+            method: The inference method. With a sampling one, the target has no derivative.
+            key: A JAX random key, for a sampling method.
+
+        Returns:
+            The target.
+        """
         check_shape(as_numbers(at, "the target's time"), (), "the target's time")
 
         def ask(net: Any, names: tuple[str, ...]) -> Answer:
@@ -78,7 +113,7 @@ class Target:
 
         when = f"{at:g}" if isinstance(at, int | float) else "a time"
         return Target(
-            _chance(condition, ask),
+            _probability(condition, ask),
             f"P({_text(condition)} at {when})",
             "unit",
             _is_sampled=key is not None,
@@ -89,9 +124,19 @@ class Target:
     def long_run(
         condition: AnyCondition, evidence: AnyEvidence = None, *, method: Exact = EXACT
     ) -> "Target":
-        """The long-run probability of a condition."""
+        """The limit of a condition's probability as time grows.
+
+        Args:
+            condition: A condition on the states, such as `"Pain=yes & Drowsy=no"`.
+            evidence: Observations to condition on. They matter only if the process can end in more
+                than one closed class of states.
+            method: The settings of exact inference.
+
+        Returns:
+            The target.
+        """
         return Target(
-            _chance(
+            _probability(
                 condition, lambda net, v: stationary(net, evidence, variables=v, method=method)
             ),
             f"P({_text(condition)} in the long run)",
@@ -105,10 +150,21 @@ class Target:
         condition: AnyCondition,
         evidence: AnyEvidence = None,
         *,
-        after: Any = None,
+        after: Float[ArrayLike, ""] | None = None,
         method: Exact = EXACT,
     ) -> "Target":
-        """The mean wait until a condition first holds."""
+        """The mean wait until a condition first holds. It is infinite if that may never happen.
+
+        Args:
+            condition: A condition on the states, such as `"Pain=yes & Drowsy=no"`.
+            evidence: Observations to condition on.
+            after: The time at which the wait starts. By default, that of the last observation, or
+                0.
+            method: The settings of exact inference.
+
+        Returns:
+            The target.
+        """
         return Target(
             lambda net: passage(net, condition, evidence, after=after, method=method).mean(),
             f"mean time until {_text(condition)}",
@@ -120,14 +176,29 @@ class Target:
     @staticmethod
     def reward(
         rewards: ByRate,
-        horizon: Any = None,
+        horizon: Float[ArrayLike, ""] | None = None,
         evidence: AnyEvidence = None,
         *,
-        discount: Any = None,
+        discount: Float[ArrayLike, ""] | None = None,
         method: AbstractMethod = EXACT,
         key: PRNGKeyArray | None = None,
     ) -> "Target":
-        """An expected reward, with the arguments of `expected_reward`."""
+        """The expected total of some rewards or costs from time 0, as `expected_reward` gives it.
+
+        Args:
+            rewards: For a condition such as `"Pain=yes"`, an amount for each unit of time that it
+                holds; for a jump such as `"Pain=no->yes"`, an amount for each time that it is made.
+            horizon: The time at which rewards end. It may be `math.inf`, or be left out with a
+                `discount`.
+            evidence: Observations to condition on.
+            discount: A rate of discount: an amount at time t counts exp(−discount t).
+            method: The inference method. Up to a finite horizon, any with expected statistics will
+                do.
+            key: A JAX random key, for a sampling method.
+
+        Returns:
+            The target.
+        """
 
         def total(net: Any) -> Float[Array, ""]:
             return expected_reward(
@@ -157,8 +228,10 @@ def split_time(text: str) -> tuple[str, float]:
         return condition, parse_time(time)
 
 
-def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answer]) -> Function:
-    def chance(net: Any) -> Float[Array, ""]:
+def _probability(
+    condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answer]
+) -> Function:
+    def probability(net: Any) -> Float[Array, ""]:
         event = read_condition(structure_of(net), condition)
         names = names_of(event.variables)
         answer, holds = ask(net, names), np.array([False, True])
@@ -170,7 +243,7 @@ def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answe
         with quickly_solved(joint.size):
             return share(joint, holds)
 
-    return chance
+    return probability
 
 
 def _text(condition: AnyCondition) -> str:

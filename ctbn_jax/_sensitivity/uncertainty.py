@@ -2,18 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._display import Printable, Summary
 from .._errors import CTBNError, quoted
 from .._jax.arrays import as_key, as_numbers, as_times, float_type, matmul
 from .._jax.backend import follows_device
-from .._jax.delta import Scale, limits_on_scale
+from .._jax.delta import Scale, as_level, limits_on_scale
 from .._jax.devices import Devices
 from .._jax.memory import format_count, require_memory
 from .._jax.undefined import scaled
@@ -22,6 +23,7 @@ from .._model.network import Network, check_network, rate_numbers, with_rate_num
 from .._model.rate_sets import cells_of
 from .._model.ties import free_groups, free_rates
 from .._model.what_if import ByRate, named, pairs_of, what_if
+from .._text import percent
 from .ranking import gradient_failure, require_known
 from .sweeps import at_each
 from .target import AnyTarget, as_target
@@ -30,15 +32,31 @@ _SCALES: dict[str, Scale] = {"unit": "logit", "positive": "log", "real": "linear
 
 
 @final
-@dataclasses.dataclass(frozen=True)
-class Uncertainty:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Uncertainty(Printable):
+    """A target with an interval from the uncertainty in the rates, as `uncertainty` returns it."""
+
     value: float
     """The target at the network's own rates."""
     stderr: float
+    """Its standard deviation under that uncertainty."""
     low: float
+    """The interval's lower limit."""
     high: float
+    """The interval's upper limit."""
     draws: Float[Array, " draw"] | None
     """The target at each draw of the rates; None for the delta method."""
+    _description: str = "the target"
+    _level: float = 0.95
+
+    def _summary(self) -> Summary:
+        way = "by the delta method" if self.draws is None else f"from {len(self.draws):,} draws"
+        return Summary(
+            f"Uncertainty: {self._description}",
+            ["value", "stderr", "low", "high"],
+            [[self.value, self.stderr, self.low, self.high]],
+            notes=[f"{percent(self._level)} interval, {way}"],
+        )
 
 
 @follows_device
@@ -47,38 +65,53 @@ def uncertainty(
     target: AnyTarget,
     spread: float | ByRate,
     *,
-    correlation: Any = None,
+    correlation: Float[ArrayLike, "name name"] | Sequence[Sequence[float]] | None = None,
     level: float = 0.95,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
     devices: Devices | None = None,
 ) -> Uncertainty:
-    """An interval on a target, if the logs of the rates are normal around the network's.
+    """Put an interval on a target, if the logs of the rates are normal around the network's.
 
-    `spread` is their standard deviation: one number for each free rate and parameter on its own,
-    or a mapping from names, each of which moves as one, in the order of any `correlation` matrix.
+    By default it is by the delta method, from one gradient. It is then symmetric in the log odds of
+    a probability, in the log of a time, and in the value of anything else.
 
-    The interval is by the delta method, symmetric in the log odds of a probability and in the log
-    of a time. With `draws` and a `key`, it lies between quantiles of that many draws instead.
+    Args:
+        net: The network.
+        target: A `Target`, a probability such as `"Pain=yes@3"`, or a function from a network to a
+            number.
+        spread: The standard deviation of a rate's log. One number applies to each free rate and
+            parameter on its own. A mapping gives one for each of some names, and the rates of a
+            name move as one. A rate that is known to within a factor of k, at 95%, has log(k) /
+            1.96.
+        correlation: The correlations between the logs, in the order of the names in `spread`. By
+            default, they are independent.
+        level: The probability that the interval covers.
+        draws: Take the interval between quantiles of this many draws of the rates, and not by the
+            delta method.
+        key: A JAX random key, for `draws`.
+        devices: The devices that share the draws. By default, all of JAX's.
 
-    >>> import ctbn_jax as ctbn
-    >>> wait = ctbn.Target.mean_passage("Barometer=falling")
-    >>> found = uncertainty(ctbn.load("barometer"), wait, {"Barometer": 0.1})
-    >>> round(found.low, 1), round(found.high, 1)
-    (20.9, 31.0)
+    Returns:
+        The target's value, its standard deviation, and the limits.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> wait = ctbn.Target.mean_passage("Barometer=falling")
+        >>> found = uncertainty(ctbn.load("barometer"), wait, {"Barometer": 0.1})
+        >>> round(found.low, 1), round(found.high, 1)
+        (20.9, 31.0)
     """
     check_network(net)
     require_known(net, "uncertainty")
-    target = as_target(target)
-    if not 0 < level < 1:
-        raise CTBNError(f"the level must be between 0 and 1, not {level}")
+    target, level = as_target(target), as_level(level)
     moved, deviations = _groups(net, spread)
     if correlation is not None and not isinstance(spread, Mapping | list | tuple):
         raise CTBNError("a correlation needs the spread as a mapping, which gives the rates' order")
     mixing = None if correlation is None else _square_root(correlation, len(deviations))
 
-    def at(noise: Float[Array, " group"]) -> Float[Array, ""]:
-        shifts = deviations * (noise if mixing is None else matmul(mixing, noise))
+    def at(normals: Float[Array, " group"]) -> Float[Array, ""]:
+        shifts = deviations * (normals if mixing is None else matmul(mixing, normals))
         return target(moved(jnp.exp(shifts)))
 
     if draws is None:
@@ -87,7 +120,9 @@ def uncertainty(
         if not math.isfinite(stderr) and math.isfinite(value):
             raise gradient_failure(target, "the rates")
         low, high = limits_on_scale(value, stderr, _SCALES[target._range], level)
-        return Uncertainty(float(value), stderr, float(low), float(high), None)
+        return Uncertainty(
+            float(value), stderr, float(low), float(high), None, target.description, level
+        )
     if key is None or not isinstance(draws, int | np.integer) or draws < 2:
         raise CTBNError("a sampled interval needs at least 2 draws, and a key")
     key = as_key(key, "a sampled interval")
@@ -100,7 +135,7 @@ def uncertainty(
     known = np.asarray(values, float)
     low, high = np.quantile(known, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
     stderr = float(known.std(ddof=1)) if np.isfinite(known).all() else math.inf
-    return Uncertainty(value, stderr, float(low), float(high), values)
+    return Uncertainty(value, stderr, float(low), float(high), values, target.description, level)
 
 
 def _groups(net: Network, spread: Any) -> tuple[Callable[[Array], Network], Float[Array, " group"]]:

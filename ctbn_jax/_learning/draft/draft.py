@@ -3,18 +3,20 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, TypedDict, Unpack, final
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._data.table import Table
 from ..._data.tidy import from_rows
+from ..._display import Printable, Summary
 from ..._errors import CTBNError, quoted
+from ..._io.table_reader import TableOptions
 from ..._model.network import Network, tabled
 from ..._model.variable import as_list
-from ..._text import format_table, printable
-from ..likelihood.dataset import check_options
+from ..._text import counted, format_table, printable
+from ..likelihood.dataset import DataSource, check_options
 from ..likelihood.design import design_matrix, find_levels
 from ..likelihood.gaps import absorbing_states, read_gaps
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
@@ -28,23 +30,35 @@ if TYPE_CHECKING:
 
 _UNSEEN = 0.5  # the count that a jump is given if only sets of states call for it
 
+TransitionRow = TypedDict(
+    "TransitionRow",
+    {"variable": str, "from": str, "to": str, "count": float, "time": float, "rate": float | None},
+)
+
 
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Draft:
-    """What `draft` returns."""
+class Draft(Printable):
+    """A first model of a table, and the transitions behind it, as `draft` returns it."""
 
     network: Network
-    """With a rule and a named rate for each jump, and no parents."""
-    transitions: list[dict[str, Any]]
+    """The model, with a rule and a named rate for each jump, and no parents."""
+    transitions: list[TransitionRow]
     """For each `variable`, `from` and `to`: the `count` of such pairs of visits, the `time` after
     all visits in `from`, and the crude `rate`, which is None if the model has no such jump."""
     left_out: dict[str, str]
     """The columns that were not taken as variables, each with the reason."""
 
-    def __repr__(self) -> str:
-        jumps = sum(row["rate"] is not None for row in self.transitions)
-        return f"Draft({len(self.network.variables)} variables, {jumps} jumps)"
+    def _summary(self) -> Summary:
+        header = [*TransitionRow.__annotations__]
+        rows = [[row[key] for key in header] for row in self.transitions if row["rate"] is not None]
+        sizes = (
+            f"{counted(len(self.network.variables), 'variables')}, {counted(len(rows), 'jumps')}"
+        )
+        notes = [f"terminal: {self.network.terminal}"] if self.network.terminal else []
+        if self.left_out:
+            notes.append(f"left out {counted(len(self.left_out), 'columns')}; see left_out")
+        return Summary(f"Draft: {sizes}", header, rows, notes=notes)
 
     def summary(self) -> str:
         """Each variable's table of transitions, and what was made of it, as text to print."""
@@ -67,7 +81,7 @@ class Draft:
 
 
 def draft(
-    source: Any,
+    source: DataSource,
     *,
     observed: Observed,
     exact_entry: ExactEntries = (),
@@ -77,27 +91,42 @@ def draft(
     covariates: str | Iterable[str] = (),
     variables: str | Iterable[str] | None = None,
     all_jumps: bool = False,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Draft:
     """Draft a model from a table, to be edited or fitted as it stands. No row is impossible in it.
 
-    `source`, `options` and what the rows mean are as for `Dataset`. Unless `variables` lists them,
-    the variables are the columns that hold states which change; a warning names the others. Each
-    of the `covariates` acts on every jump, with a coefficient of its own that starts at 0.
+    A crude rate is the number of changes over the time after visits in that state.
 
-    A rate is the number of changes over the time after visits in that state. In a panel, a change
-    that two commoner ones explain, such as low to high, gets no jump unless `all_jumps` is true.
+    Args:
+        source: The data: `Paths`, a `Table`, or a file, a frame or a dict of columns for
+            `read_table`.
+        observed: `"panel"` if the rows are snapshots, or `"complete"` if each holds until the next.
+        exact_entry: Absorbing states, such as `"state=dead"`, that a panel row records at the very
+            time when they were entered.
+        weight: A column that says how many times each subject counts.
+        true_state: A column with 1 on the rows that are never misclassified.
+        row_kind: A column that says what each panel row tells of the gap before it, as for
+            `Dataset`.
+        covariates: Columns that act on every jump, each with a coefficient of its own that starts
+            at 0.
+        variables: The columns that are variables. By default, those that hold states which change;
+            a warning names the others.
+        all_jumps: Whether every change that is seen gets a jump. By default, in a panel, one that
+            two commoner changes explain, such as low to high, gets none.
+        **options: Keywords of `read_table`, such as `id` and `time`.
 
-    >>> rows = {"id": [1, 1, 1], "time": [0, 2, 6], "Pain": ["no", "yes", "no"]}
-    >>> net = draft(rows, observed="panel").network
-    >>> {name: float(rate) for name, rate in net.parameters.items()}
-    {'Pain_no_to_yes': 0.5, 'Pain_yes_to_no': 0.25}
+    Returns:
+        The model, the table of transitions, and the columns that were left out.
+
+    Examples:
+        >>> rows = {"id": [1, 1, 1], "time": [0, 2, 6], "Pain": ["no", "yes", "no"]}
+        >>> net = draft(rows, observed="panel").network
+        >>> {name: float(rate) for name, rate in net.parameters.items()}
+        {'Pain_no_to_yes': 0.5, 'Pain_yes_to_no': 0.25}
     """
     check_options(options, draft)
-    meaning, names = (
-        Meaning(observed, exact_entry, weight, true_state, row_kind),
-        as_list(covariates),
-    )
+    meaning = Meaning(observed, exact_entry, weight, true_state, row_kind)
+    names = as_list(covariates)
     table, left_out = read_variables(source, variables, names, meaning, options)
     outline, transitions = outline_of(table, meaning, names, all_jumps)
     net = outline.network({})
@@ -107,7 +136,7 @@ def draft(
 
 def outline_of(
     table: Table, meaning: Meaning, covariates: Sequence[str], all_jumps: bool = False
-) -> tuple[Outline, list[dict[str, Any]]]:
+) -> tuple[Outline, list[TransitionRow]]:
     """The draft, and the rows of its table of transitions."""
     still = tabled(Outline(table.variables, {}, {}, {}).network({}))
     gaps = read_gaps(still, table, meaning)

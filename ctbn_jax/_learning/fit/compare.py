@@ -19,13 +19,21 @@ _COLUMNS = ("fit", "log_likelihood", "parameters", "aic", "bic", "against", *_FI
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> "DataFrame":
-    """A pandas frame with a row for each fit. They are named by a mapping's keys, or from 1.
+    """Compare fits of the same data, by AIC, BIC and likelihood-ratio tests.
 
-    The columns are `fit`, `log_likelihood`, `parameters`, `aic` and `bic`, and then the
-    likelihood-ratio test `against` the largest of the others that is nested in it: `statistic`,
-    `df` and `p_value`. A `note` says why there is no test, or what to beware of.
+    Each fit is tested against the largest of the others that is nested in it.
 
-    Fits of other data, or of rows with another meaning, are refused.
+    Args:
+        fits: Two or more fits. They are named by a mapping's keys, or else numbered from 1.
+
+    Returns:
+        A pandas frame with a row for each fit. The columns are `fit`, `log_likelihood`,
+        `parameters`, `aic` and `bic`; the fit that it is tested `against`, with the chi-square
+        `statistic`, `df` and `p_value`; and a `note` of why there is no test, or what to beware of.
+
+    Raises:
+        CTBNError: If the fits are of different data, or of rows with different meanings, or one has
+            no maximum log-likelihood.
     """
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise CTBNError(f"expected a list of fits, or names with fits, not {quoted(fits)}")
@@ -46,7 +54,7 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> "DataFrame":
 
 
 def _count(fit: Fit) -> int:
-    return fit.size["parameters"]
+    return int(fit.size["parameters"])
 
 
 def _check(name: str, fits: dict[str, Fit]) -> None:
@@ -54,7 +62,9 @@ def _check(name: str, fits: dict[str, Fit]) -> None:
     if not isinstance(fit, Fit):
         raise CTBNError(f"expected a Fit, not {quoted(fit)}; `load_fit` reads one from a file")
     if fit.log_likelihood is None or fit._solution.posterior is not None:
-        how = "by Monte Carlo EM" if fit.log_likelihood is None else "with a prior"
+        how = (
+            "by Monte Carlo EM or variational EM" if fit.log_likelihood is None else "with a prior"
+        )
         raise CTBNError(f"{quoted(name)} was fitted {how}, so it has no maximum log-likelihood")
     ours, theirs, both = fit._sample, other._sample, f"{quoted(first)} and {quoted(name)}"
     if ours.digest != theirs.digest:

@@ -2,19 +2,20 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Any, final
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Unpack, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._ctmc.engine import MOST_DENSE_IN_LANES
 from ..._data.paths import Paths, fetch, paths_table, require_variables
 from ..._data.table import Table
+from ..._display import MOST_ROWS, Printable, Summary
 from ..._errors import CTBNError, TooLargeError, index_of, quoted, warn_caller
-from ..._io.table_reader import read_table
+from ..._io.table_reader import TableOptionsWithVariables, TableSource, read_table
 from ..._jax.arrays import all_concrete, concrete, to_device
 from ..._jax.backend import follows_device
 from ..._jax.devices import all_devices
@@ -28,6 +29,7 @@ from ..._model.state_list import Support
 from ..._model.state_space import Listed
 from ..._model.structure import Structure
 from ..._model.variable import as_list
+from ..._text import counted
 from .gaps import Gaps, read_gaps
 from .meaning import ExactEntries, Meaning, Observed
 from .origin import Origin, SourceRows
@@ -35,28 +37,37 @@ from .packing import Packing, Steps, lane_limit, listed_states, pack, require_ca
 from .statistics import Totals, count_totals, known_paths
 from .subjects import Owners, kept_apart, owners_of, taken
 
+DataSource = Paths | Table | TableSource
+"""Simulated paths, a table, or anything that `read_table` reads."""
+
 
 @final
-class Dataset(eqx.Module):
+class Dataset(Printable, eqx.Module):
     """Data bound to a network's variables, for `log_likelihood`. It passes through `jax.jit`.
 
-    `source` is `Paths`, a `Table`, or anything that `read_table` takes, with its `options`.
-    `observed` says what the rows mean: `"panel"` rows are snapshots, and a `"complete"` row holds
-    until the next. `exact_entry` names absorbing states, as in `"state=dead"`, that a panel row
-    records at the very time they were entered. The network's covariates are read from the columns
-    of their names.
+    It serves any network with the same variables, parents, rules and covariates, whatever its
+    numbers.
 
-    Three keywords name columns. A subject counts `weight` times. A row with 1 in `true_state` is
-    not read through misclassification. `row_kind` is what a panel row says of the gap that it
-    closes: `"panel"` or 1, nothing; `"complete"` or 2, that the row before held until it; `"entry"`
-    or 3, that its state was entered at that instant.
-
-    Periods and growing covariates are the network's own, so `change_at` is only checked against it.
-
-    The likelihood is conditional on each subject's first row, unless `initial` is true.
-
-    With `per_subject`, `log_likelihood` gives a number for each subject, and takes multipliers or a
-    network for each. The variables in `measured` are seen through its `emissions`.
+    Args:
+        net: The network. Its covariates are read from the columns of their names.
+        source: The data: `Paths`, a `Table`, or a file, a frame or a dict of columns for
+            `read_table`.
+        observed: `"panel"` if the rows are snapshots, or `"complete"` if each holds until the next.
+        exact_entry: Absorbing states, such as `"state=dead"`, that a panel row records at the very
+            time when they were entered.
+        initial: Whether each subject's first row counts in the likelihood. By default, the
+            likelihood is conditional on it.
+        weight: A column that says how many times each subject counts.
+        true_state: A column with 1 on the rows that are never misclassified.
+        row_kind: A column that says what each panel row tells of the gap before it: `"panel"` or 1,
+            nothing; `"complete"` or 2, that the row before held until this one; `"entry"` or 3,
+            that its state was entered at that instant.
+        measured: Variables that are seen through the `emissions` of `log_likelihood`.
+        per_subject: Whether to keep subjects apart. `log_likelihood` then gives a number for each,
+            and takes multipliers or a network for each.
+        change_at: Times at which the rates change. Periods and growing covariates are the network's
+            own, so these are only checked against it.
+        **options: Keywords of `read_table`, such as `id` and `time`.
     """
 
     origin: Origin
@@ -79,7 +90,7 @@ class Dataset(eqx.Module):
     def __init__(
         self,
         net: Network,
-        source: Any,
+        source: DataSource,
         *,
         observed: Observed,
         exact_entry: ExactEntries = (),
@@ -89,8 +100,8 @@ class Dataset(eqx.Module):
         row_kind: str | None = None,
         measured: str | Iterable[str] = (),
         per_subject: bool = False,
-        change_at: Any = (),
-        **options: Any,
+        change_at: Float[ArrayLike, " change"] | Sequence[float] = (),
+        **options: Unpack[TableOptionsWithVariables],
     ) -> None:
         check_network(net)
         check_options(options, Dataset.__init__)
@@ -113,11 +124,8 @@ class Dataset(eqx.Module):
         self.design = to_device(gaps.design, "a covariate")
         if not (hidden := gaps.hidden()):
             totals, *first_uses = count_totals(gaps, per_subject)
-            self.origin, self.plan, self.steps = (
-                Origin(SourceRows(gaps, tuple(first_uses))),
-                None,
-                None,
-            )
+            self.origin = Origin(SourceRows(gaps, tuple(first_uses)))
+            self.plan = self.steps = None
             sums: Any = (to_device(part, "a total of the data") for part in totals[:3])
             self.totals = Totals._make([*sums, totals.visited])
             self.owners = owners_of(gaps, None) if per_subject else None
@@ -128,18 +136,20 @@ class Dataset(eqx.Module):
             if not (listed := listed_states(gaps, hidden, net)):
                 raise
             plan, steps = packed(gaps, hidden, listed=listed, counts_first=bool(initial))
-        self.origin, self.plan, self.steps, self.totals = (
-            Origin(SourceRows(gaps)),
-            plan,
-            steps,
-            None,
-        )
+        self.origin = Origin(SourceRows(gaps))
+        self.plan, self.steps, self.totals = plan, steps, None
         self.owners = owners_of(gaps, steps) if per_subject else None
 
-    def take(self, subjects: Int[Any, " batch"]) -> "Dataset":
-        """A minibatch of a dataset made with `per_subject`, by the subjects' places in the table.
+    def take(self, subjects: Int[ArrayLike, " batch"] | Sequence[int]) -> "Dataset":
+        """Take a minibatch of subjects from a dataset that was made with `per_subject=True`.
 
         It works under `jit`, and batches of one size share one compiled kernel.
+
+        Args:
+            subjects: Their positions among the table's subjects, from 0.
+
+        Returns:
+            A dataset of those subjects, in that order.
         """
         if self.owners is None:
             raise CTBNError("to take a batch, make the Dataset with `per_subject=True`")
@@ -154,6 +164,25 @@ class Dataset(eqx.Module):
         return _with(
             self, origin=Origin.unknown(), owners=owners, design=design, steps=steps, totals=totals
         )
+
+    def _summary(self) -> Summary:
+        if (rows := getattr(self.origin, "rows", None)) is None:
+            return Summary("Dataset: a batch, or traced")
+        gaps = rows.gaps.as_given
+        table, kind = gaps.table, "complete paths" if gaps.complete else "a panel"
+        sizes = f"{counted(len(table.subjects), 'subjects')}, {counted(len(table), 'rows')}"
+        measured = {gaps.structure.names[index] for index in gaps.measured}
+
+        def note(name: str) -> str:
+            return "seen through measurements" * (name in measured)
+
+        shown = [
+            [own.name, own.size, int((~table.masks[own.name].all(1)).sum()), note(own.name)]
+            for own in table.variables[:MOST_ROWS]
+        ]
+        header, names = ["variable", "states", "rows observed", ""], gaps.structure.covariates
+        notes = [f"covariates: {', '.join(own.name for own in names)}"] if names else []
+        return Summary(f"Dataset: {kind}, {sizes}", header, shown, len(table.variables), notes)
 
 
 def _with(data: Dataset, **changed: Any) -> Dataset:
@@ -192,7 +221,7 @@ def packed(
     held: int = 1,
     **options: bool,
 ) -> tuple[Packing, Steps]:
-    """The gaps in lanes, with room for `rows` distributions in each and `held` for each gap."""
+    """The gaps in lanes, with capacity for `rows` distributions in each and `held` for each gap."""
     size, varied = listed[0].size if listed else gaps.size(hidden), len(gaps.design) > 1
     cells = rate_cells(gaps.structure).entries if varied else 0
     require_capacity(gaps, hidden, size, 2 * held * size + 6 * cells, rows)
@@ -214,7 +243,7 @@ def check_options(options: Iterable[str], caller: Callable[..., Any]) -> None:
         name: None
         for function in (caller, read_table)
         for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY
+        if parameter.kind is parameter.KEYWORD_ONLY and not name.startswith("_")
     }
     if "covariates" not in inspect.signature(caller).parameters:
         del known["covariates"]  # the network names them
@@ -232,7 +261,11 @@ def check_periods(net: Network, change_at: Any) -> None:
 
 
 def as_table(
-    source: Any, net: Network, covariates: Iterable[str], meaning: Meaning, options: dict[str, Any]
+    source: DataSource,
+    net: Network,
+    covariates: Iterable[str],
+    meaning: Meaning,
+    options: Mapping[str, Any],
 ) -> Table:
     if isinstance(source, Paths):
         if meaning.observed == "panel":  # the times of such rows would depend on the states

@@ -1,24 +1,28 @@
 """For each subject: what its hidden states were, and what comes next."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, final
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Unpack, final
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import ArrayLike, Float, Shaped
 
 from ..._data.table import Table
 from ..._data.tidy import from_arrays, texts
+from ..._display import MOST_ROWS, Printable, Summary
 from ..._errors import CTBNError, quoted
 from ..._inference.exact.method import EXACT, Exact
+from ..._io.table_reader import TableOptions
 from ..._jax.arrays import as_numbers, as_times, is_traced, to_device
 from ..._jax.backend import follows_device
 from ..._jax.status import Status, raise_on_failure
 from ..._model.condition import Derived, Evaluator, derived_variable
 from ..._model.network import Network, check_network, tabled
 from ..._model.variable import as_list, names_of, require_distinct, sizes_of
+from ..._text import counted
 from ..fit.result import Fit
-from ..likelihood.dataset import Dataset, as_table, check_options, check_periods
+from ..likelihood.dataset import Dataset, DataSource, as_table, check_options, check_periods
 from ..likelihood.gaps import Gaps, read_gaps
 from ..likelihood.inputs import numbers_of
 from ..likelihood.log_likelihood import log_likelihood
@@ -31,42 +35,51 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Forecasts = dict[str, Float[np.ndarray, "subject ahead state"]]
+_MOST_COLUMNS = 6  # of probabilities, when a prediction prints
 
 
 @final
-@dataclasses.dataclass(frozen=True, eq=False)
-class Prediction:
-    """NumPy arrays, by the name of the variable. Rows and subjects are in the order of `table`."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Prediction(Printable):
+    """Each subject's hidden states and forecast, as `predict` returns them.
+
+    The results are NumPy arrays, by the name of the variable. Rows and subjects are in the order of
+    `table`.
+    """
 
     table: Table
+    """The data."""
     posterior: dict[str, Float[np.ndarray, "row state"]]
-    """The true state at each row, given all of the subject's rows."""
+    """The probability of each true state at each row, given all of the subject's rows."""
     sequence: dict[str, Shaped[np.ndarray, " row"]] | None
-    """The names of the states in the jointly most likely sequence over those rows."""
+    """The names of the states in the jointly most likely sequence over those rows, if asked for."""
     ahead: Float[np.ndarray, " ahead"]
+    """The times of the forecast, counted from each subject's last row."""
     forecast: Forecasts
-    """The true state at each time `ahead` of the subject's last row."""
+    """The probability of each true state at each of those times."""
     low: Forecasts | None = None
+    """The forecast's lower limits, from the uncertainty of a fit: NaN where it is undetermined, and
+    None without a fit or a forecast."""
     high: Forecasts | None = None
-    """Limits of the forecast, from the uncertainty of a fit. NaN where it is undetermined."""
+    """The upper limits, likewise."""
     notes: tuple[str, ...] = ()
-    """Which numeric covariates the forecast holds still."""
+    """A sentence on each numeric covariate that the forecast holds at its last value."""
 
     @property
     def states(self) -> dict[str, tuple[str, ...]]:
-        """Those of each variable that is reported."""
+        """The names of each reported variable's states, in the order of the arrays' last axis."""
         known = {variable.name: variable for variable in self.table.variables}
         return {name: (known.get(name) or derived_variable(name)).states for name in self.posterior}
 
     def columns(self) -> dict[str, Shaped[np.ndarray, " line"]]:
-        """One table, for `pandas.DataFrame` or `save_table`: each subject's rows and forecast.
+        """The prediction as one wide table, for `pandas.DataFrame` or `save_table`.
 
-        The columns are `id`, `time`, `kind`, `likeliest VAR` and `P(VAR=STATE)`. The `kind` is
-        `"row"`, `"forecast"`, or `"low"` and `"high"` for its limits.
+        Returns:
+            The columns `id`, `time`, `kind`, `likeliest VAR` and `P(VAR=STATE)`, with each
+            subject's rows and then its forecast. The `kind` is `"row"`, `"forecast"`, or `"low"`
+            and `"high"` for its limits.
         """
-        table, sequence = self.table, self.sequence or {}
-        parts = {"forecast": self.forecast, "low": self.low, "high": self.high}
-        parts = {kind: part for kind, part in parts.items() if part}
+        table, sequence, parts = self.table, self.sequence or {}, self._parts()
         subjects = np.arange(len(table.subjects))
         shape = (len(subjects), len(self.ahead), len(parts))
 
@@ -93,10 +106,12 @@ class Prediction:
         return {name: column[order] for name, column in found}
 
     def to_frame(self) -> "DataFrame":
-        """The same in long form: `id`, `time`, `kind`, `variable`, `state` and `probability`.
+        """The prediction as a pandas frame in long form.
 
-        The `kind` is `"row"` or `"forecast"`. With limits there are `low` and `high`, which are
-        NaN at a row. With a sequence there is `likeliest`, which is true at that sequence's states.
+        Returns:
+            A frame with `id`, `time`, `kind`, `variable`, `state` and `probability`. The `kind` is
+            `"row"` or `"forecast"`. With limits there are `low` and `high`, which are NaN at a row.
+            With a sequence there is `likeliest`, which is true at that sequence's states.
         """
         wide = self.columns()
         kinds = wide["kind"]
@@ -115,36 +130,87 @@ class Prediction:
 
         return from_arrays(part(name, states) for name, states in self.states.items())
 
+    def _parts(self) -> dict[str, Forecasts]:
+        parts = {"forecast": self.forecast, "low": self.low, "high": self.high}
+        return {kind: part for kind, part in parts.items() if part}
+
+    def _summary(self) -> Summary:
+        """The first lines of `columns`, without making the others."""
+        table, parts, states = self.table, self._parts(), self.states
+        cells = [(name, index) for name, own in states.items() for index in range(len(own))]
+        shown, more = cells[:_MOST_COLUMNS], len(cells) - _MOST_COLUMNS
+
+        def lines() -> Iterator[list[Any]]:
+            for place, subject in enumerate(table.subjects):
+                rows = range(*table.starts[place : place + 2])
+                for row in rows:
+                    found = (self.posterior[name][row, state] for name, state in shown)
+                    yield [subject, table.times[row], "row", *found]
+                for (step, wait), kind in itertools.product(enumerate(self.ahead), parts):
+                    found = (parts[kind][name][place, step, state] for name, state in shown)
+                    yield [subject, table.times[rows[-1]] + wait, kind, *found]
+
+        subjects = len(table.subjects)
+        return Summary(
+            f"Prediction: {counted(subjects, 'subjects')}, {counted(len(table), 'rows')}",
+            ["id", "time", "kind", *(f"P({name}={states[name][index]})" for name, index in shown)],
+            [*itertools.islice(lines(), MOST_ROWS)],
+            len(table) + subjects * len(self.ahead) * len(parts),
+            [f"to_frame() has {counted(more, 'more states')}"] * (more > 0) + [*self.notes],
+        )
+
 
 @follows_device
 def predict(
     model: Network | Fit,
-    source: Any,
+    source: DataSource,
     *,
     observed: Observed,
     exact_entry: ExactEntries = (),
     true_state: str | None = None,
     row_kind: str | None = None,
-    change_at: Any = (),
-    ahead: Any = (),
+    change_at: Float[ArrayLike, " change"] | Sequence[float] = (),
+    ahead: Float[ArrayLike, "*ahead"] | Sequence[float] = (),
     variables: str | Iterable[str] | None = None,
     sequence: bool = True,
     method: Exact = EXACT,
     level: float | None = None,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Prediction:
-    """The posterior and the most likely sequence of each subject's states, and a forecast.
+    """Infer each subject's true states at its rows, and forecast them.
 
-    `source`, `options` and what the rows mean are as for `Dataset`. The forecast is for the
-    times `ahead` of each subject's last row, and has limits if the model is a `Fit`. Periods and
-    growing covariates move on, and other covariates keep their last values. `variables` names those
-    to report, which may be derived. The limits are at `level`, or else at the fit's own.
+    In a forecast, periods and growing covariates move on, and other covariates keep their last
+    values. It cannot run under `jit`, `grad` or `vmap`.
 
-    >>> import ctbn_jax as ctbn
-    >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
-    >>> result = predict(ctbn.load("barometer"), rows, observed="panel", ahead=[6.0])
-    >>> result.posterior["Barometer"].shape, result.forecast["Barometer"].shape
-    ((3, 3), (1, 1, 3))
+    Args:
+        model: A network, or a `Fit`, whose uncertainty gives the forecast limits.
+        source: The data: `Paths`, a `Table`, or a file, a frame or a dict of columns for
+            `read_table`.
+        observed: `"panel"` if the rows are snapshots, or `"complete"` if each holds until the next.
+        exact_entry: Absorbing states, such as `"state=dead"`, that a panel row records at the very
+            time when they were entered.
+        true_state: A column with 1 on the rows that are never misclassified.
+        row_kind: A column that says what each panel row tells of the gap before it, as for
+            `Dataset`.
+        change_at: Times at which the rates change. The periods are the network's own, so these are
+            only checked against it.
+        ahead: The times to forecast, counted from each subject's last row.
+        variables: The variables to report, which may be derived. By default, all of the network's.
+        sequence: Whether to find the jointly most likely sequence of states, by Viterbi's
+            algorithm.
+        method: The settings of exact inference.
+        level: The confidence level of the limits, for a `Fit`. By default, its own.
+        **options: Keywords of `read_table`, such as `id` and `time`.
+
+    Returns:
+        The posterior at each row, the most likely sequence, and the forecast.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> rows = {"id": [1, 1, 1], "time": [0, 1, 2], "Barometer": ["falling", "", "steady"]}
+        >>> result = predict(ctbn.load("barometer"), rows, observed="panel", ahead=[6.0])
+        >>> result.posterior["Barometer"].shape, result.forecast["Barometer"].shape
+        ((3, 3), (1, 1, 3))
     """
     net = model.network if isinstance(model, Fit) else model
     check_network(net)
@@ -156,8 +222,8 @@ def predict(
         model = model.at_level(level)
     if is_traced(net):
         raise CTBNError("predict cannot run under jit, grad or vmap; infer can")
-    structure, ahead = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
-    as_times(ahead, "the times ahead")
+    structure, waits = net.structure, as_numbers(ahead, "the times ahead").reshape(-1)
+    as_times(waits, "the times ahead")
     meaning = Meaning(observed, exact_entry, None, true_state, row_kind)
     table = as_table(source, net, net.covariates, meaning, options)
     gaps = read_gaps(tabled(net), table, meaning)
@@ -167,7 +233,7 @@ def predict(
         gaps = dataclasses.replace(gaps, carries_all=True)
     if not gaps.hidden(members_of(wanted)):
         log_likelihood(net, Dataset(net, table, observed=observed))  # names an impossible row
-    return predict_gaps(model, gaps, ahead, wanted, sequence, method)
+    return predict_gaps(model, gaps, waits, wanted, sequence, method)
 
 
 def predict_gaps(
@@ -181,19 +247,14 @@ def predict_gaps(
     network = tabled(model.network if isinstance(model, Fit) else model)
     if gaps.structure.rules:
         gaps = dataclasses.replace(gaps, structure=network.structure)
-    structure, hidden, last = (
-        gaps.structure,
-        gaps.hidden(members_of(wanted)),
-        gaps.table.starts[1:] - 1,
-    )
+    structure, hidden = gaps.structure, gaps.hidden(members_of(wanted))
+    last = gaps.table.starts[1:] - 1
     variables = variables_of(structure, wanted)
     for row in last[gaps.patterns[last] < 0] if len(ahead) else ():
         raise CTBNError(f"{gaps.table.place(row)}: a covariate is blank, and a forecast needs it")
     decoder = Decoder(network, gaps, hidden, method, sequence) if hidden else None
-    design, carried = (
-        to_device(gaps.design, "a covariate"),
-        decoder.plan if decoder else Packing(structure, ()),
-    )
+    design = to_device(gaps.design, "a covariate")
+    carried = decoder.plan if decoder else Packing(structure, ())
 
     def solve(net: Network) -> tuple[Any, Any, list[Any]]:
         numbers, valid = numbers_of(net, design)

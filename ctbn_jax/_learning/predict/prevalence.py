@@ -5,11 +5,11 @@ expects at that visit's own time.
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..._data.tidy import from_arrays, texts
 from ..._errors import CTBNError, quoted, warn_caller
@@ -30,10 +30,10 @@ from .shares import Comparison, FollowUp, Shares, Times, compared
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_PATH_POINTS, _PANEL_POINTS, _MOST_WAVES, _FOLLOWED = 41, 11, 25, 0.95
+_PATH_POINTS, _PANEL_POINTS, _MOST_VISIT_TIMES, _FOLLOWED = 41, 11, 25, 0.95
 
 
-class Chances(NamedTuple):
+class _Probabilities(NamedTuple):
     """Given only each subject's first row."""
 
     living: dict[int, Float[np.ndarray, "*at state"]]
@@ -47,21 +47,32 @@ def prevalence(
     variables: str | Iterable[str] | None = None,
     *,
     data: Dataset | None = None,
-    times: Any = None,
+    times: Float[ArrayLike, "*time"] | Sequence[float] | None = None,
     level: float | None = None,
 ) -> "DataFrame":
-    """Observed against expected shares of each state, as a pandas frame for `plot.prevalence`.
+    """Check a model against data: the observed and expected share of each state over time.
 
-    The rows are those of the fit, or else `data`, which a network or a saved fit needs. The
-    columns are `time` since the first row, `variable`, `state`, and:
+    Judge `observed` against `expected`. `plot.prevalence` draws the result.
 
-    - `among`: `"living"`, or `"all"` for death, survival, and a model that has no death;
-    - `subjects`: the number behind `observed`, by weight;
-    - `observed`: the share at the visits near that time or, for death, up to that time;
-    - `expected`: what the model expects of the same visits, given the first rows;
-    - `low` and `high`: where `observed` falls with the chance `level`, if the model is right;
-    - `fitted`: the model's share of true states at that very time, if nobody left the study;
-    - `last_seen`: how many have died so, or are still followed and were last seen in that state.
+    Args:
+        fit: A fit, or a network.
+        variables: The variables to report. By default, all that are observed or measured.
+        data: The rows to check against. By default they are the fit's own, so a network or a saved
+            fit needs this.
+        times: The times to report, counted from each subject's first row. By default, those of the
+            visits if there are at most 25, and otherwise an even grid.
+        level: The probability that the band holds `observed`. By default the fit's own, or 0.95.
+
+    Returns:
+        A pandas frame with a row for each `time`, `variable` and `state`, and these columns:
+
+        - `among`: `"living"`, or `"all"` for death, survival, and a model that has no death.
+        - `subjects`: the number behind `observed`, by weight.
+        - `observed`: the share at the visits near that time or, for death, up to that time.
+        - `expected`: what the model expects of the same visits, given the first rows.
+        - `low` and `high`: the band in which `observed` falls, if the model is right.
+        - `fitted`: the model's share of true states at that very time, if nobody left the study.
+        - `last_seen`: how many have died so, or are still followed and were last seen in the state.
     """
     net, gaps = _inputs(fit, data)
     level = as_level((fit.level if isinstance(fit, Fit) else 0.95) if level is None else level)
@@ -75,7 +86,7 @@ def prevalence(
     deaths, net = [own._replace(rows=own.rows[kept]) for own in deaths], stopped_at(net, deaths)
     gaps = dataclasses.replace(gaps.take(np.flatnonzero(kept)), structure=net.structure)
     _warn_of_changing_covariates(gaps)
-    check = _Check(net, FollowUp(gaps, follow.deaths[kept]), deaths, wanted, times)
+    check = _Prevalence(net, FollowUp(gaps, follow.deaths[kept]), deaths, wanted, times)
     parts = [part for variable in wanted for part in check.parts(variable, level)]
     frame = from_arrays([*parts, *check.terminal_parts(level)])
     frame.attrs.update(level=level, time_unit=net.time_unit)
@@ -109,7 +120,7 @@ def _warn_of_changing_covariates(gaps: Gaps) -> None:
             )
 
 
-class _Check:
+class _Prevalence:
     def __init__(
         self, net: Network, follow: FollowUp, deaths: list[Death], wanted: list[int], times: Any
     ) -> None:
@@ -122,15 +133,15 @@ class _Check:
         self.is_exact = self.held | gaps.entries.any(1)
         self.times = self._usual_times() if times is None else _checked(times)
         onward = Onward(net, gaps, self._asked())
-        self.ahead = self._chances(onward.at_times(self.times))
-        self.at_rows = None if self.are_paths else self._chances(onward.at_rows())
+        self.ahead = self._split(onward.at_times(self.times))
+        self.at_rows = None if self.are_paths else self._split(onward.at_rows())
         self.dying = self._dying() if deaths else None
 
     def _usual_times(self) -> Times:
         follow = self.follow
-        waves = np.unique(follow.elapsed[follow.seen & (~self.is_exact | self.gaps.first)])
-        if 1 < len(waves) <= _MOST_WAVES:
-            return waves
+        visits = np.unique(follow.elapsed[follow.seen & (~self.is_exact | self.gaps.first)])
+        if 1 < len(visits) <= _MOST_VISIT_TIMES:
+            return visits
         count = _PATH_POINTS if self.are_paths else _PANEL_POINTS
         return np.linspace(0, np.quantile(follow.ends, _FOLLOWED), count)
 
@@ -145,14 +156,14 @@ class _Check:
         ]
         return [Derived(derived_variable(str(n)), own) for n, own in enumerate(living + causes)]
 
-    def _chances(self, marginals: Marginals) -> Chances:
+    def _split(self, marginals: Marginals) -> _Probabilities:
         table = np.concatenate([own[..., 1:] if self.deaths else own for own in marginals], -1)
         sizes = [self.gaps.structure.sizes[variable] for variable in self.wanted]
         *living, dead = np.split(table, np.cumsum(sizes), -1)
-        return Chances(dict(zip(self.wanted, living, strict=True)), dead)
+        return _Probabilities(dict(zip(self.wanted, living, strict=True)), dead)
 
-    def _mean(self, chances: Float[np.ndarray, "subject time state"]) -> Shares:
-        return np.average(chances, 0, self.follow.weights)
+    def _mean(self, probabilities: Float[np.ndarray, "subject time state"]) -> Shares:
+        return np.average(probabilities, 0, self.follow.weights)
 
     def _dying(self) -> tuple[Comparison, Shares]:
         """The share that has died of each cause and then the share alive; and those as fitted."""
@@ -194,7 +205,7 @@ class _Check:
             logs[given] = found.get(variable, 0)
             for own, seen in zip(structure.outcomes, gaps.measurements, strict=True):
                 is_measured[given] |= (seen.present > 0) & (own.variable == variable)
-        logs[gaps.first] = 0  # the chances are given that row already
+        logs[gaps.first] = 0  # the probabilities are given that row already
         logs = np.where(gaps.masks[variable], logs, -np.inf)
         return is_measured, np.exp(logs - logs.max(1, keepdims=True))
 
@@ -207,21 +218,22 @@ class _Check:
                 chosen = follow.alive[rows] & is_shown[rows] & (follow.ends >= time)
                 groups.append((rows[chosen], self.ahead.living[variable][chosen, index]))
         else:
-            chances, name = self.at_rows.living[variable], gaps.structure.names[variable]
+            probabilities, name = self.at_rows.living[variable], gaps.structure.names[variable]
             if name in self.net.misclassification:
-                read = chances @ np.asarray(on_host(self.net).misclassification[name]) * ~is_fatal
-                chances = read if gaps.true is None else np.where(gaps.true[:, None], chances, read)
-            chances = np.where(gaps.first[:, None], chances * mask, chances)
+                errors = np.asarray(on_host(self.net).misclassification[name])
+                is_true = False if gaps.true is None else gaps.true[:, None]
+                probabilities = np.where(is_true, probabilities, probabilities @ errors * ~is_fatal)
+            probabilities = np.where(gaps.first[:, None], probabilities * mask, probabilities)
             is_measured, mask = self._measured(variable)
             is_shown = is_shown | is_measured
             # The time of an exact row is no visit's: it was chosen by the jump.
             visits = follow.visits(is_shown & (~self.is_exact | gaps.first), self.times)
-            groups = [(rows, chances[rows]) for rows in visits]
+            groups = [(rows, probabilities[rows]) for rows in visits]
         found = []
-        for rows, chances in groups:
+        for rows, probabilities in groups:
             # A set of states, or a measurement, is shared among the states as the model would.
-            seen = _normalised(mask[rows] * ~is_fatal * np.maximum(chances, 1e-30))
-            found.append((follow.weights[follow.owners[rows]], seen, _normalised(chances)))
+            seen = _normalised(mask[rows] * ~is_fatal * np.maximum(probabilities, 1e-30))
+            found.append((follow.weights[follow.owners[rows]], seen, _normalised(probabilities)))
         return compared(found)
 
     def parts(self, variable: int, level: float) -> Iterator[dict[str, Any]]:
@@ -275,6 +287,6 @@ def _checked(times: Any) -> Times:
     return np.unique(np.asarray(times, float))
 
 
-def _normalised(chances: Float[np.ndarray, "at state"]) -> Float[np.ndarray, "at state"]:
+def _normalised(probabilities: Float[np.ndarray, "at state"]) -> Float[np.ndarray, "at state"]:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return chances / chances.sum(1, keepdims=True)
+        return probabilities / probabilities.sum(1, keepdims=True)

@@ -4,18 +4,22 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, final
+from typing import TYPE_CHECKING, Any, Literal, Unpack, final
 
+from ..._data.table import Table
 from ..._data.tidy import from_rows
+from ..._display import Printable, Summary
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
+from ..._io.table_reader import TableOptions
 from ..._jax.memory import format_count
 from ..._model.network import Network, check_network
 from ..._model.terms import MAX_PARENTS
 from ..._model.variable import as_list, names_of
+from ..._text import counted
 from ..draft.columns import only, read_variables
 from ..draft.draft import outline_of
 from ..fit.result import Fit
-from ..likelihood.dataset import as_table, check_options
+from ..likelihood.dataset import DataSource, as_table, check_options
 from ..likelihood.meaning import ExactEntries, Meaning, Observed
 from .data import Complete, as_complete, fitted_network
 from .ratios import Search, learn_ratios
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Arc = str | tuple[str, str]
+"""`"A->B"` or `("A", "B")`, where `*` stands for every variable."""
 
 MAX_FAMILY_RATES = 2**20
 MAX_SETS = 10**8
@@ -35,29 +40,44 @@ _OVERHEAD = 10_000  # of scoring one set, in the same unit
 
 
 @final
-@dataclasses.dataclass(frozen=True)
-class LearnedGraph:
-    """What `learn` returns."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class LearnedGraph(Printable):
+    """A graph that was learned from data, with its rates, as `learn` returns it."""
 
     parents: dict[str, tuple[str, ...]]
+    """The parents of each variable."""
     network: Network
     """The graph with its maximum-likelihood rates."""
     score: float
+    """The graph's score, on the scale of a log-likelihood. Higher is better."""
     support: dict[tuple[str, str], float]
     """For each arc (parent, child), how far the score falls without it: a log of odds."""
     exhaustive: int
-    """Every set of up to this many parents, besides the required ones, was tried."""
+    """Every set of up to this many parents, besides the required ones, was tried. It is 0 after a
+    stepwise search."""
     fit: Fit | None = None
-    """The fit of the network, where parents act through hazard ratios."""
+    """Where parents act through hazard ratios, the fit of the network; otherwise None. Its
+    intervals do not allow for the choice of the graph."""
 
     def to_frame(self) -> "DataFrame":
         """The arcs as a pandas frame: `parent`, `child` and `support`."""
         arcs = [{"parent": p, "child": c, "support": s} for (p, c), s in self.support.items()]
         return from_rows(arcs, ("parent", "child"), ("support",))
 
+    def _summary(self) -> Summary:
+        rows = [[*arc, support] for arc, support in self.support.items()]
+        sizes = f"{counted(len(self.parents), 'variables')}, {counted(len(rows), 'arcs')}"
+        is_unsure = self.fit is not None and not self.fit.converged
+        return Summary(
+            f"LearnedGraph: {sizes}, score {self.score:.2f}",
+            ["parent", "child", "support"],
+            rows,
+            notes=["its fit did not converge"] * is_unsure,
+        )
+
 
 def learn(
-    data: Any,
+    data: DataSource,
     *,
     score: Literal["bayesian", "bic"] = "bayesian",
     exhaustive: int | None = None,
@@ -65,7 +85,7 @@ def learn(
     required: Iterable[Arc] = (),
     forbidden: Iterable[Arc] = (),
     prior_count: float = 1.0,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
     variables: str | Iterable[str] | None = None,
     observed: Observed = "complete",
     exact_entry: ExactEntries = (),
@@ -74,28 +94,55 @@ def learn(
     row_kind: str | None = None,
     covariates: str | Iterable[str] = (),
     model: Network | None = None,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> LearnedGraph:
-    """Find each variable's parents from `Paths`, a `Table`, a file or a frame.
+    """Learn the graph from data: find each variable's parents, and fit the rates.
 
-    On complete paths, every set of up to `exhaustive` parents is scored (by default 3, or fewer
-    where that would take minutes). Beyond it, parents are added, removed and exchanged while the
-    score rises, up to `max_parents`. An arc is `"A->B"` or `("A", "B")`, and `*` stands for every
-    variable. `prior_count` is the Bayesian prior's weight on each rate, in jumps. `progress` is
-    called with 1 as each variable is done. See Nodelman, Shelton and Koller (2003), *Learning
+    On complete paths, every small set of parents is scored. From the best, parents are added,
+    removed and exchanged while the score rises. See Nodelman, Shelton and Koller (2003), *Learning
     Continuous Time Bayesian Networks*.
 
     On a panel, or with `covariates` or a `weight`, parents act through hazard ratios, which are
     chosen stepwise. The search starts from the `draft` of the data, or for a panel from `model`
-    without its arcs. `progress` is then called with 1 at each step of the search and the fit.
+    without its arcs.
 
-    `variables` names the only ones to use, or `model` gives them and their states. What the rows
-    mean is as for `Dataset`, and `options` are those of `read_table`.
+    Args:
+        data: The data: `Paths`, a `Table`, or a file, a frame or a dict of columns for
+            `read_table`.
+        score: The score to maximise. `"bic"` is the log-likelihood less ½ log n for each parameter.
+            `"bayesian"` is the log marginal likelihood, or in a stepwise search BIC, less
+            log(number of variables) for each arc.
+        exhaustive: Score every set of up to this many parents. By default 3, or fewer where that
+            would take minutes. It is not for a stepwise search.
+        max_parents: The most parents that a variable may have.
+        required: Arcs that must be there. An arc is `"A->B"` or `("A", "B")`, and `*` stands for
+            every variable.
+        forbidden: Arcs that must not be there.
+        prior_count: The weight of the Bayesian score's prior on each rate, in jumps. It is not for
+            a stepwise search.
+        progress: Called with 1 as each variable is done or, in a stepwise search, at each step of
+            the search and of the fit.
+        variables: The only variables to use.
+        observed: `"panel"` if the rows are snapshots, or `"complete"` if each holds until the next.
+        exact_entry: Absorbing states, such as `"state=dead"`, that a panel row records at the very
+            time when they were entered.
+        weight: A column that says how many times each subject counts.
+        true_state: A column with 1 on the rows that are never misclassified.
+        row_kind: A column that says what each panel row tells of the gap before it, as for
+            `Dataset`.
+        covariates: Columns to adjust for. Each has a coefficient on every jump, in every graph.
+        model: A network that gives the variables and their states. For a panel, it also gives the
+            jumps, starting rates, initial distribution, misclassification and covariates.
+        **options: Keywords of `read_table`, such as `id` and `time`.
 
-    >>> import jax, ctbn_jax as ctbn
-    >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
-    >>> learn(paths).parents["Pain"]
-    ('Concentration', 'Barometer')
+    Returns:
+        The parents, the support for each arc, and the fitted network.
+
+    Examples:
+        >>> import jax, ctbn_jax as ctbn
+        >>> paths = ctbn.simulate(ctbn.load("drug"), jax.random.key(0), horizon=24.0, paths=2000)
+        >>> learn(paths).parents["Pain"]
+        ('Concentration', 'Barometer')
     """
     _check_settings(score, exhaustive, max_parents, prior_count)
     check_options(options, learn)
@@ -105,7 +152,8 @@ def learn(
     if model is not None:
         check_network(model)
         own = [] if meaning.complete else model.covariates
-        data, options = as_table(data, model, [*own, *columns], meaning, options), {}
+        data = as_table(data, model, [*own, *columns], meaning, options)
+        options = {}
         if variables is not None and not meaning.complete:
             raise CTBNError("on a panel, `model` gives the variables, so leave out `variables`")
     if meaning.complete and not (columns or meaning.columns or exact_entry):
@@ -117,10 +165,10 @@ def learn(
         raise CTBNError(
             "`exhaustive` and `prior_count` are for complete paths with no covariate or weight"
         )
-    if model is None:
-        table, _ = read_variables(data, variables, columns, meaning, options)
-    else:
+    if model is not None and isinstance(data, Table):
         table = data if variables is None else only(data, as_list(variables))
+    else:
+        table, _ = read_variables(data, variables, columns, meaning, options)
     names = names_of(table.variables)
     fixed, free = _constraints(names, required, forbidden, most)
     if model is None or meaning.complete:
@@ -141,7 +189,7 @@ def _learn_tables(
     required: Iterable[Arc],
     forbidden: Iterable[Arc],
     prior_count: float,
-    progress: Callable[[int], Any] | None,
+    progress: Callable[[int], object] | None,
 ) -> LearnedGraph:
     names, sizes = names_of(complete.variables), complete.gaps.sizes
     fixed, free = _constraints(names, required, forbidden, most)
