@@ -1,17 +1,18 @@
 """Maximum likelihood, and conjugate posteriors, from a table of data."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._data.table import Table
 from ..._errors import CTBNError, index_of, quoted, warn_caller
 from ..._inference.exact.method import EXACT
 from ..._inference.method import AbstractMethod, declares, method_name
 from ..._io.files import PathLike
+from ..._io.table_reader import TableOptionsWithVariables
 from ..._jax.arrays import as_numbers, is_traced
 from ..._jax.backend import follows_device
 from ..._jax.delta import as_level
@@ -21,7 +22,7 @@ from ..._model.parameters import Parameters, as_chosen
 from ..._model.rate_sets import Rates
 from ..._model.ties import Chosen
 from ..._model.variable import as_list, as_mapping
-from ..likelihood.dataset import Dataset, as_table, check_options, pruned
+from ..likelihood.dataset import Dataset, DataSource, as_table, check_options, pruned
 from ..likelihood.design import find_levels
 from ..likelihood.expectation import expectations_for
 from ..likelihood.gaps import read_gaps
@@ -44,7 +45,7 @@ _MOST_NAMED = 12
 @follows_device
 def fit(
     net: Network,
-    source: Any,
+    source: DataSource,
     *,
     observed: Observed,
     exact_entry: ExactEntries = (),
@@ -54,7 +55,7 @@ def fit(
     covariates: str | Iterable[str] | Chosen = (),
     levels: Mapping[str, Sequence[str] | None] | None = None,
     shared_effects: Mapping[str, Rates | Iterable[Rates]] | None = None,
-    change_at: Any = (),
+    change_at: Float[ArrayLike, " change"] | Sequence[float] = (),
     grows: str | Iterable[str] = (),
     growth_step: float | None = None,
     reference: Mapping[str, float] | None = None,
@@ -69,31 +70,69 @@ def fit(
     level: float = 0.95,
     progress: Progress | None = None,
     checkpoint: PathLike | None = None,
-    **options: Any,
+    **options: Unpack[TableOptionsWithVariables],
 ) -> Fit:
-    """Estimate a network's numbers, starting from its own. It computes in float64.
+    """Estimate a network's numbers from data, by maximum likelihood, starting from its own.
 
-    `source`, `options` and what the rows mean are as for `Dataset`. `covariates`, `fixed`,
-    `tied`, `misclassification` and `initial` say what is fitted, as for `Parameters`. A column of
-    text is categorical, and so is one named in `levels`; its levels are sorted unless given there.
-    `shared_effects`, `change_at`, `grows`, `growth_step` and `reference` are `Parameters`' too.
+    Complete paths are fitted in closed form, and other data by an optimizer. A rate of zero stays
+    zero. A warning names whatever the data do not determine. It computes in float64, and cannot run
+    under `jit`, `grad` or `vmap`.
 
-    Complete paths are fitted in closed form. For them, `prior=(jumps, time)` gives every rate a
-    gamma prior, and the estimates are posterior means. Other data go to the `optimizer`. With a
-    sampling `method` and a `key`, the fit is by Monte Carlo EM, for networks too large to solve;
-    it keeps misclassification probabilities as they are.
+    Args:
+        net: The network, which gives the structure and the starting values.
+        source: The data: `Paths`, a `Table`, or a file, a frame or a dict of columns for
+            `read_table`.
+        observed: `"panel"` if the rows are snapshots, or `"complete"` if each holds until the next.
+        exact_entry: Absorbing states, such as `"state=dead"`, that a panel row records at the very
+            time when they were entered.
+        weight: A column that says how many times each subject counts.
+        true_state: A column with 1 on the rows that are never misclassified.
+        row_kind: A column that says what each panel row tells of the gap before it, as for
+            `Dataset`.
+        covariates: Columns that each multiply every free rate by exp(β x), with a β for each rate;
+            or a mapping from a column to the rates that it acts on.
+        levels: The levels of categorical covariates, with the reference first, or None to sort
+            them. A column of text is categorical anyway, with its levels sorted.
+        shared_effects: For a covariate, names of rates that each get one coefficient for all that
+            they stand for, as in `{"age": "death"}`.
+        change_at: Times at which the rates change. They add the categorical covariate `"period"`.
+        grows: Covariates, such as age, that rise by 1 in each unit of time.
+        growth_step: The longest time for which those are held constant. By default, the network's
+            own, or one chosen from the data and the coefficients.
+        reference: For a numeric covariate, the value at which the rates are reported. By default
+            the network's own, or 0.
+        fixed: Rates or parameters that keep their values. Rates are named as in
+            `"Pain=no->yes|Barometer=falling"`, and `"Pain"` is all of its rates.
+        tied: Groups of rates that each share one value.
+        misclassification: Whether to fit the probabilities of misclassification. Only exact
+            inference on a panel does.
+        initial: Whether to fit the initial distribution, and count each subject's first row in the
+            likelihood.
+        prior: For complete paths, `(jumps, time)`: the shape and rate of a gamma prior on every
+            rate. The estimates are then posterior means.
+        optimizer: With exact inference, `"lbfgs"` for a quasi-Newton method on the gradient, or
+            `"em"` for accelerated expectation maximization.
+        method: Any inference method that gives expected statistics. For networks too large for
+            `Exact()`, a sampling method makes the fit Monte Carlo EM, and `MeanField()` makes it
+            variational EM.
+        key: A JAX random key. Only a sampling method needs one.
+        level: The confidence level of the intervals.
+        progress: Called with the number of each iteration, and the best log-likelihood so far or
+            None.
+        checkpoint: A model file to which the best network so far is saved, every half minute and on
+            an interrupt. To go on, fit that network.
+        **options: Keywords of `read_table`, such as `id` and `time`.
 
-    `progress` is called with the iteration and the best log-likelihood so far. That point's network
-    is saved to the file `checkpoint` every half minute, and on an interrupt, to start again from.
+    Returns:
+        The fitted network, with standard errors and intervals.
 
-    The intervals are at `level`. A warning names whatever the data do not determine.
-
-    >>> import ctbn_jax as ctbn
-    >>> switch = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
-    >>> net = ctbn.from_dict({"variables": {"X": switch}})
-    >>> rows = {"id": [1, 1, 1, 1], "time": [0, 1, 5, 6], "X": [0, 1, 0, 0]}
-    >>> [round(row["estimate"], 6) for row in fit(net, rows, observed="complete").rates]
-    [0.5, 0.25]
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> switch = {"states": [0, 1], "intensities": [[0, 1], [1, 0]]}
+        >>> net = ctbn.from_dict({"variables": {"X": switch}})
+        >>> rows = {"id": [1, 1, 1, 1], "time": [0, 1, 5, 6], "X": [0, 1, 0, 0]}
+        >>> [round(row["estimate"], 6) for row in fit(net, rows, observed="complete").rates]
+        [0.5, 0.25]
     """
     check_network(net)
     if is_traced(net):
