@@ -325,12 +325,6 @@ def read_key(arguments: argparse.Namespace) -> "PRNGKeyArray":
     return jax.random.key(seed)
 
 
-def save_table(columns: dict[str, Any], out: str) -> None:
-    ctbn.save_table(columns, out)
-    if (ending := Path(out).suffix.lower()) in (".xlsx", ".xls", ".parquet", ".json", ".gz"):
-        warn_caller(f"{out} holds CSV, though its name ends in {ending}")
-
-
 def check_out(out: str | None, *inputs: str | None) -> None:
     """Refuse a file that cannot be written, or that is one being read, before the work."""
     if out is None:

@@ -91,6 +91,8 @@ class Inputs(NamedTuple):
     meaning: dict[str, Any]
     """The keywords that say what the rows mean."""
     covariates: list[str]
+    fit: "ctbn.Fit | None"
+    """The one that the model's file holds, unless it has been edited."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -174,10 +176,17 @@ def read(arguments: argparse.Namespace, more_covariates: tuple[str, ...] | None 
     shared_effects = [name for name, _ in getattr(arguments, "shared_effect", ())]
     wanted = [*net.covariates, *covariates, *shared_effects, *arguments.grows, *columns(arguments)]
     table = read_table(arguments, net, list(dict.fromkeys(wanted)))
+    fit = None
     if shared.is_saved_fit(arguments.model):
         with contextlib.suppress(CTBNError):  # an edited fit is only a model
-            _warn_of_other_meaning(arguments, ctbn.load_fit(arguments.model).meaning)
-    return Inputs(net, table, meaning, covariates)
+            fit = ctbn.load_fit(arguments.model)
+            _warn_of_other_meaning(arguments, fit.meaning)
+    return Inputs(net, table, meaning, covariates, fit)
+
+
+def require_effects(arguments: argparse.Namespace, inputs: Inputs) -> None:
+    for name in set(inputs.covariates) - set(inputs.net.covariates):
+        raise CTBNError(f"{arguments.model} holds no effects of {name!r}; fit them first")
 
 
 def _warn_of_other_meaning(arguments: argparse.Namespace, fitted: dict[str, str]) -> None:

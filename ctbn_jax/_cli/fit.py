@@ -23,7 +23,6 @@ from . import arguments as shared
 from . import data_flags, intervals, method_flags
 from .output import print_json, working
 
-_TABLES = ("parameters", "rates", "hazard_ratios", "misclassification", "initial", "outcomes")
 _SAMPLES = 1024
 
 
@@ -104,9 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         ctbn.save(result, arguments.out)
     if arguments.json:
-        summary = ("log_likelihood", "converged", "aic", "bic", *_TABLES)
-        document = {name: getattr(result, name) for name in summary}
-        document |= intervals.about(result)
+        document = intervals.about(result)
         if arguments.draws:
             document |= _with_draws(result, key, arguments.draws)
         print_json(document)

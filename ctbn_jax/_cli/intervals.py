@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,20 @@ def _level(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.95, not {text[:40]!r}")
 
 
-def saved_fit(arguments: argparse.Namespace, *changing: str) -> "ctbn.Fit | None":
+def saved_fit(
+    arguments: argparse.Namespace, *changing: str, loaded: "ctbn.Fit | None" = None
+) -> "ctbn.Fit | None":
     """The model's fit, if it holds. If it does not, that is an error only with `--level`.
 
-    Like `--set`, the flags named in `changing` make another model of it.
+    Like `--set`, the flags named in `changing` make another model of it. `loaded` is the fit, if
+    the command has read it already.
     """
     if arguments.no_intervals:
         if arguments.level:
             raise CTBNError("give --level or --no-intervals, not both")
         return None
     path = Path(arguments.model)
-    if not is_saved_fit(arguments.model):
+    if loaded is None and not is_saved_fit(arguments.model):
         if arguments.level:
             raise CTBNError(f"--level needs a file from `ctbn fit --out`; {path} holds no fit")
         return None
@@ -48,7 +52,7 @@ def saved_fit(arguments: argparse.Namespace, *changing: str) -> "ctbn.Fit | None
         for name in (name for name in ("set", *changing) if getattr(arguments, name)):
             flag = f"--{name.replace('_', '-')}"
             raise CTBNError(f"{flag} changes the model, so the fit's uncertainty no longer holds")
-        fit = ctbn.load_fit(arguments.model)
+        fit = loaded or ctbn.load_fit(arguments.model)
         if not fit.converged:
             raise CTBNError(f"{path}: the fit did not converge, so its uncertainty is unknown")
     except CTBNError as error:
@@ -66,10 +70,11 @@ def saved_fit(arguments: argparse.Namespace, *changing: str) -> "ctbn.Fit | None
 
 
 def about(fit: "ctbn.Fit") -> dict[str, Any]:
-    """The keys of a fit's JSON that describe its size, coefficients and uncertainty."""
+    """A fit's JSON: its figures and tables, its size, and the covariance if that is small."""
     covariance = None
     if fit.size["parameters"] <= _MOST_PRINTED:
         frame = fit.covariance()
         covariance = {"labels": list(frame.columns), "matrix": frame.to_numpy()}
-    found = {name: getattr(fit, name) for name in ("level", "size", "baselines", "effects")}
-    return found | {"covariance": covariance}
+    names = (field.name for field in dataclasses.fields(fit) if not field.name.startswith("_"))
+    found = {name: getattr(fit, name) for name in names if name not in ("network", "undetermined")}
+    return found | {"size": fit.size, "covariance": covariance}

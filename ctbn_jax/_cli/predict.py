@@ -50,9 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
     shared.check_out(arguments.out, arguments.model, arguments.data, arguments.intervals)
     # Weights are for the table that was fitted, and new subjects need none.
     inputs = data_flags.read(argparse.Namespace(**vars(arguments) | {"weight": None}))
+    data_flags.require_effects(arguments, inputs)
     model = inputs.net
-    for name in set(inputs.covariates) - set(model.covariates):
-        raise CTBNError(f"{arguments.model} holds no effects of {name!r}; fit them first")
     with working("predicting"):
         if arguments.intervals:
             other = argparse.Namespace(**vars(arguments) | {"data": arguments.intervals})
@@ -63,7 +62,9 @@ def run(arguments: argparse.Namespace) -> None:
                 model, training, method=method, **inputs.meaning | {"weight": arguments.weight}
             )
         elif ahead:
-            model = intervals.saved_fit(arguments, "grows", "growth_step") or model
+            model = (
+                intervals.saved_fit(arguments, "grows", "growth_step", loaded=inputs.fit) or model
+            )
         result = ctbn.predict(
             model,
             inputs.table,
@@ -76,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     arguments.notes += result.notes
     if arguments.out:
-        shared.save_table(result.columns(), arguments.out)
+        ctbn.save_table(result.columns(), arguments.out)
     if arguments.json:
         level = (arguments.level or model.level) if isinstance(model, ctbn.Fit) else None
         print_json({"ahead": ahead, "level": level, "subjects": list(_subjects(result))})

@@ -11,7 +11,6 @@ import argparse
 
 import ctbn_jax as ctbn
 
-from .._errors import CTBNError
 from . import arguments as shared
 from . import data_flags, intervals
 from .output import print_json, print_table, working
@@ -32,8 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     shared.check_out(arguments.out, arguments.model, arguments.data)
     times, inputs = shared.read_times(arguments.at) or None, data_flags.read(arguments)
-    for name in set(inputs.covariates) - set(inputs.net.covariates):
-        raise CTBNError(f"{arguments.model} holds no effects of {name!r}; fit them first")
+    data_flags.require_effects(arguments, inputs)
     with working("checking"):
         data = ctbn.Dataset(inputs.net, inputs.table, **inputs.meaning)
         frame = ctbn.prevalence(
@@ -44,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
 
         plot.save(plot.prevalence(frame), arguments.plot)
     if arguments.out:
-        shared.save_table({name: frame[name].to_numpy() for name in frame}, arguments.out)
+        ctbn.save_table({name: frame[name].to_numpy() for name in frame}, arguments.out)
     if arguments.json:
         print_json({"level": frame.attrs["level"], "prevalence": frame.to_dict("records")})
     elif arguments.out:
