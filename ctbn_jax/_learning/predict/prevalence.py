@@ -64,7 +64,7 @@ def prevalence(
         level: The probability that the band holds `observed`. By default the fit's own, or 0.95.
 
     Returns:
-        A pandas frame with a row for each `time`, `variable` and `state`, and these columns:
+        A pandas frame with a row for each `time`, `variable` and `state`, and these other columns.
 
         - `among`: `"living"`, or `"all"` for death, survival, and a model that has no death.
         - `subjects`: the number behind `observed`, by weight.
