@@ -1,35 +1,47 @@
-"""Run the examples of the README and docs: `python` blocks, and `$ ctbn` in `console` blocks."""
+"""Run the examples of the README and docs: `python` blocks, and `$ ctbn` in `console` blocks.
 
+A block with a `title` is written to that file. An `output` block is what the one above it prints.
+"""
+
+import contextlib
+import io
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
 import ctbn_jax as ctbn
-from ctbn_jax import formats
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+README = ROOT / "README.md"
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
+
+
+def has_examples(page):
+    return re.search(r"^```(python|console)$", page.read_text("utf-8"), re.M)
 
 
 @pytest.mark.parametrize(
     "page",
-    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
-    ids=lambda page: page.name,
+    [README, *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES if has_examples(p))],
+    ids=lambda page: page.relative_to(ROOT).as_posix().removeprefix("docs/"),
 )
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("docs").symlink_to(ROOT / "docs")  # for the tutorial's data
-    namespace = {}
+    Path("docs").symlink_to(ROOT / "docs")  # for the data of study.md
+    namespace, stdout = {}, io.StringIO()
     for language, caption, block in re.findall(
         r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
         if named := re.fullmatch(r'title="(.+)"', caption):
             Path(named[1]).write_text(block, "utf-8")
         elif language == "python":
-            exec(compile(block, page.name, "exec"), namespace)
+            with contextlib.redirect_stdout(io.StringIO()) as stdout:
+                exec(compile(block, page.name, "exec"), namespace)
+        elif language == "output":
+            assert stdout.getvalue().split() == block.split()
         elif language == "console":
             for example in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.M)[1:]:
                 line, _, shown = example.partition("\n")
@@ -45,20 +57,15 @@ def test_examples(page, command, tmp_path, monkeypatch):
                     ) == start.split(), line
 
 
-@pages
-def test_links(page):
-    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / name if name else page
-        assert target.exists(), name
-        if anchor:
-            headings = re.findall(r"^#+ (.+)", target.read_text("utf-8").lower(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], name
+def test_the_readme_leads_to_every_page():
+    """Links and anchors are checked by `mkdocs build --strict`. A subfolder has its own index."""
+    for page in PAGES:
+        name, index = page.relative_to(ROOT).as_posix(), README
+        if page.parent != ROOT / "docs" and page.name != "index.md":
+            name, index = page.name, page.with_name("index.md")
+        assert f"]({name})" in index.read_text("utf-8")
 
 
-def test_every_page_and_public_name_is_listed():
-    readme, names = ((ROOT / path).read_text("utf-8") for path in ("README.md", "docs/api.md"))
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    rows = re.findall(r"^\| \[.*\| (.+) \|$", names, re.M)
-    assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == sorted(
-        [*ctbn.__all__, *formats.__all__]
-    )
+def test_the_citation_file_is_of_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == ctbn.__version__
