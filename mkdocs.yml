@@ -114,6 +114,7 @@ nav:
       - reference/formats.md
       - frames.md
       - command.md
+      - glossary.md
   - Accuracy and speed:
       - accuracy.md
       - performance.md
