@@ -41,7 +41,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/hooks/reference.py]
+            extensions: [dataclasses, docs/hooks/reference.py] # in this order
             docstring_style: google
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
@@ -112,6 +112,7 @@ nav:
       - reference/errors.md
       - reference/plot.md
       - reference/formats.md
+      - reference/types.md
       - frames.md
       - command.md
       - glossary.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks that let one Markdown source read well both in a clone and on the site."""
+"""MkDocs hooks: the pages that are generated, and one difference from GitHub's Markdown."""
 
 import re
 from pathlib import Path
@@ -8,6 +8,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[2]
 LINKED_FROM_README = {"LICENSE": "LICENSE.txt", "CITATION.cff": "CITATION.cff"}
+TYPES = "<!-- The build lists the types here. -->"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -20,9 +21,19 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
-    """GitHub needs a backslash before a bar in a table's code. Python-Markdown would show it."""
+def on_page_markdown(markdown: str, *, config: MkDocsConfig, **_: object) -> str:
+    if TYPES in markdown:
+        markdown = markdown.replace(TYPES, _type_entries(config))
+    # GitHub needs a backslash before a bar in a table's code. Python-Markdown would show it.
     return re.sub(r"(?m)^\|.*", lambda row: re.sub(r"`[^`]*`", _unescape, row[0]), markdown)
+
+
+def _type_entries(config: MkDocsConfig) -> str:
+    """An entry for each private type that `reference.py` found in a public signature."""
+    handler = config.plugins["mkdocstrings"].get_handler("python")
+    package = handler.collect("ctbn_jax", handler.get_options({}))
+    options = "    options: {show_root_full_path: false, show_if_no_docstring: true}"
+    return "\n\n".join(f"::: {item.path}\n{options}" for item in package.extra["manual"]["types"])
 
 
 def _unescape(code: re.Match[str]) -> str:

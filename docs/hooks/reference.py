@@ -6,6 +6,8 @@ Griffe reads the source and imports nothing, so the manual builds without starti
 import ast
 import dataclasses
 import json
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import griffe
@@ -13,6 +15,8 @@ import griffe
 SURFACE = Path(__file__).resolve().parents[2] / "tests/release/surface.py"
 ARRAY_TYPES = {"Bool", "Float", "Inexact", "Int", "Integer", "Key", "Num", "Real", "Shaped", "UInt"}
 RECORD_TYPES = {"equinox.Module", "typing.NamedTuple"}
+COMPOUND = griffe.ExprSubscript | griffe.ExprBinOp | griffe.ExprTuple | griffe.ExprList
+LONGEST_INLINED_ALIAS = 50  # characters
 
 
 class PublicView(griffe.Extension):
@@ -38,9 +42,54 @@ class PublicView(griffe.Extension):
             _merge_private_bases(cls, classes)
             for name in private.get(cls.name, "").split():
                 cls.members.pop(name, None)
+        self.named: dict[str, griffe.Object] = {}
+        self.public = {item.path for item in public}
         for item in public:
-            for member in item.members.values() if item.is_class else [item]:
-                _tidy(member.final_target if member.is_alias else member)
+            self._tidy(item)
+        pkg.extra["manual"]["types"] = sorted(self.named.values(), key=lambda item: item.name)
+
+    def _tidy(self, item: griffe.Object) -> None:
+        item.labels -= {"class-attribute", "instance-attribute", "module-attribute"}
+        item.labels -= {"cached", "dataclass"}
+        if item.is_class:
+            for name, member in item.members.items():
+                if not name.startswith("_") or name.endswith("__"):
+                    self._tidy(member.final_target if member.is_alias else member)
+        elif item.is_function:
+            item.returns, item.overloads = self._resolve(item.returns), None
+            for parameter in list(item.parameters):
+                if parameter.name.startswith("_"):
+                    del item.parameters[parameter.name]
+                    continue
+                parameter.annotation = self._resolve(parameter.annotation)
+                if (constant := _definition(parameter.default)) and constant.is_attribute:
+                    parameter.default = constant.value
+        elif item.parent.is_module:
+            item.annotation, item.value = None, self._resolve(item.value)
+        elif item.annotation:  # the members of an enum have none, and keep their values
+            item.annotation, item.value = self._resolve(item.annotation), None
+
+    def _resolve(self, hint: object) -> object:
+        """Write out short aliases. Any other private type gets an entry on the page of types."""
+        if isinstance(hint, list):
+            return [self._resolve(part) for part in hint]
+        if isinstance(hint, COMPOUND):
+            names = (field.name for field in dataclasses.fields(hint))
+            return dataclasses.replace(hint, **{n: self._resolve(getattr(hint, n)) for n in names})
+        item = _definition(hint)
+        if item is None or item.path in self.public or item.path in self.named:
+            return hint
+        self.named[item.path] = item  # first, since an alias may be recursive
+        if item.is_class and not _is_typed_dict(item):
+            item.members.clear()
+        self._tidy(item)
+        is_alias = item.is_attribute and not isinstance(item.value, griffe.ExprCall)
+        text = str(item.value) if is_alias else ""
+        if 0 < len(text) <= LONGEST_INLINED_ALIAS and not re.search(
+            rf"\b{item.name}\b(?!\[)", text
+        ):
+            return self.named.pop(item.path).value
+        return hint
 
 
 @dataclasses.dataclass
@@ -65,32 +114,40 @@ def _add_constructor(cls: griffe.Class) -> None:
     bases = {base.canonical_path for item in lineage for base in item.bases}
     if not bases & RECORD_TYPES or any(_has_own_constructor(item) for item in lineage):
         return
-    fields = {
-        name: _parameter(member)
-        for item in reversed(lineage)
-        for name, member in item.members.items()
-        if member.is_attribute and member.annotation and "instance-attribute" in member.labels
-    }
-    public = [parameter for name, parameter in fields.items() if not name.startswith("_")]
-    ordered = sorted(public, key=lambda p: p.kind is griffe.ParameterKind.keyword_only)
+    fields = {p.name: p for item in reversed(lineage) for p in _parameters(item)}
+    ordered = sorted(fields.values(), key=lambda p: p.kind is griffe.ParameterKind.keyword_only)
     if ordered:
         parameters = griffe.Parameters(griffe.Parameter("self"), *ordered)
         cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))
+
+
+def _is_typed_dict(cls: griffe.Class) -> bool:
+    """Of a private class, only the keys of a typed dict concern a user."""
+    bases = (str(base) for item in (cls, *cls.mro()) for base in item.bases)
+    return any(base.endswith("TypedDict") for base in bases)
 
 
 def _has_own_constructor(cls: griffe.Class) -> bool:
     return "__init__" in cls.members and bool(cls["__init__"].lineno)
 
 
-def _parameter(field: griffe.Attribute) -> griffe.Parameter:
-    default, kind = field.value, griffe.ParameterKind.positional_or_keyword
-    if isinstance(default, griffe.ExprCall) and default.canonical_name == "field":
-        options = {argument.name: argument.value for argument in default.arguments}
+def _parameters(cls: griffe.Class) -> Iterator[griffe.Parameter]:
+    """One for each public field that this class itself declares."""
+    kinds, keyword_only = griffe.ParameterKind, False
+    for name, field in cls.members.items():
+        if not (field.is_attribute and field.annotation and "instance-attribute" in field.labels):
+            continue
+        keyword_only |= "KW_ONLY" in str(field.annotation)
+        if name.startswith("_") or "AbstractVar" in str(field.annotation):
+            continue
+        options = {"default": field.value}
+        if isinstance(field.value, griffe.ExprCall) and field.value.canonical_name == "field":
+            options = {argument.name: argument.value for argument in field.value.arguments}
         factory = options.get("default_factory")
         default = griffe.ExprCall(factory, []) if factory else options.get("default")
-        if options.get("kw_only") == "True":
-            kind = griffe.ParameterKind.keyword_only
-    return griffe.Parameter(field.name, annotation=field.annotation, kind=kind, default=default)
+        is_keyword = keyword_only or options.get("kw_only") == "True"
+        kind = kinds.keyword_only if is_keyword else kinds.positional_or_keyword
+        yield griffe.Parameter(name, annotation=field.annotation, kind=kind, default=default)
 
 
 def _merge_private_bases(cls: griffe.Class, public: list[griffe.Class]) -> None:
@@ -105,43 +162,10 @@ def _merge_private_bases(cls: griffe.Class, public: list[griffe.Class]) -> None:
     cls.bases = shown + [path for path in paths if not path.startswith("ctbn_jax.")]
 
 
-def _tidy(member: griffe.Object) -> None:
-    member.labels -= {"class-attribute", "instance-attribute", "cached"}
-    if member.is_attribute:
-        if member.annotation:  # the members of an enum have none, and keep their values
-            member.annotation, member.value = _expand(member.annotation), None
-    elif member.is_function:
-        member.returns = _expand(member.returns)
-        member.overloads = None
-        for parameter in list(member.parameters):
-            parameter.annotation = _expand(parameter.annotation)
-            if isinstance(parameter.default, griffe.ExprName):
-                parameter.default = getattr(_global(parameter.default), "value", parameter.default)
-            if parameter.name.startswith("_"):
-                del member.parameters[parameter.name]
-
-
-def _expand(hint: object, within: tuple[str, ...] = ()) -> object:
-    """Write out the package's type aliases, which a reader could not look up."""
-    if isinstance(hint, list):
-        return [_expand(part, within) for part in hint]
-    if isinstance(hint, griffe.ExprName):
-        alias = _global(hint)
-        if alias is None or alias.path in within or isinstance(alias.value, griffe.ExprCall):
-            return hint
-        return _expand(alias.value, (*within, alias.path))
-    if isinstance(
-        hint, griffe.ExprSubscript | griffe.ExprBinOp | griffe.ExprTuple | griffe.ExprList
-    ):
-        parts = {f.name: _expand(getattr(hint, f.name), within) for f in dataclasses.fields(hint)}
-        return dataclasses.replace(hint, **parts)
-    return hint
-
-
-def _global(name: griffe.ExprName) -> griffe.Attribute | None:
-    """The constant or type alias of the package that a name refers to, if any."""
-    if not name.canonical_path.startswith("ctbn_jax."):
+def _definition(name: object) -> griffe.Object | None:
+    """The class, constant or type alias of this package that a name refers to, if any."""
+    if not isinstance(name, griffe.ExprName) or not name.canonical_path.startswith("ctbn_jax."):
         return None
     found = name.parent.modules_collection[name.canonical_path]
     found = found.final_target if found.is_alias else found
-    return found if found.is_attribute and found.parent.is_module else None
+    return found if not found.is_module and found.parent.is_module else None
