@@ -27,6 +27,7 @@ REFERENCE = Path(__file__).resolve().parent.parent / "docs/reference"
 def test_the_reference_lists_each_public_name_once():
     text = "\n".join(page.read_text("utf-8") for page in REFERENCE.glob("*.md"))
     listed = re.findall(r"^::: ctbn_jax\.(\S+)", text, re.M)
+    assert sorted(surface.exported().keys() - listed) == [], "add these to docs/reference/"
     assert sorted(listed) == sorted(surface.exported())
 
 
@@ -111,8 +112,19 @@ def faults(name, item):
     return [f"{name}: {fault}" for fault in class_faults(item)] + [
         f"{name}.{member}: {fault}"
         for member in surface.members(item)
+        if not is_described_by_a_base(item, member)
         for fault in member_faults(item, member)
     ]
+
+
+def is_described_by_a_base(cls, name):
+    """A public base has its own entry, which also serves for an override with no docstring."""
+    public = [base for base in cls.__mro__[1:] if base in surface.exported().values()]
+    return any(
+        name in surface.members(base) and inherited_doc(cls, name) == inherited_doc(base, name)
+        for base in public
+        if callable(getattr(base, name, None))
+    )
 
 
 def class_faults(cls):

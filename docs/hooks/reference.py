@@ -5,6 +5,7 @@ Griffe reads the source and imports nothing, so the manual builds without starti
 
 import ast
 import dataclasses
+import functools
 import json
 import re
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ class PublicView(griffe.Extension):
                         shape.value = Shape(shape.value.strip())
 
     def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
-        modules = (pkg["_api"], pkg["plot"], pkg["formats"])
+        modules = [m for name, m in pkg.modules.items() if name == "_api" or name[0] != "_"]
         public = [module[str(name)].final_target for module in modules for name in module.exports]
         classes = [item for item in public if item.is_class]
         private, only_received = _setting("PRIVATE"), _setting("_ONLY_RECEIVED")
@@ -79,8 +80,12 @@ class PublicView(griffe.Extension):
         item = _definition(hint)
         if item is None or item.path in self.public or item.path in self.named:
             return hint
+        if choices := _constraints(item):
+            return functools.reduce(lambda a, b: griffe.ExprBinOp(a, "|", b), choices)
         self.named[item.path] = item  # first, since an alias may be recursive
-        if item.is_class and not _is_typed_dict(item):
+        if item.is_class and _is_typed_dict(item):
+            self._resolve(item.bases)
+        elif item.is_class:
             item.members.clear()
         self._tidy(item)
         is_alias = item.is_attribute and not isinstance(item.value, griffe.ExprCall)
@@ -160,6 +165,14 @@ def _merge_private_bases(cls: griffe.Class, public: list[griffe.Class]) -> None:
     shown = [griffe.ExprName(base.name, base.parent) for base in lineage if base in public][:1]
     paths = (base.canonical_path.removeprefix("typing.") for base in cls.bases)
     cls.bases = shown + [path for path in paths if not path.startswith("ctbn_jax.")]
+
+
+def _constraints(item: griffe.Object) -> list[griffe.Expr]:
+    """The types that a `TypeVar` stands for, if it lists them."""
+    call = getattr(item, "value", None)
+    if not isinstance(call, griffe.ExprCall) or call.canonical_name != "TypeVar":
+        return []
+    return [part for part in call.arguments if isinstance(part, griffe.ExprName)]
 
 
 def _definition(name: object) -> griffe.Object | None:
