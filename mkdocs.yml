@@ -43,7 +43,7 @@ plugins:
           options:
             extensions: [dataclasses, docs/hooks/reference.py] # in this order
             docstring_style: google
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             filters: ["!^_", "^__(add|call|getitem|iter|len)__$"]
             line_length: 80
