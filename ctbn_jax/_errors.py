@@ -50,7 +50,11 @@ class CTBNWarning(UserWarning):
 
 
 def warn_caller(message: str) -> None:
-    """Warn at the user's own line, however deep the call, so that Python shows a repeat once."""
+    """Give a `CTBNWarning` at the user's own line, however deep the call.
+
+    Args:
+        message: The caveat. Python shows a repeat of it once.
+    """
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -17,9 +17,10 @@ NORMAL_95 = 1.959963984540054
 
 @final
 class Diagnostics(eqx.Module):
-    """Figures for a whole run, each the worst over its times and variables."""
+    """How far a sampled answer can be trusted. Each figure is the worst over its times and variables."""
 
     samples: int = eqx.field(static=True)
+    """The particles, or the sweeps of all the chains."""
     groups: int = eqx.field(static=True)
     """The independent particle filters or chains, whose spread gives the standard errors."""
     effective_samples: Float[Array, ""]
@@ -40,7 +41,8 @@ class Diagnostics(eqx.Module):
 
     @property
     def heavy_tailed(self) -> Bool[Array, ""]:
-        """A run that missed the heavy weights understates k, so uneven weights are allowed less."""
+        """Whether the weights' tail is too heavy for the standard errors to hold."""
+        # A run that missed the heavy weights understates k, so uneven weights are allowed less.
         if self.pareto_k is None:
             return jnp.zeros_like(self.tied)
         uneven = self.effective_samples < _UNEVEN_SHARE * self.samples

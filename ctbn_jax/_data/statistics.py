@@ -1,5 +1,6 @@
 """The sufficient statistics of paths: time in each state, and counts of each jump."""
 
+import dataclasses
 import operator
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, final
@@ -9,11 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
+from .._jax.readable import is_readable
 from .._model.flat import rate_cells
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
 from .._model.variable import describe_setting
+from .._text import counted
 from .diagnostics import Diagnostics
 from .tidy import batch_columns, from_arrays, require_untraced, texts
 
@@ -31,7 +35,7 @@ class RuleStatistics(NamedTuple):
 
 
 @final
-class Statistics(eqx.Module):
+class Statistics(Printable, eqx.Module):
     """For each variable and setting of its parents, the time in each state and the jumps made.
 
     They may be simulated, observed or expected. `counts[name] / time[name][..., None]` is the
@@ -46,11 +50,14 @@ class Statistics(eqx.Module):
     stderr: "Statistics | None" = None
     """If a sampling method estimated them: the standard error of each. A sum has none."""
     diagnostics: Diagnostics | None = None
+    """If a sampling method estimated them: how far they can be trusted."""
     rule_totals: "RuleStatistics | None" = None
     converged: Bool[Array, ""] | None = None
+    """If a method that iterates estimated them: whether it converged."""
 
     @property
     def time(self) -> Mapping[str, Float[Array, "*parents state"]]:
+        """For each variable, the time in each state, in each setting of its parents."""
         cells = rate_cells(self.structure)
         return View(
             self.structure.positions,
@@ -60,6 +67,7 @@ class Statistics(eqx.Module):
 
     @property
     def counts(self) -> Mapping[str, Float[Array, "*parents state state"]]:
+        """For each variable, the jumps from each state to each other, likewise."""
         cells = rate_cells(self.structure)
         return View(
             self.structure.positions, lambda i: cells.unstacked(self.count_stacks, i), "a variable"
@@ -67,6 +75,7 @@ class Statistics(eqx.Module):
 
     @property
     def rules(self) -> Mapping[str, RuleStatistics]:
+        """In a wide network, the totals of each variable's rules."""
         book, names = self.structure.rules, self.structure.names
 
         def own(index: int) -> RuleStatistics:
@@ -88,6 +97,36 @@ class Statistics(eqx.Module):
         found = jax.device_get(self)
         return from_arrays(map(found._jumps, range(len(self.structure.names))))
 
+    def _summary(self) -> Summary:
+        structure, title = (
+            self.structure,
+            f"Statistics of {counted(len(self.structure.names), 'variable')}",
+        )
+        totals = self.time_stacks, self.count_stacks
+        if not is_readable(*jax.tree.leaves(totals)):
+            return Summary(title)
+        shown = jax.device_get(dataclasses.replace(self, stderr=None, diagnostics=None))
+        variables = structure.variables[:MOST_ROWS]
+        first = variables[0].name
+        if shown.time[first].ndim != len(structure.table_parents[0]) + 1:
+            return Summary(f"{title}, in a batch")
+        rows = [
+            [own.name, state, time, jumps]
+            for own in variables
+            for state, time, jumps in zip(
+                own.states,
+                shown.time[own.name].reshape(-1, own.size).sum(0),
+                shown.counts[own.name].reshape(-1, own.size, own.size).sum((0, 2)),
+                strict=True,
+            )
+        ]
+        notes = ["Summed over the parents' states."] * any(structure.table_parents)
+        notes += ["Sampled: see `stderr`."] * (self.stderr is not None)
+        if is_readable(self.converged):
+            notes.append("Approximate; converged." if self.converged else "NOT CONVERGED.")
+        header = "variable", "state", "time", "jumps out"
+        return Summary(title, header, rows, sum(structure.sizes), notes)
+
     def _jumps(self, index: int) -> dict[str, Any]:
         variable = self.structure.variables[index]
         parents = self.structure.select(self.structure.table_parents[index])
@@ -105,6 +144,14 @@ class Statistics(eqx.Module):
         return columns
 
     def __add__(self, other: "Statistics") -> "Statistics":
+        """Pool two sets of statistics.
+
+        Args:
+            other: Statistics of the same network.
+
+        Returns:
+            The sums, with no standard errors.
+        """
         if not isinstance(other, Statistics):
             return NotImplemented
         if other.structure != self.structure:

@@ -37,13 +37,21 @@ class Timeline(eqx.Module):
     """
 
     time: Float[Array, " segment"]
+    """That of the instant, where the span ends."""
     duration: Float[Array, " segment"]
+    """The length of the span."""
     phase: Int[Array, " segment"]
+    """The position in the schedule of the network that is in force during the span."""
     allowed: Bool[Array, "segment observed state"]
+    """The states that intervals leave to each observed variable during the span."""
     variable: Int[Array, " segment"]
+    """The observed variable that the instant is about."""
     before: Float[Array, "segment state"]
+    """The weight of each of its states before any jump."""
     jumps: Bool[Array, " segment"]
+    """Whether it jumps, as the evidence states or as two intervals imply."""
     after: Float[Array, "segment state"]
+    """The weight of each of its states afterwards, such as the likelihoods of a reading."""
     observation: Int[Array, " segment"]
     """The observation's number: points, then intervals, then transitions."""
     query: Int[Array, " segment"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._data.evidence import (
     AnyEvidence,
@@ -40,6 +40,26 @@ def ask(
     answer = vetted(method.answer(query, key), method)
     raise_if_failed(answer.status, answer.culprit, query.evidence, labels)
     return eqx.tree_at(lambda answer: answer.times, answer, as_times(times, "the query times"))
+
+
+def as_query(
+    net: Network | Schedule,
+    times: Float[ArrayLike, "*time"] | Sequence[float],
+    evidence: AnyEvidence = None,
+    variables: str | Iterable[str] | None = None,
+) -> Query:
+    """Check a question, and put it in the form that `infer` hands to a method.
+
+    Args:
+        net: The network, or a schedule of networks.
+        times: The query times.
+        evidence: What was observed.
+        variables: The names of the variables that will be asked about. The default is all.
+
+    Returns:
+        A query that smooths.
+    """
+    return prepare_query(net, times, evidence, variables, False)[0]
 
 
 def prepare_query(
@@ -80,7 +100,14 @@ def raise_if_failed(
     evidence: BoundEvidence,
     labels: Sequence[str] | None,
 ) -> None:
-    """Raise on a failure whose status is known, and name the observation that cannot hold."""
+    """Raise the error for a failure whose status is known. Under `jit` it does nothing.
+
+    Args:
+        status: A `Status`.
+        culprit: The number of the observation that cannot hold, as on the timeline, or -1.
+        evidence: The query's evidence.
+        labels: The observations as the user wrote them, if the method was given those.
+    """
     messages = {}
     if (number := concrete(culprit)) is not None and number >= 0:
         messages[Status.IMPOSSIBLE_EVIDENCE] = (

@@ -24,11 +24,15 @@ class Query(eqx.Module):
     """What `infer` hands to a method. A plain network is a schedule with no changes."""
 
     schedule: Schedule
+    """The model. Rules are written out as tables, unless the network is wide."""
     times: Float[Array, " time"]
+    """The query times, on one axis, in the user's order."""
     evidence: BoundEvidence
+    """The observations, as arrays."""
     variables: tuple[Variable, ...] = eqx.field(static=True)
     """Those that may be asked about, in the network's order."""
     filtered: bool = eqx.field(static=True)
+    """Whether each time sees only the evidence up to it."""
     _derived: tuple[Derived, ...] = eqx.field(static=True, default=())
     """Derived variables that may be asked about. Those that decide them are in `variables`."""
 

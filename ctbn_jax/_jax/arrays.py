@@ -36,8 +36,15 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def concrete(value: Any) -> np.ndarray | None:
-    """The value on the host. It is known under a bare `grad`, but not under `jit` or `vmap`."""
+def concrete(value: object) -> np.ndarray | None:
+    """An array's value on the host. It is known under a bare `grad`, but not `jit` or `vmap`.
+
+    Args:
+        value: An array, which may be traced.
+
+    Returns:
+        The value, or None if it is not known.
+    """
     if isinstance(value, Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)

@@ -134,3 +134,18 @@ def _pull_back(
         return [None if change is None else result for result, change in pairs]
 
     return jax.vjp(changed, moving)[1](changes)[0]
+
+
+def jit(
+    function: Callable[Arguments, Result], static_argnums: int | tuple[int, ...] = ()
+) -> Callable[Arguments, Result]:
+    """`jax.jit`, with the compiler options that shorten the first call of many small steps.
+
+    Args:
+        function: The function to compile.
+        static_argnums: As for `jax.jit`.
+
+    Returns:
+        The compiled function. Inside another `jit`, that one's options apply.
+    """
+    return kernel(few_loops=True, static_argnums=static_argnums)(function)

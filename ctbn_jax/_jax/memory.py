@@ -31,7 +31,13 @@ def memory_limit() -> int:
 
 
 def require_memory(needed: int, what: str, advice: str = "") -> None:
-    """For JAX's arrays."""
+    """Raise a `TooLargeError` if JAX's arrays would pass the limit on memory.
+
+    Args:
+        needed: About how many bytes they would take.
+        what: What needs them, to begin the message.
+        advice: What the user could do, to end it.
+    """
     _require(needed, memory_limit(), " on the GPU" if is_accelerator() else "", what, advice)
 
 

@@ -35,7 +35,15 @@ def no_derivative(
 def unknown_derivatives(
     values: Float[Array, "*row entry"], where: Bool[Array, " entry"]
 ) -> Float[Array, "*row entry"]:
-    """The values, which are 0 at `where`. Whatever depends on any has a derivative of NaN there."""
+    """Mark the zeros at which a result has no derivative, so that it gives NaN and not a false 0.
+
+    Args:
+        values: Numbers, which must be 0 at `where`.
+        where: The entries to mark.
+
+    Returns:
+        The same values. Whatever depends on any of them has a derivative of NaN at `where`.
+    """
     return with_rules(
         values,
         lambda change: jnp.where(jnp.any(where & (change != 0)), jnp.nan, change),

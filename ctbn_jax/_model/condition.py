@@ -26,6 +26,8 @@ MAX_NESTING = 64
 
 @dataclasses.dataclass(frozen=True)
 class Condition(abc.ABC):
+    """A set of joint states, read from a formula. `str` gives the formula back."""
+
     @property
     @abc.abstractmethod
     def parts(self) -> "tuple[Condition, ...]":
@@ -46,6 +48,7 @@ class Condition(abc.ABC):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
+        """The variables that decide it."""
         return tuple(self.members.values())
 
     def table(self, variables: Sequence[Variable]) -> Bool[np.ndarray, "*sizes"]:
@@ -60,6 +63,14 @@ class Condition(abc.ABC):
         return Evaluator(states).holds(self)
 
     def mask(self, variables: Sequence[Variable]) -> Bool[np.ndarray, " joint"]:
+        """Where it holds, among the joint states of some variables.
+
+        Args:
+            variables: Variables that include all those that decide it.
+
+        Returns:
+            Whether it holds in each joint state, in row-major order.
+        """
         return np.broadcast_to(self.table(variables), sizes_of(variables)).reshape(-1)
 
 

@@ -29,7 +29,7 @@ _MATRICES, _VECTORS = 8, 40  # held at once for one setting
 def sweep(
     net: Network | Schedule,
     target: AnyTarget,
-    values: ByRate,
+    values: ByRate[Float[ArrayLike, " value"] | Sequence[float]],
     *,
     scale: bool = False,
     devices: Devices | None = None,

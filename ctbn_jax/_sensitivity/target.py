@@ -175,7 +175,7 @@ class Target(Printable):
 
     @staticmethod
     def reward(
-        rewards: ByRate,
+        rewards: ByRate[Float[ArrayLike, ""]],
         horizon: Float[ArrayLike, ""] | None = None,
         evidence: AnyEvidence = None,
         *,

@@ -63,7 +63,7 @@ class Uncertainty(Printable):
 def uncertainty(
     net: Network,
     target: AnyTarget,
-    spread: float | ByRate,
+    spread: float | ByRate[float],
     *,
     correlation: Float[ArrayLike, "name name"] | Sequence[Sequence[float]] | None = None,
     level: float = 0.95,

@@ -5,6 +5,8 @@ import enum
 import inspect
 import sys
 import typing
+from importlib import import_module
+from importlib.util import find_spec
 from unittest import mock
 
 import numpy as np
@@ -14,6 +16,7 @@ from ctbn_jax import formats, plot
 from ctbn_jax._cli.main import main
 
 PRIVATE = {
+    "Condition": "parts members depth fingerprint table",
     "Dataset": "origin key counts_first shows_all plan design steps totals owners measured "
     "measurements",
     "Gibbs": "statistics tracks",
@@ -23,7 +26,7 @@ PRIVATE = {
     "Observation": "read",
     "Parameters": "sources constants rate_groups",
     "PhaseType": "race chain engine",
-    "Statistics": "structure time_stacks count_stacks",
+    "Statistics": "rule_totals structure time_stacks count_stacks",
 }
 """Members with no underscore that the docs and docstrings do not promise."""
 
@@ -34,6 +37,8 @@ _SPECIAL_METHODS = ("__add__", "__call__", "__getitem__", "__iter__", "__len__")
 def exported():
     """Every public name, as `infer` or `plot.graph`."""
     modules = {"": ctbn, "plot.": plot, "formats.": formats}
+    if find_spec("ctbn_jax.extend"):  # the first release has none
+        modules["extend."] = import_module("ctbn_jax.extend")
     return {p + name: getattr(m, name) for p, m in modules.items() for name in m.__all__}
 
 

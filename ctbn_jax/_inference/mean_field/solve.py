@@ -65,7 +65,7 @@ def _larger(first: Array, second: Array) -> Array:
     return (np if is_host else jnp).maximum(first, second)  # pyright: ignore[reportReturnType]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(extend.jit, static_argnums=0)
 def solve(
     plan: Plan,
     arrays: extend.QueryArrays,

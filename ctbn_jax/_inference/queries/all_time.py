@@ -1,11 +1,15 @@
 """The long run (paper §4.2), and when and in what state a set is first reached (§4.1, §7)."""
 
+import math
 from collections.abc import Iterable
 
+import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
 from ..._data.evidence import AnyEvidence
+from ..._jax.arrays import to_device
 from ..._jax.backend import follows_device
+from ..._jax.status import raise_on_failure
 from ..._model.condition_reader import AnyCondition, read_condition
 from ..._model.network import Network
 from ..._model.phase_type import PhaseType, arrival_states
@@ -15,7 +19,7 @@ from ..answer import Answer
 from ..exact.all_time import wait_for
 from ..exact.filtered_start import asked_names, filtered_start, structure_of
 from ..exact.method import EXACT, Exact
-from ..method import AbstractMethod, as_method
+from ..method import AbstractMethod, as_method, checked, is_ours, vetted
 
 
 @follows_device
@@ -51,7 +55,8 @@ def passage(
         (0.1584, 25.4545)
     """
     condition = read_condition(structure_of(net), target)
-    return as_method(method).passage(net, condition, evidence, after)
+    wait = as_method(method).passage(net, condition, evidence, after)
+    return checked(wait, PhaseType, method, "passage")
 
 
 @follows_device
@@ -125,4 +130,9 @@ def stationary(
         >>> round(float(stationary(ctbn.load("example-4.1")).prob(Z="z1")), 4)
         0.715
     """
-    return as_method(method).long_run(net, evidence, asked_names(structure_of(net), variables))
+    answer = as_method(method).long_run(net, evidence, asked_names(structure_of(net), variables))
+    if is_ours(method):
+        return answer
+    answer = vetted(checked(answer, Answer, method, "long_run"), method)
+    raise_on_failure(answer.status)
+    return eqx.tree_at(lambda own: own.times, answer, to_device(math.inf, "the long run"))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._ctmc.generator import AbstractJumps, Vector
 from ..._data.evidence import AnyEvidence
@@ -25,14 +25,14 @@ from ..exact.expectations import (
 )
 from ..exact.filtered_start import filtered_start
 from ..exact.method import EXACT
-from ..method import AbstractMethod, as_method, declares, method_name
+from ..method import AbstractMethod, as_method, declares, method_name, vetted_statistics
 from ..query import Query, relevant
 
 
 @follows_device
 def expected_statistics(
     net: Network | Schedule,
-    horizon: Any,
+    horizon: Float[ArrayLike, ""],
     evidence: AnyEvidence = None,
     *,
     variables: str | Iterable[str] | None = None,
@@ -41,22 +41,30 @@ def expected_statistics(
 ) -> Statistics:
     """The expected time in each state, and number of each transition, from 0 to `horizon`.
 
-    They are conditioned on all the evidence, also any after the horizon. `variables` names those
-    that will be asked about, so that the rest can be pruned; a pruned variable's entries are NaN.
-    With a horizon of `math.inf`, they are finite for transient states, and infinite for the
-    recurrent ones that can be reached.
-    A sampling method needs a `key`, and adds `stderr` and `diagnostics` to the result.
+    Args:
+        net: The network, or a schedule of networks.
+        horizon: The time to count up to. With `math.inf`, the statistics are finite for transient
+            states, and infinite for the recurrent ones that can be reached.
+        evidence: What was observed. All of it counts, also any after the horizon.
+        variables: The names of the variables that will be asked about, so that the rest can be
+            pruned. The default is all.
+        method: Any that gives expected statistics. An infinite horizon needs `Exact()`.
+        key: For a sampling method, which adds `stderr` and `diagnostics` to the result.
 
-    >>> import ctbn_jax as ctbn
-    >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
-    >>> expected = expected_statistics(ctbn.load("barometer"), 10.0, seen)
-    >>> round(float(expected.time["Barometer"].sum()), 6)
-    10.0
+    Returns:
+        The statistics. A pruned variable's entries are NaN.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
+        >>> expected = expected_statistics(ctbn.load("barometer"), 10.0, seen)
+        >>> round(float(expected.time["Barometer"].sum()), 6)
+        10.0
     """
     if is_endless(horizon):
         return _for_all_time(net, evidence, variables, method)
     query, labels = horizon_query(net, horizon, evidence, variables)
-    return as_method(method).statistics(query, key, labels)
+    return vetted_statistics(as_method(method), query, key, labels)
 
 
 def is_endless(horizon: Any) -> bool:

@@ -15,7 +15,7 @@ from ..._model.condition import Condition
 from ..._model.network import annotated, warn_if_unset
 from ..._model.schedule import Schedule, with_networks
 from ..._model.variable import Variable, sizes_of
-from ..method import AbstractMethod
+from ..method import AbstractMethod, vetted_statistics
 from .expected import horizon_query
 
 
@@ -45,7 +45,7 @@ def from_statistics(
     warn_if_unset(*schedule.networks)
     asked = (*timers, *(name for name, _, _ in jumps))
     query, labels = horizon_query(with_networks(schedule, networks), horizon, evidence, asked)
-    found = method.statistics(query, key, labels)
+    found = vetted_statistics(method, query, key, labels)
     terms = [
         (found.time[name][..., 0], condition.table(condition.variables), amount)
         for name, (condition, amount) in zip(timers, states, strict=True)

@@ -1,8 +1,6 @@
 """Paths given evidence."""
 
-from typing import Any
-
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._data.evidence import AnyEvidence
 from ..._data.paths import Paths
@@ -11,7 +9,7 @@ from ..._jax.backend import follows_device
 from ..._model.network import Network
 from ..._model.schedule import Schedule
 from ..exact.method import EXACT
-from ..method import AbstractMethod, as_method
+from ..method import AbstractMethod, as_method, checked
 from .expected import horizon_query
 
 
@@ -21,29 +19,40 @@ def posterior_paths(
     key: PRNGKeyArray,
     evidence: AnyEvidence = None,
     *,
-    horizon: Any,
+    horizon: Float[ArrayLike, ""],
     paths: int,
     method: AbstractMethod = EXACT,
     max_jumps: int | None = None,
 ) -> Paths:
     """Paths from 0 to `horizon`, drawn given all the evidence, also any after the horizon.
 
-    With `Exact()` they are independent and exact. Those of `Importance()` are resampled from its
-    particles, so some repeat, and those of `Gibbs()` are spaced evenly along its chains.
+    Args:
+        net: The network, or a schedule of networks.
+        key: The source of randomness.
+        evidence: What was observed.
+        horizon: The time at which the paths end.
+        paths: How many to draw.
+        method: With `Exact()` the paths are independent and exact. Those of `Importance()` are
+            resampled from its particles, so some repeat, and those of `Gibbs()` are spaced evenly
+            along its chains.
+        max_jumps: The capacity for each variable's jumps. Left out, it grows as needed; under `jit`
+            it cannot, and is 32.
 
-    `max_jumps` fixes the room for each variable's jumps. Left out, the room grows as needed; under
-    `jit` it cannot, and is 32. A failure there makes every path incomplete.
+    Returns:
+        The paths. A failure under `jit` makes every one incomplete.
 
-    >>> import jax
-    >>> import ctbn_jax as ctbn
-    >>> seen = ctbn.Evidence.parse("Barometer=rising@1")
-    >>> net, key = ctbn.load("barometer"), jax.random.key(0)
-    >>> posterior_paths(net, key, seen, horizon=2.0, paths=4).at(1.0, "Barometer").tolist()
-    [2, 2, 2, 2]
+    Examples:
+        >>> import jax
+        >>> import ctbn_jax as ctbn
+        >>> seen = ctbn.Evidence.parse("Barometer=rising@1")
+        >>> net, key = ctbn.load("barometer"), jax.random.key(0)
+        >>> posterior_paths(net, key, seen, horizon=2.0, paths=4).at(1.0, "Barometer").tolist()
+        [2, 2, 2, 2]
     """
     paths = as_whole(paths, "paths", 1)
     if max_jumps is not None:
         max_jumps = as_whole(max_jumps, "max_jumps", 1)
     query, labels = horizon_query(net, horizon, evidence, None)
     key = as_key(key, "posterior_paths")
-    return as_method(method).paths(query, key, labels, paths, max_jumps)
+    drawn = as_method(method).paths(query, key, labels, paths, max_jumps)
+    return checked(drawn, Paths, method, "paths")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._ctmc.engine import run_solve
 from ..._ctmc.generator import Vector
@@ -61,27 +61,37 @@ class _Rewards(NamedTuple):
 @follows_device
 def expected_reward(
     net: Network | Schedule,
-    rewards: ByRate,
-    horizon: Any = None,
+    rewards: ByRate[Float[ArrayLike, ""]],
+    horizon: Float[ArrayLike, ""] | None = None,
     evidence: AnyEvidence = None,
     *,
-    discount: Any = None,
+    discount: Float[ArrayLike, ""] | None = None,
     method: AbstractMethod = EXACT,
     key: PRNGKeyArray | None = None,
 ) -> Float[Array, ""]:
     """The expected total of some rewards or costs from time 0, given the evidence.
 
-    `rewards` maps a condition such as `"Pain=yes & Drowsy=no"` to an amount for each unit of time
-    that it holds, and a jump such as `"Drowsy=no->yes"` to an amount for each time that it is made.
-    With `discount`, an amount at time t counts exp(−discount t), and the horizon may be left out.
-    With a horizon of `math.inf` or a discount of 0, a reward that is earned without end makes the
-    total infinite, with the sign of its long-run average. Up to a finite horizon, any method with
-    expected statistics will do; a sampling method needs a `key`.
+    Args:
+        net: The network, or a schedule of networks.
+        rewards: Maps a condition such as `"Pain=yes & Drowsy=no"` to an amount for each unit of
+            time that it holds, and a jump such as `"Drowsy=no->yes"` to an amount for each time
+            that it is made.
+        horizon: The time to count up to, which may be `math.inf`. With a discount it may be left
+            out.
+        evidence: What was observed.
+        discount: A rate: an amount at time t counts exp(−discount t).
+        method: Up to a finite horizon, any that gives expected statistics. Otherwise `Exact()`.
+        key: For a sampling method.
 
-    >>> import ctbn_jax as ctbn
-    >>> costs = {"Barometer=falling": 2.0, "Barometer=steady->rising": 10.0}
-    >>> round(float(expected_reward(ctbn.load("barometer"), costs, discount=0.1)), 2)
-    5.31
+    Returns:
+        The total. With an infinite horizon and no discount, a reward that is earned without end
+        makes it infinite, with the sign of its long-run average.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> costs = {"Barometer=falling": 2.0, "Barometer=steady->rising": 10.0}
+        >>> round(float(expected_reward(ctbn.load("barometer"), costs, discount=0.1)), 2)
+        5.31
     """
     schedule = solvable(net)
     is_plain = horizon is None and evidence is None and not len(schedule.changes)
