@@ -17,7 +17,7 @@ NORMAL_95 = 1.959963984540054
 
 @final
 class Diagnostics(eqx.Module):
-    """How far a sampled answer can be trusted. Each figure is the worst over its times and variables."""
+    """How far a sampled answer can be trusted: the worst figures over its times and variables."""
 
     samples: int = eqx.field(static=True)
     """The particles, or the sweeps of all the chains."""

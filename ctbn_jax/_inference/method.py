@@ -171,7 +171,7 @@ def vetted_statistics(
         for name in (query.network.structure.names[index] for index in relevant(query)):
             if not (np.isfinite(known.time[name]).all() and np.isfinite(known.counts[name]).all()):
                 raise NumericalError(
-                    f"{method_name(method)} gave statistics of {name} that are missing or not finite"
+                    f"{method_name(method)} gave missing or infinite statistics for {name}"
                 )
     return found
 

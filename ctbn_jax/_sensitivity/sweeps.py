@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Array, Float
 
 from .._errors import CTBNError, NumericalError, TooLargeError, quoted
 from .._inference.exact.filtered_start import structure_of

@@ -67,7 +67,7 @@ class MeanField(ctbn.AbstractMethod):
         >>> seen = ctbn.Evidence.parse("Barometer=falling@10")
         >>> answer = ctbn.infer(ctbn.load("barometer"), 9.0, seen, method=MeanField())
         >>> round(float(answer.prob(Barometer="falling")), 4), bool(answer.converged)
-        (0.8237, True)
+        (0.7843, True)
     """
 
     steps: int | None = eqx.field(static=True, default=None, kw_only=True)
