@@ -168,6 +168,10 @@ class Answer(eqx.Module):
     """The number of the first observation that cannot hold, or -1."""
     diagnostics: Diagnostics | None
     """How far a sampled answer can be trusted."""
+    converged: Bool[Array, ""] | None
+    """Whether the method's iteration converged; None for a method that does not iterate."""
+    lower_bound: bool = eqx.field(static=True)
+    """Whether `log_evidence` is only a lower bound on the log-probability of the evidence."""
     _log_evidence_error: Float[Array, ""] | None
     _by_name: _ByName = eqx.field(static=True, repr=False)
     _derived: tuple[Derived, ...] = eqx.field(static=True, repr=False)
@@ -184,6 +188,8 @@ class Answer(eqx.Module):
         culprit: Any = -1,
         diagnostics: Diagnostics | None = None,
         log_evidence_error: Float[Array, ""] | None = None,
+        converged: Bool[Array, ""] | None = None,
+        lower_bound: bool = False,
     ) -> None:
         self.times, self._derived = query.times, query._derived
         self.variables = (*query.variables, *(own.variable for own in query._derived))
@@ -196,6 +202,7 @@ class Answer(eqx.Module):
         self.error_bound = error_bound
         self.status, self.culprit = _as_code(status), _as_code(culprit)
         self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
+        self.converged, self.lower_bound = converged, bool(lower_bound)
 
     @property
     def stderr(self) -> "StandardErrors | None":
