@@ -20,16 +20,42 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Observation:
-    """An observation split into its parts. Its states can only be read against a variable."""
+    """The text of one observation, split into its parts.
+
+    Its states can only be read against a variable, so they stay as text.
+
+    Args:
+        text: The whole observation.
+        variable: The variable's name.
+        states: What is said of its states.
+        time: When it was seen, or when its interval starts.
+        end: When its interval ends, or None.
+    """
 
     text: str
+    """The whole observation, as it was written."""
     variable: str
+    """The text before the first `=`."""
     states: str
+    """The text between that and the last `@`."""
     time: float
+    """When it was seen, or when its interval starts."""
     end: float | None
+    """When its interval ends; None for a point or a transition."""
 
     @classmethod
     def parse(cls, text: str) -> "Observation":
+        """Split the text of one observation.
+
+        Args:
+            text: `VARIABLE=STATES@TIME`, or `VARIABLE=STATES@START..END`.
+
+        Returns:
+            The observation.
+
+        Raises:
+            CTBNError: If the text is malformed, or a time is negative, not finite or out of order.
+        """
         name, _, rest = text.partition("=")
         states, at, when = rest.rpartition("@")
         if not (at and name.strip() and states.strip()):

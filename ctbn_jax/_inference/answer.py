@@ -1,30 +1,38 @@
 """The result of inference, whatever the method."""
 
 import abc
+import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, Any, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
 from .._data.tidy import batch_columns, from_arrays, require_untraced, texts
-from .._errors import CTBNError, index_of
+from .._display import MOST_ROWS, Printable, Summary
+from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import concrete, divide, from_host, is_traced, namespace, sum_by, to_host
 from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.memory import format_count, require_memory_on_both
-from .._jax.status import Status, raise_on_failure
+from .._jax.status import Status, describe_failure, raise_on_failure, readable
 from .._jax.tables import joint_index, joint_strides, spread, sum_to
 from .._model.cim import unchecked
 from .._model.condition import Condition, Derived, Evaluator, derived_variable
+from .._model.network import Network
+from .._model.printing import MOST_COLUMNS, counted, known
+from .._model.restart import require_restartable, restarted
+from .._model.schedule import Schedule
 from .._model.state_space import AbstractSpace, Listed
 from .._model.variable import States, Variable, as_list, names_of, require_distinct, sizes_of
+from .._text import number
 from .query import Query
 
 if TYPE_CHECKING:
@@ -32,13 +40,25 @@ if TYPE_CHECKING:
 
 _MOST_ON_HOST = 2**16
 
+Model = TypeVar("Model", Network, Schedule)
+
 
 class AbstractBelief(eqx.Module):
-    """A method's own representation of the distribution at each query time."""
+    """A method's own representation of the distribution at each query time.
+
+    Subclass it where the joint table would be too large, and pass an instance to `Answer`.
+    """
 
     @abc.abstractmethod
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
-        """The joint distribution of distinct variables, all among those of the query."""
+        """Compute the joint distribution of some variables.
+
+        Args:
+            variables: Distinct variables, all among those of the query.
+
+        Returns:
+            Their distribution at each query time, with an axis for each, in the order given.
+        """
 
     def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
         """A belief about these derived variables, and `others`."""
@@ -146,26 +166,44 @@ class _ByName(dict[str, Variable]):
 
 
 @final
-class Answer(eqx.Module):
+class Answer(Printable, eqx.Module):
     """The distribution of the query's variables at its times, given the evidence.
 
-    Every result has the shape of `times` in front, so one time given as a number adds no axis.
-    A method builds an answer from the joint table `[time, *states]` of `query.variables`, or from
-    an `AbstractBelief` where that table would be too large.
+    `infer` returns one, and only a method of inference needs to build one. Every result has the
+    shape of `times` in front, so one time given as a number adds no axis.
+
+    Args:
+        query: The question that is answered.
+        belief: The joint table `[time, *states]` of `query.variables`, or an `AbstractBelief`
+            where that table would be too large.
+        log_evidence: The log-probability of all the evidence, if known.
+        approximate: False if the method is exact.
+        error_bound: A bound on the relative error of every probability, if known.
+        status: A `Status`, which may be traced.
+        culprit: The number of the first observation that cannot hold, or -1.
+        diagnostics: How far a sampled answer can be trusted.
+        log_evidence_error: The standard error of a sampled log-evidence.
+        converged: Whether the method's iteration converged, if it has one.
+        lower_bound: Whether `log_evidence` is only a lower bound.
     """
 
     times: Float[Array, "*time"]
+    """The times that were asked about, in the shape and order given."""
     variables: tuple[Variable, ...] = eqx.field(static=True)
+    """Those that can be asked about, in the network's order, and then any derived ones."""
     belief: AbstractBelief
+    """The method's own representation of the distribution."""
     log_evidence: Float[Array, ""] | None
     """The log-probability of all the evidence (a density, if it has transitions), if known."""
     approximate: bool = eqx.field(static=True)
+    """False if the method is exact."""
     error_bound: Float[Array, ""] | None
     """A bound on the relative error of every probability, and of the evidence's, if known."""
-    status: Int[Array, ""]
-    """A `Status`. Where it is not `OK`, the results are NaN."""
+    _status: Int[Array, ""]
     culprit: Int[Array, ""]
-    """The number of the first observation that cannot hold, or -1."""
+    """The number of the first observation that cannot hold, or -1.
+
+    Observations are numbered through the points, then the intervals, then the transitions."""
     diagnostics: Diagnostics | None
     """How far a sampled answer can be trusted."""
     converged: Bool[Array, ""] | None
@@ -184,8 +222,8 @@ class Answer(eqx.Module):
         *,
         approximate: bool = True,
         error_bound: Float[Array, ""] | None = None,
-        status: Any = Status.OK,
-        culprit: Any = -1,
+        status: Status | Int[ArrayLike, ""] = Status.OK,
+        culprit: Int[ArrayLike, ""] = -1,
         diagnostics: Diagnostics | None = None,
         log_evidence_error: Float[Array, ""] | None = None,
         converged: Bool[Array, ""] | None = None,
@@ -200,31 +238,54 @@ class Answer(eqx.Module):
         self.log_evidence = log_evidence
         self.approximate = approximate
         self.error_bound = error_bound
-        self.status, self.culprit = _as_code(status), _as_code(culprit)
+        self._status, self.culprit = _as_code(status), _as_code(culprit)
         self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
         self.converged, self.lower_bound = converged, bool(lower_bound)
 
     @property
+    def status(self) -> Int[Array, ""]:
+        """The code of a `Status`, which prints by name. Unless it is `OK`, the results are NaN."""
+        return readable(self._status)
+
+    @property
     def stderr(self) -> "StandardErrors | None":
-        """For a sampled answer: `answer.stderr.marginal("Pain")` is the standard error of
-        `answer.marginal("Pain")`, and so for `joint`, `prob` and `log_evidence`."""
+        """The standard errors of a sampled answer; None for any other.
+
+        `answer.stderr.marginal("Pain")` is the standard error of `answer.marginal("Pain")`, and so
+        for `joint`, `prob` and `log_evidence`.
+        """
         return StandardErrors(self) if isinstance(self.belief, AbstractSampledBelief) else None
 
     def marginal(self, name: str) -> Float[Array, "*time state"]:
-        """The probability of each state of one variable."""
+        """The distribution of one variable.
+
+        Args:
+            name: The variable's name.
+
+        Returns:
+            The probability of each of its states, at each time.
+        """
         return self.joint(name)
 
     def joint(
         self, *names: str, given: Mapping[str, States] | None = None
     ) -> Float[Array, "*time states"]:
-        """The joint distribution, with one axis for each name, in the order given.
+        """The joint distribution of some variables.
 
-        `given` conditions on the states of variables at the same time.
+        Args:
+            *names: The variables' names.
+            given: States of variables at the same time, to condition on.
+
+        Returns:
+            The probabilities at each time, with one axis for each name, in the order given.
+
+        Raises:
+            CTBNError: If the condition has probability zero.
         """
         table, total = self._conditional(names, given)
-        if (known := concrete(total)) is not None and (known == 0).any():
+        if (totals := concrete(total)) is not None and (totals == 0).any():
             times = concrete(self.times)
-            when = "" if times is None else f" at time {times[known == 0][0]:g}"
+            when = "" if times is None else f" at time {times[totals == 0][0]:g}"
             fault = "has probability zero" if self.stderr is None else "holds in no sample"
             raise CTBNError(f"the condition {dict(given or {})} {fault}{when}")
         return from_host(table / _in_front(total, table) if given else table)
@@ -239,16 +300,79 @@ class Answer(eqx.Module):
     ) -> Float[Array, "*time"]:
         """The probability that each variable is in its state, or in one of its listed states.
 
-        `prob(Pain="yes", given={"Drowsy": "no"})`. A name that cannot be a keyword goes in a
-        mapping: `prob({"Blood pressure": ["high", "very high"]})`.
+        Args:
+            states: The event, for names that cannot be keywords, as in
+                `prob({"Blood pressure": ["high", "very high"]})`.
+            given: States of variables at the same time, to condition on.
+            **named: The event as keywords, as in `prob(Pain="yes", given={"Drowsy": "no"})`.
+
+        Returns:
+            The probability at each time.
+
+        Raises:
+            CTBNError: If the condition has probability zero.
         """
         event = self._masks({**(states or {}), **named})
         return from_host(_chance(_if_small(self.joint(*names_of(event), given=given)), event))
 
-    def to_frame(self, variables: str | Iterable[str] | None = None) -> "DataFrame":
-        """The marginals: `time`, `variable`, `state`, `probability`, and `stderr` if sampled.
+    def restart(self, net: Model) -> Model:
+        """Start a model afresh from this answer, for online filtering.
 
-        An answer from `vmap` has a `batch` column in front. If any of it failed, that is raised.
+        The answer's latest time becomes time 0, and its joint distribution there becomes the
+        initial distribution. Filtering step by step then equals one query with `filtered=True`,
+        and the steps' log-evidences add up to that query's. Give each step only the evidence up to
+        its own end, or the answer would already have used what the next step is given.
+
+        Every restarted model has the same structure, so it can be the carry of `jax.lax.scan`.
+
+        Args:
+            net: The model to go on with. The answer must be about all of its variables. A
+                schedule's changes are brought forward by the time that has passed.
+
+        Returns:
+            That model with the new start. Its initial network is the chain-rule factorisation of
+                the joint distribution. If a traced answer failed, a query on it fails too.
+
+        Raises:
+            CTBNError: If the answer lacks a variable, has failed, or is a batch.
+            TooLargeError: If the joint distribution would not fit in memory.
+
+        Examples:
+            >>> import ctbn_jax as ctbn
+            >>> net = ctbn.load("drug")
+            >>> net = ctbn.infer(net, 1.0, ctbn.Evidence.parse("Hungry=no@1")).restart(net)
+            >>> round(float(ctbn.infer(net, 0.0, variables="Hungry").prob(Hungry="no")), 6)
+            1.0
+        """
+        variables = require_restartable(net)
+        if jnp.ndim(self._status):
+            raise CTBNError("this is a batch of answers; map over it with jax.vmap")
+        raise_on_failure(self.status)
+        own = self.variables[: len(self.variables) - len(self._derived)]
+        if lacking := [v.name for v in variables if v not in own]:
+            raise CTBNError(
+                "a restart needs the joint distribution of all the model's variables, but the "
+                f"answer lacks {quoted(', '.join(lacking))}, or has other states for them; leave "
+                "out `variables` in `infer`"
+            )
+        times = to_host(self.times).reshape(-1)
+        table = to_host(self.belief.table(variables)).reshape(len(times), -1)
+        xp, status = namespace(times, table, self._status), to_host(self._status)
+        joint = xp.asarray(table)[times.argmax()] * xp.where(status == Status.OK, 1, np.nan)
+        return restarted(net, joint.astype(table.dtype), times.max())
+
+    def to_frame(self, variables: str | Iterable[str] | None = None) -> "DataFrame":
+        """The marginals, as a pandas data frame.
+
+        Args:
+            variables: The names of those to include; by default all.
+
+        Returns:
+            The columns `time`, `variable`, `state`, `probability`, and `stderr` if sampled. An
+                answer from `vmap` has a `batch` column in front.
+
+        Raises:
+            CTBNError: If the answer, or any of a batch, has failed.
         """
         require_untraced(self)
         raise_on_failure(self.status)
@@ -262,6 +386,69 @@ class Answer(eqx.Module):
 
         asked = [*map(self._variable, as_list(variables or ()))] or self.variables
         return from_arrays(map(part, asked))
+
+    def _summary(self) -> Summary:
+        kind = "Sampled" if self.stderr else "Approximate" if self.approximate else "Exact"
+        return self._summarised(f"{kind} answer", self._cells, self._notes())
+
+    def _summarised(
+        self, subject: str, cells: Callable[[Variable], Any], notes: Sequence[str]
+    ) -> Summary:
+        """A row for each state and a column for each time, from `cells`: `[time][state]`."""
+        title = f"{subject} for {counted(len(self.variables), 'variable')}"
+        status, times = known(self._status, (), "i"), known(self.times)
+        if status is None or times is None or is_traced(self):
+            return Summary(title)
+        if status != Status.OK:
+            return Summary(f"{title}: {describe_failure(status)}")
+        times, rows = times.ravel(), []
+        try:
+            for variable in self.variables:
+                if len(rows) < MOST_ROWS:
+                    states = zip(variable.states, *cells(variable), strict=True)
+                    rows += [[variable.name, *row] for row in itertools.islice(states, MOST_ROWS)]
+        except Exception:  # a belief is anyone's code, and `tree.map` may have replaced its arrays
+            return Summary(title)
+        more = [f"the first {MOST_COLUMNS} times are shown"] * (len(times) > MOST_COLUMNS)
+        return Summary(
+            f"{title} at {counted(len(times), 'time')}",
+            ["variable", "state", *(f"t={number(time)}" for time in times[:MOST_COLUMNS])],
+            rows,
+            sum(sizes_of(self.variables)),
+            [*more, *notes],
+        )
+
+    def _cells(self, variable: Variable) -> list[list[Any]]:
+        belief = self.belief
+        if isinstance(belief, JointTable) and variable in belief.variables:  # compiles nothing
+            table, axis = np.asarray(belief.probabilities), belief.variables.index(variable)
+            shown = sum_to(table[:MOST_COLUMNS], [axis], sizes_of(belief.variables))
+        else:
+            shown = _first_times(self.marginal(variable.name))
+        if self.stderr is None:
+            return shown.tolist()
+        pairs = zip(shown, _first_times(self.stderr.marginal(variable.name)), strict=True)
+        return [[f"{p:.4f} ± {e:.4f}" for p, e in zip(*pair, strict=True)] for pair in pairs]
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if (log_evidence := known(self.log_evidence, ())) is not None:
+            error = known(self._log_evidence_error, ())
+            notes.append(
+                f"log-evidence {'at least ' * self.lower_bound}{number(log_evidence)}"
+                + ("" if error is None else f" ± {error:.2g}")
+                + " (a lower bound)" * self.lower_bound
+            )
+        if (converged := known(self.converged, (), "b")) is not None:
+            notes.append("converged" if converged else "NOT converged")
+        with contextlib.suppress(Exception):  # as for the belief
+            if self.diagnostics is not None:
+                own = to_host(self.diagnostics)
+                notes.append(
+                    f"{self.diagnostics.samples:,} samples, {own.effective_samples:,.0f} effective"
+                    + ("" if own.reliable else "; NOT reliable: see `diagnostics`")
+                )
+        return notes
 
     @follows_device
     def _conditional(
@@ -284,7 +471,7 @@ class Answer(eqx.Module):
             return belief.replicates(scope) if replicates else belief.table(scope)
 
         tabulate = of_one
-        for _ in range(jnp.ndim(self.status)):  # an answer that came out of `vmap`
+        for _ in range(jnp.ndim(self._status)):  # an answer that came out of `vmap`
             tabulate = jax.vmap(tabulate, out_axes=leading)
         table = _if_small(tabulate(self.belief))
         table = table.reshape((*table.shape[:leading], *self.times.shape, *sizes_of(scope)))
@@ -305,7 +492,7 @@ class Answer(eqx.Module):
 
 
 @final
-class StandardErrors(eqx.Module):
+class StandardErrors(Printable, eqx.Module):
     """The standard errors of an answer's figures, by a jackknife over its groups of samples.
 
     One effective sample's worth of probability is added in quadrature, so that an event that was
@@ -316,14 +503,32 @@ class StandardErrors(eqx.Module):
 
     @property
     def log_evidence(self) -> Float[Array, ""] | None:
+        """The standard error of the log-evidence, if the method estimates that."""
         return self._answer._log_evidence_error
 
     def marginal(self, name: str) -> Float[Array, "*time state"]:
+        """The standard errors of `Answer.marginal`.
+
+        Args:
+            name: The variable's name.
+
+        Returns:
+            One for each of its states, at each time.
+        """
         return self.joint(name)
 
     def joint(
         self, *names: str, given: Mapping[str, States] | None = None
     ) -> Float[Array, "*time states"]:
+        """The standard errors of `Answer.joint`.
+
+        Args:
+            *names: The variables' names.
+            given: States of variables at the same time, to condition on.
+
+        Returns:
+            One for each joint state at each time, with one axis for each name.
+        """
         return self._error(lambda table: table, names, given)
 
     def prob(
@@ -334,8 +539,26 @@ class StandardErrors(eqx.Module):
         given: Mapping[str, States] | None = None,
         **named: States,
     ) -> Float[Array, "*time"]:
+        """The standard error of `Answer.prob`.
+
+        Args:
+            states: The event, for names that cannot be keywords.
+            given: States of variables at the same time, to condition on.
+            **named: The event as keywords.
+
+        Returns:
+            One for each time.
+        """
         event = self._answer._masks({**(states or {}), **named})
         return self._error(lambda table: _chance(table, event), names_of(event), given)
+
+    def _summary(self) -> Summary:
+        error = known(self.log_evidence, ())
+        return self._answer._summarised(
+            "Standard errors",
+            lambda variable: _first_times(self.marginal(variable.name)).tolist(),
+            [] if error is None else [f"of the log-evidence: {number(error)}"],
+        )
 
     def _error(
         self,
@@ -371,6 +594,10 @@ def with_condition(answer: Answer, condition: Condition) -> tuple[Answer, str]:
 
 def _as_code(value: Any) -> Int[Array, ""]:
     return from_host(namespace(value).asarray(value, np.int32))
+
+
+def _first_times(marginal: Float[Array, "*time state"]) -> Float[np.ndarray, "time state"]:
+    return np.asarray(marginal).reshape(-1, marginal.shape[-1])[:MOST_COLUMNS]
 
 
 def _in_front(values: Array, like: Array) -> Array:

@@ -3,47 +3,68 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar, final
+from typing import Any, TypeAlias, TypeVar, final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._display import Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import as_numbers, concrete, to_device
 from .cases import Case, Cases, canonical_cases
+from .printing import conditional_table, known, names_listed
 from .variable import Variable, as_variables, describe_given, names_of, require_distinct, sizes_of
 
 ROUNDING = 0.02
 """How far, relatively, a written diagonal or a sum of probabilities may be off."""
 
+ArrayOrList: TypeAlias = ArrayLike | Sequence["ArrayOrList"]
+"""A number, a NumPy or JAX array, or nested lists of those."""
+
 Module = TypeVar("Module", bound=eqx.Module)
 
 
 @final
-class CIM(eqx.Module):
-    """The rates at which one or more variables jump, for each configuration of their parents.
+class CIM(Printable, eqx.Module):
+    """A conditional intensity matrix: the rates of jumping, for each configuration of parents.
 
-    `intensities` has the axes `[*parents, from, to]`. Its off-diagonal entries are the rates; each
-    diagonal entry is 0, or minus the rest of its row. The joint states of several variables are
-    in row-major order. `cases` groups parent configurations that share their rates: each case
-    gives a state's position, or None for any state, for each parent.
+    Args:
+        variables: The variable that jumps, or several, whose joint states are in row-major order.
+        intensities: An array `[*parents, from, to]`. Its off-diagonal entries are the rates. Each
+            diagonal entry is 0, or minus the rest of its row.
+        parents: The variables that the rates depend on.
+        cases: Groups of parent configurations that share their rates. Each case gives a state's
+            position, or None for any state, for each parent.
 
-    >>> hungry, eating = Variable("Hungry", ["no", "yes"]), Variable("Eating", ["no", "yes"])
-    >>> cim = CIM(eating, [[[0, 0.01], [10, 0]], [[0, 2], [1, 0]]], parents=[hungry])
-    >>> cim.matrix[1].tolist()
-    [[-2.0, 2.0], [1.0, -1.0]]
+    Raises:
+        CTBNError: If the shape is wrong, a rate is negative or not finite, or a diagonal entry
+            contradicts its row.
+
+    Examples:
+        >>> hungry, eating = Variable("Hungry", ["no", "yes"]), Variable("Eating", ["no", "yes"])
+        >>> CIM(eating, [[[0, 0.01], [10, 0]], [[0, 2], [1, 0]]], parents=[hungry])
+        CIM of Eating given Hungry
+        given       from  to no  to yes
+        Hungry=no   no    -0.01    0.01
+        Hungry=no   yes      10     -10
+        Hungry=yes  no       -2       2
+        Hungry=yes  yes       1      -1
     """
 
     variables: tuple[Variable, ...] = eqx.field(static=True)
+    """The variables that jump."""
     rates: Float[Array, "*parents state state"]
+    """The rates `[*parents, from, to]`, with a diagonal of zeros."""
     parents: tuple[Variable, ...] = eqx.field(static=True)
+    """The variables that the rates depend on."""
     cases: Cases = eqx.field(static=True)
+    """The groups of configurations that share their rates; None if each stands alone."""
 
     def __init__(
         self,
         variables: Variable | Sequence[Variable],
-        intensities: Any,
+        intensities: ArrayOrList,
         parents: Variable | Sequence[Variable] = (),
         *,
         cases: Iterable[Case] | None = None,
@@ -52,17 +73,29 @@ class CIM(eqx.Module):
         what = f"the intensities of {', '.join(names_of(self.variables))}"
         require_distinct(names_of(self.variables + self.parents), "a CIM's variables and parents")
         self.cases = canonical_cases(cases, self.parents)
-        intensities = as_numbers(intensities, what)
+        matrices = as_numbers(intensities, what)
         size = math.prod(sizes_of(self.variables))
-        check_shape(intensities, (*sizes_of(self.parents), size, size), what)
-        if (known := concrete(intensities)) is not None:
-            check_intensities(known, self.variables, self.parents, f"{what}: ")
-        self.rates = to_device(off_diagonal(intensities) + 0.0, what)  # adding 0 clears -0.0
+        check_shape(matrices, (*sizes_of(self.parents), size, size), what)
+        if (values := concrete(matrices)) is not None:
+            check_intensities(values, self.variables, self.parents, f"{what}: ")
+        self.rates = to_device(off_diagonal(matrices) + 0.0, what)  # adding 0 clears -0.0
 
     @property
     def matrix(self) -> Float[Array, "*parents state state"]:
         """The intensity matrices, whose rows sum to zero."""
         return with_diagonal(self.rates)
+
+    def _summary(self) -> Summary:
+        title = f"CIM of {names_listed(self.variables)}"
+        title += f" given {names_listed(self.parents)}" if self.parents else ""
+        size = math.prod(sizes_of(self.variables))
+        if (rates := known(self.rates, (*sizes_of(self.parents), size, size))) is None:
+            return Summary(title)
+        with np.errstate(all="ignore"):
+            matrix = with_diagonal(rates)
+        return Summary(
+            title, *conditional_table(matrix, self.parents, self.variables, is_square=True)
+        )
 
 
 def off_diagonal(rates: Any) -> Any:

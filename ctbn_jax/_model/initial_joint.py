@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.arrays import float_type
+from .._jax.arrays import float_type, is_traced
 from .._jax.factors import Factor, joint_product
 from .._jax.memory import format_count, require_memory
 from .._jax.tables import sum_to
@@ -56,4 +56,12 @@ def initial_joint(
         factors = [f for f in factors if variable not in f.axes]
         factors.append(Factor(rest, jnp.sign(table) if support else table))
         costs.update({v: size(neighbours(v)) for v in rest if v in costs})
-    return product(factors, list(kept))
+    joint, residual = product(factors, list(kept)), None if support else initial_residual(net, kept)
+    return joint if residual is None else joint + residual
+
+
+def initial_residual(net: Network, kept: Sequence[int]) -> Float[Array, " joint"] | None:
+    """Zeros that complete the derivative of `initial_joint` at states of probability zero."""
+    if (residual := net._initial_residual) is None or not is_traced(residual):
+        return None
+    return sum_to(residual - lax.stop_gradient(residual), kept, net.structure.sizes).reshape(-1)

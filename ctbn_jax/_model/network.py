@@ -8,8 +8,9 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._display import Printable, Summary
 from .._errors import CTBNError, quoted, warn_caller
 from .._jax.arrays import (
     as_numbers,
@@ -22,11 +23,12 @@ from .._jax.arrays import (
 )
 from .._jax.backend import placed_like
 from .._jax.undefined import scaled
-from .cim import CIM, check_intensities, check_shape, off_diagonal, unchecked
+from .cim import CIM, ArrayOrList, check_intensities, check_shape, off_diagonal, unchecked
 from .condition import Evaluator
 from .condition_reader import AnyCondition, condition_writer, read_condition
 from .covariates import describe_values, design_row, effect_cells, growth_step, with_growing
 from .initial import Initial, check_probabilities
+from .network_summary import summarise
 from .rate_sets import carry_over
 from .rule_edits import Edit, with_slots
 from .rules import Binder, Rules, as_parameter, parents_of, written
@@ -40,27 +42,39 @@ _MATRICES = "variables to matrices"
 
 
 @final
-class Network(eqx.Module):
+class Network(Printable, eqx.Module):
     """A continuous time Bayesian network: a CIM for each variable, and an initial distribution.
 
     Names and graphs are static, and rates and probabilities are arrays, so `jax.jit`, `jax.vmap`
-    and `jax.grad` take a network as it is. `initial` maps a variable's name to a state, to
-    probabilities or to an `Initial`; a variable left out starts uniform. `misclassification` maps
-    a name to a matrix [true state, recorded state].
-
-    `Rules` may stand in place of a CIM. `parameters` names the numbers that rules share, `derived`
-    names conditions, and while the condition `terminal` holds no variable jumps.
+    and `jax.grad` take a network as it is.
 
     A fitted network may also hold the effects of covariates. Its rates are then those where each
     covariate is at its reference, and `with_covariates` gives the network at other values.
 
-    >>> w, z = Variable("W", ["w1", "w2"]), Variable("Z", ["z1", "z2"])
-    >>> net = Network(
-    ...     [CIM(w, [[0, 1], [2, 0]]), CIM(z, [[[0, 5], [6, 0]], [[0, 7], [8, 0]]], parents=[w])],
-    ...     initial={"W": "w1"},
-    ... )
-    >>> net.cims["Z"].rates.shape
-    (2, 2, 2)
+    Args:
+        cims: A `CIM`, or `Rules` in its place, for each variable. Their order is the network's.
+        initial: For each variable's name, a state, probabilities or an `Initial`. A variable that
+            is left out starts uniform.
+        misclassification: For some variables' names, a matrix `[true state, recorded state]`.
+        name: A label for the model.
+        time_unit: The unit that the rates are per, such as `"day"`.
+        parameters: The numbers that rules share, by name.
+        derived: Conditions on the variables, by name. Each can be observed and asked about, as a
+            variable with the states `no` and `yes`.
+        terminal: A condition. While it holds, no variable jumps.
+
+    Raises:
+        CTBNError: If a name is unknown or repeated, two parts disagree about a variable's states,
+            or the initial distribution has a cycle.
+
+    Examples:
+        >>> w, z = Variable("W", ["w1", "w2"]), Variable("Z", ["z1", "z2"])
+        >>> cims = [CIM(w, [[0, 1], [2, 0]]), CIM(z, [[[0, 5], [6, 0]], [[0, 7], [8, 0]]], [w])]
+        >>> Network(cims, initial={"W": "w1"})
+        Network of 2 variables
+        variable  states  parents  rates   initial
+        W         w1, w2           1 to 2  w1
+        Z         z1, z2  W        5 to 8  z1: 0.5, z2: 0.5
     """
 
     structure: Structure = eqx.field(static=True)
@@ -68,20 +82,25 @@ class Network(eqx.Module):
     initial_stacks: Stacks
     misclassification_stacks: Stacks
     log_hazard_ratios: Float[Array, " effect"] | None
+    """One for each effect of a covariate; None if there are none."""
     parameter_values: Float[Array, " parameter"] | None
+    """The values of `parameters`, in their order; None if the network has no rules."""
     rule_signs: Float[Array, " rule"] | None
     """Negative where a hold has turned a rule off. In a gradient they are zero."""
     outcome_values: Float[Array, " number"] | None
+    """The parameters of the distributions of measured outcomes; None if there are none."""
+    _initial_residual: Float[Array, " joint"] | None
+    """Zeros, whose derivative the initial tables cannot hold: see `restart.py`."""
 
     def __init__(
         self,
         cims: Iterable[CIM | Rules] | Mapping[str, CIM | Rules],
-        initial: Mapping[str, Any] | None = None,
+        initial: Mapping[str, str | ArrayOrList | Initial] | None = None,
         *,
-        misclassification: Mapping[str, Any] | None = None,
+        misclassification: Mapping[str, ArrayOrList] | None = None,
         name: str | None = None,
         time_unit: str | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
         derived: Mapping[str, AnyCondition] | None = None,
         terminal: AnyCondition | None = None,
     ) -> None:
@@ -121,25 +140,34 @@ class Network(eqx.Module):
         self.rate_stacks = self.structure.rate_layout.stack([cim.rates for cim in tables])
         self.initial_stacks = self.structure.initial_layout.stack([s.probabilities for s in starts])
         self.misclassification_stacks = self.structure.misclassification_layout.stack(errors)
-        self.log_hazard_ratios = self.outcome_values = None
+        self.log_hazard_ratios = self.outcome_values = self._initial_residual = None
         self.parameter_values = book and to_device(binder.values, "the parameters")
         self.rule_signs = book and to_device(np.ones(len(book.rules)), "the rules")
 
+    def _summary(self) -> Summary:
+        return summarise(self)
+
     @property
     def name(self) -> str | None:
+        """The model's label, if it has one."""
         return self.structure.name
 
     @property
     def time_unit(self) -> str | None:
+        """The unit that the rates are per, if it is stated."""
         return self.structure.time_unit
 
     @property
     def variables(self) -> Mapping[str, Variable]:
+        """The variables by name, in the network's order."""
         return View(self.structure.positions, self.structure.variables.__getitem__, "a variable")
 
     @property
     def cims(self) -> Mapping[str, CIM]:
-        """Rules and a terminal condition are written out, unless the table would be too large."""
+        """Each variable's CIM, by name.
+
+        Rules and a terminal condition are written out, unless the table would be too large.
+        """
         structure = self.structure
 
         def cim(index: int) -> CIM:
@@ -169,7 +197,7 @@ class Network(eqx.Module):
 
     @property
     def parents(self) -> Mapping[str, tuple[str, ...]]:
-        """Those of each variable's table or rules, without any that the terminal condition adds."""
+        """The names of each variable's parents, without any that the terminal condition adds."""
         structure = self.structure
         return View(
             structure.positions,
@@ -179,13 +207,13 @@ class Network(eqx.Module):
 
     @property
     def parameters(self) -> Mapping[str, Float[Array, ""]]:
-        """The named ones, and then each number written in a rule, as `X: a->b if Y=on`."""
+        """The named parameters, and then each number written in a rule, as `X: a->b if Y=on`."""
         values = to_host(self.parameter_values)
         return View(self.structure.parameters, lambda i: from_host(values[..., i]), "a parameter")
 
     @property
     def rules(self) -> Mapping[str, Rules]:
-        """Those of each variable that has rules in place of a table."""
+        """The rules of each variable that has them in place of a table."""
         structure, book = self.structure, self.structure.rules
         values, signs = to_host(self.parameter_values), concrete(self.rule_signs)
 
@@ -206,15 +234,24 @@ class Network(eqx.Module):
 
     @property
     def terminal(self) -> str | None:
+        """The condition under which no variable jumps, if there is one."""
         return self.structure.terminal and condition_writer(self.structure)(self.structure.terminal)
 
     def holds(
-        self, condition: AnyCondition, states: Int[Any, "*batch variable"]
+        self, condition: AnyCondition, states: Int[ArrayLike, "*batch variable"]
     ) -> Bool[Array, "*batch"]:
-        """Whether a condition holds in some joint states, such as those of `Paths.at`."""
-        states, event = to_host(states), read_condition(self.structure, condition)
-        check_shape(states, (*states.shape[:-1], len(self.variables)), "the states")
-        return from_host(Evaluator(lambda index: states[..., index]).holds(event))
+        """Test a condition in some joint states.
+
+        Args:
+            condition: Text; a mapping, all of which must hold; or a list, of which one must.
+            states: The position of every variable's state, as from `Paths.at`.
+
+        Returns:
+            Whether it holds in each joint state.
+        """
+        joint, event = to_host(states), read_condition(self.structure, condition)
+        check_shape(joint, (*joint.shape[:-1], len(self.variables)), "the states")
+        return from_host(Evaluator(lambda index: joint[..., index]).holds(event))
 
     def as_tables(self) -> "Network":
         """The same process with a table for each variable, and no rules, parameters or terminal."""
@@ -222,6 +259,7 @@ class Network(eqx.Module):
 
     @property
     def initial(self) -> Mapping[str, Initial]:
+        """Each variable's initial distribution, by name."""
         structure = self.structure
 
         def initial(index: int) -> Initial:
@@ -237,6 +275,7 @@ class Network(eqx.Module):
 
     @property
     def misclassification(self) -> Mapping[str, Float[Array, "true recorded"]]:
+        """The matrix `[true state, recorded state]` of each variable that can be misrecorded."""
         structure = self.structure
         return View(
             {structure.names[index]: index for index in structure.misclassified},
@@ -266,22 +305,39 @@ class Network(eqx.Module):
         structure = self.structure
         return {name: growth_step(structure, self.log_hazard_ratios) for name in structure.growing}
 
-    def with_growth(self, grows: str | Iterable[str] = (), growth_step: Any = None) -> "Network":
+    def with_growth(
+        self, grows: str | Iterable[str] = (), growth_step: float | None = None
+    ) -> "Network":
         """The network in which these covariates, such as age, rise by 1 in each unit of time.
 
-        Each is held at its midpoint for steps of at most `growth_step`. By default, no rate
-        changes by more than about 2.5% in a step.
+        Args:
+            grows: The names of numeric covariates.
+            growth_step: The longest step for which each is held at its midpoint. By default, no
+                rate changes by more than about 2.5% in a step.
+
+        Returns:
+            A new network, in which those that already grew still do.
         """
         listed = with_growing(self.structure, grows, growth_step)
         return with_fields(self, structure=dataclasses.replace(self.structure, covariates=listed))
 
     def with_covariates(
-        self, values: Mapping[str, Any] | None = None, /, **named: Any
+        self, values: Mapping[str, ArrayLike | str] | None = None, /, **named: ArrayLike | str
     ) -> "Network":
         """The plain network of a subject with these values: each rate times exp(β · x).
 
         Every covariate needs a value: a number, which may be traced, or the name of a level. All
         are held still; `over_time` lets them move.
+
+        Args:
+            values: The value of each covariate, by name.
+            **named: More values, as keywords.
+
+        Returns:
+            A network with no covariates.
+
+        Raises:
+            CTBNError: If a covariate has no value, or a rate overflows.
         """
         values = as_mapping(values, "the argument of with_covariates", "covariates to values")
         plain = at_covariates(self, {**values, **named})
@@ -292,14 +348,28 @@ class Network(eqx.Module):
     def replace(
         self,
         *cims: CIM | Rules,
-        initial: Mapping[str, Any] | None = None,
-        misclassification: Mapping[str, Any] | None = None,
+        initial: Mapping[str, str | ArrayOrList | Initial] | None = None,
+        misclassification: Mapping[str, ArrayOrList] | None = None,
     ) -> "Network":
-        """A network with these parts in place of those of the same variables."""
+        """A network with these parts in place of those of the same variables.
+
+        Args:
+            *cims: New CIMs or rules.
+            initial: New initial distributions, as for `Network`.
+            misclassification: New matrices `[true state, recorded state]`.
+
+        Returns:
+            A new network. This one is unchanged.
+        """
         for stray in (cim for cim in cims if not isinstance(cim, CIM | Rules)):
             raise CTBNError(f"replace takes CIMs, one by one, not {quoted(stray)}")
         initial = as_mapping(initial, "`initial`", _INITIAL)
         misclassification = as_mapping(misclassification, "`misclassification`", _MATRICES)
+        if self._initial_residual is not None and 0 < len(initial) < len(self.variables):
+            raise CTBNError(
+                "a restarted network has one joint start, so `initial` must name every variable; "
+                "to put only some in a state, use `what_if` with `hold`"
+            )
         own, book = on_host(self), self.structure.rules
         parts = {name: stored_cim(own, index) for name, index in self.structure.positions.items()}
         new = {(c.variable if isinstance(c, Rules) else c.variables[0]).name: c for c in cims}
@@ -325,6 +395,8 @@ class Network(eqx.Module):
                 f"the outcome {quoted(lost.column)} needs its variable's states to stay"
             )
         net = with_fields(net, outcome_values=self.outcome_values)
+        if not initial and net.structure.variables == old:
+            net = with_fields(net, _initial_residual=self._initial_residual)
         return annotated(net, self.log_hazard_ratios, unstated=unstated, outcomes=outcomes, **parts)
 
 
@@ -404,6 +476,8 @@ def tabled(net: Network, *, stops: bool = True) -> Network:
 
 def with_fields(net: Network, **fields: Any) -> Network:
     own = {field.name: getattr(net, field.name) for field in dataclasses.fields(net)}
+    if "initial_stacks" in fields and (stale := net._initial_residual) is not None:
+        own["_initial_residual"] = from_host(np.zeros(stale.shape, stale.dtype))
     return unchecked(Network, **own | fields)
 
 

@@ -1,5 +1,6 @@
 """A network whose rates change at given times."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, final
 
@@ -9,24 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import all_concrete, as_times, concrete, namespace, to_device
-from .cim import check_shape, unchecked
+from .cim import ArrayOrList, check_shape, unchecked
 from .network import Network, check_network, is_valid, rate_leaves, tabled, with_rate_leaves
+from .network_summary import differences, has_known_numbers
+from .printing import counted, known, listed
 from .variable import as_mapping
 
 
 @final
-class Schedule(eqx.Module):
-    """Rates that are piecewise constant in time: `networks[i + 1]` takes over at `changes[i]`.
+class Schedule(Printable, eqx.Module):
+    """A network whose rates change at given times, and are constant between them.
 
-    The networks share their variables and graph. The first gives the initial distribution, and
-    the state carries over at each change, except where `forcing` says otherwise: it maps a
-    variable's name to a state, or None, for each change, and the variable is put in that state.
+    Args:
+        networks: One for each phase, with the same variables and graph. The first gives the
+            initial distribution, and the state carries over at each change.
+        changes: The times, in order: `networks[i + 1]` takes over at `changes[i]`.
+        forcing: For some variables, a state or None for each change. The variable is put in that
+            state at that change.
+
+    Raises:
+        CTBNError: If the networks do not match, or the changes are out of order or miscounted.
     """
 
     networks: tuple[Network, ...]
+    """The network of each phase."""
     changes: Float[Array, " change"]
+    """The time at which each network after the first takes over."""
     forced: tuple[int, ...] = eqx.field(static=True, default=())
     """The positions of the variables that some change puts in a state."""
     targets: tuple[Float[Array, "change state"], ...] = ()
@@ -35,7 +47,7 @@ class Schedule(eqx.Module):
     def __init__(
         self,
         networks: Sequence[Network],
-        changes: Any,
+        changes: ArrayOrList,
         forcing: Mapping[str, Sequence[str | None]] | None = None,
     ) -> None:
         self.networks = tuple(networks)
@@ -55,6 +67,29 @@ class Schedule(eqx.Module):
         self.forced = tuple(sorted(targets)) if len(self.changes) else ()
         self.targets = tuple(targets[index] for index in self.forced)
 
+    def _summary(self) -> Summary:
+        structure, count = self.networks[0].structure, len(self.networks) - 1
+        title = f"Schedule of {counted(len(structure.names), 'variable')}"
+        title += f", with {counted(count, 'change')}"
+        pairs = zip(structure.select(self.forced), self.targets, strict=True)
+        forcing = {variable: known(own, (count, variable.size)) for variable, own in pairs}
+        changes, shown = known(self.changes, (count,)), self.networks[:MOST_ROWS]
+        if changes is None or any(own is None for own in forcing.values()):
+            return Summary(title)
+        if not all(map(has_known_numbers, shown)):
+            return Summary(title)
+        rows: list[list[Any]] = [[0.0, "", ""]]
+        for index, (before, after) in enumerate(itertools.pairwise(shown)):
+            put = [
+                f"{variable.name}={variable.states[own[index].argmax()]}"
+                for variable, own in forcing.items()
+                if own is not None and own[index].any()
+            ]
+            changed = differences(before, after)
+            rows.append([changes[index], listed(changed, len(changed), 3), listed(put, len(put))])
+        header = ["from time", "rates that change", "put in a state"][: 2 + bool(forcing)]
+        return Summary(title, header, [row[: len(header)] for row in rows], count + 1)
+
     def _check(self) -> None:
         for net in self.networks:
             check_network(net)
@@ -63,8 +98,8 @@ class Schedule(eqx.Module):
         if len({(_dynamics(net), net.structure.derived) for net in self.networks}) > 1:
             raise CTBNError("a schedule needs networks with the same rules and derived variables")
         check_shape(self.changes, (len(self.networks) - 1,), "the times of changes")
-        if (known := concrete(self.changes)) is not None and (np.diff(known) < 0).any():
-            raise CTBNError(f"the times of changes must be in order, not {known.tolist()}")
+        if (times := concrete(self.changes)) is not None and (np.diff(times) < 0).any():
+            raise CTBNError(f"the times of changes must be in order, not {times.tolist()}")
 
 
 def _dynamics(net: Network) -> Any:
@@ -86,8 +121,8 @@ def require_within(schedule: Schedule, *times: Any) -> None:
     """Past its horizon, a schedule would hold a growing covariate still in silence."""
     if (horizon := schedule.networks[0].structure.horizon) is None:
         return
-    for known in (own for own in map(concrete, times) if own is not None):
-        if (latest := known.max(initial=0)) > horizon * (1 + 1e-6):
+    for values in (own for own in map(concrete, times) if own is not None):
+        if (latest := values.max(initial=0)) > horizon * (1 + 1e-6):
             raise CTBNError(
                 f"this schedule lets its covariates grow until time {horizon:g}, and the question "
                 f"goes on to {latest:g}; add that to the `times` of `over_time`"
