@@ -116,7 +116,7 @@ def vetted(answer: Answer, method: AbstractMethod) -> Answer:
     )
     floats, rest = eqx.partition((belief, log_evidence), eqx.is_inexact_array)
     return eqx.tree_at(
-        lambda own: (own.belief, own.log_evidence, own.status),
+        lambda own: (own.belief, own.log_evidence, own._status),
         answer,
         (*eqx.combine(nan_on_failure(floats, status), rest), status),
         is_leaf=lambda node: node is None,
