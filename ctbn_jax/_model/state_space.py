@@ -42,7 +42,7 @@ from .cim import off_diagonal
 from .condition import Condition, Evaluator
 from .flat import Cells, rate_ceilings, rate_cells
 from .initial import normalised
-from .initial_joint import initial_joint
+from .initial_joint import initial_joint, initial_residual
 from .network import Network, on_host, rate_numbers
 from .schedule import Schedule, is_valid_schedule
 from .solving import rates_of
@@ -390,7 +390,10 @@ class Listed(AbstractSpace):
             unknown = flatten(all_concrete(stacks) or ()) == 0
         find = _traced_initial if is_traced(stacks) else _initial
         with quickly(self.size <= MOST_SMALL):
-            return find(stacks, self.listing.start_cells, self.listing.starts, unknown, self.size)
+            start = find(stacks, self.listing.start_cells, self.listing.starts, unknown, self.size)
+        if (residual := initial_residual(net, self.kept)) is None:
+            return start
+        return start + jnp.pad(residual[self.listing.codes], (0, self.size - self.count))
 
     def _cell_totals(self, vector: Vector) -> Float[Array, " cell"]:
         cells = rate_cells(self.structure)

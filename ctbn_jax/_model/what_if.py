@@ -16,6 +16,7 @@ from .._jax.undefined import scaled
 from .cim import check_shape, off_diagonal, unchecked
 from .network import Network, rate_leaves, with_fields, with_rate_leaves
 from .rate_sets import Rates, cells_of, find_parameter, overlap, parse_all
+from .restart import restarted_in
 from .rule_edits import Edit, with_slots
 from .schedule import Schedule, as_schedule, network_in_phase, with_networks
 from .structure import RateSet, Structure
@@ -194,6 +195,8 @@ def _read_held(structure: Structure, hold: Mapping[str, str] | None) -> _Held:
 
 
 def _started_in(net: Network, held: _Held) -> Network:
+    if net._initial_residual is not None:
+        return restarted_in(net, held) if held else net
     stacks = net.initial_stacks
     for variable, state in held.items():
         stacks = net.structure.initial_layout.put(stacks, variable, state)
