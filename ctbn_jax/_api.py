@@ -16,6 +16,7 @@ from ._inference.infer import infer
 from ._inference.method import AbstractMethod
 from ._inference.queries.all_time import arrival, passage, stationary
 from ._inference.queries.expected import expected_statistics
+from ._inference.queries.most_likely import MostLikelyStates, most_likely_states
 from ._inference.queries.over_time import over_time
 from ._inference.queries.posterior import posterior_paths
 from ._inference.queries.rewards import expected_reward
@@ -83,6 +84,7 @@ __all__ = [
     "Intervals",
     "LearnedGraph",
     "MarkovProcess",
+    "MostLikelyStates",
     "Network",
     "NumericalError",
     "Observation",
@@ -128,6 +130,7 @@ __all__ = [
     "log_likelihood",
     "marginalize",
     "markov_blanket",
+    "most_likely_states",
     "over_time",
     "passage",
     "posterior_paths",
