@@ -15,10 +15,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._data.diagnostics import Diagnostics, jackknife
+from .._data.evidence import event_times
 from .._data.tidy import batch_columns, from_arrays, require_untraced, texts
 from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError, index_of, quoted
-from .._jax.arrays import concrete, divide, from_host, is_traced, namespace, sum_by, to_host
+from .._jax.arrays import (
+    all_concrete,
+    concrete,
+    divide,
+    float_type,
+    from_host,
+    is_traced,
+    namespace,
+    sum_by,
+    to_host,
+)
 from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.memory import format_count, require_memory_on_both
@@ -211,6 +222,8 @@ class Answer(Printable, eqx.Module):
     lower_bound: bool = eqx.field(static=True)
     """Whether `log_evidence` is only a lower bound on the log-probability of the evidence."""
     _log_evidence_error: Float[Array, ""] | None
+    _smoothed_until: Float[Array, ""]
+    """The time of the last observation, which every time has seen; 0 for a filter."""
     _by_name: _ByName = eqx.field(static=True, repr=False)
     _derived: tuple[Derived, ...] = eqx.field(static=True, repr=False)
 
@@ -241,6 +254,7 @@ class Answer(Printable, eqx.Module):
         self._status, self.culprit = _as_code(status), _as_code(culprit)
         self.diagnostics, self._log_evidence_error = diagnostics, log_evidence_error
         self.converged, self.lower_bound = converged, bool(lower_bound)
+        self._smoothed_until = _smoothed_until(query)
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -320,8 +334,7 @@ class Answer(Printable, eqx.Module):
 
         The answer's latest time becomes time 0, and its joint distribution there becomes the
         initial distribution. Filtering step by step then equals one query with `filtered=True`,
-        and the steps' log-evidences add up to that query's. Give each step only the evidence up to
-        its own end, or the answer would already have used what the next step is given.
+        and the steps' log-evidences add up to that query's if each is given only its own evidence.
 
         Every restarted model has the same structure, so it can be the carry of `jax.lax.scan`.
 
@@ -331,10 +344,12 @@ class Answer(Printable, eqx.Module):
 
         Returns:
             That model with the new start. Its initial network is the chain-rule factorisation of
-                the joint distribution. If a traced answer failed, a query on it fails too.
+                the joint distribution. If a traced answer failed, or was smoothed by later
+                evidence, a query on it has the status `INVALID_INPUT`.
 
         Raises:
-            CTBNError: If the answer lacks a variable, has failed, or is a batch.
+            CTBNError: If the answer lacks a variable, has failed, is a batch, or was smoothed by
+                evidence after its latest time.
             TooLargeError: If the joint distribution would not fit in memory.
 
         Examples:
@@ -356,9 +371,16 @@ class Answer(Printable, eqx.Module):
                 "out `variables` in `infer`"
             )
         times = to_host(self.times).reshape(-1)
+        looks_ahead = to_host(self._smoothed_until) > times.max()
+        if concrete(looks_ahead):
+            raise CTBNError(
+                "this answer has used evidence after its latest time, which the next step would "
+                "count again; pass `filtered=True` to `infer`"
+            )
         table = to_host(self.belief.table(variables)).reshape(len(times), -1)
-        xp, status = namespace(times, table, self._status), to_host(self._status)
-        joint = xp.asarray(table)[times.argmax()] * xp.where(status == Status.OK, 1, np.nan)
+        usable = (to_host(self._status) == Status.OK) & ~looks_ahead
+        xp = namespace(times, table, usable)
+        joint = xp.asarray(table)[times.argmax()] * xp.where(usable, 1, np.nan)
         return restarted(net, joint.astype(table.dtype), times.max())
 
     def to_frame(self, variables: str | Iterable[str] | None = None) -> "DataFrame":
@@ -590,6 +612,13 @@ def with_condition(answer: Answer, condition: Condition) -> tuple[Answer, str]:
     fields["_derived"] = (*answer._derived, own)
     fields["_by_name"] = _ByName(answer._by_name | {name: own.variable})
     return unchecked(Answer, **fields), name
+
+
+def _smoothed_until(query: Query) -> Float[Array, ""]:
+    times = () if query.filtered or query.evidence is None else event_times(query.evidence)
+    times = all_concrete(times) or times
+    latest = namespace(times).concatenate([np.zeros(1, float_type()), *times]).max()
+    return jax.lax.stop_gradient(latest) if is_traced(latest) else from_host(latest)
 
 
 def _as_code(value: Any) -> Int[Array, ""]:

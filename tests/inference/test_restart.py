@@ -123,6 +123,10 @@ def test_what_cannot_be_carried_is_refused():
         ctbn.infer(NET, 1.0, variables="V0").restart(NET)
     with pytest.raises(ctbn.CTBNError, match="'V1', or has other states"):
         answer.restart(random_network(1, (2, 2)))
+    smoothed = ctbn.infer(NET, 1.0, seen("V0=s1@2"))
+    with pytest.raises(ctbn.CTBNError, match="evidence after its latest time"):
+        smoothed.restart(NET)
+    assert np.isnan(jax.jit(lambda own: own.restart(NET))(smoothed).initial_stacks[0]).all()
     with pytest.raises(ctbn.CTBNError, match="batch of answers"):
         jax.tree.map(lambda leaf: np.stack([leaf, leaf]), answer).restart(NET)
     with pytest.raises(ctbn.CTBNError, match="expected a Network"):
