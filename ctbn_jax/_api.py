@@ -17,6 +17,7 @@ from ._inference.mean_field.method import MeanField
 from ._inference.method import AbstractMethod
 from ._inference.queries.all_time import arrival, passage, stationary
 from ._inference.queries.expected import expected_statistics
+from ._inference.queries.most_likely import MostLikelyStates, most_likely_states
 from ._inference.queries.over_time import over_time
 from ._inference.queries.posterior import posterior_paths
 from ._inference.queries.rewards import expected_reward
@@ -85,6 +86,7 @@ __all__ = [
     "LearnedGraph",
     "MarkovProcess",
     "MeanField",
+    "MostLikelyStates",
     "Network",
     "NumericalError",
     "Observation",
@@ -130,6 +132,7 @@ __all__ = [
     "log_likelihood",
     "marginalize",
     "markov_blanket",
+    "most_likely_states",
     "over_time",
     "passage",
     "posterior_paths",
