@@ -1,9 +1,10 @@
-# Error against time for the four methods of inference.
+# Error against time for the five methods of inference.
 networks:
   drug:
     title: drug network (864 states)
     observe: ["Hungry=no@1", "Drowsy=yes@3"]
     times: [0.5, 1.5, 2.5]
+    without: [MeanField]  # parents decide its zero rates
   ring:
     title: ring of 16 spins
     shape: [16]

@@ -1,4 +1,4 @@
-"""Error against time for exact inference, the clique tree and both samplers."""
+"""Error against time for exact inference, the clique tree, mean field and both samplers."""
 
 import json
 import math
@@ -37,6 +37,7 @@ def contenders(settings: Settings) -> Iterator[tuple[str, str, ctbn.AbstractMeth
     yield "Exact", "", ctbn.Exact()
     for every in settings["recalculate_every"]:
         yield "CliqueTree", f"every={every}", ctbn.CliqueTree(every=every, check=False)
+    yield "MeanField", "", ctbn.MeanField()
     for kind in (ctbn.Importance, ctbn.Gibbs):
         own = settings[kind.__name__.lower()]
         for rounds in settings["rounds"]:
@@ -56,6 +57,8 @@ def measure(settings: Settings, name: str) -> list[list[Any]]:
     asked, rows = question(settings, name), []
     truth = marginals(asked, ctbn.Exact(), 0)
     for label, setting, method in contenders(settings):
+        if label in settings["networks"][name].get("without", ()):
+            continue
         first, began = marginals(asked, method, 0), time.perf_counter()
         second = marginals(asked, method, 1)
         seconds = time.perf_counter() - began
@@ -68,15 +71,17 @@ def draw(settings: Settings, results: dict[str, list[list[Any]]]) -> Any:
     with canvas(9.5, 3.5) as figure:
         panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
         for panel, (name, rows) in zip(panels, results.items(), strict=True):
-            for number, label in enumerate(dict.fromkeys(row[0] for row in rows)):
-                seconds, errors = np.array([row[2:] for row in rows if row[0] == label]).T
-                marker = "vsoD"[number]
+            for number, label in enumerate(dict.fromkeys(own for own, *_ in contenders(settings))):
+                seconds, errors = np.reshape(
+                    [row[2:] for row in rows if row[0] == label], (-1, 2)
+                ).T
+                marker = "vs^oD"[number]
                 errors = np.maximum(errors, _LOWEST_DRAWN)
                 panel.loglog(seconds, errors, marker=marker, color=colour(number), label=label)
             panel.set(title=settings["networks"][name]["title"], xlabel="seconds, once compiled")
 
         panels[0].set_ylabel(f"r.m.s. error (drawn at {_LOWEST_DRAWN:g} if less)")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import ctbn_jax as ctbn
 from ctbn_jax import extend
 from ctbn_jax._model import terms
-from experiments.networks import contacts
+from experiments.networks import contacts, shared_ring
 
 from ..mean_field_oracle import mean_field
 from ..oracle import Dense, random_network, random_observations
@@ -239,3 +240,24 @@ def test_the_command_says_what_its_figures_are(command, tmp_path):
     early = command(*query, "--steps=128", "--max-iterations=2")
     assert "NOT CONVERGED" in early.out and "raise --max-iterations" in early.err
     assert command(*query[:-1], "--steps=128").refused("belongs to --method mean-field")
+
+
+@slow
+def test_variational_em_is_near_the_exact_fit_of_a_weakly_coupled_ring():
+    truth = {"rise": 0.4, "fall": 0.8, "pull": 1.2}
+    net, rng = ctbn.from_dict(shared_ring(3, truth)), np.random.default_rng(0)
+    dense, states = Dense(net), [rng.integers(8, size=12)]
+    step = scipy.linalg.expm(dense.generator * 0.5).cumsum(1)
+    for _ in range(15):
+        states.append((rng.random((12, 1)) > step[states[-1]]).sum(1))
+    columns = np.array(["down", "up"])[dense.states[np.transpose(states).ravel()]].T
+    rows = {"id": np.arange(12).repeat(16), "time": np.tile(np.arange(16) / 2, 12)}
+    rows |= dict(zip(dense.names, columns, strict=True))
+    guess = ctbn.from_dict(shared_ring(3, dict.fromkeys(truth, 1.0)))
+    with pytest.warns(ctbn.CTBNWarning, match="leave out any bias of MeanField"):
+        found = ctbn.fit(guess, rows, observed="panel", method=METHOD)
+    assert found.converged and found.log_likelihood is None
+    exact = ctbn.fit(guess, rows, observed="panel")
+    for ours, theirs in zip(found.parameters, exact.parameters, strict=True):
+        assert abs(ours["estimate"] - theirs["estimate"]) < 0.5 * theirs["se"]
+        assert ours["se"] == pytest.approx(theirs["se"], 0.5)
