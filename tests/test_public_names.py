@@ -30,7 +30,8 @@ PLUMBING = {
 def test_every_type_that_a_user_receives_is_exported():
     received = surface.received_types()
     assert {"Diagnostics", "RateEffect", "StandardErrors"} <= set(received)
-    assert [name for name, cls in received.items() if getattr(ctbn, name, None) is not cls] == []
+    exported = surface.exported().values()
+    assert [name for name, cls in received.items() if cls not in exported] == []
 
 
 def test_names_that_load_on_first_use_are_those_that_type_checkers_see():

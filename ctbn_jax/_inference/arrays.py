@@ -77,7 +77,7 @@ class _Group(NamedTuple):
     parent_sizes: tuple[int, ...] | None
 
     def filled(self, table: Any) -> Families:
-        return Families(*self[:3], table, self.parent_sizes)  # pyright: ignore[reportCallIssue]
+        return Families(*self[:3], table, self.parent_sizes)  # pyright: ignore[reportArgumentType]
 
 
 def as_arrays(query: Query) -> QueryArrays:

@@ -80,7 +80,8 @@ def from_graph(
 
         parts.append(Rules(Variable(f"{prefix}{node}", states), map(own, rules)))
     given = as_mapping(initial, "`initial`", "variables to states or probabilities")
-    return Network(parts, {part.variable.name: default for part in parts} | {**given}, **options)
+    defaults = {} if default is None else {part.variable.name: default for part in parts}
+    return Network(parts, defaults | {**given}, **options)
 
 
 def _neighbours(graph: Any) -> dict[Any, list[Any]]:

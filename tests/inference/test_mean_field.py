@@ -20,10 +20,10 @@ from ..oracle import Dense, random_network, random_observations
 from .test_methods import TIMES as AWKWARD_TIMES
 from .test_methods import awkward
 
-METHOD = ctbn.MeanField(steps=128)  # one number of steps, so that the tests share kernels
+METHOD = ctbn.MeanField(steps=128, max_iterations=100)  # one size, so that tests share kernels
 TIMES = np.array([0.0, 0.7, 1.9, 3.0])
 slow = pytest.mark.slow
-strongly_coupled = pytest.mark.filterwarnings("ignore:the coupling at")
+strongly_coupled = pytest.mark.filterwarnings("ignore::ctbn_jax.CTBNWarning")
 
 
 def uncoupled(net):
@@ -93,7 +93,7 @@ def test_it_is_exact_for_independent_variables(seed, decades):
     for name in net.variables:
         np.testing.assert_allclose(found.marginal(name), dense.marginal(joint, name), atol=1e-8)
     assert found.log_evidence == pytest.approx(log_evidence, 1e-8)
-    assert found.approximate and found.lower_bound
+    assert found.approximate and found.lower_bound and found.converged
 
 
 @slow
@@ -230,13 +230,14 @@ def test_a_derived_variable_may_be_observed_if_it_leaves_the_others_independent(
 def test_the_command_says_what_its_figures_are(command, tmp_path):
     ctbn.save(pair([[[0, 1], [1, 0]], [[0, 2], [1, 0]]]), model := tmp_path / "pair.yaml")
     query = "query", model, "A", "--at=0.5,1", "--observe=B=on@0.7", "--method=mean-field"
+    same = "--steps=128", "--max-iterations=100"
     exact, found = (
         command(*query[:-1], "--json").json,
-        command(*query, "--steps=128", "--json").json,
+        command(*query, *same, "--json").json,
     )
     assert found["approximate"] and found["converged"] and found["lower_bound"]
     assert 0 < exact["log_evidence"] - found["log_evidence"] < 0.05
-    assert "at least" in command(*query, "--steps=128").out
+    assert "at least" in command(*query, *same).out
     early = command(*query, "--steps=128", "--max-iterations=2")
     assert "NOT CONVERGED" in early.out and "raise --max-iterations" in early.err
     assert command(*query[:-1], "--steps=128").refused("belongs to --method mean-field")
@@ -246,12 +247,12 @@ def test_the_command_says_what_its_figures_are(command, tmp_path):
 def test_variational_em_is_near_the_exact_fit_of_a_weakly_coupled_ring():
     truth = {"rise": 0.4, "fall": 0.8, "pull": 1.2}
     net, rng = ctbn.from_dict(shared_ring(3, truth)), np.random.default_rng(0)
-    dense, states = Dense(net), [rng.integers(8, size=12)]
+    dense, states = Dense(net), [rng.integers(8, size=60)]
     step = scipy.linalg.expm(dense.generator * 0.5).cumsum(1)
-    for _ in range(15):
-        states.append((rng.random((12, 1)) > step[states[-1]]).sum(1))
+    for _ in range(5):
+        states.append((rng.random((60, 1)) > step[states[-1]]).sum(1))
     columns = np.array(["down", "up"])[dense.states[np.transpose(states).ravel()]].T
-    rows = {"id": np.arange(12).repeat(16), "time": np.tile(np.arange(16) / 2, 12)}
+    rows = {"id": np.arange(60).repeat(6), "time": np.tile(np.arange(6) / 2, 60)}
     rows |= dict(zip(dense.names, columns, strict=True))
     guess = ctbn.from_dict(shared_ring(3, dict.fromkeys(truth, 1.0)))
     with pytest.warns(ctbn.CTBNWarning, match="leave out any bias of MeanField"):
@@ -260,4 +261,4 @@ def test_variational_em_is_near_the_exact_fit_of_a_weakly_coupled_ring():
     exact = ctbn.fit(guess, rows, observed="panel")
     for ours, theirs in zip(found.parameters, exact.parameters, strict=True):
         assert abs(ours["estimate"] - theirs["estimate"]) < 0.5 * theirs["se"]
-        assert ours["se"] == pytest.approx(theirs["se"], 0.5)
+        assert ours["se"] == pytest.approx(theirs["se"], 0.3)

@@ -144,7 +144,8 @@ def test_each_cell_of_the_table(feature, name, offered):
     net = network()
     if name == "MeanField":  # it is exact where the parent makes no difference
         own = net.cims["Z"]
-        net = net.replace(ctbn.CIM(own.variables, np.stack([own.rates[0]] * 2), own.parents))
+        alone = ctbn.CIM(own.variables, np.stack([own.rates[0]] * 2), own.parents)
+        net = net.replace(alone, initial={"Z": [0.7, 0.3]})
     found, exact = ROWS[feature](net, METHODS[name])
     np.testing.assert_allclose(found, exact, atol=0.04 if is_sampled else 1e-7)
 

@@ -49,8 +49,7 @@ class Posterior(NamedTuple):
 
 def smooth(chains: Chains) -> Posterior:
     lengths = jnp.asarray(_GAPS, chains.length.dtype)[:, None] * chains.length[None]
-    parts = (part[..., None, :] for part in (chains.rates, chains.diagonal, chains.allowed))
-    gaps, logs, too_stiff = exponential(*parts, lengths)
+    gaps, logs, too_stiff = _exponential(chains, slice(None), lengths)
     outer, inner = gaps[..., 0, :], gaps[..., 1, :]
     half, instant = _product(outer, inner), _product(chains.jump, chains.then)
     whole = _product(_product(half, half), instant)
@@ -79,8 +78,8 @@ def smooth(chains: Chains) -> Posterior:
 def marginals_at(
     chains: Chains, found: Posterior, step: Int[Array, " time"], offset: Float[Array, " time"]
 ) -> Float[Array, "variable state time"]:
-    parts = (p[..., step][..., None, :] for p in (chains.rates, chains.diagonal, chains.allowed))
-    gaps, _, _ = exponential(*parts, jnp.stack([offset, chains.length[step] - offset]), 2)
+    # A part of a span may be four times as long as the longest gap between its points.
+    gaps, _, _ = _exponential(chains, step, jnp.stack([offset, chains.length[step] - offset]), 2)
     left = _apply(gaps[..., 0, :].swapaxes(1, 2), found.forward[..., step])
     both = left * _apply(gaps[..., 1, :], found.backward[..., step])
     return both / _or_one(both.sum(1, keepdims=True))
@@ -110,11 +109,16 @@ def most_squarings(dtype: np.dtype) -> int:
     return 28 if dtype == np.float64 else 12
 
 
-def exponential(
-    rates: Matrices, diagonal: Vectors, allowed: Array, length: Array, spare: int = 0
-) -> tuple[Matrices, Float[Array, "variable *lane"], Bool[Array, ""]]:
+def _exponential(
+    chains: Chains,
+    steps: slice | Int[Array, " step"],
+    length: Float[Array, "2 step"],
+    spare: int = 0,
+) -> tuple[Matrices, Float[Array, "variable 2 step"], Bool[Array, ""]]:
     """A shifted Taylor series and squaring, which has no negative term. It gives the matrices,
     the log of the factor taken out of each, and whether the squarings were too few."""
+    parts = chains.rates, chains.diagonal, chains.allowed
+    rates, diagonal, allowed = (part[..., steps][..., None, :] for part in parts)
     eye, length = identity(rates), length[None]
     shift = jax.lax.stop_gradient(jnp.where(allowed, diagonal, jnp.inf).min(1))
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
@@ -137,10 +141,10 @@ def exponential(
     def if_due(pair: tuple[Matrices, Array], turn: Array) -> tuple[tuple[Matrices, Array], None]:
         return jax.lax.cond(turn < most, square, lambda pair, _: pair, pair, turn), None
 
-    orders = np.arange(11 + rates.shape[1] // 2, 0, -1, dtype=rates.dtype)
+    orders = jnp.arange(11 + rates.shape[1] // 2, 0, -1, dtype=rates.dtype)
     limit, most = most_squarings(rates.dtype) + spare, squarings.max()
     pair = jax.lax.scan(add_order, one, orders)[0], shift * length
-    return *jax.lax.scan(if_due, pair, np.arange(limit))[0], most > limit
+    return *jax.lax.scan(if_due, pair, jnp.arange(limit))[0], most > limit
 
 
 def identity(like: Matrices) -> Bool[np.ndarray, "1 state state *ones"]:

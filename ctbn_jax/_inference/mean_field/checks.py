@@ -28,7 +28,7 @@ def status_of(
     both = jax.tree.map(lambda *own: jnp.stack(own), all_open(problem), outcome.possible)
     alone, narrowed = jax.vmap(lambda p: first_impossible(as_chains(problem, no_fields, p)))(both)
     # A derived variable's jump could be any of several variables', which ties them together.
-    broken = outcome.broken | jnp.append(narrowed < steps, mesh.jumps[problem.count :].any(1))
+    broken = outcome.broken | jnp.append(narrowed < steps, mesh.jumps[problem.chains :].any(1))
     checks = [
         (~arrays.valid, ctbn.Status.INVALID_INPUT),
         (~mesh.fits, ctbn.Status.STEP_LIMIT),
@@ -48,9 +48,10 @@ def status_of(
 
 def is_resolved(problem: Problem, found: Posterior, all_count: bool) -> Bool[Array, ""]:
     """Whether the steps are short enough: for fields to be constant, and for the quadrature."""
-    coupled = jnp.zeros(problem.count, bool)
+    coupled = jnp.zeros(problem.chains, bool)
     for family in with_parents(problem.rates):
-        coupled = coupled.at[family.variables].set(True).at[family.parents].set(True)
+        varies = (family.table != family.table[:, :1]).any((1, 2, 3, 4))
+        coupled = coupled.at[family.variables].max(varies).at[family.parents].max(varies[:, None])
     first, weights = found.edges[..., :-1], point_weights(problem.mesh)[None, None, :3]
     change = abs(found.marginals - first[:, :, None]).max((1, 2, 3))
     entering = ((found.flows.sum(1) - found.flows.sum(2))[:, :, :3] * weights).sum(2)

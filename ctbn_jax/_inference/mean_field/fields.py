@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     """Of time: about a step's length, but never 0."""
 
     @property
-    def count(self) -> int:
+    def chains(self) -> int:
         return sum(len(family.variables) for family in self.rates)
 
 
@@ -50,7 +50,7 @@ def with_parents(families: Sequence[extend.Families]) -> list[extend.Families]:
 def first_fields(problem: Problem) -> Fields:
     """Each variable by itself, at its mean rates if its parents were uniform."""
     fields, mesh = _zeros(problem), problem.mesh
-    allowed = mesh.allowed[: problem.count, :, None].astype(mesh.length.dtype)
+    allowed = mesh.allowed[: problem.chains, :, None].astype(mesh.length.dtype)
     uniform = allowed / jnp.maximum(allowed.sum(1, keepdims=True), 1)
     _, jumps, states = fields
     for family in with_parents(problem.rates):
@@ -67,7 +67,7 @@ def all_open(problem: Problem) -> Fields:
 
 
 def as_chains(problem: Problem, fields: Fields, possible: Fields) -> Chains:
-    count, mesh = problem.count, problem.mesh
+    count, mesh = problem.chains, problem.mesh
     initial, own, exits = (jnp.zeros_like(x) for x in (fields.start, *_spans(fields)))
     for family in problem.initial:
         table = family.table.any(1) * 1.0 if family.parents.size else family.table[:, 0]
@@ -195,7 +195,7 @@ def _read(family: extend.Families, weights: Array) -> Float[Array, "member setti
 
 
 def _zeros(problem: Problem) -> Fields:
-    count, (_, width, steps) = problem.count, problem.mesh.allowed.shape
+    count, (_, width, steps) = problem.chains, problem.mesh.allowed.shape
     shapes = (count, width), (count, width, width, 2, steps), (count, width, 3, steps)
     return Fields(*(jnp.zeros(shape, problem.unit.dtype) for shape in shapes))
 

@@ -60,14 +60,22 @@ def has_failed(found: Posterior) -> Bool[Array, ""]:
     return found.too_stiff | ~jnp.all(jnp.array([(abs(x - 1) < 1e-2).all() for x in totals]))
 
 
+class _State(NamedTuple):
+    relaxation: Relaxation
+    possible: Fields
+    broken: Bool[Array, " variable"]
+    halted: Bool[Array, ""]
+    unaided: Float[Array, "variable state step+1"]
+
+
 def iterate(problem: Problem, limits: Limits, has_zeros: Bool[Array, ""] | None) -> Outcome:
     """`has_zeros` is None where it is known that parents decide no zero."""
     point, unravel = ravel_pytree(first_fields(problem))
-    unbroken = jnp.zeros(len(problem.mesh.jumps), bool)
-    State = tuple[Relaxation, Fields, Array, Array, Array]
+    count, width, steps = problem.mesh.allowed.shape
+    unbroken, edges = jnp.zeros(count, bool), (problem.chains, width, steps + 1)
 
-    def advance(state: State) -> State:
-        own, possible, _, _, unaided = state
+    def advance(state: _State) -> _State:
+        own, possible = state.relaxation, state.possible
         found = smooth(as_chains(problem, unravel(own.point), possible))
         change = ravel_pytree(update(problem, found)[0])[0] - own.point
         narrower, broken = possible, unbroken
@@ -78,21 +86,20 @@ def iterate(problem: Problem, limits: Limits, has_zeros: Bool[Array, ""] | None)
         pairs = zip(possible, narrower, strict=True)
         is_settled = jnp.array([(old == new).all() for old, new in pairs]).all()
         error = jnp.where(is_settled, (abs(change) / (1 + abs(own.point))).max(), jnp.inf)
-        moved = own.moved(change, error), narrower, broken, is_settled & broken.any()
+        unaided = jnp.where(own.turn == 0, found.edges, state.unaided)
+        halted = is_settled & broken.any()
+        moved = _State(own.moved(change, error), narrower, broken, halted, unaided)
         # What failed is kept, to find the cause.
-        halted = own._replace(turn=own.turn + 1), possible, unbroken, jnp.array(True)
-        moved = jax.tree.map(functools.partial(jnp.where, has_failed(found)), halted, moved)
-        return *moved, jnp.where(own.turn == 0, found.edges, unaided)
+        kept = state._replace(broken=unbroken, halted=jnp.array(True))
+        return jax.tree.map(functools.partial(jnp.where, has_failed(found)), kept, moved)
 
-    def goes_on(state: State) -> Array:
-        return _is_unfinished(state[0], limits) & ~state[3]
+    def goes_on(state: _State) -> Array:
+        return _is_unfinished(state.relaxation, limits) & ~state.halted
 
-    edges = jnp.zeros(
-        (problem.count, problem.mesh.allowed.shape[1], len(problem.unit) + 1), point.dtype
-    )
-    first = Relaxation.at(point), all_open(problem), unbroken, jnp.array(False), edges
-    own, possible, broken, _, unaided = jax.lax.while_loop(goes_on, advance, first)
-    return Outcome(unravel(own.point), possible, broken, own.error <= limits.tolerance, unaided)
+    start = Relaxation.at(point), all_open(problem), unbroken, jnp.array(False)
+    last = jax.lax.while_loop(goes_on, advance, _State(*start, jnp.zeros(edges, point.dtype)))
+    fields, converged = unravel(last.relaxation.point), last.relaxation.error <= limits.tolerance
+    return Outcome(fields, last.possible, last.broken, converged, last.unaided)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

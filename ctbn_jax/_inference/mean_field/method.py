@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import ctbn_jax as ctbn
@@ -209,4 +210,4 @@ def _filtered(run: functools.partial[Solution], line: extend.Timeline, times: Ar
 
 def _is_plain(array: object) -> bool:
     """Then NumPy can work on it, which compiles nothing."""
-    return not isinstance(array, jax.core.Tracer)
+    return not isinstance(array, Tracer)

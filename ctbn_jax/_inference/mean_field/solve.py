@@ -69,12 +69,12 @@ def _larger(first: Array, second: Array) -> Array:
 def solve(
     plan: Plan,
     arrays: extend.QueryArrays,
-    sizes: Int[Array, " variable"],
-    kept: Bool[Array, " segment"],
+    sizes: Int[Array | np.ndarray, " variable"],
+    kept: Bool[Array | np.ndarray, " segment"],
     times: Float[Array, " time"],
 ) -> Solution:
     with jax.default_matmul_precision("highest"):
-        return _solve(plan, arrays, sizes, kept, times)
+        return _solve(plan, arrays, jnp.asarray(sizes), jnp.asarray(kept), times)
 
 
 def _solve(
