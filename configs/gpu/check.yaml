@@ -21,5 +21,6 @@ jobs:
   statistics-rules: {job: statistics, network: contacts 200, paths: 20000, horizon: 2, small: {network: contacts 30, paths: 200}}
   likelihood: {job: likelihood, network: random 2x1 3x1, subjects: 50000, small: {subjects: 1500}}
   clique-tree: {job: clique_tree, network: chain 200, small: {network: chain 5}}
+  mean-field: {job: mean_field, network: grid 20 20, small: {network: chain 3}}
   importance: {job: importance, network: drug, samples: 65536, small: {network: ring 3, samples: 32768}}
   gibbs: {job: gibbs, network: ring 20, samples: 20480, chains: 512, warmup: 20, small: {network: ring 3, samples: 2048, chains: 32}}

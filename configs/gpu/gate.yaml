@@ -18,7 +18,7 @@ groups:
     limits:  # on the matrix-free series
       - {loop: series, step: turns, unrolled: 2, least_steps_per_wait: 8}
       - {loop: turns, most_copies: 0}
-  - kernels: [conditional, evidence_gradient, likelihood_gradient, gibbs, path_gradient]
+  - kernels: [conditional, evidence_gradient, likelihood_gradient, gibbs, mean_field, path_gradient]
     networks: [ring 20]
   - kernels: [smoothing, batch_gradient, implicit_gradient, posterior_paths]
     networks: [ring 14]

@@ -16,6 +16,8 @@ groups:
     precisions: [float32]
   - kernels: [evidence_gradient, expected, reward, likelihood, implicit, long_run_gradient]
     networks: [ring 21]
+  - kernels: [mean_field, mean_field_gradient]
+    networks: [ring 1000]
   - kernels: [clique_tree, clique_tree_gradient]
     networks: [chain 200]
   - kernels: [importance, gibbs, simulation]

@@ -112,6 +112,11 @@ def clique_tree(net: ctbn.Network) -> Work:
     return _inference(net, ctbn.CliqueTree(every=0.1, check=False))
 
 
+def mean_field(net: ctbn.Network) -> Work:
+    tolerance = 1e-11 if jax.config.jax_enable_x64 else 1e-5  # below that of the comparison
+    return _inference(net, ctbn.MeanField(tolerance=tolerance))
+
+
 def importance(net: ctbn.Network, samples: int) -> Work:
     return _inference(net, ctbn.Importance(samples))
 
@@ -136,7 +141,7 @@ JOBS: dict[str, Callable[..., Work]] = {
     job.__name__: job
     for job in (
         *(readme, exact, marginals, gradient, batch, long_run, passage),
-        *(simulation, statistics, likelihood, clique_tree, importance, gibbs),
+        *(simulation, statistics, likelihood, clique_tree, mean_field, importance, gibbs),
     )
 }
 

@@ -174,6 +174,14 @@ def clique_tree_gradient(net: ctbn.Network) -> Traceable:
     return jax.grad(lambda net: _probability(net, ctbn.CliqueTree("subsystem", every=0.25))), net
 
 
+def mean_field(net: ctbn.Network) -> Traceable:
+    return smoothing(net, ctbn.MeanField())
+
+
+def mean_field_gradient(net: ctbn.Network) -> Traceable:
+    return jax.grad(lambda net: _probability(net, ctbn.MeanField())), net
+
+
 def importance(net: ctbn.Network) -> Traceable:
     return smoothing(net, ctbn.Importance())
 
@@ -269,6 +277,7 @@ KERNELS: dict[str, Callable[[ctbn.Network], Traceable]] = {
         *(gradient, implicit_gradient, batch, batch_gradient, evidence_gradient),
         *(long_run, long_run_gradient, passage, passage_of_many, passage_curve, passage_gradient),
         *(clique_tree, clique_tree_gradient, importance, gibbs, posterior_paths, marginalization),
+        *(mean_field, mean_field_gradient),
         *(likelihood, likelihood_gradient, cohort_gradient, simulation, path_gradient),
         *(streamed_paths, streamed_marginals, streamed_statistics),
     )

@@ -134,7 +134,7 @@ class AbstractSampler(AbstractMethod):
             wanted = min(most, _rounds_wanted(len(done), reached / self.precision, summary))
             if wanted <= len(done):
                 if reached > self.precision:
-                    _warn(
+                    warn_caller(
                         f"the precision of {self.precision:g} was not reached: a standard error is "
                         f"{reached:.2g} after {summary.diagnostics.samples:,} samples; "
                         "raise `max_samples`"
@@ -142,7 +142,7 @@ class AbstractSampler(AbstractMethod):
                 break
             done += [next(rounds) for _ in range(wanted - len(done))]
         for doubt in self._doubts(query, summary.diagnostics):
-            _warn(doubt)
+            warn_caller(doubt)
         return draws, summary, -1
 
 
@@ -168,10 +168,6 @@ def _raise_if_impossible(query: Query, culprit: int, labels: list[str] | None) -
     if culprit >= 0:
         status = jnp.int32(Status.IMPOSSIBLE_EVIDENCE)
         raise_if_failed(status, jnp.int32(culprit), query.evidence, labels)
-
-
-def _warn(message: str) -> None:
-    warn_caller(message)
 
 
 @jax.jit
