@@ -6,12 +6,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax.arrays import divide, matmul
+from ..._jax.derivatives import with_derivatives
 from ..._jax.factors import Factor, joint_product, joint_sum
 
 NEVER = -1e30
@@ -61,7 +61,7 @@ class Plain:
             # XLA's GPU compiler fails on this product if it fuses a transpose into it.
             return matmul(lax.optimization_barrier(right[..., 0].T), left)
         if len(right) <= _MOST_FUSED:
-            return _fused_product(left, right)
+            return _fused_product(None, left, right)
         return jnp.einsum("ikl,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -103,13 +103,14 @@ def _unrolled(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _unrolled_back(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+def _unrolled_back(
+    _: None, factors: tuple[Array, Array], __: None, cotangent: Array
+) -> tuple[Array, Array]:
     left, right = (factor.swapaxes(0, 1) for factor in factors)
     return _unrolled(cotangent, right), _unrolled(left, cotangent)
 
 
-_fused_product = jax.custom_vjp(_unrolled)
-_fused_product.defvjp(lambda *factors: (_unrolled(*factors), factors), _unrolled_back)
+_fused_product = with_derivatives(lambda _, *factors: _unrolled(*factors), _unrolled_back)
 
 
 def _sum(values: Array, axis: int) -> Array:

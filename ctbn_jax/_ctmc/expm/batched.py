@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.backend import settings
+from ..._jax.derivatives import with_derivatives
 from ..._jax.loops import batch_max, reverse_loop
 from ..generator import AbstractJumps, Generator
 from ..underflow import floor
@@ -161,8 +162,8 @@ def _square_up(numbers: Plain, start: tuple[Rows, Rows], pieces: Array, bits: Ar
         return lax.fori_loop(jnp.int32(0), bits, rung, start)[0]
 
 
-def _square_down(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None, None]:
-    start, pieces, bits = saved
+def _square_down(numbers: Plain, inputs: Any, _: None, cotangent: Rows) -> tuple[Any, None, None]:
+    start, pieces, bits = inputs
     rung = functools.partial(_rung, numbers, pieces)
 
     def pull_back(bit: Array, state: Any, cotangent: Any) -> Any:
@@ -173,8 +174,7 @@ def _square_down(numbers: Plain, saved: Any, cotangent: Rows) -> tuple[Any, None
         return reverse_loop(rung, pull_back, start, last, bits, _RUNG_CHECKPOINTS), None, None
 
 
-_by_squares = jax.custom_vjp(_square_up, nondiff_argnums=(0,))
-_by_squares.defvjp(lambda numbers, *inputs: (_square_up(numbers, *inputs), inputs), _square_down)
+_by_squares = with_derivatives(_square_up, _square_down)
 
 
 def _step(fastest: Array, duration: Array, size: int) -> Array:

@@ -11,12 +11,12 @@ import functools
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._jax.derivatives import push_forward, with_derivatives
 from ..generator import AbstractJumps, Generator, Vector
 from ..krylov import bicgstab
 from .propagator import AbstractPropagator, Propagated
@@ -25,7 +25,7 @@ TERMS = 32
 _SHIFT = 0.7 * TERMS  # near the best for this many terms, which then leave about 1e-12
 _GOAL, _LOOSEST = 1e-12, 1e-3  # a late term weighs little, so its solve may be rough
 _ROUNDS, _ROUND_STEPS = 6, 5_000
-_WORST_ADJOINT = 1e-7
+_WORST_DERIVATIVE = 1e-7
 
 
 @final
@@ -124,25 +124,42 @@ def _iterate(backward: bool, system: _System, right: Vector, goal: Array) -> tup
     return scaled / diagonal, _norm(residual, backward)
 
 
-_solve = jax.custom_vjp(_iterate, nondiff_argnums=(0,))
-
-
 def _forward(backward: bool, system: _System, right: Vector, goal: Array) -> Any:
     solution, residual = _iterate(backward, system, right, goal)
-    return (solution, residual), (system, solution)
+    return (solution, residual), solution
 
 
-def _adjoint(backward: bool, saved: Any, cotangents: Any) -> tuple[Any, Vector, None]:
-    (jumps, diagonal, allowed), solution = saved
-    right = Generator(jumps, None, allowed).restrict(cotangents[0])
-    size = _norm(right, not backward)
-    adjoint, residual = _iterate(
-        not backward, (jumps.transpose(), diagonal, allowed), right, _GOAL * size
-    )
-    adjoint = adjoint * jnp.where(residual <= _WORST_ADJOINT * size, 1, jnp.nan)
+def _checked(backward: bool, system: _System, right: Vector) -> Vector:
+    """A solve for a derivative, whose scale is not known; NaN if it fails."""
+    right = Generator(system[0], None, system[2]).restrict(right)
+    size = _norm(right, backward)
+    solution, residual = _solve(backward, system, right, _GOAL * size)
+    return solution * jnp.where(residual <= _WORST_DERIVATIVE * size, 1, jnp.nan)
+
+
+def _tangent(backward: bool, inputs: Any, solution: Vector, tangents: Any) -> tuple[Vector, None]:
+    def residual(moving: tuple[_System, Vector]) -> Vector:
+        (jumps, diagonal, _), right = moving
+        return right + jumps.matvec()(solution, -diagonal)
+
+    return _checked(backward, inputs[0], push_forward(residual, inputs[:2], tangents[:2])), None
+
+
+def _adjoint(
+    backward: bool, inputs: Any, solution: Vector, cotangents: Any
+) -> tuple[Any, Vector, None]:
+    jumps, diagonal, allowed = inputs[0]
+    adjoint = _checked(not backward, (jumps.transpose(), diagonal, allowed), cotangents[0])
     multiply = jumps.matvec()
     rates, own = multiply.collect(multiply.add_flows(multiply.no_flows(), solution, adjoint))
     return (eqx.filter(jumps.like(rates), eqx.is_inexact_array), -own, None), adjoint, None
 
 
-_solve.defvjp(_forward, _adjoint)
+# The iteration stops when its value has converged, so it is never differentiated itself.
+_solve = with_derivatives(
+    _iterate,
+    _adjoint,
+    _tangent,
+    forward=_forward,
+    refresh=lambda backward, inputs, _: _solve(backward, *inputs)[0],
+)

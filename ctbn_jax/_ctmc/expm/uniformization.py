@@ -7,6 +7,7 @@ the full series less a defect, which is at most K δ S / t. The series is cut by
 unlikely state is as accurate as a likely one, and any later evidence keeps the bound.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -18,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.backend import largest, settings
+from ..._jax.derivatives import push_forward, with_derivatives
 from ..._jax.loops import (
     Marks,
     batch_max,
@@ -68,8 +70,7 @@ class Uniformization(AbstractPropagator):
         budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
         setting = _Setting(generator.allowed, focus, floor, budget)
         vector, run = _propagate(self, operator, generator.restrict(vector), setting)
-        # A custom rule gives even a flag a tangent, which `all` cannot take; comparing drops it.
-        run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
+        run = lax.stop_gradient(run)
         log_scale = run.exponent.astype(vector.dtype) * math.log(2)
         error = run.error + run.steps * jnp.finfo(vector.dtype).eps
         return Propagated(vector, log_scale, error, run.steps, run.finished)
@@ -171,6 +172,20 @@ class _Substeps:
     def poisson_terms(self, deviations: float) -> Int[Array, ""]:
         return jnp.ceil(self.length + deviations * jnp.sqrt(self.length)).astype(jnp.int32)
 
+    def derivative_terms(self, run: _Run) -> Int[Array, ""]:
+        """A zero rate can open a path that outlasts all those that the value needed."""
+        enough = self.poisson_terms(7.5) + jnp.where(self.length > 0, 10, 0)
+        return batch_max(jnp.maximum(run.most_terms, enough) + 1)
+
+    def advance(
+        self, terms: Array, block: int, _: Array, state: tuple[Vector, Array]
+    ) -> tuple[Vector, Array]:
+        """A vector and its exponent, one substep later, by this many terms."""
+        series = (state[0], state[0])
+        total = loop_in_blocks(jnp.int32(0), terms, self.add_term, series, block)[1]
+        vector, exponent = self.rescale(total)
+        return vector, state[1] + exponent
+
     def rescale(self, total: Vector) -> tuple[Vector, Int[Array, ""]]:
         vector, (_, focus, floor, _) = total * jnp.exp(-self.length), self.setting
         vector = vector if floor is None else vector + floor
@@ -259,15 +274,12 @@ def _value(
     return _run(series.tolerance, operator, vector, setting)[:2]
 
 
-_propagate = jax.custom_vjp(_value, nondiff_argnums=(0,))
-
-
 def _forward(series: Uniformization, operator: _Operator, vector: Vector, setting: _Setting) -> Any:
     marks = None
     if series.keeps_marks and _marks_pay(vector.nbytes):
         marks = jnp.zeros((_FORWARD_MARKS, len(vector)), vector.dtype)
     result, run, marks = _run(series.tolerance, operator, vector, setting, _SPARE_TERMS, marks)
-    return (result, run), (operator, vector, setting, run, marks)
+    return (result, run), (run, marks)
 
 
 def _marks_pay(vector_bytes: int) -> bool:
@@ -291,14 +303,31 @@ def _stored_terms(vector_bytes: int) -> int:
     return terms
 
 
-def _backward(_: Uniformization, saved: Any, cotangents: Any) -> tuple[_Operator, Vector, None]:
+def _tangent(_: Uniformization, inputs: Any, saved: Any, tangents: Any) -> tuple[Vector, None]:
+    """Forward mode, by the same terms as the adjoint."""
+    setting, run = inputs[2], saved[0]
+
+    def again(moving: tuple[_Operator, Vector]) -> Vector:
+        substeps = _Substeps(moving[0], setting, batch_max)
+        advance = functools.partial(
+            substeps.advance, substeps.derivative_terms(run), substeps.block
+        )
+        count = batch_max(jnp.where(run.finished, substeps.count, 0))
+        vector, exponent = lax.fori_loop(jnp.int32(0), count, advance, (moving[1], jnp.int32(0)))
+        unit = jnp.where(run.finished, 1, jnp.nan).astype(vector.dtype)
+        return vector * jnp.ldexp(unit, exponent - run.exponent)
+
+    return push_forward(again, inputs[:2], tangents[:2]), None
+
+
+def _backward(
+    _: Uniformization, inputs: Any, saved: Any, cotangents: Any
+) -> tuple[_Operator, Vector, None]:
     """The adjoint: substeps, and the terms within each, are recomputed from checkpoints."""
-    operator, vector, setting, run, marked = saved
+    (operator, vector, setting), (run, marked) = inputs, saved
     substeps = _Substeps(operator, setting, batch_max)
     multiply_back = substeps.jumps.transpose().matvec()
-    # A zero rate can open a path that outlasts all those that the value needed.
-    enough = substeps.poisson_terms(7.5) + jnp.where(substeps.length > 0, 10, 0)
-    terms = batch_max(jnp.maximum(run.most_terms, enough) + 1)
+    terms = substeps.derivative_terms(run)
     # The settings may have changed since the value was traced, and marks do not go with blocks.
     block = substeps.block if marked is None else 1
     terms, capacity = -(-terms // block) * block, _stored_terms(vector.nbytes) // block * block
@@ -308,12 +337,6 @@ def _backward(_: Uniformization, saved: Any, cotangents: Any) -> tuple[_Operator
         known = jnp.where(substeps.count == 1, run.most_terms // _WINDOW, 0)
         known = jnp.minimum(-batch_max(-known), len(marked))
         marks, capacity = Marks(marked, known, _MARKS), _WINDOW
-
-    def advance(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        series = (state[0], state[0])
-        _, total = loop_in_blocks(jnp.int32(0), terms, substeps.add_term, series, block)
-        vector, exponent = substeps.rescale(total)
-        return vector, state[1] + exponent
 
     def through_substep(_: Array, state: tuple[Vector, Array], carry: Any) -> Any:
         (start, exponent), (later, later_exponent, flows) = state, carry
@@ -341,7 +364,7 @@ def _backward(_: Uniformization, saved: Any, cotangents: Any) -> tuple[_Operator
 
     carry = (cotangents[0], run.exponent, multiply_back.no_flows())
     count = batch_max(jnp.where(run.finished, substeps.count, 0))
-    start = (vector, jnp.int32(0))
+    start, advance = (vector, jnp.int32(0)), functools.partial(substeps.advance, terms, block)
     earlier, _, flows = reverse_loop(
         advance, through_substep, start, carry, count, _SUBSTEP_CHECKPOINTS
     )
@@ -351,4 +374,7 @@ def _backward(_: Uniformization, saved: Any, cotangents: Any) -> tuple[_Operator
     return _Operator(jumps, -stay), earlier, None
 
 
-_propagate.defvjp(_forward, _backward)
+# Marks have no derivative, so a second derivative does without them.
+_propagate = with_derivatives(
+    _value, _backward, _tangent, forward=_forward, refresh=lambda _, __, saved: (saved[0], None)
+)

@@ -20,8 +20,10 @@ from ..._ctmc.expm.propagator import AbstractPropagator
 from ..._ctmc.underflow import checked_if
 from ..._data.statistics import Statistics, from_flat
 from ..._jax.arrays import all_concrete, concrete, from_host, to_host
+from ..._jax.derivatives import with_derivatives
 from ..._jax.kernels import kernel, quickly
 from ..._jax.status import Status, first_failure, nan_on_failure
+from ..._jax.strictness import lenient
 from ..._model.state_space import AbstractSpace
 from ..asking import raise_if_failed
 from ..method import AbstractMethod
@@ -93,17 +95,18 @@ def _dense_derivatives(problem: _Problem) -> Any:
 
 
 @_dense_derivatives.defjvp
+@lenient
 def _push_forward(primals: tuple[_Problem], tangents: tuple[_Problem]) -> Any:
     """A tilt opens no zero rate, but a change of the network may."""
     derive = functools.partial(_derivatives, DensePropagator(for_scale=True))
     return jax.jvp(derive, primals, tangents)
 
 
-_adjoint_derivatives = jax.custom_vjp(_derivatives, nondiff_argnums=(0,))
-
-
-def _pull_back(propagator: AbstractPropagator, problem: _Problem, cotangents: Any) -> tuple[Any]:
-    """The adjoint has no adjoint of its own. But mixed derivatives commute, so none is needed."""
+def _pull_back(
+    propagator: AbstractPropagator, inputs: tuple[_Problem], _: None, cotangents: Any
+) -> tuple[Any]:
+    """Mixed derivatives commute, so the passes need not be reversed twice."""
+    (problem,) = inputs
 
     def gradient(tilt: Expectations) -> _Problem:
         return eqx.filter_grad(lambda own: _log_evidence(tilt, own, propagator)[0])(problem)
@@ -111,7 +114,7 @@ def _pull_back(propagator: AbstractPropagator, problem: _Problem, cotangents: An
     return (jax.jvp(gradient, (_no_tilt(problem[0]),), (cotangents[0],))[1],)
 
 
-_adjoint_derivatives.defvjp(lambda engine, own: (_derivatives(engine, own), own), _pull_back)
+_adjoint_derivatives = with_derivatives(_derivatives, _pull_back)
 
 
 @kernel()

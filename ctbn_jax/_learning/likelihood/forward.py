@@ -7,7 +7,6 @@ starts again in logs, and a matrix-free one bounds the likelihood from above.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,11 +19,12 @@ from ..._ctmc.expm.arithmetic import NEVER, Logs
 from ..._ctmc.expm.batched import Dense, LaneEngine, MatrixFree
 from ..._ctmc.underflow import bounds_agree, is_rare, smallest_trusted
 from ..._jax.arrays import to_host
+from ..._jax.derivatives import with_derivatives
 from ..._jax.devices import all_devices, sharded
 from ..._jax.kernels import kernel
 from .packing import Packing, Steps
 from .step import Numbers, advance, begin
-from .zero_gradients import with_zeros
+from .zero_gradients import along_zeros, with_zeros
 
 
 class Pass(NamedTuple):
@@ -81,8 +81,7 @@ def check_underflow(
 ) -> Pass:
     """A pass in which `lost` means impossible."""
     if isinstance(engine, Dense):
-        logs, *flags = _in_logs(plan, numbers, steps)  # pyright: ignore[reportGeneralTypeIssues]
-        return Pass(logs, *(flag > 0 for flag in flags))
+        return _in_logs(plan, numbers, steps)
     upper = forward(
         plan, dataclasses.replace(engine, upper=True), lax.stop_gradient(numbers), steps
     )
@@ -92,27 +91,40 @@ def check_underflow(
     return upper._replace(logs=first.logs, risky=differ.any((1, 2)))
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _in_logs(plan: Packing, numbers: Numbers, steps: Steps) -> Pass:
-    """The flags are numbers: JAX would try to differentiate a `custom_vjp`'s booleans."""
-    return jax.tree.map(lambda x: x.astype(float), forward(plan, Dense(Logs()), numbers, steps))
+def _pass_in_logs(plan: Packing, numbers: Numbers, steps: Steps) -> Pass:
+    return forward(plan, Dense(Logs()), numbers, steps)
+
+
+def _moving(steps: Steps) -> dict[str, Any]:
+    return {"duration": steps.duration, "measured": steps.measured}
 
 
 def _pull_back(
-    plan: Packing, inputs: tuple[Numbers, Steps], cotangent: Pass
+    plan: Packing, inputs: tuple[Numbers, Steps], _: None, cotangent: Pass
 ) -> tuple[Numbers, Steps]:
     numbers, steps = inputs
 
     def total(numbers: Numbers, moving: dict[str, Any]) -> Float[Array, ""]:
-        logs = forward(plan, Dense(Logs()), numbers, steps._replace(**moving)).logs
+        logs = _pass_in_logs(plan, numbers, steps._replace(**moving)).logs
         return jnp.sum(logs * cotangent.logs)
 
-    moving = jax.tree.map(jnp.asarray, {"duration": steps.duration, "measured": steps.measured})
-    gradient, moving = with_zeros(jax.grad(total, (0, 1)), numbers, moving)
+    gradient, moving = with_zeros(jax.grad(total, (0, 1)), numbers, _moving(steps))
     return gradient, jax.tree.map(lambda _: None, steps)._replace(**moving)
 
 
-_in_logs.defvjp(lambda plan, *inputs: (_in_logs(plan, *inputs), inputs), _pull_back)
+def _push(plan: Packing, inputs: tuple[Numbers, Steps], _: None, tangents: Any) -> Pass:
+    numbers, steps = inputs
+
+    def logs(numbers: Numbers, moving: dict[str, Any]) -> Array:
+        return _pass_in_logs(plan, numbers, steps._replace(**moving)).logs
+
+    def tangent(numbers: Numbers) -> Array:
+        return jax.jvp(logs, (numbers, _moving(steps)), (tangents[0], _moving(tangents[1])))[1]
+
+    return Pass(along_zeros(tangent, numbers, tangents[0]), *[None] * 4)  # pyright: ignore[reportArgumentType]
+
+
+_in_logs = with_derivatives(_pass_in_logs, _pull_back, _push)
 
 
 def _shard(

@@ -3,6 +3,9 @@
 A zero has no log, so that pass cannot see what opening one would add. Here the zeros are opened by
 two amounts, both far below rounding, and a derivative stands if the two agree. They do unless some
 derivative is enormous. Then the zeros that disagree are set aside, and tried one at a time.
+
+Forward mode opens at once all the zeros that have a tangent. A second derivative along a zero is
+lost in rounding, and is NaN.
 """
 
 import functools
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.undefined import no_derivative
 from .step import Numbers
 
 _RATIO = 1024
@@ -34,8 +38,7 @@ def with_zeros(
 ) -> tuple[Numbers, Any]:
     """`gradient(numbers, other)`. A derivative in a zero is NaN if it is too large to be found."""
     point = _as_table(numbers)
-    limits, zero, cells = jnp.finfo(point.dtype), point == 0, jnp.arange(point.shape[1])
-    least, tolerance = float(limits.tiny) ** (2 / 3), float(limits.eps) ** (1 / 3)
+    zero, cells, (least, tolerance) = point == 0, jnp.arange(point.shape[1]), _limits(point)
 
     def attempt(search: _Search) -> _Search:
         together, alone, derivatives, plain, first = search
@@ -65,7 +68,33 @@ def with_zeros(
     start = _Search(zero.any(0), cells < 0, unknown, (unknown, other), jnp.array(True))
     end = lax.while_loop(lambda s: s.first | s.together.any() | s.alone.any(), attempt, start)
     derivatives = jnp.where(zero, end.derivatives, end.plain[0])
-    return _as_numbers(derivatives, numbers), end.plain[1]
+    return _once_only((_as_numbers(derivatives, numbers), end.plain[1]), point)
+
+
+def along_zeros(tangent: Callable[[Numbers], Array], numbers: Numbers, change: Numbers) -> Array:
+    """`tangent(numbers)`, a derivative along `change`. It is NaN if too large to be found."""
+    point = _as_table(numbers)
+    opened, (least, tolerance) = (point == 0) & (_as_table(change) != 0), _limits(point)
+    coarse, fine = lax.map(
+        lambda amount: tangent(_as_numbers(point + amount * opened, numbers)),
+        least * jnp.array([_RATIO, 1], point.dtype),
+    )
+    agree = abs(fine - coarse) <= tolerance * abs(fine).max() + least**0.5
+    return _once_only(fine * jnp.where(agree.all(), 1, jnp.nan), point)
+
+
+def _limits(point: Array) -> tuple[float, float]:
+    """The smaller amount by which a zero is opened, and how closely two derivatives must agree."""
+    limits = jnp.finfo(point.dtype)
+    return float(limits.tiny) ** (2 / 3), float(limits.eps) ** (1 / 3)
+
+
+def _once_only(derivatives: Any, point: Float[Array, "pattern cell"]) -> Any:
+    """The derivatives, whose own derivative is NaN in a zero, and wherever they are NaN."""
+    nothing = no_derivative(point, point == 0).sum()
+    return jax.tree.map(
+        lambda own: (own + nothing) * jnp.where(jnp.isnan(own), jnp.nan, 1), derivatives
+    )
 
 
 def _as_table(numbers: Numbers) -> Float[Array, "pattern cell"]:
