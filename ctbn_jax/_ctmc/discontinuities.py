@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Num
 
+from .._jax.strictness import lenient
 from .._jax.undefined import with_rules
 from .classes import Classes, closed_classes, largest_ahead
 from .generator import AbstractJumps, Generator, Vector
@@ -97,6 +98,7 @@ def guarded(
 
 
 @guarded.defjvp
+@lenient
 def _guarded_jvp(kind: Kind, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     jumps, initial, weights, cells, origin = lax.stop_gradient(primals[1:])
     cells = jumps.numbered().entries if cells is None else cells

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import divide, matmul
+from .._jax.strictness import lenient
 from .elimination import occupancy_matrix
 from .expm.dense import transition_matrix
 from .underflow import negligible
@@ -30,6 +31,7 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 
 @ratio.defjvp
+@lenient
 def _ratio_derivative(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

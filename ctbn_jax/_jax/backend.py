@@ -7,7 +7,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,10 +18,9 @@ from jaxtyping import Array
 
 from .arrays import is_traced
 from .devices import as_mesh, current_platform
+from .strictness import Arguments, Result, lenient
 
 _MOST_SLICES, _FEWEST_TO_SLICE = 9, 2**14
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 class Settings(NamedTuple):
@@ -109,7 +108,7 @@ def follows_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
     """For an entry point: settings and limits become those of the device that its work is on.
 
     That is among its `devices` or its method's, or else where an argument was put. A traced
-    argument has no place yet, and leaves the default device.
+    argument has no place yet, and leaves the default device. An entry point is `lenient` too.
     """
 
     @functools.wraps(function)
@@ -122,7 +121,7 @@ def follows_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
         with jax.default_device(device):
             return function(*arguments, **named)
 
-    return call
+    return lenient(call)
 
 
 def placed_like(array: Any, model: Any) -> Any:

@@ -1,5 +1,6 @@
 """Splitting a batch over JAX's devices, on one host or many."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,6 +76,21 @@ def as_mesh(devices: Devices | None) -> Mesh:
     if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
         raise CTBNError(f"devices must be a Mesh or a list of JAX devices, not {quoted(devices)}")
     return Mesh(flat, ("batch",))
+
+
+def device_names(mesh: Mesh) -> list[tuple[str, int]]:
+    """The platform and number of each device, which unlike the device can be pickled."""
+    return [(device.platform, device.id) for device in mesh.devices.flat]
+
+
+def named_mesh(names: list[tuple[str, int]]) -> Mesh:
+    """The inverse of `device_names`, in any process that has those devices."""
+    present = {}
+    with contextlib.suppress(RuntimeError):  # there is no such platform
+        present = {(device.platform, device.id): device for device in jax.devices(names[0][0])}
+    for platform, number in (name for name in names if name not in present):
+        raise CTBNError(f"`devices` held {platform} device {number}, which this process lacks")
+    return as_mesh([present[name] for name in names])
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:

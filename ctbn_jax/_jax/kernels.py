@@ -11,8 +11,8 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from .arrays import all_concrete, concrete, is_staged, is_traced
-from .backend import Arguments, Result
 from .devices import current_platform
+from .strictness import Arguments, Result, lenient
 
 _Options = tuple[tuple[str, Any], ...]
 _WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
@@ -74,7 +74,7 @@ def kernel(
                 return _with_pull_back(outermost(wanted), plain, arguments)
             return plain(*arguments, **named)
 
-        return call
+        return lenient(call)
 
     return decorate
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import index_of
 from .._jax.arrays import is_traced, to_device
+from .._jax.strictness import lenient
 from .._jax.tables import unflattened
 
 Stacks = tuple[Float[Array, "member ..."], ...]
@@ -84,6 +85,7 @@ class View(Mapping[str, Item], Generic[Item]):
     def __init__(self, positions: Mapping[str, int], get: Callable[[int], Item], what: str) -> None:
         self._positions, self._get, self._what = positions, get, what
 
+    @lenient
     def __getitem__(self, name: str) -> Item:
         if name not in self._positions:
             names = list(self._positions)
@@ -101,6 +103,11 @@ class View(Mapping[str, Item], Generic[Item]):
 
     def __contains__(self, name: object) -> bool:
         return name in self._positions
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The getter may be a closure, so the items go in its place.
+        positions = {name: index for index, name in enumerate(self)}
+        return View, (positions, tuple(self.values()).__getitem__, self._what)
 
     def __repr__(self) -> str:
         return repr(dict(self))

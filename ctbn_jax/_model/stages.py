@@ -22,6 +22,7 @@ from .._errors import CTBNError
 from .._jax.arrays import float_type
 from .._jax.kernels import kernel, quickly
 from .._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from .._jax.strictness import lenient
 
 
 class Stage(NamedTuple):
@@ -73,6 +74,7 @@ def quantile(stages: Sequence[Stage], levels: Float[Array, "*level"]) -> Float[A
     return found
 
 
+@lenient
 def moment(stages: Sequence[Stage], order: int) -> Float[Array, ""]:
     """Each stage adds E[(start + R)ᵏ − startᵏ], where R is the time waited within it."""
     limits = np.finfo(float_type())

@@ -18,6 +18,7 @@ from .._errors import TooLargeError
 from .._jax.arrays import is_traced, namespace, sum_by
 from .._jax.kernels import kernel
 from .._jax.memory import format_count, require_host_memory
+from .._jax.strictness import lenient
 from .._jax.undefined import scaled
 from .condition import Evaluator
 from .structure import Effect, Structure
@@ -43,6 +44,7 @@ class Terms(NamedTuple):
     def select(self, chosen: np.ndarray) -> "Terms":
         return Terms(*(column[chosen] for column in self))
 
+    @lenient
     def added_up(self, numbers: Any, signs: Any, count: int) -> Float[Any, "*batch entry"]:
         """On the host, unless something is traced."""
         add = _traced_sums if is_traced((self, numbers, signs)) else _sums
@@ -203,6 +205,7 @@ def as_tables(structure: Structure, stops: bool) -> tuple[Structure, Terms]:
     return tabled, joined(parts)
 
 
+@lenient
 def traced_table(
     structure: Structure, variable: int, stored: Array, values: Array, signs: Array
 ) -> Float[Array, "*parents state state"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._ctmc.lumping import conditional, lump
 from ..._jax.memory import format_count, require_memory
+from ..._jax.strictness import lenient
 from ..._model.variable import Variable, sizes_of
 from ..answer import AbstractBelief
 from .layout import Cliques, group_index
@@ -27,6 +28,7 @@ class TreeBelief(AbstractBelief):
     cliques: Cliques
     marginals: Float[Array, "time clique state"]
 
+    @lenient
     def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
         tree, sizes = self.tree, sizes_of(variables)
         times, count, width = self.marginals.shape[-3:]

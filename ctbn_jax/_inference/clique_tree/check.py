@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..._errors import NumericalError, TooLargeError, warn_caller
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status
+from ..._jax.strictness import lenient
 from ..._model.network import on_host
 from ..query import Query, relevant
 from .layout import group_index, plan
@@ -27,6 +28,7 @@ _OFF = "`check=False` turns the check off"
 Marginals = dict[int, Float[np.ndarray, "time state"]]
 
 
+@lenient
 def check(query: Query, tree: Tree, solution: TreeSolution, every: float | None) -> None:
     """Warn if the solution is doubtful. A traced one cannot be looked at."""
     if is_traced((query, solution)) or concrete(solution.status) != Status.OK or _is_exact(tree):

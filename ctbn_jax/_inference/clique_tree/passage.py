@@ -11,6 +11,7 @@ from ..._ctmc.discontinuities import AbstractOrigin
 from ..._errors import CTBNError
 from ..._jax.arrays import concrete, is_traced
 from ..._jax.status import Status, first_failure, nan_on_failure
+from ..._jax.strictness import lenient
 from ..._model.condition import Condition
 from ..._model.phase_type import PhaseType, first_passage
 from ..._model.stacked import flatten
@@ -22,6 +23,7 @@ from .run import TreeSolution, run
 from .triangulate import Tree
 
 
+@lenient
 def wait_in_clique(
     query: Query,
     target: Condition,

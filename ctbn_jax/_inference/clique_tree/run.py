@@ -15,6 +15,7 @@ from ..._jax.arrays import concrete, float_type, is_traced, to_device
 from ..._jax.kernels import kernel
 from ..._jax.memory import require_memory
 from ..._jax.status import Status, first_failure, nan_on_failure, raise_on_failure
+from ..._jax.strictness import lenient
 from ..query import Query, relevant
 from .dynamics import Model, flat_tables
 from .layout import MATRICES, Layout, plan
@@ -48,6 +49,7 @@ def plan_for(
     return plan(structure, moving, widen(tree, max_states))
 
 
+@lenient
 def model_for(query: Query, layout: Layout, marginalization: str, t_star: float | None) -> Model:
     intervals, transitions = query.evidence.intervals, query.evidence.transitions
     rates, starts = flat_tables(query.schedule)
@@ -62,6 +64,7 @@ def model_for(query: Query, layout: Layout, marginalization: str, t_star: float 
     )
 
 
+@lenient
 def run(query: Query, model: Model, every: float | None, horizon: float | None) -> TreeSolution:
     """The solution. Raises on any known failure but impossible evidence, which `infer` names."""
     grid, observed = _grid(query, every, horizon), bool(query.evidence.observed)

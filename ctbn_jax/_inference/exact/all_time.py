@@ -17,6 +17,7 @@ from ..._ctmc.long_run import limit, occupancy
 from ..._data.evidence import AnyEvidence
 from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel
+from ..._jax.strictness import lenient
 from ..._jax.undefined import no_derivative
 from ..._model.condition import Condition
 from ..._model.network import Network
@@ -97,6 +98,7 @@ def _split(
     return found._replace(counts=counts), with_counts(signs, 1.0 * endless)
 
 
+@lenient
 def exact_passage(
     net: Network | Schedule,
     condition: Condition,
@@ -131,6 +133,7 @@ def wait_for(condition: Condition, start: FilteredStart) -> PhaseType:
     )
 
 
+@lenient
 def exact_long_run(
     net: Network | Schedule, evidence: AnyEvidence, asked: Sequence[str], method: AbstractMethod
 ) -> Answer:

@@ -35,6 +35,7 @@ from .plan import plan_for
 from .solve import engine_of, run_plan
 
 
+@lenient
 def exact_statistics(query: Query, labels: list[str] | None, method: AbstractMethod) -> Statistics:
     return as_statistics(*expectations(query, labels, method))
 

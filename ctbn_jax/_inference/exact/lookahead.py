@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.evidence import Intervals
+from ..._jax.strictness import lenient
 from ..._model.flat import rate_ceilings, rate_cells
 from ..._model.structure import reachable
 from ..query import Query
 
 
+@lenient
 def with_implied_intervals(query: Query) -> Query | None:
     """The query with those intervals added, or None if there are none. Nothing may be traced."""
     evidence, cells = jax.device_get(query.evidence), rate_cells(query.network.structure)

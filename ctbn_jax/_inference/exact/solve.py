@@ -12,6 +12,7 @@ from ..._errors import NumericalError
 from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel, quickly
 from ..._jax.status import Status, nan_on_failure
+from ..._jax.strictness import lenient
 from ..answer import Answer, belief_over
 from ..method import as_method
 from ..query import Query
@@ -28,6 +29,7 @@ def engine_of(method: object) -> Engine:
     return as_method(method)._engine()
 
 
+@lenient
 def solve(query: Query, engine: Engine) -> Answer:
     plan, observed = plan_for(query, engine), bool(query.evidence.observed)
     result = run_plan(observed, plan.process, plan.propagator, plan.small)

@@ -35,6 +35,7 @@ from ..._jax.random import (
     uniforms_for_wait,
 )
 from ..._jax.status import Status, first_failure, raise_on_failure
+from ..._jax.strictness import lenient
 from ..._jax.tables import joint_strides
 from ..._model.state_space import Listed, space_for
 from ..asking import raise_if_failed
@@ -82,6 +83,7 @@ class _Substep(BackwardSeries):
         return divide(term, term.max()), jnp.where(self.is_last, log_gain, 0) + jnp.log(term.max())
 
 
+@lenient
 def exact_paths(
     query: Query,
     key: PRNGKeyArray,

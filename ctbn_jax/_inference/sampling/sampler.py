@@ -18,7 +18,9 @@ from ..._data.paths import Paths
 from ..._data.statistics import Statistics
 from ..._errors import CTBNError, quoted, warn_caller
 from ..._jax.arrays import as_key, as_whole, concrete
+from ..._jax.devices import device_names, named_mesh
 from ..._jax.status import Status, nan_on_failure, raise_on_failure
+from ..._jax.strictness import lenient
 from ..answer import Answer
 from ..asking import raise_if_failed
 from ..importance.clusters import impossible_observation
@@ -72,11 +74,20 @@ class AbstractSampler(AbstractMethod):
         ):
             raise CTBNError(f"the precision must be above 0 and below 1, not {quoted(precision)}")
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return state | {"devices": state["devices"] and device_names(state["devices"])}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, devices=state["devices"] and named_mesh(state["devices"]))
+
+    @lenient
     def answer(self, query: Query, key: PRNGKeyArray | None) -> Answer:
         draws, summary, culprit = self._run(query, key, Keep.NOTHING)
         status = draws.status if culprit < 0 else Status.IMPOSSIBLE_EVIDENCE
         return _answer(query, summary, status, culprit)
 
+    @lenient
     def statistics(
         self, query: Query, key: PRNGKeyArray | None, labels: list[str] | None
     ) -> Statistics:
@@ -89,6 +100,7 @@ class AbstractSampler(AbstractMethod):
         _raise_if_impossible(query, culprit, labels)
         return summarise_statistics(query, draws, summary.diagnostics)[0]
 
+    @lenient
     def paths(
         self,
         query: Query,

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._errors import CTBNError, quoted
 from ..._jax.arrays import as_numbers, concrete
+from ..._jax.strictness import lenient
 from ..._model.cim import check_shape
 from ..._model.flat import rate_cells
 from ..._model.rate_sets import Rates, cells_of, find_parameter, parse_all
@@ -20,7 +21,8 @@ from .gaps import Gaps
 from .packing import Steps
 from .statistics import Totals
 
-Multipliers = Float[Any, " subject"] | Mapping[Rates, Float[Any, " subject"]]
+_Factors = Float[ArrayLike, " subject"] | Sequence[float]
+Multipliers = _Factors | Mapping[Rates, _Factors]
 """For all of each subject's rates, or for those of each name."""
 
 _NONE = 2**30  # past the end of any array
@@ -74,6 +76,7 @@ def _by_lane(array: Any) -> Any:
     return moved.reshape(math.prod(moved.shape[:3]), *moved.shape[3:])
 
 
+@lenient
 @jax.jit
 def taken(
     owners: Owners,
