@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._ctmc.expm.arithmetic import safe_log
 from ..._ctmc.expm.batched import LaneEngine
@@ -46,28 +46,42 @@ def log_likelihood(
     *,
     method: Exact = EXACT,
     multipliers: Multipliers | None = None,
-    emissions: Mapping[str, Float[Any, "row state"]] | None = None,
+    emissions: Mapping[str, Float[ArrayLike, "row state"]] | None = None,
 ) -> Float[Array, "*subject"]:
-    """The log-probability of the data; an exactly timed jump adds a density per unit of time.
+    """The log-probability of a dataset under a network, with all that is hidden summed out.
 
-    It is differentiable in rates, parameters, hazard ratios and probabilities.
-    A row that the model makes impossible is an error that names it. Under `jit` or `vmap` it gives
-    −∞ instead, and any other failure gives NaN.
+    Between two rows a time t apart the process moves by exp(Q t), and an exactly timed jump adds a
+    density per unit of time. The result is differentiable in rates, parameters, hazard ratios and
+    probabilities, in both modes and twice over: minus its `jax.hessian` is the observed
+    information.
 
-    A dataset made with `per_subject` gives a number for each subject. Then `net` may be a batch,
-    with a network for each; they share their initial and misclassification probabilities. And
-    `multipliers` scales each subject's rates: all of them, or those of each name in a mapping.
+    Args:
+        net: The model. For a dataset made with `per_subject` it may be a batch, with a network for
+            each subject; they share their initial and misclassification probabilities.
+        data: The rows, bound to the network's variables.
+        method: The engine, dense or matrix-free, and its settings.
+        multipliers: For a dataset made with `per_subject`, a factor on each subject's rates: an
+            array for all of the rates, or a mapping from names of rates to such arrays.
+        emissions: For each variable that the dataset names as `measured`, the log-likelihood of
+            each row's measurements in each state. Rows are in the order of `read_table`, and 0 says
+            that a row has none. The measurements of first rows count.
 
-    `emissions` has, for each variable that the dataset names as `measured`, the log-likelihood of
-    each row's measurements in each state. Rows are in the order of `read_table`, and 0 says that a
-    row has none. The measurements of first rows count.
+    Returns:
+        One number, or one for each subject if the dataset was made with `per_subject`. Under `jit`
+            or `vmap`, impossible data give −∞, and any other failure gives NaN.
 
-    >>> import ctbn_jax as ctbn
-    >>> chain = {"states": [1, 2, 3], "intensities": [[0, 1, 0], [0, 0, 1], [0, 0, 0]]}
-    >>> net = ctbn.from_dict({"variables": {"X": chain}})
-    >>> data = Dataset(net, {"id": [1, 1], "time": [0, 1], "X": [1, 3]}, observed="panel")
-    >>> round(float(log_likelihood(net, data)), 4)
-    -1.3309
+    Raises:
+        ImpossibleEvidenceError: The model makes a row impossible. The message names the row.
+        NumericalError: A rate × a gap is too large for the engine, or the data underflow it.
+        CTBNError: The dataset was made for another model, or an argument does not fit it.
+
+    Examples:
+        >>> import ctbn_jax as ctbn
+        >>> chain = {"states": [1, 2, 3], "intensities": [[0, 1, 0], [0, 0, 1], [0, 0, 0]]}
+        >>> net = ctbn.from_dict({"variables": {"X": chain}})
+        >>> data = ctbn.Dataset(net, {"id": [1, 1], "time": [0, 1], "X": [1, 3]}, observed="panel")
+        >>> round(float(ctbn.log_likelihood(net, data)), 4)
+        -1.3309
     """
     if not (isinstance(net, Network) and isinstance(data, Dataset)):
         check_network(net)
