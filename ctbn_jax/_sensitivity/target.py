@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, final
 
 import jax.numpy as jnp
@@ -34,6 +35,10 @@ Function = Callable[[Any], Float[Array, ""]]
 _MOST_TABLED = 2**12
 
 
+def _continuous(_: Network | Schedule) -> None:
+    return None
+
+
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target:
@@ -46,7 +51,7 @@ class Target:
     function: Function
     description: str = "the target"
     _range: Literal["unit", "positive", "real"] = "real"
-    _discontinuities: Callable[[Network | Schedule], Discontinuity | None] = lambda _: None
+    _discontinuities: Callable[[Network | Schedule], Discontinuity | None] = _continuous
     _degree: int | None = None
     """If scaling all rates by c scales the target by a power of c, that power."""
     _is_sampled: bool = False
@@ -70,15 +75,11 @@ class Target:
     ) -> "Target":
         """The probability that a condition holds at a time. A sampling method needs a `key`."""
         check_shape(as_numbers(at, "the target's time"), (), "the target's time")
-
-        def ask(net: Any, names: tuple[str, ...]) -> Answer:
-            return infer(
-                net, at, evidence, variables=names, filtered=filtered, method=method, key=key
-            )
-
+        # Unlike a closure, a partial can be pickled.
+        ask = partial(infer, times=at, evidence=evidence, filtered=filtered, method=method, key=key)
         when = f"{at:g}" if isinstance(at, int | float) else "a time"
         return Target(
-            _chance(condition, ask),
+            partial(_chance, condition, ask),
             f"P({_text(condition)} at {when})",
             "unit",
             _is_sampled=key is not None,
@@ -91,12 +92,12 @@ class Target:
     ) -> "Target":
         """The long-run probability of a condition."""
         return Target(
-            _chance(
-                condition, lambda net, v: stationary(net, evidence, variables=v, method=method)
-            ),
+            partial(_chance, condition, partial(stationary, evidence=evidence, method=method)),
             f"P({_text(condition)} in the long run)",
             "unit",
-            lambda net: long_run_discontinuities(net, condition, evidence, method),
+            partial(
+                long_run_discontinuities, condition=condition, evidence=evidence, method=method
+            ),
             0 if evidence is None else None,
         )
 
@@ -110,10 +111,16 @@ class Target:
     ) -> "Target":
         """The mean wait until a condition first holds."""
         return Target(
-            lambda net: passage(net, condition, evidence, after=after, method=method).mean(),
+            partial(_mean_passage, condition, evidence, after, method),
             f"mean time until {_text(condition)}",
             "positive",
-            lambda net: passage_discontinuities(net, condition, evidence, method, after),
+            partial(
+                passage_discontinuities,
+                condition=condition,
+                evidence=evidence,
+                method=method,
+                after=after,
+            ),
             -1 if evidence is None and after is None else None,
         )
 
@@ -128,12 +135,15 @@ class Target:
         key: PRNGKeyArray | None = None,
     ) -> "Target":
         """An expected reward, with the arguments of `expected_reward`."""
-
-        def total(net: Any) -> Float[Array, ""]:
-            return expected_reward(
-                net, rewards, horizon, evidence, discount=discount, method=method, key=key
-            )
-
+        total = partial(
+            expected_reward,
+            rewards=rewards,
+            horizon=horizon,
+            evidence=evidence,
+            discount=discount,
+            method=method,
+            key=key,
+        )
         return Target(total, "expected reward", _is_sampled=key is not None)
 
 
@@ -157,20 +167,29 @@ def split_time(text: str) -> tuple[str, float]:
         return condition, parse_time(time)
 
 
-def _chance(condition: AnyCondition, ask: Callable[[Any, tuple[str, ...]], Answer]) -> Function:
-    def chance(net: Any) -> Float[Array, ""]:
-        event = read_condition(structure_of(net), condition)
-        names = names_of(event.variables)
-        answer, holds = ask(net, names), np.array([False, True])
-        if math.prod(sizes_of(event.variables)) > _MOST_TABLED:
-            answer, name = with_condition(answer, event)
-            joint = answer.marginal(name)
-        else:
-            joint, holds = answer.joint(*names), event.table(event.variables)
-        with quickly_solved(joint.size):
-            return share(joint, holds)
+def _chance(
+    condition: AnyCondition, ask: Callable[..., Answer], net: Network | Schedule
+) -> Float[Array, ""]:
+    event = read_condition(structure_of(net), condition)
+    names = names_of(event.variables)
+    answer, holds = ask(net, variables=names), np.array([False, True])
+    if math.prod(sizes_of(event.variables)) > _MOST_TABLED:
+        answer, name = with_condition(answer, event)
+        joint = answer.marginal(name)
+    else:
+        joint, holds = answer.joint(*names), event.table(event.variables)
+    with quickly_solved(joint.size):
+        return share(joint, holds)
 
-    return chance
+
+def _mean_passage(
+    condition: AnyCondition,
+    evidence: AnyEvidence,
+    after: Any,
+    method: Exact,
+    net: Network | Schedule,
+) -> Float[Array, ""]:
+    return passage(net, condition, evidence, after=after, method=method).mean()
 
 
 def _text(condition: AnyCondition) -> str:
