@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import CTBNError
+from .._jax.strictness import lenient
 from .._model.flat import rate_cells
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
@@ -103,6 +104,7 @@ class Statistics(eqx.Module):
                 columns[f"time{ending}"] = own.time[variable.name].reshape(shape)[..., sources]
         return columns
 
+    @lenient
     def __add__(self, other: "Statistics") -> "Statistics":
         if not isinstance(other, Statistics):
             return NotImplemented

@@ -20,6 +20,7 @@ from .._jax.backend import follows_device
 from .._jax.kernels import kernel, quickly
 from .._jax.memory import format_count, require_memory_on_both
 from .._jax.status import Status, raise_on_failure
+from .._jax.strictness import lenient
 from .._jax.tables import joint_index, joint_strides, spread, sum_to
 from .._model.cim import unchecked
 from .._model.condition import Condition, Derived, Evaluator, derived_variable
@@ -330,6 +331,7 @@ class StandardErrors(eqx.Module):
         event = self._answer._masks({**(states or {}), **named})
         return self._error(lambda table: _chance(table, event), names_of(event), given)
 
+    @lenient
     def _error(
         self,
         figure: Callable[[Array], Array],
@@ -380,7 +382,8 @@ def _flat(table: Array, scope: tuple[Variable, ...]) -> Float[Array, "*batch joi
 
 
 def _chance(table: Array, event: Mapping[Variable, np.ndarray]) -> Array:
-    return (_flat(table, tuple(event)) * _indicator(event, tuple(event))).sum(-1)
+    flat = _flat(table, tuple(event))
+    return (flat * np.array(_indicator(event, tuple(event)), ndmin=flat.ndim)).sum(-1)
 
 
 def _indicator(

@@ -67,13 +67,17 @@ class CIM(eqx.Module):
 
 def off_diagonal(rates: Any) -> Any:
     """Rates pass through this on use, which is what keeps a gradient's diagonal at zero."""
-    return rates * ~np.eye(rates.shape[-1], dtype=bool)
+    return rates * ~_diagonal_of(rates)
 
 
 def with_diagonal(rates: Any) -> Any:
     """Intensity matrices from rates, on the host or in JAX."""
     rates = off_diagonal(rates)
-    return rates - rates.sum(-1, keepdims=True) * np.eye(rates.shape[-1], dtype=bool)
+    return rates - rates.sum(-1, keepdims=True) * _diagonal_of(rates)
+
+
+def _diagonal_of(rates: Any) -> np.ndarray:
+    return np.array(np.eye(rates.shape[-1], dtype=bool), ndmin=rates.ndim)
 
 
 def unchecked(kind: type[Module], **fields: Any) -> Module:

@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 from .._jax.arrays import float_type
 from .._jax.factors import Factor, joint_product
 from .._jax.memory import format_count, require_memory
+from .._jax.strictness import lenient
 from .._jax.tables import sum_to
 from .initial import normalised
 from .network import Network
 from .structure import reachable
 
 
+@lenient
 def initial_joint(
     net: Network, kept: Sequence[int], *, support: bool = False
 ) -> Float[Array, " joint"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
+from .._jax.strictness import lenient
 from .cim import check_shape
 from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
@@ -217,6 +218,7 @@ def assemble(template: Network, entries: Any) -> Network:
     )
 
 
+@lenient
 @jax.jit
 def _network(parameters: Parameters, values: Float[Array, " parameter"]) -> Network:
     is_linear = linear_entries(parameters.template.structure)

@@ -98,6 +98,7 @@ class MarkovProcess(eqx.Module):
     def joint(self, first: Any, second: Any) -> Float[Array, "*time state state"]:
         """P(X(first), X(second)). Either time may be the earlier."""
         first, second = as_times(first, "the first time"), as_times(second, "the second time")
+        first, second = jnp.broadcast_arrays(first, second)
         in_order = first <= second
         early, late = jnp.where(in_order, first, second), jnp.where(in_order, second, first)
         table = self.distribution(early)[..., None] * self.transition(late - early)

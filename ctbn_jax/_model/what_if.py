@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._errors import CTBNError, index_of, quoted
 from .._jax.arrays import as_times, concrete, from_host, namespace, to_host
+from .._jax.strictness import lenient
 from .._jax.undefined import scaled
 from .cim import check_shape, off_diagonal, unchecked
 from .network import Network, rate_leaves, with_fields, with_rate_leaves
@@ -200,6 +201,7 @@ def _started_in(net: Network, held: _Held) -> Network:
     return with_fields(net, initial_stacks=stacks)
 
 
+@lenient
 @jax.jit
 def _edited(numbers: Any, edits: list[Any]) -> Any:
     def edit(value: Array, scales: Array, mask: Array, old: Array) -> Array:
@@ -210,6 +212,7 @@ def _edited(numbers: Any, edits: list[Any]) -> Any:
     return numbers
 
 
+@lenient
 @jax.jit
 def _spliced(
     before: Schedule, after: Schedule, start: Array | None, end: Array | None, held: _Held
