@@ -51,6 +51,9 @@ class Uniformization(AbstractPropagator):
     """For the products with the generator, `steps_taken` included."""
     keeps_marks: bool = eqx.field(static=True, default=False)
     """Whether calls are so few that each may hold some of its terms until the gradient."""
+    adjoint_only: bool = eqx.field(static=True, default=False)
+    """Whether only `jvp` of `grad` is taken, with tangents that open no zero rate. Values and
+    tangents can then share their loops."""
 
     def propagate(
         self,
@@ -69,8 +72,10 @@ class Uniformization(AbstractPropagator):
         )
         budget = jnp.asarray(self.max_steps - steps_taken, jnp.int32)
         setting = _Setting(generator.allowed, focus, floor, budget)
-        vector, run = _propagate(self, operator, generator.restrict(vector), setting)
-        run = lax.stop_gradient(run)
+        propagate = _propagate_with_adjoint if self.adjoint_only else _propagate
+        vector, run = propagate(self, operator, generator.restrict(vector), setting)
+        # A `custom_vjp` gives even a flag a tangent, which `all` cannot take; comparing drops it.
+        run = lax.stop_gradient(run)._replace(finished=run.finished.astype(int) > 0)
         log_scale = run.exponent.astype(vector.dtype) * math.log(2)
         error = run.error + run.steps * jnp.finfo(vector.dtype).eps
         return Propagated(vector, log_scale, error, run.steps, run.finished)
@@ -377,4 +382,15 @@ def _backward(
 # Marks have no derivative, so a second derivative does without them.
 _propagate = with_derivatives(
     _value, _backward, _tangent, forward=_forward, refresh=lambda _, __, saved: (saved[0], None)
+)
+
+
+def _forward_with_inputs(series: Uniformization, *inputs: Any) -> Any:
+    result, saved = _forward(series, *inputs)
+    return result, (inputs, saved)
+
+
+_propagate_with_adjoint = jax.custom_vjp(_value, nondiff_argnums=(0,))
+_propagate_with_adjoint.defvjp(
+    _forward_with_inputs, lambda series, kept, cotangents: _backward(series, *kept, cotangents)
 )

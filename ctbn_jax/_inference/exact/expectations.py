@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._ctmc.expm.dense import DensePropagator
 from ..._ctmc.expm.propagator import AbstractPropagator
+from ..._ctmc.expm.uniformization import Uniformization
 from ..._ctmc.underflow import checked_if
 from ..._data.statistics import Statistics, from_flat
 from ..._jax.arrays import all_concrete, concrete, from_host, to_host
@@ -104,10 +105,15 @@ def _push_forward(primals: tuple[_Problem], tangents: tuple[_Problem]) -> Any:
 
 
 def _pull_back(
-    propagator: AbstractPropagator, inputs: tuple[_Problem], _: None, cotangents: Any
+    propagator: AbstractPropagator, inputs: tuple[_Problem], last: Array | None, cotangents: Any
 ) -> tuple[Any]:
-    """Mixed derivatives commute, so the passes need not be reversed twice."""
+    """Mixed derivatives commute, so the passes need not be reversed twice.
+
+    `last` is None if this is to be differentiated again.
+    """
     (problem,) = inputs
+    if last is not None and isinstance(propagator, Uniformization):
+        propagator = dataclasses.replace(propagator, adjoint_only=True)
 
     def gradient(tilt: Expectations) -> _Problem:
         return eqx.filter_grad(lambda own: _log_evidence(tilt, own, propagator)[0])(problem)
@@ -115,7 +121,12 @@ def _pull_back(
     return (jax.jvp(gradient, (_no_tilt(problem[0]),), (cotangents[0],))[1],)
 
 
-_adjoint_derivatives = with_derivatives(_derivatives, _pull_back)
+_adjoint_derivatives = with_derivatives(
+    _derivatives,
+    _pull_back,
+    forward=lambda propagator, problem: (_derivatives(propagator, problem), jnp.array(True)),
+    refresh=lambda *_: None,
+)
 
 
 @kernel()
