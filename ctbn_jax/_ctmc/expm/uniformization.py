@@ -390,7 +390,9 @@ def _forward_with_inputs(series: Uniformization, *inputs: Any) -> Any:
     return result, (inputs, saved)
 
 
+def _backward_from_inputs(series: Uniformization, kept: Any, cotangents: Any) -> Any:
+    return _backward(series, kept[0], kept[1], cotangents)
+
+
 _propagate_with_adjoint = jax.custom_vjp(_value, nondiff_argnums=(0,))
-_propagate_with_adjoint.defvjp(
-    _forward_with_inputs, lambda series, kept, cotangents: _backward(series, *kept, cotangents)
-)
+_propagate_with_adjoint.defvjp(_forward_with_inputs, _backward_from_inputs)
