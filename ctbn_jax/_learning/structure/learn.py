@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, final
 from ..._data.tidy import from_rows
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
 from ..._jax.memory import format_count
+from ..._jax.strictness import lenient
 from ..._model.network import Network, check_network
 from ..._model.terms import MAX_PARENTS
 from ..._model.variable import as_list, names_of
@@ -56,6 +57,7 @@ class LearnedGraph:
         return from_rows(arcs, ("parent", "child"), ("support",))
 
 
+@lenient
 def learn(
     data: Any,
     *,
