@@ -162,7 +162,9 @@ def _derivative(of: _Operation, x: Leaves, saved: Leaves, changes: Leaves, pushe
         return [None] * len(x) + in_changes(_derivative(of, x, saved, spread(weights), not pushed))
 
     # With its results known, a tangent map that is only transposed is never traced.
-    results = [target.to_tangent_aval() for target in targets if _is_float(target)]
+    results = (
+        [target.to_tangent_aval() for target in targets if _is_float(target)] if pushed else None
+    )
     operation = _Operation(
         _types(leaves), value, push, pull, transpose=transpose, known_results=results
     )
