@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.readable import is_readable
+from .._jax.strictness import lenient
 from .._model.flat import rate_cells
 from .._model.stacked import Stacks, View
 from .._model.structure import Structure
@@ -143,6 +144,7 @@ class Statistics(Printable, eqx.Module):
                 columns[f"time{ending}"] = own.time[variable.name].reshape(shape)[..., sources]
         return columns
 
+    @lenient
     def __add__(self, other: "Statistics") -> "Statistics":
         """Pool two sets of statistics.
 

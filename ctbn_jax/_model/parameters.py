@@ -14,6 +14,7 @@ from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import is_traced, to_device
 from .._jax.readable import is_readable
+from .._jax.strictness import lenient
 from .cim import check_shape
 from .covariates import PERIOD, new_periods, term_name
 from .initial import normalised
@@ -247,6 +248,7 @@ def assemble(template: Network, entries: Any) -> Network:
     )
 
 
+@lenient
 @jax.jit
 def _network(parameters: Parameters, values: Float[Array, " parameter"]) -> Network:
     is_linear = linear_entries(parameters.template.structure)

@@ -155,6 +155,7 @@ class MarkovProcess(Printable, eqx.Module):
             P(X(first), X(second)), with the axes `[*time, state at first, state at second]`.
         """
         first, second = as_times(first, "the first time"), as_times(second, "the second time")
+        first, second = jnp.broadcast_arrays(first, second)
         in_order = first <= second
         early, late = jnp.where(in_order, first, second), jnp.where(in_order, second, first)
         table = self.distribution(early)[..., None] * self.transition(late - early)

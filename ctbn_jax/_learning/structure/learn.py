@@ -12,6 +12,7 @@ from ..._display import Printable, Summary
 from ..._errors import CTBNError, TooLargeError, find, index_of, quoted, warn_caller
 from ..._io.table_reader import TableOptions
 from ..._jax.memory import format_count
+from ..._jax.strictness import lenient
 from ..._model.network import Network, check_network
 from ..._model.terms import MAX_PARENTS
 from ..._model.variable import as_list, names_of
@@ -76,6 +77,7 @@ class LearnedGraph(Printable):
         )
 
 
+@lenient
 def learn(
     data: DataSource,
     *,
