@@ -7,7 +7,8 @@ from ._data.paths import Paths
 from ._data.statistics import RuleStatistics, Statistics
 from ._data.table import Table
 from ._errors import CTBNError, CTBNWarning, ImpossibleEvidenceError, NumericalError, TooLargeError
-from ._inference.answer import AbstractBelief, Answer, StandardErrors
+from ._inference.answer import Answer, StandardErrors
+from ._inference.belief import AbstractBelief
 from ._inference.clique_tree.method import CliqueTree
 from ._inference.exact.method import Exact
 from ._inference.gibbs.method import Gibbs

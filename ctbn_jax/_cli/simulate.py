@@ -17,7 +17,7 @@ from typing import Any
 import ctbn_jax as ctbn
 
 from .._errors import CTBNError, warn_caller
-from .._text import number, printable
+from .._text import counted, number, printable
 from . import arguments as shared
 from .output import columns, figure, print_json, print_marginals, print_table, progress
 
@@ -141,7 +141,7 @@ def _print_marginals(summary: dict[str, Any]) -> None:
             for state, own in states.items()
         ]
         print_table(["state", *(f"time {number(time)}" for time in times)], rows)
-    print(f"\n± is one standard error, from {_counted(summary['paths'], 'path')}.")
+    print(f"\n± is one standard error, from {counted(summary['paths'], 'paths')}.")
 
 
 def _summary(net: "ctbn.Network", total: "ctbn.Statistics", count: int) -> dict[str, Any]:
@@ -167,7 +167,7 @@ def _print(summary: dict[str, Any], unit: str | None) -> None:
     paths, events = summary["paths"], summary["events"]
     until = f"time {number(summary['horizon'])}" + (f" ({printable(unit)})" if unit else "")
     each = f"{events / paths:,.2f} a path"
-    print(f"{_counted(paths, 'path')} to {until}: {_counted(events, 'event')}, {each}\n")
+    print(f"{counted(paths, 'paths')} to {until}: {counted(events, 'events')}, {each}\n")
     rows = [
         ["" if place else name, state, *(x and float(f"{x:.4g}") for x in figures.values())]
         for name, states in summary["states"].items()
@@ -176,7 +176,3 @@ def _print(summary: dict[str, Any], unit: str | None) -> None:
     print_table(["variable", "state", "share of time", "entries per path"], rows[:_MOST_LINES])
     if rows[_MOST_LINES:]:
         print(f"and {len(rows) - _MOST_LINES:,} more states, which --json lists")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -14,11 +14,11 @@ from .._errors import CTBNError, error_context, find, quoted
 from .._jax.arrays import concrete, float_type, is_traced, namespace, to_device
 from .._model.cim import ArrayOrList
 from .._model.network import Network
-from .._model.printing import counted, describe_weights, known
+from .._model.printing import describe_weights, known
 from .._model.schedule import Schedule
 from .._model.structure import Structure
 from .._model.variable import Variable, as_list, as_mapping, names_of, require_distinct
-from .._text import number
+from .._text import counted, number
 from .evidence_arrays import Column, interval_columns, point_columns, transition_columns
 from .observation import Observation, Reading
 
@@ -162,7 +162,7 @@ class BoundEvidence(Printable, eqx.Module):
             ),
             ("transition", jumps.variables, [jumps.times], [jumps.sources, jumps.targets]),
         ]
-        counts = [counted(len(owners), noun) for noun, owners, _, _ in kinds if owners]
+        counts = [counted(len(owners), f"{noun}s") for noun, owners, _, _ in kinds if owners]
         title, rows = f"Evidence: {', '.join(counts) or 'none'}", []
         for noun, owners, times, weights in kinds:
             numbers: Any = [known(own, (len(owners),)) for own in times] + [*map(known, weights)]

@@ -101,7 +101,7 @@ class Statistics(Printable, eqx.Module):
     def _summary(self) -> Summary:
         structure, title = (
             self.structure,
-            f"Statistics of {counted(len(self.structure.names), 'variable')}",
+            f"Statistics of {counted(len(self.structure.names), 'variables')}",
         )
         totals = self.time_stacks, self.count_stacks
         if not is_readable(*jax.tree.leaves(totals)):

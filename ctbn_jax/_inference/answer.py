@@ -1,6 +1,5 @@
 """The result of inference, whatever the method."""
 
-import abc
 import contextlib
 import dataclasses
 import itertools
@@ -27,147 +26,27 @@ from .._jax.arrays import (
     from_host,
     is_traced,
     namespace,
-    sum_by,
     to_host,
 )
 from .._jax.backend import follows_device
-from .._jax.kernels import kernel, quickly
-from .._jax.memory import format_count, require_memory_on_both
 from .._jax.status import Status, describe_failure, raise_on_failure, readable
 from .._jax.strictness import lenient
-from .._jax.tables import joint_index, joint_strides, spread, sum_to
+from .._jax.tables import spread, sum_to
 from .._model.cim import unchecked
-from .._model.condition import Condition, Derived, Evaluator, derived_variable
+from .._model.condition import Condition, Derived, derived_variable
 from .._model.network import Network
-from .._model.printing import MOST_COLUMNS, counted, known
+from .._model.printing import MOST_COLUMNS, known
 from .._model.restart import require_restartable, restarted
 from .._model.schedule import Schedule
-from .._model.state_space import AbstractSpace, Listed
 from .._model.variable import States, Variable, as_list, names_of, require_distinct, sizes_of
-from .._text import number
+from .._text import counted, number
+from .belief import MOST_ON_HOST, AbstractBelief, AbstractSampledBelief, JointTable
 from .query import Query
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_ON_HOST = 2**16
-
 Model = TypeVar("Model", Network, Schedule)
-
-
-class AbstractBelief(eqx.Module):
-    """A method's own representation of the distribution at each query time.
-
-    Subclass it where the joint table would be too large, and pass an instance to `Answer`.
-    """
-
-    @abc.abstractmethod
-    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
-        """Compute the joint distribution of some variables.
-
-        Args:
-            variables: Distinct variables, all among those of the query.
-
-        Returns:
-            Their distribution at each query time, with an axis for each, in the order given.
-        """
-
-    def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
-        """A belief about these derived variables, and `others`."""
-        needed = tuple(
-            dict.fromkeys([*others, *(v for d in derived for v in d.definition.variables)])
-        )
-        table, size = self.table(needed), math.prod(sizes_of(needed))
-        what = f"a condition on {format_count(size)} joint states"
-        require_memory_on_both(8 * size * (2 + len(others) + len(derived)), what)
-        columns = [joint_index(sizes_of(needed), [needed.index(v)]) for v in others]
-        columns += [own.definition.mask(needed) for own in derived]
-        variables = (*others, *(own.variable for own in derived))
-        return ListedTable(variables, np.stack(columns, 1, dtype=np.int32), table.reshape(-1, size))  # pyright: ignore[reportArgumentType]
-
-
-def with_derived_states(belief: Any, derived: Sequence[Derived]) -> Any:
-    """For a belief that has `states`, with a last axis over its `variables`."""
-    states, places = to_host(belief.states), {v: i for i, v in enumerate(belief.variables)}
-    members = {index: v for own in derived for index, v in own.definition.members.items()}
-    at = Evaluator(lambda index: states[..., places[members[index]]])
-    more = [at.holds(own.definition)[..., None].astype(states.dtype) for own in derived]
-    return dataclasses.replace(
-        belief,
-        variables=(*belief.variables, *(own.variable for own in derived)),
-        states=namespace(states).concatenate([states, *more], -1),
-    )
-
-
-class AbstractSampledBelief(AbstractBelief):
-    """A belief estimated from independent groups of samples."""
-
-    resolution: eqx.AbstractVar[Float[Array, " time"]]
-    """The probability that one effective sample stands for."""
-
-    @abc.abstractmethod
-    def replicates(
-        self, variables: tuple[Variable, ...]
-    ) -> Float[Array, "group time *states"] | None:
-        """The table with each group left out in turn; None if each sample is independent."""
-
-
-@final
-class JointTable(AbstractBelief):
-    variables: tuple[Variable, ...] = eqx.field(static=True)
-    probabilities: Float[Array, "time joint"]
-
-    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
-        axes = tuple(map(self.variables.index, variables))
-        return _sum_to(self.probabilities, axes, sizes_of(self.variables))
-
-
-_sum_to = jax.jit(sum_to, static_argnums=(1, 2))
-
-
-@final
-class ListedTable(AbstractBelief):
-    """The probabilities of a list of joint states. All others have none."""
-
-    variables: tuple[Variable, ...] = eqx.field(static=True)
-    states: Int[Array, "joint variable"]
-    probabilities: Float[Array, "time joint"]
-
-    def table(self, variables: tuple[Variable, ...]) -> Float[Array, "time *states"]:
-        (states, probabilities), sizes = (
-            to_host((self.states, self.probabilities)),
-            sizes_of(variables),
-        )
-        size, times = math.prod(sizes), len(probabilities)
-        what = f"a joint distribution over {format_count(size)} states"
-        require_memory_on_both(24 * size * times, what, "ask about fewer variables at once")
-        own = states[:, np.array([*map(self.variables.index, variables)], int)]
-        groups = (own * joint_strides(sizes)[: len(sizes)]).sum(1)
-        if is_traced((groups, probabilities)):
-            with quickly(probabilities.size <= _MOST_ON_HOST):
-                return _traced_sums(probabilities, groups, sizes)
-        return from_host(sum_by(probabilities, groups, size).reshape(times, *sizes))
-
-    def _with_derived(self, others: Sequence[Variable], derived: Sequence[Derived]) -> Any:
-        return with_derived_states(self, derived)
-
-
-@kernel(static_argnums=2)
-def _traced_sums(probabilities: Array, groups: Array, sizes: tuple[int, ...]) -> Array:
-    # A derivative that is NaN must also reach the states that are not listed.
-    table = sum_by(probabilities, groups, math.prod(sizes)) + 0 * probabilities.sum(1)[:, None]
-    return table.reshape(len(table), *sizes)
-
-
-def belief_over(
-    space: AbstractSpace, table: Float[Any, "time joint"], variables: tuple[Variable, ...]
-) -> AbstractBelief:
-    """From a table over a list of states, or else over the product of `variables`."""
-    if not isinstance(space, Listed):
-        return JointTable(variables, table)
-    states = np.array([space.states_of(variable) for variable in variables], np.int32)
-    states = states.reshape(len(variables), space.size).T
-    return ListedTable(variables, from_host(states), from_host(table))
 
 
 class _ByName(dict[str, Variable]):
@@ -418,7 +297,7 @@ class Answer(Printable, eqx.Module):
         self, subject: str, cells: Callable[[Variable], Any], notes: Sequence[str]
     ) -> Summary:
         """A row for each state and a column for each time, from `cells`: `[time][state]`."""
-        title = f"{subject} for {counted(len(self.variables), 'variable')}"
+        title = f"{subject} for {counted(len(self.variables), 'variables')}"
         status, times = known(self._status, (), "i"), known(self.times)
         if status is None or times is None or is_traced(self):
             return Summary(title)
@@ -434,7 +313,7 @@ class Answer(Printable, eqx.Module):
             return Summary(title)
         more = [f"the first {MOST_COLUMNS} times are shown"] * (len(times) > MOST_COLUMNS)
         return Summary(
-            f"{title} at {counted(len(times), 'time')}",
+            f"{title} at {counted(len(times), 'times')}",
             ["variable", "state", *(f"t={number(time)}" for time in times[:MOST_COLUMNS])],
             rows,
             sum(sizes_of(self.variables)),
@@ -637,7 +516,7 @@ def _in_front(values: Array, like: Array) -> Array:
 
 def _if_small(table: Array) -> Any:
     """On the host, a small table is sliced and summed with nothing to compile."""
-    return to_host(table) if table.size <= _MOST_ON_HOST else table
+    return to_host(table) if table.size <= MOST_ON_HOST else table
 
 
 def _flat(table: Array, scope: tuple[Variable, ...]) -> Float[Array, "*batch joint"]:

@@ -20,7 +20,8 @@ from .._model.condition import Condition
 from .._model.network import Network
 from .._model.phase_type import PhaseType
 from .._model.schedule import Schedule
-from .answer import Answer, JointTable
+from .answer import Answer
+from .belief import JointTable
 from .query import Query, relevant
 
 Result = TypeVar("Result")

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._display import MOST_ROWS, Summary
 from .._jax.arrays import to_host
-from .._text import number
+from .._text import counted, number
 from .cim import off_diagonal
 from .condition_reader import condition_writer
-from .printing import counted, describe_range, describe_weights, known, listed, names_listed
+from .printing import describe_range, describe_weights, known, listed, names_listed
 from .structure import Structure
 from .variable import describe_given
 
@@ -20,7 +20,7 @@ from .variable import describe_given
 def summarise(net: Any) -> Summary:
     structure: Structure = net.structure
     title = f"Network {structure.name!r}" if structure.name else "Network"
-    title += f" of {counted(len(structure.names), 'variable')}"
+    title += f" of {counted(len(structure.names), 'variables')}"
     title += f", with rates per {structure.time_unit}" if structure.time_unit else ""
     if not has_known_numbers(net):
         return Summary(title)
@@ -28,7 +28,7 @@ def summarise(net: Any) -> Summary:
     rows = []
     for index, variable in enumerate(structure.variables[:MOST_ROWS]):
         if structure.rules and index in structure.rules.by_variable:
-            jumps = counted(len(structure.rules.by_variable[index]), "rule")
+            jumps = counted(len(structure.rules.by_variable[index]), "rules")
         else:
             jumps = describe_range(_rates(structure, rates, index))
         if given := structure.select(structure.initial_parents[index]):
@@ -74,7 +74,7 @@ def differences(before: Any, after: Any) -> list[str]:
             jump = f"{variable.name}={variable.states[source]}->{variable.states[target]}"
             found.append(f"{jump}{given}: {number(rates[tuple(cells[0])])}")
         else:
-            found.append(f"{counted(len(cells), 'rate')} of {variable.name}")
+            found.append(f"{counted(len(cells), 'rates')} of {variable.name}")
     if structure.rules and before.structure.rules:
         names, values = list(structure.parameters), np.asarray(after.parameter_values)
         for index in np.flatnonzero(values != np.asarray(before.parameter_values)):

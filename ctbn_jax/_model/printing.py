@@ -30,10 +30,6 @@ def known(
     return array if array.dtype.kind == kind and shape in (None, array.shape) else None
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def listed(texts: Iterable[str], count: int, most: int = MOST_COLUMNS) -> str:
     """The first few of `count` texts."""
     return ", ".join(

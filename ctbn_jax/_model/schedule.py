@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .._display import MOST_ROWS, Printable, Summary
 from .._errors import CTBNError
 from .._jax.arrays import all_concrete, as_times, concrete, namespace, to_device
+from .._text import counted
 from .cim import ArrayOrList, check_shape, unchecked
 from .network import Network, check_network, is_valid, rate_leaves, tabled, with_rate_leaves
 from .network_summary import differences, has_known_numbers
-from .printing import counted, known, listed
+from .printing import known, listed
 from .variable import as_mapping
 
 
@@ -69,8 +70,8 @@ class Schedule(Printable, eqx.Module):
 
     def _summary(self) -> Summary:
         structure, count = self.networks[0].structure, len(self.networks) - 1
-        title = f"Schedule of {counted(len(structure.names), 'variable')}"
-        title += f", with {counted(count, 'change')}"
+        title = f"Schedule of {counted(len(structure.names), 'variables')}"
+        title += f", with {counted(count, 'changes')}"
         pairs = zip(structure.select(self.forced), self.targets, strict=True)
         forcing = {variable: known(own, (count, variable.size)) for variable, own in pairs}
         changes, shown = known(self.changes, (count,)), self.networks[:MOST_ROWS]

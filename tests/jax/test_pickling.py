@@ -118,6 +118,8 @@ EXAMPLES = {
     "Intervals": (lambda: bound().intervals, leaves),
     "LearnedGraph": (lambda: ctbn.learn(ROWS), lambda own: (own.parents, frame(own))),
     "MarkovProcess": (process, lambda own: own.matrix),
+    "MeanField": (lambda: ctbn.MeanField(steps=9), lambda own: own == ctbn.MeanField(steps=9)),
+    "MostLikelyStates": (lambda: ctbn.most_likely_states(lamp(), [0.5, 1.0]), frame),
     "Network": (
         lambda: used(pair()),
         lambda own: (chance(own), jax.tree.structure(own) in {jax.tree.structure(pair())}),

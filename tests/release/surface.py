@@ -22,7 +22,8 @@ PRIVATE = {
     "Gibbs": "statistics tracks",
     "Importance": "statistics tracks",
     "CliqueTree": "passage",
-    "Network": "structure rate_stacks initial_stacks misclassification_stacks",
+    "Network": "structure rate_stacks initial_stacks misclassification_stacks rule_signs "
+    "outcome_values parameter_values",
     "Observation": "read",
     "Parameters": "sources constants rate_groups",
     "PhaseType": "race chain engine",

@@ -14,7 +14,7 @@ from ..._ctmc.lumping import conditional, lump
 from ..._jax.memory import format_count, require_memory
 from ..._jax.strictness import lenient
 from ..._model.variable import Variable, sizes_of
-from ..answer import AbstractBelief
+from ..belief import AbstractBelief
 from .layout import Cliques, group_index
 from .triangulate import Tree
 from .walk import walk

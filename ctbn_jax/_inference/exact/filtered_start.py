@@ -39,8 +39,9 @@ from ..._model.state_space import (
 )
 from ..._model.structure import Structure
 from ..._model.variable import Variable, as_list, names_of, sizes_of
-from ..answer import Answer, ListedTable, belief_over
+from ..answer import Answer
 from ..asking import ask
+from ..belief import ListedTable, belief_over
 from ..method import AbstractMethod
 from ..query import Query
 from .solve import engine_of

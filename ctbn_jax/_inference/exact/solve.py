@@ -13,7 +13,8 @@ from ..._jax.arrays import concrete, to_host
 from ..._jax.kernels import kernel, quickly
 from ..._jax.status import Status, nan_on_failure
 from ..._jax.strictness import lenient
-from ..answer import Answer, belief_over
+from ..answer import Answer
+from ..belief import belief_over
 from ..method import as_method
 from ..query import Query
 from .forward_backward import Passes, forward_backward

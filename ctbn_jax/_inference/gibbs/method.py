@@ -28,7 +28,7 @@ from ..sampling.draws import Draws, require_memory_for_draws
 from ..sampling.groups import optional_mesh, shared_out
 from ..sampling.problem import Problem, Scope, flat_problem, until
 from ..sampling.records import Tracks, capacity_for, tracks_bytes
-from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
+from ..sampling.sampler import FEWEST_GROUPS, AbstractSamplingMethod, Keep, whole
 from .blocks import MOST_BLOCK_STATES, Blocks, choose_blocks, crosses, is_tied, known_ties
 from .chain import Chains, ChainState, Sweeps
 from .chain_start import Start, first_paths, last_segments
@@ -43,7 +43,7 @@ def _as_blocks(blocks: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
 
 
 @final
-class Gibbs(AbstractSampler):
+class Gibbs(AbstractSamplingMethod):
     """Gibbs sampling: Markov chains that redraw one variable's whole path at a time.
 
     Each sweep redraws every variable's path given its Markov blanket, by uniformization (Rao and

@@ -27,7 +27,7 @@ from ..sampling.groups import group_keys, optional_mesh, shared_out
 from ..sampling.problem import Problem, Scope, flat_problem
 from ..sampling.rare import Raised
 from ..sampling.records import USUAL_CAPACITY, Record, Tracks, grown, tracks_bytes
-from ..sampling.sampler import FEWEST_GROUPS, AbstractSampler, Keep, whole
+from ..sampling.sampler import FEWEST_GROUPS, AbstractSamplingMethod, Keep, whole
 from .clusters import Clusters
 from .filters import run_filters
 from .particles import Filtered, require_memory_for_particles
@@ -37,7 +37,7 @@ _LONG_EVIDENCE = 32
 
 
 @final
-class Importance(AbstractSampler):
+class Importance(AbstractSamplingMethod):
     """Importance sampling: weighted paths that are steered to agree with the evidence.
 
     This is a particle filter and smoother (Fan, Xu and Shelton 2010). It suits few observed

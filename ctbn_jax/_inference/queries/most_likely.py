@@ -28,11 +28,11 @@ from ..._jax.status import Status, describe_failure, raise_on_failure, readable
 from ..._jax.tables import joint_strides
 from ..._model.cim import ArrayOrList
 from ..._model.network import Network
-from ..._model.printing import MOST_COLUMNS, counted, known
+from ..._model.printing import MOST_COLUMNS, known
 from ..._model.schedule import Schedule
 from ..._model.state_space import AbstractSpace, Listed, space_for
 from ..._model.variable import Variable, as_list, names_of
-from ..._text import number
+from ..._text import counted, number
 from ..asking import prepare_query, raise_if_failed
 from ..exact.plan import count_segments, plan_for
 from ..exact.solve import solve
@@ -72,7 +72,7 @@ class MostLikelyStates(Printable, eqx.Module):
         return readable(self._status)
 
     def _summary(self) -> Summary:
-        title = f"Most likely states of {counted(len(self.variables), 'variable')}"
+        title = f"Most likely states of {counted(len(self.variables), 'variables')}"
         status, times = known(self._status, (), "i"), known(self.times)
         if status is None or times is None:
             return Summary(title)
@@ -88,7 +88,7 @@ class MostLikelyStates(Printable, eqx.Module):
         ]
         notes = [f"the first {MOST_COLUMNS} times are shown"] * (len(times) > MOST_COLUMNS)
         return Summary(
-            f"{title} at {counted(len(times), 'time')}",
+            f"{title} at {counted(len(times), 'times')}",
             ["variable", *(f"t={number(time)}" for time in times[:MOST_COLUMNS])],
             rows,
             len(self.variables),

@@ -16,7 +16,8 @@ from ..._model.network import Network
 from ..._model.schedule import Schedule, as_schedule
 from ..._model.variable import Variable, sizes_of
 from ..._simulate.summaries import Run, frequencies
-from ..answer import AbstractSampledBelief, Answer
+from ..answer import Answer
+from ..belief import AbstractSampledBelief
 from ..exact.filtered_start import asked_names
 from ..query import Query
 

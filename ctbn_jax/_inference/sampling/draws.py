@@ -21,7 +21,7 @@ from ..._jax.log_weights import peak
 from ..._jax.memory import format_count, require_memory, require_memory_on_both
 from ..._model.condition import Derived
 from ..._model.variable import Variable, names_of, sizes_of
-from ..answer import AbstractSampledBelief, with_derived_states
+from ..belief import AbstractSampledBelief, with_derived_states
 from ..query import Query
 from .rare import Findings
 from .records import Record

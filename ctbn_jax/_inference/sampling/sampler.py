@@ -44,7 +44,7 @@ class Keep(enum.Enum):
     PATHS = enum.auto()
 
 
-class AbstractSampler(AbstractMethod):
+class AbstractSamplingMethod(AbstractMethod):
     samples: eqx.AbstractVar[int]
     precision: eqx.AbstractVar[float | None]
     max_samples: eqx.AbstractVar[int]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._errors import CTBNError
-from ..._jax.arrays import is_traced
+from ..._jax.readable import is_readable
 from .gaps import Gaps
 
 
@@ -61,7 +61,7 @@ class Origin:
     def tree_unflatten(cls, held: _Held, leaves: tuple[Any]) -> "Origin":
         origin, (number,) = object.__new__(cls), leaves
         origin._number, origin._held, origin.rows = number, held, None
-        if _is_readable(number):
+        if is_readable(number):
             numbers = np.ravel(np.asarray(number)).tolist()
             found = tuple(rows for rows in map(_ROWS.get, numbers) if rows is not None)
             origin._held = _Held(found)
@@ -76,12 +76,3 @@ class Origin:
 
     def __repr__(self) -> str:
         return "Origin()" if self.rows is None else repr(self.rows.gaps.table)
-
-
-def _is_readable(leaf: Any) -> bool:
-    """JAX also builds trees of tracers, shapes, axes and placeholders."""
-    if isinstance(leaf, jax.Array):
-        if is_traced(leaf) or leaf.is_deleted():
-            return False
-        return leaf.is_fully_addressable or leaf.is_fully_replicated
-    return isinstance(leaf, np.ndarray | np.generic)
