@@ -10,6 +10,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # and they shar
 
 import jax
 import pytest
+from _pytest import runner
 
 jax.config.update("jax_enable_x64", True)
 os.environ["CTBN_CACHE"] = ""  # tests leave nothing in the user's cache
@@ -31,6 +32,20 @@ def pytest_configure(config: pytest.Config) -> None:
             "--xla_cpu_multi_thread_eigen=false "
             "--xla_cpu_enable_concurrency_optimized_scheduler=false",
         )
+        from jaxlib._jax import set_tracebacks_enabled
+
+        set_tracebacks_enabled(False)  # JAX would copy the stack for each operation that it traces
+
+
+def pytest_runtest_protocol(item: pytest.Item, nextitem: pytest.Item | None) -> bool:
+    """Run each test from one huge frame, after which CPython has a megabyte of stack to spare.
+
+    Otherwise it maps and unmaps 16 kB whenever tracing recurses past the end of a chunk.
+    """
+    return runner.pytest_runtest_protocol(item, nextitem)
+
+
+pytest_runtest_protocol.__code__ = pytest_runtest_protocol.__code__.replace(co_stacksize=2**17)
 
 
 @pytest.fixture(autouse=True, scope="module")
