@@ -32,6 +32,7 @@ def pytest_configure(config: pytest.Config) -> None:
             "--xla_cpu_multi_thread_eigen=false "
             "--xla_cpu_enable_concurrency_optimized_scheduler=false",
         )
+        os.environ.setdefault("PJRT_NPROC", "1")  # each core has a process of its own
         from jaxlib._jax import set_tracebacks_enabled
 
         set_tracebacks_enabled(False)  # JAX would copy the stack for each operation that it traces

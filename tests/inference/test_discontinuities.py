@@ -106,6 +106,11 @@ def test_two_zeros_that_make_a_jump_only_together():
     assert np.isinf(function(1e-9)) and np.isnan(jax.jacfwd(function)(0.0))
 
 
+@jax.jit
+def mean_given_both(net):
+    return mean(net, ["Y=v@0.5", "X=a,trap@1"])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_every_zero_of_a_sparse_network_against_a_small_step(seed):
     rng = np.random.default_rng(seed)
@@ -114,10 +119,9 @@ def test_every_zero_of_a_sparse_network_against_a_small_step(seed):
     rates[:, :, TRAP], rates[:, TRAP], rates[:, A, DONE], rates[:, FIRST, A] = 0, 0, 1, 1
     cims = [ctbn.CIM(X, rates * ~np.eye(4, dtype=bool), [y]), ctbn.CIM(y, [[0, 1], [1, 0]])]
     net = ctbn.Network(cims, {"X": "first", "Y": "u"})
-    function = jax.jit(lambda net: mean(net, ["Y=v@0.5", "X=a,trap@1"]))
-    found, flatten = jax.grad(function)(net), jax.flatten_util.ravel_pytree
+    found, flatten = jax.grad(mean_given_both)(net), jax.flatten_util.ravel_pytree
     numbers, rebuild = flatten(net)
-    steps = [function(rebuild(numbers + 1e-7 * unit)) for unit in np.eye(len(numbers))]
-    slopes = (np.array(steps) - function(net)) / 1e-7
+    steps = [mean_given_both(rebuild(numbers + 1e-7 * unit)) for unit in np.eye(len(numbers))]
+    slopes = (np.array(steps) - mean_given_both(net)) / 1e-7
     assert np.isinf(slopes).sum() > 6
     assert_allclose(flatten(found)[0], np.where(np.isinf(slopes), np.nan, slopes), atol=1e-4)
