@@ -119,7 +119,7 @@ EXAMPLES = {
     "LearnedGraph": (lambda: ctbn.learn(ROWS), lambda own: (own.parents, frame(own))),
     "MarkovProcess": (process, lambda own: own.matrix),
     "MeanField": (lambda: ctbn.MeanField(steps=9), lambda own: own == ctbn.MeanField(steps=9)),
-    "MostLikelyStates": (lambda: ctbn.most_likely_states(lamp(), [0.5, 1.0]), frame),
+    "MostLikelyStates": (lambda: ctbn.most_likely_states(lamp(), [0.5, 1.0]), repr),
     "Network": (
         lambda: used(pair()),
         lambda own: (chance(own), jax.tree.structure(own) in {jax.tree.structure(pair())}),
