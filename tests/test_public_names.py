@@ -20,6 +20,7 @@ PLUMBING = {
     "_jax.memory.bytes_setting",
     "_jax.memory.format_count",
     "_plot.canvas.check_target",
+    "_text.counted",
     "_text.format_table",
     "_text.number",
     "_text.printable",

@@ -56,8 +56,8 @@ def to_dict(net: Network) -> dict[str, object]:
 
 
 @runtime_checkable
-class Fitted(Protocol):
-    """A `Fit`, which this folder cannot import."""
+class Fitted(Protocol):  # this folder cannot import `Fit`
+    """A `Fit`, as `fit` and `load_fit` return."""
 
     @property
     def network(self) -> Network: ...

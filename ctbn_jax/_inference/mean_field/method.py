@@ -72,8 +72,11 @@ class MeanField(ctbn.AbstractMethod):
     """
 
     steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    """The number of steps in time, or None to choose it."""
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    """The relative change at which the iteration stops, or None for the default."""
     max_iterations: int = eqx.field(static=True, default=500, kw_only=True)
+    """The most iterations."""
 
     def __check_init__(self) -> None:
         steps, tolerance = 2 if self.steps is None else self.steps, self.tolerance
