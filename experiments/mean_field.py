@@ -51,14 +51,15 @@ def errors(settings: Settings) -> Table:
         for coupling in settings["couplings"]:
             net = ctbn.from_dict(spins(graph_of(kind, *shape), coupling))
             asked = net, settings["times"], ctbn.Evidence.parse(texts)
-            exact, row = ctbn.infer(*asked), [kind, coupling]
+            exact, bounds, cells = ctbn.infer(*asked), [], []
             for method in methods.values():
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     answer = ctbn.infer(*asked, method=method, key=jax.random.key(0))
                 error = abs(marginals(answer, net) - marginals(exact, net)).max()
-                row.append(f"{error:.4f}{'*' * bool(caught)}")
-                row += [float(answer.log_evidence)] * answer.lower_bound
-            rows.append([*row[:2], float(exact.log_evidence), row[3], row[2], *row[4:]])
+                cells.append(f"{error:.4f}{'*' * bool(caught)}")
+                if answer.lower_bound:
+                    bounds.append(float(answer.log_evidence))
+            rows.append([kind, coupling, float(exact.log_evidence), *bounds, *cells])
     return ["graph", "coupling", "log-evidence", "bound", *methods], rows
 
 
