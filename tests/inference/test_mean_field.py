@@ -20,7 +20,7 @@ from ..oracle import Dense, random_network, random_observations
 from .test_methods import TIMES as AWKWARD_TIMES
 from .test_methods import awkward
 
-METHOD = ctbn.MeanField(steps=128, max_iterations=100)  # one size, so that tests share kernels
+METHOD = ctbn.MeanField(steps=128)  # one size, so that tests share kernels
 TIMES = np.array([0.0, 0.7, 1.9, 3.0])
 slow = pytest.mark.slow
 strongly_coupled = pytest.mark.filterwarnings("ignore::ctbn_jax.CTBNWarning")

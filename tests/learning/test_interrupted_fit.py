@@ -36,7 +36,16 @@ def test_progress_rises_to_the_maximum(visits, tmp_path, monkeypatch):
     np.testing.assert_allclose(ctbn.load(file).cims["X"].rates, fit.network.cims["X"].rates, 1e-3)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_command(visits, tmp_path, command, monkeypatch, sign):
     ctbn.save(illness(5), model := tmp_path / "model.yaml")
