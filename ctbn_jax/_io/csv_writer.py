@@ -29,12 +29,14 @@ def csv_rows(file: PathLike, rows: Iterable[Iterable[Any]], texts: Iterable[str]
     lines: list[str] = []
     target: Any = SimpleNamespace(write=lines.append)
     texts = set(texts)
+    delimiter = "\t" if Path(file).suffix.lower() == ".tsv" else ","
     # The writer quotes a cell that holds any part of the line end, which is then cut off again.
-    marks = "".join(mark for mark in _MARKS if mark in "".join(texts))
+    # It quotes the delimiter anyway, and from Python 3.13 refuses it in a line end.
+    marks = "".join(mark for mark in _MARKS.replace(delimiter, "") if mark in "".join(texts))
     is_padded = any(text != text.strip() for text in texts)
     csv.writer(
         target,
-        delimiter="\t" if Path(file).suffix.lower() == ".tsv" else ",",
+        delimiter=delimiter,
         lineterminator=marks,
         quoting=csv.QUOTE_NONNUMERIC if is_padded else csv.QUOTE_MINIMAL,
     ).writerows(rows)
