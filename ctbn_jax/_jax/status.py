@@ -40,6 +40,11 @@ class Status(enum.IntEnum):
     def __str__(self) -> str:
         return self.name
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Python 3.13 does not look up a value that has no hash, such as a result's array."""
+        return next((own for own in cls if np.ndim(value) == 0 and own == value), None)
+
 
 class _Codes(np.ndarray):
     """An integer array that prints its statuses by name. Arithmetic on it gives plain arrays."""
