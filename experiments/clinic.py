@@ -21,7 +21,7 @@ def run(settings: dict[str, Any], out: Path) -> None:
         own = net.with_covariates(covariates)
         path = jax.device_get(ctbn.simulate(own, key, horizon=years, paths=1))
         leaves = random.uniform(years / 2, years)
-        times = np.append(0, np.round(np.cumsum(random.uniform(0.7, 1.3, 2 * years)), 3))
+        times = np.append([0], np.round(np.cumsum(random.uniform(0.7, 1.3, 2 * years)), 3))
         times = times[times < leaves]
         has_died = bool(path.at(times[-1], "death")[0])
         death = round(float(path.times[0, path.num_events[0] - 1]), 3) if has_died else np.inf

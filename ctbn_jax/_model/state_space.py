@@ -304,7 +304,7 @@ class Listed(AbstractSpace):
 
     def movers(self) -> Int[np.ndarray, " entry"]:
         """The position in the network of the variable that each entry moves, or -1."""
-        return np.append(self.kept, -1)[self._padded(self.listing.movers, -1)]
+        return np.append(self.kept, [-1])[self._padded(self.listing.movers, -1)]
 
     def forcing(self, forced: Sequence[int], states_put: Any) -> Int[np.ndarray, "change joint"]:
         ends = np.tile(np.arange(self.size, dtype=np.int32), (len(states_put[0]), 1))
@@ -320,7 +320,7 @@ class Listed(AbstractSpace):
         if self.structure.rules:
             rate = self.jumps(net).fastest()
         else:
-            rate = float(np.append(flatten(net.rate_stacks), 0)[self.listing.rates].sum(0).max())
+            rate = float(np.append(flatten(net.rate_stacks), [0])[self.listing.rates].sum(0).max())
         return rate, rate
 
     def rate_numbers(self) -> Int[np.ndarray, " entry"]:

@@ -64,7 +64,7 @@ def _draw_variable(panel: "Axes", paths: Paths, column: int, count: int) -> None
     variable, horizon = paths.variables[column], float(paths.horizon) or 1.0
     for path in range(count):
         own = paths.movers[path] == column
-        starts = np.append(0, paths.times[path][own])
+        starts = np.append([0], paths.times[path][own])
         states = np.append(paths.initial[path, column], paths.states[path][own])
         if len(starts) > _MOST_STAYS:
             grid = np.linspace(0, horizon, _MOST_STAYS, endpoint=False)

@@ -113,8 +113,8 @@ def _links(structure: Structure) -> list[tuple[np.ndarray, np.ndarray]]:
 def _by_owner(terms: Terms, owners: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     term, factor = np.nonzero(terms.factors >= 0)
     links = members_by_group(owners[term], count)
-    numbers = np.append(terms.factors[term, factor], 0)
-    return numbers[links].astype(np.int32), np.append(term, -1)[links].astype(np.int32)
+    numbers = np.append(terms.factors[term, factor], [0])
+    return numbers[links].astype(np.int32), np.append(term, [-1])[links].astype(np.int32)
 
 
 def _of_wide(net: Network, record: Events, paths: Array, start: Array, limits: Array) -> Scores:

@@ -171,7 +171,7 @@ def flat_problem(query: Query, scope: Scope) -> Problem:
         jnp.where(valid, timeline.duration, 0),
         timeline.phase,
         pad(jnp.pad(timeline.allowed, [(0, 0), (0, 1), (0, 0)], constant_values=True), True),
-        jnp.asarray(np.append(scope.observed, -1), jnp.int32)[timeline.variable],
+        jnp.asarray(np.append(scope.observed, [-1]), jnp.int32)[timeline.variable],
         jnp.where(about, pad(timeline.before), 1),
         timeline.jumps,
         jnp.where(about, pad(timeline.after), 1),

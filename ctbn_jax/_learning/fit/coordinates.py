@@ -64,8 +64,8 @@ class Entries:
     def positive(self, terms: Terms) -> Terms:
         """Those that no hold has turned off, and that have no factor of zero at the start."""
         signs = self.parameters.template.rule_signs
-        is_on = np.append([] if signs is None else signs, 1)[terms.rules] > 0
-        return terms.select(is_on & np.append(self.constants, 1)[terms.factors].all(1))
+        is_on = np.append([] if signs is None else signs, [1])[terms.rules] > 0
+        return terms.select(is_on & np.append(self.constants, [1])[terms.factors].all(1))
 
     def row_sums(
         self, values: Float[np.ndarray, " probability"]
@@ -74,7 +74,7 @@ class Entries:
 
     def probabilities(self, values: Point) -> Float[np.ndarray, " probability"]:
         sources = self.sources[self.chances]
-        odds = np.exp(np.minimum(np.append(values, 0)[sources], 300))
+        odds = np.exp(np.minimum(np.append(values, [0])[sources], 300))
         weights = np.where(sources < 0, self.constants[self.chances], odds)
         return weights / self.row_sums(weights)
 
@@ -98,7 +98,7 @@ class Coordinates:
     def __init__(self, entries: Entries, gaps: Gaps, visited: Visited | None = None) -> None:
         self.entries, self.gaps, self.count = entries, gaps, len(entries.start)
         terms, stored = visited or _tabled(entries, gaps)
-        constants, sources = np.append(entries.constants, 1), np.append(entries.sources, -1)
+        constants, sources = np.append(entries.constants, [1]), np.append(entries.sources, [-1])
         terms = entries.positive(terms)
         self.shape, self.live = (len(gaps.design), len(stored)), terms.entries
         """The cell of each term that is positive."""

@@ -287,7 +287,7 @@ def _assign(
 
 def _gaps_in_lanes(lengths: Int[np.ndarray, " chain"], room: int) -> Int[np.ndarray, " lane"]:
     """How full each lane is, if it takes the next chains while they fit. They only get shorter."""
-    bounds, rising = np.append(0, np.cumsum(lengths)), -lengths
+    bounds, rising = np.append([0], np.cumsum(lengths)), -lengths
     filled, repeats, chain = [], [], 0
     while chain < len(lengths):
         # Lanes whose chains are all of one length come at once: there can be a million.

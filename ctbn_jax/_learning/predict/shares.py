@@ -101,11 +101,11 @@ class FollowUp:
         counts = np.zeros((len(moments), events.shape[1]))
         np.add.at(counts, places, events[rows] * self.weights[self.owners[rows], None])
         order = np.argsort(self.ends)
-        later = np.append(np.cumsum(self.weights[order][::-1])[::-1], 0)
+        later = np.append(np.cumsum(self.weights[order][::-1])[::-1], [0])
         at_risk, followed = (later[np.searchsorted(self.ends[order], t)] for t in (moments, times))
         hazards = counts / at_risk[:, None]
         total = np.minimum(hazards.sum(1), 1)
-        survival = np.cumprod(np.append(1, 1 - total))
+        survival = np.cumprod(np.append([1], 1 - total))
         shares = np.cumsum([np.zeros(events.shape[1]), *(survival[:-1, None] * hazards)], 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             sizes = (1 / survival[1:] - 1) / np.cumsum(total / (at_risk * (1 - total)))
