@@ -9,6 +9,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import pytest
 import yaml
 
@@ -17,6 +18,14 @@ import ctbn_jax as ctbn
 ROOT = Path(__file__).resolve().parent.parent
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
+
+SHOW_DRAWS = {"checking.md", "fitting.md", "simulation.md", "tutorial.md"}
+
+
+def can_match(page):
+    """The pages show the draws of JAX 0.10. Where a key gives other bits, those pages only run."""
+    bits = jax.random.bits(jax.random.key(0, impl="threefry4x32"), (), "uint64")
+    return page.name not in SHOW_DRAWS or int(bits) == 1770520360391804028
 
 
 def has_examples(page):
@@ -40,7 +49,7 @@ def test_examples(page, command, tmp_path, monkeypatch):
         elif language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as stdout:
                 exec(compile(block, page.name, "exec"), namespace)
-        elif language == "output":
+        elif language == "output" and can_match(page):
             assert stdout.getvalue().split() == block.split()
         elif language == "console":
             for example in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.M)[1:]:
@@ -51,7 +60,7 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 assert outcome.code == 2 * shown.startswith("ctbn: error"), outcome.err
                 printed = (outcome.err if outcome.code else outcome.out).split()
                 start, *skipped = re.split(r"^\.\.\.$", shown, flags=re.M)
-                if shown.strip():
+                if shown.strip() and can_match(page):
                     assert (
                         printed[: len(start.split())] if skipped else printed
                     ) == start.split(), line
