@@ -1,5 +1,6 @@
 """The samplers find a rare cause past their look-ahead, or say that they may have missed one."""
 
+import warnings
 from pathlib import Path
 
 import jax
@@ -68,6 +69,25 @@ def test_a_cause_that_seldom_reaches_the_evidence_is_named():
         answer = ask(net, ctbn.Importance(lookahead=2))
     assert any("=bad could explain it" in str(warning.message) for warning in caught)
     assert not answer.diagnostics.reliable
+
+
+@pytest.mark.slow
+def test_a_jump_that_must_happen_is_not_hurried_by_parents_past_the_look_ahead():
+    """The gate's rate is 4 times its average over the inputs, which its cluster leaves out."""
+    a, b, gate, alarm = (ctbn.Variable(name, ["ok", "bad"]) for name in ("A", "B", "G", "Alarm"))
+    fails = np.array([[0, 1.0], [0, 0]])
+    cims = [ctbn.CIM(a, 2 * fails), ctbn.CIM(b, 2 * fails)]
+    cims += [ctbn.CIM(gate, np.multiply.outer([[0, 0], [0, 1]], fails), [a, b])]
+    cims += [ctbn.CIM(alarm, np.multiply.outer([0, 1], fails), [gate])]
+    net = ctbn.Network(cims, dict.fromkeys(("A", "B", "G", "Alarm"), "ok"))
+    question = (net, 0.5, ctbn.Evidence.parse("Alarm=bad@0.6"))
+    exact, method = ctbn.infer(*question), ctbn.Importance(4096, lookahead=4)
+    # The largest weights come in a few steps, which Pareto's k can take for a tail.
+    warnings.filterwarnings("ignore", "the weights have a heavy tail")
+    for seed in range(3):
+        answer = ctbn.infer(*question, method=method, key=key(seed))
+        assert_within(answer.prob(G="bad"), answer.stderr.prob(G="bad"), exact.prob(G="bad"), 0.02)
+        assert_within(answer.log_evidence, answer.stderr.log_evidence, exact.log_evidence, 0.06)
 
 
 @pytest.mark.slow

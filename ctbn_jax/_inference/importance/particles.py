@@ -207,7 +207,7 @@ class ParticleFilter:
         """To the next jump or the end of the span. The clock counts down, so it ends finest."""
         span, cells = time_grid.span(remaining), self.scope.rates.locate(particle.state)
         rates = self.problem.rates_at(self.scope, segment.phase, particle.state)
-        ratios = self.proposal.ratios(time_grid.logs, span, particle.state)
+        ratios = self.proposal.ratios(time_grid.logs, span, segment.phase, particle.state, rates)
         steered = rates * ratios
         totals = total(steered, -1)
         capacity = remaining - jnp.maximum(lookup(time_grid.edges, span), stop)

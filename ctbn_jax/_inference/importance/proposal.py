@@ -20,7 +20,7 @@ from ..._jax.arrays import lookup
 from ..._jax.log_weights import tilt
 from ..._jax.loops import batch_max
 from ..sampling.problem import Problem, Segments
-from ..sampling.short_axis import total
+from ..sampling.short_axis import take, total
 from .clusters import Clusters
 
 _MOST_HALVINGS = 31
@@ -65,16 +65,35 @@ class Proposal:
     def value(self, logs: Logs, state: Int[Array, " variable"]) -> Float[Array, ""]:
         return lookup(logs.ravel(), self.clusters.locate(state)).sum()
 
-    def ratios(self, logs: Logs, span: Any, state: Array) -> Float[Array, "variable state"]:
-        """h after each variable's jump to each state, over h now. `logs` may have a span axis."""
+    def ratios(
+        self,
+        logs: Float[Array, "span cluster joint"],
+        span: Int[Array, ""],
+        phase: Int[Array, ""],
+        state: Int[Array, " variable"],
+        rates: Float[Array, "variable state"],
+    ) -> Float[Array, "variable state"]:
+        """What multiplies the true `rates`: h after each jump, over h now."""
         clusters = self.clusters
         here = lookup(clusters.locate(state), clusters.homes) + span * clusters.real.size
         targets = np.minimum(np.arange(clusters.scope.width), clusters.scope.sizes[:, None] - 1)
         shifts = (targets.astype(np.int32) - state[:, None])[:, None]
         there = here[..., None] + shifts * clusters.home_strides[..., None]
-        change = total(lookup(logs.ravel(), there) - lookup(logs.ravel(), here)[..., None], 1)
+        changes = lookup(logs.ravel(), there) - lookup(logs.ravel(), here)[..., None]
+        change = total(changes, 1)
         # From where h is 0 the difference is NaN, and the particle is lost whatever it does.
-        return jnp.where(change > -jnp.inf, jnp.exp(jnp.minimum(change, _MOST_LOG_RATIO)), 0)
+        ratios = jnp.where(change > -jnp.inf, jnp.exp(jnp.minimum(change, _MOST_LOG_RATIO)), 0)
+        if not clusters.unsteered().any():
+            return ratios
+        # Where a true rate is r times a cluster's average, a jump that must happen would come at
+        # the rate r / (time left), and from r = 2 the weights of late jumps have no variance. So a
+        # variable's rates rise no more than they would in the cluster that pulls it hardest.
+        home = jnp.argmax(changes.max(-1), 1)
+        cluster, source, ends = (jax.vmap(take)(x, home) for x in (clusters.homes, here, there))
+        places = (phase, cluster[:, None], source[:, None] % clusters.size, ends % clusters.size)
+        pulls = jnp.maximum(ratios - 1, 0)
+        most, wanted = (total(own * pulls, -1) for own in (lookup(self.rates, places), rates))
+        return jnp.minimum(ratios, 1) + jnp.where(wanted > most, most / wanted, 1)[:, None] * pulls
 
     def nudges(self) -> Float[Array, "variable state"]:
         """For drawing a start: the log of the mean of h, given one variable's state."""
