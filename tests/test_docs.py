@@ -19,13 +19,11 @@ ROOT = Path(__file__).resolve().parent.parent
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
-SHOW_DRAWS = {"checking.md", "fitting.md", "simulation.md", "tutorial.md"}
 
-
-def can_match(page):
-    """The pages show the draws of JAX 0.10. Where a key gives other bits, those pages only run."""
+def has_other_draws():
+    """The pages show the draws of JAX 0.10. In later versions a key gives other bits."""
     bits = jax.random.bits(jax.random.key(0, impl="threefry4x32"), (), "uint64")
-    return page.name not in SHOW_DRAWS or int(bits) == 1770520360391804028
+    return int(bits) != 1770520360391804028
 
 
 def has_examples(page):
@@ -40,17 +38,25 @@ def has_examples(page):
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("docs").symlink_to(ROOT / "docs")  # for the data of study.md
-    namespace, stdout = {}, io.StringIO()
+    namespace, stdout, has_drawn, excused = {}, io.StringIO(), False, []
+
+    def compare(printed, shown):
+        if printed != shown and has_drawn and has_other_draws():
+            excused.append(shown)
+        else:
+            assert printed == shown
+
     for language, caption, block in re.findall(
         r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
+        has_drawn |= "random.key" in block or "--seed" in block
         if named := re.fullmatch(r'title="(.+)"', caption):
             Path(named[1]).write_text(block, "utf-8")
         elif language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as stdout:
                 exec(compile(block, page.name, "exec"), namespace)
-        elif language == "output" and can_match(page):
-            assert stdout.getvalue().split() == block.split()
+        elif language == "output":
+            compare(stdout.getvalue().split(), block.split())
         elif language == "console":
             for example in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.M)[1:]:
                 line, _, shown = example.partition("\n")
@@ -60,10 +66,10 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 assert outcome.code == 2 * shown.startswith("ctbn: error"), outcome.err
                 printed = (outcome.err if outcome.code else outcome.out).split()
                 start, *skipped = re.split(r"^\.\.\.$", shown, flags=re.M)
-                if shown.strip() and can_match(page):
-                    assert (
-                        printed[: len(start.split())] if skipped else printed
-                    ) == start.split(), line
+                if shown.strip():
+                    compare(printed[: len(start.split())] if skipped else printed, start.split())
+    if excused:
+        pytest.skip(f"it ran, but this JAX has other draws, and {len(excused)} outputs differ")
 
 
 def test_the_readme_leads_to_every_page():
