@@ -61,11 +61,18 @@ class Entries:
         new = annotated(old, old.log_hazard_ratios, covariates=covariates)
         return Entries(eqx.tree_at(lambda own: own.template, self.parameters, new))
 
+    def factors(
+        self, terms: Terms
+    ) -> tuple[Int[np.ndarray, "term factor"], Float[np.ndarray, "term factor"]]:
+        """The parameter behind each factor, or -1, and its value at the start. Padding is 1."""
+        sources, constants = np.append(self.sources, [-1]), np.append(self.constants, [1])
+        return sources[terms.factors], constants[terms.factors]
+
     def positive(self, terms: Terms) -> Terms:
         """Those that no hold has turned off, and that have no factor of zero at the start."""
         signs = self.parameters.template.rule_signs
         is_on = np.append([] if signs is None else signs, [1])[terms.rules] > 0
-        return terms.select(is_on & np.append(self.constants, [1])[terms.factors].all(1))
+        return terms.select(is_on & self.factors(terms)[1].all(1))
 
     def row_sums(
         self, values: Float[np.ndarray, " probability"]
@@ -98,17 +105,15 @@ class Coordinates:
     def __init__(self, entries: Entries, gaps: Gaps, visited: Visited | None = None) -> None:
         self.entries, self.gaps, self.count = entries, gaps, len(entries.start)
         terms, stored = visited or _tabled(entries, gaps)
-        constants, sources = np.append(entries.constants, [1]), np.append(entries.sources, [-1])
         terms = entries.positive(terms)
         self.shape, self.live = (len(gaps.design), len(stored)), terms.entries
         """The cell of each term that is positive."""
-        self.free = sources[terms.factors]
-        """The parameter behind each of its factors, or -1."""
+        self.free, starts = entries.factors(terms)  # a parameter for each factor, or -1
         self.links = _effect_links(gaps.structure, stored[self.live])
         self.to_values, self.from_values = _standardising(self, gaps)
         self.design = (_log_rate_design(self, gaps.design) @ self.to_values).tocsr()  # pyright: ignore[reportAttributeAccessIssue]
         """The logs of the terms, [pattern × term], less `offset`, are this times a point."""
-        held = np.where(self.free < 0, np.log(constants[terms.factors]), 0)
+        held = np.where(self.free < 0, np.log(starts), 0)
         self.offset = np.log(terms.multiples) + held.sum(1)
         self._squares = self.design.power(2)
         self.are_alone = len(np.unique(self.live)) == len(self.live)

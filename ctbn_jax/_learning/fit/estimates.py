@@ -71,13 +71,10 @@ def _summed_rates(
 ) -> list[Row]:
     """The rates of a network with rules, each a sum of terms, by the delta method."""
     tabled, terms = as_tables(entries.structure, False)
-    starts, sources = np.append(entries.constants, [1]), np.append(entries.sources, [-1])
     terms = entries.positive(terms)
-    free, count = sources[terms.factors], rate_cells(tabled).entries
+    (free, starts), count = entries.factors(terms), rate_cells(tabled).entries
     with np.errstate(over="ignore", invalid="ignore"):
-        factors = np.where(
-            free < 0, starts[terms.factors], np.exp(np.append(solution.values, [0]))[free]
-        )
+        factors = np.where(free < 0, starts, np.exp(np.append(solution.values, [0]))[free])
         each = terms.multiples * factors.prod(1)
     rates, (term, factor) = np.bincount(terms.entries, each, count), np.nonzero(free >= 0)
     shares = np.divide(
