@@ -4,7 +4,6 @@ networks:
     title: drug network (864 states)
     observe: ["Hungry=no@1", "Drowsy=yes@3"]
     times: [0.5, 1.5, 2.5]
-    without: [MeanField]  # parents decide its zero rates
   ring:
     title: ring of 16 spins
     shape: [16]

@@ -57,8 +57,6 @@ def measure(settings: Settings, name: str) -> list[list[Any]]:
     asked, rows = question(settings, name), []
     truth = marginals(asked, ctbn.Exact(), 0)
     for label, setting, method in contenders(settings):
-        if label in settings["networks"][name].get("without", ()):
-            continue
         first, began = marginals(asked, method, 0), time.perf_counter()
         second = marginals(asked, method, 1)
         seconds = time.perf_counter() - began
@@ -72,9 +70,7 @@ def draw(settings: Settings, results: dict[str, list[list[Any]]]) -> Any:
         panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
         for panel, (name, rows) in zip(panels, results.items(), strict=True):
             for number, label in enumerate(dict.fromkeys(own for own, *_ in contenders(settings))):
-                seconds, errors = np.reshape(
-                    [row[2:] for row in rows if row[0] == label], (-1, 2)
-                ).T
+                seconds, errors = np.transpose([row[2:] for row in rows if row[0] == label])
                 marker = "vs^oD"[number]
                 errors = np.maximum(errors, _LOWEST_DRAWN)
                 panel.loglog(seconds, errors, marker=marker, color=colour(number), label=label)
