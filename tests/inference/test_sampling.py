@@ -54,7 +54,7 @@ def check_against_dense(method, net, times, seen, filtered=False, seed=1):
 @pytest.mark.parametrize("filtered", [False, True])
 def test_importance_on_random_cyclic_networks_with_every_kind_of_observation(filtered):
     for seed in range(2):
-        check_against_dense(IMPORTANCE, *problem(seed, 0.15 * (seed % 2)), filtered)
+        check_against_dense(IMPORTANCE, *problem(seed, 0.15 * (seed % 2)), filtered, seed=0)
 
 
 @pytest.mark.slow
