@@ -14,6 +14,7 @@ import ctbn_jax as ctbn
 from ctbn_jax._inference.sampling.draws import _pareto_k
 from experiments import hard_cases, honest_warnings
 from experiments.networks import spins
+from experiments.sampling_accuracy import marginals
 
 from .test_sampling import assert_within
 
@@ -137,11 +138,26 @@ def test_the_experiment_solves_a_cascade_by_its_fronts():
 
 
 @pytest.mark.slow
+def test_filtering_chains_are_not_blamed_for_missing_what_is_truly_rare():
+    part = ctbn.Variable("Part", ["ok", "bad"])
+    net = ctbn.Network([ctbn.CIM(part, [[0, 1e-6], [0, 0]])], {"Part": "ok"})
+    question = (net, [2.0, 0.5, 1.0], ctbn.Evidence.parse("Part=ok@0.1"))
+    answer = ctbn.infer(*question, filtered=True, method=ctbn.Gibbs(1024), key=key(0))
+    assert answer.diagnostics.effective_samples == pytest.approx(1024)
+
+
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_error_of_gibbs_allows_for_a_state_that_its_chains_never_entered():
     *_, case = hard_cases.cases("decades", 12, sizes=[2, 3, 2, 2, 3, 2, 2], span=[3e-5, 30])
-    answer, exact = case.answer(method=ctbn.Gibbs(4096), key=key(1)), case.exact()
-    unseen = [exact.marginal(name) * (answer.marginal(name) == 0) for name in case.asked]
-    assert max(part.max() for part in unseen) > 0.005, "choose a key that misses a state"
-    for name in case.asked:
-        assert_within(answer.marginal(name), answer.stderr.marginal(name), exact.marginal(name))
+    exact, misses = marginals(case.exact(), case.asked), 0
+    warnings.simplefilter("ignore", ctbn.CTBNWarning)  # most runs warn; the others must be right
+    for seed in range(40):
+        answer = case.answer(method=ctbn.Gibbs(4096), key=key(seed))
+        if answer.diagnostics.reliable:
+            found = marginals(answer, case.asked)
+            assert_within(found, marginals(answer.stderr, case.asked), exact)
+            misses += exact[found == 0].max(initial=0) > 0.005
+        if misses == 3:
+            break
+    assert misses == 3

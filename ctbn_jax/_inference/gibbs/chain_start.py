@@ -12,18 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._jax.arrays import concrete
 from ..._jax.kernels import kernel
 from ..._jax.log_weights import peak
 from ..._jax.random import categorical, uniform
 from ..._jax.status import Status, first_failure
+from ..._model.variable import sizes_of
 from ..importance.clusters import Clusters, impossible_observation
 from ..importance.filters import run_filters
 from ..importance.method import LOOKAHEAD, MAX_STEPS
 from ..importance.particles import require_memory_for_particles
 from ..query import Query
+from ..sampling.draws import clear_marginals
 from ..sampling.groups import group_keys
 from ..sampling.problem import Problem, Scope, flat_problem, until
 from ..sampling.rare import Raised
@@ -39,6 +41,8 @@ class Start(NamedTuple):
     status: Int[Array, ""]
     surprising: Bool[Array, ""]
     """Whether the evidence calls for a rare event."""
+    pilot: Float[Array, "time asked state"]
+    """The filters' own marginals, to check the chains by."""
 
 
 def last_segments(query: Query, problem: Problem) -> Int[Array, " run"]:
@@ -83,20 +87,22 @@ def _search(
         assert run.marks is not None
         logs, everyone = run.log_weights[:, -1], jnp.arange(chains)
         findings = raised.findings(run.marks, logs).pooled(jax.nn.logsumexp(logs, 1))
+        pilot = clear_marginals(run.states, logs, max(sizes_of(query.variables), default=1))
         logs += (everyone % 2)[:, None] * jnp.logaddexp(0, run.marks.log_odds)
         chosen = categorical(jnp.exp(logs - peak(logs)).T, uniform(pick_key, (1, chains)))
         tracks = jax.tree.map(lambda x: x[everyone, chosen], run.record)
-        return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising
+        return tracks, logs.max(1) > -jnp.inf, run.finished, findings.surprising, pilot
 
     lasts = last_segments(query, problem)
     runs = len(lasts)
     if query.filtered and query.evidence.observed:  # evidence after the last time must be possible
         lasts = jnp.append(lasts, len(problem.segments.time) - 1)
-    tracks, found, finished, surprising = lax.map(search, lasts)
+    tracks, found, finished, surprising, pilots = lax.map(search, lasts)
     tracks = jax.tree.map(lambda x: x[:runs], tracks)
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
         (~finished.all() | (tracks.counts.max() > capacity), Status.STEP_LIMIT),
         (~found[:runs].all() | ~found[-1].any(), Status.NOT_CONVERGED),
     )
-    return Start(tracks, status, surprising.any())
+    times = np.arange(len(query.times))
+    return Start(tracks, status, surprising.any(), pilots[times % runs, times])

@@ -248,5 +248,5 @@ def _sample(
     jumps, record = jax.tree.map(lambda x: x[jnp.argmax(lasts)], (result.jumps, result.record))
     tied = is_tied(query, scope, blocks)
     found = Draws(states, jnp.zeros((chains, 1, 1)), None, jumps, record, tied, status)
-    found = found._replace(rare_evidence=start.surprising & (len(blocks) > 1))
-    return found, Start(result.tracks, status, start.surprising)
+    found = found._replace(rare_evidence=start.surprising & (len(blocks) > 1), pilot=start.pilot)
+    return found, start._replace(tracks=result.tracks, status=status)

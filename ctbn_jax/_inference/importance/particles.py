@@ -114,10 +114,11 @@ class ParticleFilter:
             origin = jnp.where(segment.query < 0, swarm.particles.origin, everyone)
             return (swarm._replace(particles=swarm.particles._replace(origin=origin)), kept), None
 
-        # Segments that are not queries write to a spare last row.
+        # Segments that are not queries write to a spare last row. The row of a query that is
+        # never reached leaves each particle its own ancestor.
         asks = segments.query >= 0
         ranks = jnp.where(asks, jnp.cumsum(asks) - 1, times)
-        kept = jax.tree.map(lambda x: jnp.zeros((times + 1, *x.shape), x.dtype), snapshot(swarm))
+        kept = jax.tree.map(lambda x: jnp.broadcast_to(x, (times + 1, *x.shape)), snapshot(swarm))
         inputs = (segments, proposal.waits, proposal.after, ranks)
         (swarm, kept), _ = lax.scan(step, (swarm, kept), inputs)
         states, extra = jax.tree.map(lambda x: x[:-1], kept)

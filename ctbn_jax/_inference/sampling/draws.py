@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.diagnostics import Diagnostics, jackknife
+from ..._data.diagnostics import LEAST_EFFECTIVE_GROUPS, Diagnostics, jackknife
 from ..._jax.arrays import divide
 from ..._jax.kernels import kernel
 from ..._jax.log_weights import peak
@@ -30,6 +30,8 @@ _PARETO_GRID = 40
 _LEAST_QUARTILE = 1e-12  # of the largest excess: copies of one particle tie
 _LEAST_TAIL = 0.02
 _MOST_SPREAD = 4  # between groups, as a multiple of what independent weights would give
+_CLEAR = 2.5  # standard errors above 0
+_SHORTFALL = 10  # of chains against their pilot, which chance hardly ever gives
 
 
 class Draws(NamedTuple):
@@ -46,6 +48,8 @@ class Draws(NamedTuple):
     status: Any = None
     findings: Findings | None = None
     rare_evidence: Bool[Array, ""] | None = None
+    pilot: Float[Array, "time asked state"] | None = None
+    """For chains: the `clear_marginals` of the particle filters that started them."""
 
 
 def require_memory_for_draws(query: Query, samples: int, bytes_each: int = 0) -> None:
@@ -73,6 +77,17 @@ def leaving_one_out(sums: Float[Array, "group *shape"], weights: Array) -> tuple
         return earlier + jnp.concatenate([lax.cumsum(parts[1:], reverse=True), blank])
 
     return sums.sum(0) / weights.sum(0), divide(others(sums), others(weights))
+
+
+def clear_marginals(
+    states: Int[Array, "group time draw asked"], log_weights: Float[Array, "group draw"], width: int
+) -> Float[Array, "time asked state"]:
+    """The marginals that these filters show to be positive. The others are 0."""
+    weights = normalised_weights(log_weights[:, None])
+    sums = _weighted_counts(states.swapaxes(2, 3), weights[:, :, None], width)
+    estimate, replicates = leaving_one_out(sums, sums.sum(-1))
+    is_spread = jnp.sum(weights.sum(-1) ** 2) * LEAST_EFFECTIVE_GROUPS <= 1
+    return jnp.where(is_spread & (estimate > _CLEAR * jackknife(replicates)), estimate, 0)
 
 
 @final
@@ -136,6 +151,10 @@ def summarise(draws: Draws, variables: tuple[Variable, ...]) -> Summary:
         variance, single = jackknife(replicates) ** 2, jnp.sum(estimate * (1 - estimate), -1)
         varies = jnp.sum(estimate > 0, -1) > 1
         effective = jnp.min(single / variance.sum(-1), where=varies, initial=jnp.inf)
+        if draws.pilot is not None:  # R-hat cannot see a state that every chain stays out of
+            pilot = draws.pilot[time]
+            missed = jnp.max(pilot, where=pilot > _SHORTFALL * estimate, initial=0)
+            effective = jnp.minimum(effective, 1 / missed)
         r_hat = jnp.ones(())
         if draws.jumps is not None:
             shares = _weighted_counts(_halves(states, -1), jnp.ones(1), width) / (count // 2)
