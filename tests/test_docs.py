@@ -18,6 +18,7 @@ import ctbn_jax as ctbn
 ROOT = Path(__file__).resolve().parent.parent
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
+SHOW_DRAWS = {"checking.md", "fitting.md", "simulation.md", "tutorial.md"}
 
 
 def has_other_draws():
@@ -40,11 +41,11 @@ def test_examples(page, command, tmp_path, monkeypatch):
     Path("docs").symlink_to(ROOT / "docs")  # for the data of study.md
     namespace, stdout, has_drawn, excused = {}, io.StringIO(), False, []
 
-    def compare(printed, shown):
-        if printed != shown and has_drawn and has_other_draws():
-            excused.append(shown)
+    def compare(printed, shown, example):
+        if printed != shown and page.name in SHOW_DRAWS and has_drawn and has_other_draws():
+            excused.append(example)
         else:
-            assert printed == shown
+            assert printed == shown, example
 
     for language, caption, block in re.findall(
         r"^```(\w+) ?(.*?)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
@@ -56,7 +57,7 @@ def test_examples(page, command, tmp_path, monkeypatch):
             with contextlib.redirect_stdout(io.StringIO()) as stdout:
                 exec(compile(block, page.name, "exec"), namespace)
         elif language == "output":
-            compare(stdout.getvalue().split(), block.split())
+            compare(stdout.getvalue().split(), block.split(), block)
         elif language == "console":
             for example in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.M)[1:]:
                 line, _, shown = example.partition("\n")
@@ -67,7 +68,8 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 printed = (outcome.err if outcome.code else outcome.out).split()
                 start, *skipped = re.split(r"^\.\.\.$", shown, flags=re.M)
                 if shown.strip():
-                    compare(printed[: len(start.split())] if skipped else printed, start.split())
+                    words = start.split()
+                    compare(printed[: len(words)] if skipped else printed, words, line)
     if excused:
         pytest.skip(f"it ran, but this JAX has other draws, and {len(excused)} outputs differ")
 
